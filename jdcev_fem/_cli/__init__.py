@@ -1,0 +1,1 @@
+"""The jdcev command, one thin module for each sub-command."""

@@ -1,0 +1,1 @@
+"""Models, bonds, schedules and results, as frozen data. No DOLFINx."""

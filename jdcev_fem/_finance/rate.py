@@ -1,0 +1,64 @@
+"""The short rate: dr = κ(θ − r) dt + δ dW."""
+
+import math
+
+import numpy as np
+from pydantic import Field
+
+from jdcev_fem._finance.arrays import Times
+from jdcev_fem._finance.validation import Validated
+
+
+def _phi(k: int, x: Times) -> Times:
+    """φₖ(−x) = Σⱼ (−x)ʲ / (j + k)! for x ≥ 0, without the cancellation of its closed form."""
+    x = np.asarray(x, dtype=float)
+    small = x < 1
+    series = np.polyval([1 / math.factorial(j + k) for j in range(17, -1, -1)], -x * small)
+    large = np.where(small, 1.0, x)
+    closed = np.exp(-large)
+    for j in range(k):
+        closed = (1 / math.factorial(j) - closed) / large
+    return np.where(small, series, closed)[()]
+
+
+class Rate(Validated):
+    """A Vasicek rate. Every formula keeps its accuracy down to κ = 0."""
+
+    r0: float = Field(gt=-1, lt=1)
+    kappa: float = Field(ge=0)
+    theta: float = Field(gt=-1, lt=1)
+    delta: float = Field(ge=0, lt=1)
+
+    @property
+    def knots(self) -> tuple[float, ...]:
+        """The times at which θ(t) is not smooth."""
+        return ()
+
+    def pull(self, t: Times) -> Times:
+        """κ·θ(t), the part of the drift that does not depend on r."""
+        return self.kappa * self.theta + 0 * t
+
+    def loading(self, t: Times) -> Times:
+        """B(t) = (1 − e^(−κt)) / κ, the duration of a default-free zero-coupon bond."""
+        return -np.expm1(-self.kappa * t) / self.kappa if self.kappa > 1e-100 else t
+
+    def mean(self, t: Times) -> Times:
+        """E[r_t]."""
+        return self.r0 + self.kappa * (self.theta - self.r0) * self.loading(t)
+
+    def mean_integral(self, t: Times) -> Times:
+        """E[∫₀ᵗ r]."""
+        return self.r0 * t + self.kappa * (self.theta - self.r0) * t**2 * _phi(2, self.kappa * t)
+
+    def variance(self, t: Times) -> Times:
+        """Var[r_t]."""
+        return self.delta**2 * self.loading(2 * t) / 2
+
+    def integral_variance(self, t: Times) -> Times:
+        """Var[∫₀ᵗ r] = δ² ∫₀ᵗ B²."""
+        x = self.kappa * t
+        return self.delta**2 * t**3 * (4 * _phi(3, 2 * x) - 2 * _phi(3, x))
+
+    def discount(self, t: Times) -> Times:
+        """The default-free discount factor E[exp(−∫₀ᵗ r)]."""
+        return np.exp(self.integral_variance(t) / 2 - self.mean_integral(t))

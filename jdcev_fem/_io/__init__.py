@@ -1,0 +1,1 @@
+"""Case files, tables, plots and field output."""

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, ranks, progress and files. No finance, no DOLFINx."""

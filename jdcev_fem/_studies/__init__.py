@@ -1,0 +1,1 @@
+"""Work that takes many prices: convergence, verification, calibration and books."""

@@ -1,23 +1,9 @@
 """The terms of a bond, as the case file gives them."""
 
-from datetime import date
-
 from pydantic import Field
 
+from jdcev_fem._finance.rights import Right
 from jdcev_fem._finance.validation import Validated
-
-
-class Right(Validated):
-    """A call or a put, on one date (`at`) or over a window (`start`, `end`).
-
-    `price` is clean, per 100 of face. `notice` is how many years earlier the decision is taken.
-    """
-
-    price: float = Field(gt=0)
-    at: float | date | None = None
-    start: float | date | None = None
-    end: float | date | None = None
-    notice: float = Field(default=0.0, ge=0)
 
 
 class Bond(Validated):

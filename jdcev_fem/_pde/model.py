@@ -34,8 +34,10 @@ class Parameters:
     def at(cls, case: Case, t: Times) -> "Parameters":
         """The case's values at time t."""
         stock, rate = case.stock, case.rate
-        equity = (stock.a(t), stock.b(t), stock.c, stock.beta, stock.rho) if stock else (0.0,) * 5
-        return cls(*equity, rate.kappa, rate.pull(t), rate.delta)
+        vasicek = (rate.kappa, rate.pull(t), rate.delta)
+        if stock is None:
+            return cls(0.0, 0.0, 0.0, 0.0, 0.0, *vasicek)
+        return cls(stock.a(t), stock.b(t), stock.c, stock.beta, stock.rho, *vasicek)
 
     def bind(self, values: "Parameters") -> dict[Expr, Expr]:
         """Pair each of these symbols with its value."""

@@ -3,30 +3,50 @@
 The names in `__all__` are the public interface. Modules that start with an underscore are private.
 """
 
-from jdcev_fem._finance.case import Case
-from jdcev_fem._finance.results import Curve, Result
-from jdcev_fem._io.case_file import load_case
-from jdcev_fem._methods.pricing import price
-from jdcev_fem._pde.term import Model, Term
-from jdcev_fem._runtime.errors import (
-    AccuracyWarning,
-    ComputationError,
-    InputError,
-    JdcevError,
-    ToleranceError,
-)
+import importlib
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "AccuracyWarning",
-    "Case",
-    "ComputationError",
-    "Curve",
-    "InputError",
-    "JdcevError",
-    "Model",
-    "Result",
-    "Term",
-    "ToleranceError",
-    "load_case",
-    "price",
-]
+from jdcev_fem._runtime.versions import VERSION as __version__  # noqa: F401
+
+# A name is loaded on first use, so that the command can set BLAS's threads before NumPy starts.
+# The imports are for type checkers and editors, and a test holds them to the table below.
+if TYPE_CHECKING:
+    from jdcev_fem._finance.case import Case as Case
+    from jdcev_fem._finance.results import Curve as Curve
+    from jdcev_fem._finance.results import Result as Result
+    from jdcev_fem._io.case_file import load_case as load_case
+    from jdcev_fem._methods.pricing import price as price
+    from jdcev_fem._pde.term import Model as Model
+    from jdcev_fem._pde.term import Term as Term
+    from jdcev_fem._runtime.errors import AccuracyWarning as AccuracyWarning
+    from jdcev_fem._runtime.errors import ComputationError as ComputationError
+    from jdcev_fem._runtime.errors import InputError as InputError
+    from jdcev_fem._runtime.errors import JdcevError as JdcevError
+    from jdcev_fem._runtime.errors import ToleranceError as ToleranceError
+
+_HOMES = {
+    "AccuracyWarning": "_runtime.errors",
+    "Case": "_finance.case",
+    "ComputationError": "_runtime.errors",
+    "Curve": "_finance.results",
+    "InputError": "_runtime.errors",
+    "JdcevError": "_runtime.errors",
+    "Model": "_pde.term",
+    "Result": "_finance.results",
+    "Term": "_pde.term",
+    "ToleranceError": "_runtime.errors",
+    "load_case": "_io.case_file",
+    "price": "_methods.pricing",
+}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -25,3 +25,16 @@ class ToleranceError(ComputationError):
 
 class AccuracyWarning(UserWarning):
     """A result was computed, but there is a stated reason to doubt its digits."""
+
+
+def exit_status(error: BaseException) -> int:
+    """The command's exit status after this error."""
+    return 2 if isinstance(error, InputError) else 1
+
+
+def one_line(error: BaseException) -> str:
+    """The error's message on one line, with its type unless it was raised on purpose."""
+    message = " ".join(line.strip() for line in str(error).splitlines())
+    if isinstance(error, JdcevError):
+        return message
+    return f"{type(error).__name__}: {message}".removesuffix(": ")

@@ -1,41 +1,130 @@
 """Running on several MPI ranks so that a failure on one is a failure on all."""
 
+import os
+import pickle
+import sys
+import time
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
+
+from jdcev_fem._runtime.errors import ComputationError, exit_status, one_line
+from jdcev_fem._runtime.launcher import launch, maybe_parallel
 
 Comm = Any
 """An mpi4py intracommunicator."""
 
+patience: ContextVar[float] = ContextVar("patience", default=30.0)
+"""Seconds for which a rank that has failed waits for the others, before it ends the job."""
+
+_LAST_WORD_TAG = 32_749
+
+
+class _OneRank:
+    """The communicator of a process that has no mpi4py, or no need to start MPI."""
+
+    rank = 0
+    size = 1
+
 
 def world() -> Comm:
-    """Return the communicator of all ranks."""
-    from mpi4py import MPI
-
+    """Return the communicator of all ranks. Without mpi4py it has only `rank` and `size`."""
+    started = launch()
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:  # mpi4py raises the latter if it finds no libmpi.
+        if started:
+            raise ComputationError(
+                f"{started.launcher} started {started.size} processes, but they cannot work "
+                f"together without mpi4py ({one_line(error)}): install it, or run without mpirun"
+            ) from None
+        return _OneRank()
+    if started and MPI.COMM_WORLD.size == 1:
+        raise ComputationError(
+            f"{started.launcher} started {started.size} unrelated copies, since mpi4py runs on "
+            f"another MPI ({MPI.get_vendor()[0]}): use that MPI's mpirun, which pip and conda put "
+            f"in {sys.prefix}/bin, or give srun the matching --mpi option"
+        )
     return MPI.COMM_WORLD
+
+
+def everyone() -> Comm:
+    """`world()` for callers that only pass it to this module: a lone process starts no MPI."""
+    return world() if maybe_parallel() or "mpi4py.MPI" in sys.modules else _OneRank()
 
 
 def alone() -> Comm:
     """Return the communicator of this rank only."""
-    from mpi4py import MPI
-
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return _OneRank()
     return MPI.COMM_SELF
 
 
 def on_each(comm: Comm, work: Callable[[], Any]) -> list[Any]:
-    """Run `work` on every rank, and give all ranks all the results, or the first rank's error."""
+    """Run `work` on every rank, and give all ranks all the results, or the first rank's error.
+
+    Ranks that finish early sleep. `work` may itself communicate: if a failure leaves the other
+    ranks stuck there, the rank that failed reports it and ends the job.
+    """
     if comm.size == 1:
         return [work()]
+    value, failure = None, None
     try:
-        outcome = (work(), None)
+        value = pickle.dumps(work())
     except Exception as error:
-        outcome = (None, error)
-    outcomes = comm.allgather(outcome)
-    for _, failure in outcomes:
-        if failure is not None:
-            raise failure
-    return [value for value, _ in outcomes]
+        failure = error
+    _wait_for_all(comm, failure)
+    outcomes = comm.allgather((value, failure and _portable(failure)))
+    for rank, (_, reported) in enumerate(outcomes):
+        if reported is not None:
+            raise failure if failure and rank == comm.rank else reported
+    return [pickle.loads(value) for value, _ in outcomes]
 
 
 def on_root(comm: Comm, work: Callable[[], Any]) -> Any:
     """Run `work` on rank 0 alone, and give every rank its result or its error."""
     return on_each(comm, work if comm.rank == 0 else lambda: None)[0]
+
+
+def together(comm: Comm, work: Callable[[], Any]) -> Any:
+    """Run `work` on every rank, as `on_each` does, but leave each rank with its own result."""
+    results = []
+    on_each(comm, lambda: results.append(work()))
+    return results[0]
+
+
+def _portable(error: Exception) -> Exception:
+    """The error, or its text if it would not survive the trip to another rank."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return ComputationError(one_line(error))
+
+
+def _wait_for_all(comm: Comm, failure: Exception | None) -> None:
+    """A barrier that sleeps, where MPI's own would keep a core busy."""
+    barrier = comm.Ibarrier()
+    arrived = time.monotonic()
+    while not barrier.Test():
+        waited = time.monotonic() - arrived
+        if failure is not None and waited > patience.get():
+            _end_job(failure)
+        time.sleep(min(waited / 20, 0.01))
+
+
+def _end_job(failure: Exception) -> None:
+    """Abort every rank. Of the ranks that get here together, only the lowest speaks."""
+    comm = world()
+    for rank in range(comm.rank + 1, comm.size):
+        comm.Isend(b"", rank, _LAST_WORD_TAG).Free()
+    for _ in range(50):
+        time.sleep(0.01)
+        if comm.iprobe(tag=_LAST_WORD_TAG):
+            time.sleep(10)
+            break
+    print(f"error on rank {comm.rank}: {one_line(failure)}", file=sys.stderr, flush=True)
+    time.sleep(0.2)  # mpirun drops output that it has not yet forwarded.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own.
+    comm.Abort(exit_status(failure))

@@ -1,0 +1,106 @@
+"""Fixtures that run the jdcev command: in this process, as its own process, and under mpirun."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+
+from jdcev_fem._cli.main import run
+from jdcev_fem._runtime.threads import default_to_one_thread
+
+default_to_one_thread()
+
+# Taken before MPI starts here, since some MPIs then add variables that would confuse a child job.
+_ENVIRONMENT = {
+    **os.environ,
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        """The one JSON object of a run that succeeded."""
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+    @property
+    def refusal(self):
+        """The one line of a run that refused its input."""
+        assert (self.status, self.out) == (2, ""), self
+        assert len(self.err.splitlines()) == 1, self.err
+        return self.err.strip()
+
+
+def _execute(command, timeout=120, cwd=None, env=None):
+    """Run a process. `env` adds variables, and removes those set to None."""
+    variables = {k: str(v) for k, v in {**_ENVIRONMENT, **(env or {})}.items() if v is not None}
+    with subprocess.Popen(
+        [str(word) for word in command],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        encoding="utf-8",
+        cwd=cwd,
+        env=variables,
+        start_new_session=True,
+    ) as process:
+        try:
+            out, err = process.communicate(timeout=timeout)
+        except subprocess.TimeoutExpired:
+            pytest.fail(f"{command} was still running after {timeout} s")
+        finally:
+            if process.poll() is None:
+                os.killpg(process.pid, signal.SIGTERM)  # mpirun passes this on to its ranks.
+    return Outcome(process.returncode, out, err)
+
+
+@pytest.fixture
+def jdcev(capsys):
+    """`jdcev("price", "ubs", "--json")` runs the command in this process."""
+
+    def call(*arguments):
+        capsys.readouterr()
+        status = run([str(word) for word in arguments])
+        return Outcome(status, *capsys.readouterr())
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def python():
+    """`python("script.py", timeout=120, cwd=None, env=None)` runs a new interpreter."""
+    return lambda *arguments, **options: _execute([sys.executable, *arguments], **options)
+
+
+@pytest.fixture(scope="session")
+def jdcev_process(python):
+    """`jdcev_process("price", "ubs")` runs the command as a process, with `python`'s options."""
+    return lambda *arguments, **options: python("-m", "jdcev_fem", *arguments, **options)
+
+
+@pytest.fixture(scope="session")
+def mpirun():
+    """`mpirun(2, "jdcev", "price", "ubs")` or `mpirun(2, "script.py")`, with `python`'s options."""
+    launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or shutil.which("mpirun")
+    assert launcher, "the tests need mpirun"
+
+    def call(count, program, *arguments, **options):
+        start = ["-m", "jdcev_fem"] if program == "jdcev" else [program]
+        return _execute([launcher, "-n", count, sys.executable, *start, *arguments], **options)
+
+    return call

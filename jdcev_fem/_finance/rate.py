@@ -1,11 +1,14 @@
-"""The short rate: dr = κ(θ − r) dt + δ dW."""
+"""The short rate: dr = κ(θ(t) − r) dt + δ dW."""
 
 import math
+from typing import Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from jdcev_fem._finance.arrays import Times
+from jdcev_fem._finance.pillars import check_pillars
+from jdcev_fem._finance.spline import integral_spline
 from jdcev_fem._finance.validation import Validated
 
 
@@ -22,21 +25,38 @@ def _phi(k: int, x: Times) -> Times:
 
 
 class Rate(Validated):
-    """A Vasicek rate. Every formula keeps its accuracy down to κ = 0."""
+    """A Vasicek rate plus a function φ(t), which makes it a Hull–White rate.
+
+    φ adds `shift_values` to the zero rates at `shift_times`, and is the smoothest such function
+    with φ(0) = 0. So κθ(t) = κ(theta + φ) + φ′. Every formula keeps its accuracy down to κ = 0.
+    """
 
     r0: float = Field(gt=-1, lt=1)
     kappa: float = Field(ge=0)
     theta: float = Field(gt=-1, lt=1)
     delta: float = Field(ge=0, lt=1)
+    shift_times: tuple[float, ...] = ()
+    shift_values: tuple[float, ...] = ()
+
+    @model_validator(mode="after")
+    def _one_shift_for_each_time(self) -> Self:
+        check_pillars("shift_times", self.shift_times, "shift_values", self.shift_values)
+        return self
+
+    def _shift_integral(self, t: Times, derivative: int) -> Times:
+        """∫₀ᵗ φ, or its first or second derivative."""
+        if not self.shift_times:
+            return 0 * t
+        return integral_spline(self.shift_times, self.shift_values)(t, derivative)
 
     @property
     def knots(self) -> tuple[float, ...]:
         """The times at which θ(t) is not smooth."""
-        return ()
+        return self.shift_times
 
     def pull(self, t: Times) -> Times:
         """κ·θ(t), the part of the drift that does not depend on r."""
-        return self.kappa * self.theta + 0 * t
+        return self.kappa * (self.theta + self._shift_integral(t, 1)) + self._shift_integral(t, 2)
 
     def loading(self, t: Times) -> Times:
         """B(t) = (1 − e^(−κt)) / κ, the duration of a default-free zero-coupon bond."""
@@ -44,11 +64,13 @@ class Rate(Validated):
 
     def mean(self, t: Times) -> Times:
         """E[r_t]."""
-        return self.r0 + self.kappa * (self.theta - self.r0) * self.loading(t)
+        reversion = self.kappa * (self.theta - self.r0) * self.loading(t)
+        return self.r0 + reversion + self._shift_integral(t, 1)
 
     def mean_integral(self, t: Times) -> Times:
         """E[∫₀ᵗ r]."""
-        return self.r0 * t + self.kappa * (self.theta - self.r0) * t**2 * _phi(2, self.kappa * t)
+        reversion = self.kappa * (self.theta - self.r0) * t**2 * _phi(2, self.kappa * t)
+        return self.r0 * t + reversion + self._shift_integral(t, 0)
 
     def variance(self, t: Times) -> Times:
         """Var[r_t]."""

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jdcev_fem._finance.results import Curve as Curve
     from jdcev_fem._finance.results import Result as Result
     from jdcev_fem._io.case_file import load_case as load_case
+    from jdcev_fem._io.case_file import save_case as save_case
     from jdcev_fem._methods.pricing import price as price
     from jdcev_fem._pde.term import Model as Model
     from jdcev_fem._pde.term import Term as Term
@@ -37,6 +38,7 @@ _HOMES = {
     "ToleranceError": "_runtime.errors",
     "load_case": "_io.case_file",
     "price": "_methods.pricing",
+    "save_case": "_io.case_file",
 }
 
 __all__ = list(_HOMES)

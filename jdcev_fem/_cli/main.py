@@ -27,6 +27,7 @@ from jdcev_fem._runtime.versions import VERSION
 
 COMMANDS = [
     "price",
+    "init",
 ]
 """Each is a module of this package with a Typer function `command`, which runs on every rank.
 

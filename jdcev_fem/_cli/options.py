@@ -34,7 +34,8 @@ PetscOption = Annotated[
 def read_case(source: str, changes: Sequence[str] | None) -> Case:
     """The case of CASE and `--set`. Rank 0 reads it, since a pipe reaches no other rank."""
     case = once(lambda: load_case(source))
-    return case.replace(assignments(changes, "--set")) if changes else case
+    values = assignments(changes, "--set")
+    return case.replace({key: None if str(x).lower() == "none" else x for key, x in values.items()})
 
 
 def assignments(texts: Sequence[str] | None, flag: str) -> dict[str, Any]:

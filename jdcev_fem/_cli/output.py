@@ -1,4 +1,4 @@
-"""Printing once, however many ranks there are: text, tables, JSON and digits that mean something."""
+"""Printing once, however many ranks there are: text, tables, JSON and meaningful digits."""
 
 import json
 import math
@@ -64,7 +64,7 @@ def table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), align: str 
 
 
 def supported(value: float, error: float) -> str:
-    """`value` to the last decimal place whose unit is at least `error`, and to 12 digits at most."""
+    """`value` to the last decimal whose unit is at least `error`, and to 12 digits at most."""
     if not math.isfinite(value) or not math.isfinite(error):
         return f"{value:.3g}"
     unit = max(error, abs(value) * 1e-12) or 1.0

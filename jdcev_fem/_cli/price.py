@@ -1,10 +1,10 @@
 """jdcev price."""
 
+from functools import partial
 from typing import Annotated
 
 from typer import Option
 
-import jdcev_fem as jd
 from jdcev_fem._cli.options import (
     CaseArgument,
     JsonOption,
@@ -14,7 +14,15 @@ from jdcev_fem._cli.options import (
     petsc_options,
     read_case,
 )
-from jdcev_fem._cli.output import best_attempt, show, show_json
+from jdcev_fem._cli.output import best_attempt, once, show, show_json
+from jdcev_fem._cli.price_report import describe
+from jdcev_fem._io.plotting import check_plot_path
+from jdcev_fem._io.price_plot import plot_price
+from jdcev_fem._io.surface_file import check_surface_path, write_surface
+from jdcev_fem._methods.pricing import method_named, price
+from jdcev_fem._runtime.errors import InputError
+
+_WITH_SURFACE = ("adaptive", "paper")
 
 
 def command(
@@ -24,6 +32,18 @@ def command(
     ] = "adaptive",
     changes: SetOption = None,
     as_json: JsonOption = False,
+    plot: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Draw the price over S and r, as .png, .pdf or .svg."),
+    ] = None,
+    surfaces: Annotated[
+        list[str] | None,
+        Option(
+            "--surface",
+            metavar="FILE",
+            help="Write the price over S and r, as .csv, or .vtu or .vtk for ParaView. Repeatable.",
+        ),
+    ] = None,
     tol: Annotated[
         float | None,
         Option(
@@ -71,8 +91,9 @@ def command(
 ) -> None:
     """Price a bond."""
     case = read_case(source, changes)
-    with best_attempt(str, as_json):
-        result = jd.price(
+    once(lambda: _check_outputs(method_named(method), plot, surfaces or []))
+    with best_attempt(partial(describe, case), as_json):
+        result = price(
             case,
             method,
             tol=tol,
@@ -92,4 +113,20 @@ def command(
     if as_json:
         show_json(result.to_dict())
     else:
-        show(str(result))
+        show(describe(case, result))
+    for path in surfaces or []:
+        once(partial(write_surface, result.surface, path))
+    if plot is not None:
+        once(partial(plot_price, case, result, plot))
+
+
+def _check_outputs(method: str, plot: str | None, surfaces: list[str]) -> None:
+    if (plot is not None or surfaces) and method not in _WITH_SURFACE:
+        raise InputError(
+            f"{'--surface' if surfaces else '--plot'}: the {method} method prices at the spot "
+            f"only; a surface needs the {' or '.join(_WITH_SURFACE)} method"
+        )
+    if plot is not None:
+        check_plot_path(plot)
+    for path in surfaces:
+        check_surface_path(path)

@@ -14,6 +14,7 @@ from mpi4py import MPI
 import dolfinx
 
 from jdcev_fem._runtime.progress import announce
+from jdcev_fem._runtime.stack import compiling
 
 # FFCx rounds table entries within 1e-6 of 0 or ±1 by default, which shows at high degree.
 _FFCX_OPTIONS = {"table_rtol": 1e-14, "table_atol": 1e-14}
@@ -51,7 +52,8 @@ def locked_cache() -> Iterator[Path]:
             for source in folder.glob("libffcx_*.c"):
                 if not source.with_suffix(".c.cached").exists():
                     source.unlink()
-        yield folder
+        with compiling():
+            yield folder
 
 
 def jit_options(folder: Path) -> dict[str, Any]:

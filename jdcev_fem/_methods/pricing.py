@@ -2,16 +2,22 @@
 
 import dataclasses
 import importlib
+import math
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
+from jdcev_fem._finance.analytics import with_analytics
 from jdcev_fem._finance.case import Case
 from jdcev_fem._finance.results import Result
+from jdcev_fem._finance.validation import plain_key
+from jdcev_fem._finance.wording import shown, suggestion
 from jdcev_fem._pde.term import Extension, Model, TermFunction
-from jdcev_fem._runtime.errors import InputError
-from jdcev_fem._runtime.ranks import Comm
+from jdcev_fem._runtime.errors import ComputationError, InputError, ToleranceError
+from jdcev_fem._runtime.ranks import Comm, everyone, together
+from jdcev_fem._runtime.versions import versions
 
 METHODS = {
     "adaptive": "adaptive",
@@ -71,15 +77,54 @@ def price(
         "trapezoid": trapezoid,
     }
     given = {name: value for name, value in settings.items() if value is not None}
-    if method not in METHODS:
-        raise InputError(f"method = {method!r}: it must be one of {', '.join(METHODS)}")
-    module = importlib.import_module(f"jdcev_fem._methods.{METHODS[method]}")
-    for name in given:
-        if name not in module.Settings.model_fields:
-            raise InputError(f"the {method} method has no setting {name}")
-    if case.bond.has_rights and method != "adaptive":
+    if not isinstance(case, Case):
+        raise InputError(f"case = {shown(case)}: it must be a Case, such as load_case returns")
+    name = method_named(method)
+    if case.bond.has_rights and name != "adaptive":
         raise InputError(
-            f"the {method} method cannot price calls, puts or conversion: use the adaptive method"
+            f"the {name} method cannot price calls, puts or conversion: use the adaptive method"
         )
-    result = module.price(case, module.Settings.parse(given), Extension.of(terms, model), comm)
-    return dataclasses.replace(result, seconds=time.perf_counter() - started)
+    extension = Extension.of(terms, model)
+    arguments = (case, _settings(name, given), extension, comm)
+    own_rate = extension.model.rate_drift is None and extension.model.rate_volatility is None
+
+    def finish(result: Result) -> Result:
+        if not math.isfinite(result.price):
+            raise ComputationError(f"the {name} method broke down: its price is {result.price}")
+        result = with_analytics(case, result, own_rate=own_rate)
+        seconds = time.perf_counter() - started
+        return dataclasses.replace(result, seconds=seconds, versions=versions())
+
+    try:
+        return finish(together(comm or everyone(), lambda: _module(name).price(*arguments)))
+    except ToleranceError as error:
+        usable = isinstance(error.result, Result) and math.isfinite(error.result.price)
+        error.result = finish(error.result) if usable else None
+        raise
+
+
+def method_named(method: str) -> str:
+    """The key of `METHODS` that `method` spells, in any letter case."""
+    name = plain_key(method).replace("_", "-")
+    if name not in METHODS:
+        raise InputError(
+            f"method = {shown(method)}: it must be one of {', '.join(METHODS)}"
+            + suggestion(name, METHODS)
+        )
+    return name
+
+
+def _module(method: str) -> ModuleType:
+    return importlib.import_module(f"jdcev_fem._methods.{METHODS[method]}")
+
+
+def _settings(method: str, given: Mapping[str, Any]) -> Any:
+    settings = _module(method).Settings
+    for key, value in given.items():
+        if key not in settings.model_fields:
+            owners = [name for name in METHODS if key in _module(name).Settings.model_fields]
+            raise InputError(
+                f"{key} = {shown(value)}: the {method} method has no such setting; "
+                f"it needs the {' or '.join(owners)} method"
+            )
+    return settings.parse(given)

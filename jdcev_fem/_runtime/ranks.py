@@ -10,6 +10,7 @@ from typing import Any
 
 from jdcev_fem._runtime.errors import ComputationError, exit_status, one_line
 from jdcev_fem._runtime.launcher import launch, maybe_parallel
+from jdcev_fem._runtime.threads import default_to_one_thread
 
 Comm = Any
 """An mpi4py intracommunicator."""
@@ -45,6 +46,8 @@ def world() -> Comm:
             f"another MPI ({MPI.get_vendor()[0]}): use that MPI's mpirun, which pip and conda put "
             f"in {sys.prefix}/bin, or give srun the matching --mpi option"
         )
+    if MPI.COMM_WORLD.size > 1:
+        default_to_one_thread()
     return MPI.COMM_WORLD
 
 

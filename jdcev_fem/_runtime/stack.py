@@ -1,6 +1,21 @@
-"""Loading the DOLFINx stack, which pip does not install by default."""
+"""Loading the DOLFINx stack, which pip does not install by default, and its C compiler."""
 
-from jdcev_fem._runtime.errors import ComputationError
+import os
+import shlex
+import shutil
+import sysconfig
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from jdcev_fem._runtime.errors import ComputationError, JdcevError, one_line
+
+_SERIES = "0.11"
+_ROUTES = (
+    'run pip install ".[binary]" in a clone of jdcev-fem (Linux x86-64, Python 3.12 or later), '
+    f"or conda install -c conda-forge fenics-dolfinx={_SERIES}"
+)
+_OTHERWISE = "The monte-carlo and asymptotic methods work without it"
 
 
 def require_dolfinx() -> None:
@@ -8,6 +23,49 @@ def require_dolfinx() -> None:
     try:
         from mpi4py import MPI  # noqa: F401
 
-        import dolfinx  # noqa: F401
-    except ImportError as error:
-        raise ComputationError(f"this method needs DOLFINx 0.11 ({error})") from error
+        import dolfinx
+    except (ImportError, RuntimeError) as error:  # mpi4py raises the latter if it finds no libmpi.
+        raise ComputationError(
+            f"this needs DOLFINx {_SERIES}, which did not load ({one_line(error)}): "
+            f"{_ROUTES}. {_OTHERWISE}"
+        ) from error
+    if not dolfinx.__version__.startswith(f"{_SERIES}."):
+        raise ComputationError(
+            f"this needs DOLFINx {_SERIES}, and found {dolfinx.__version__}: "
+            f"in a new environment, {_ROUTES}. {_OTHERWISE}"
+        )
+    scalar = dolfinx.default_scalar_type.__name__
+    if not dolfinx.has_petsc4py or scalar != "float64":
+        build = f"for {scalar}" if dolfinx.has_petsc4py else "without petsc4py"
+        raise ComputationError(
+            f"this needs DOLFINx with petsc4py and real float64 scalars, and found one built "
+            f"{build}: in a new environment, {_ROUTES}"
+        )
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """If the block fails for want of a C compiler or Python's headers, say what to install.
+
+    Nothing is checked beforehand, since a cluster's nodes often run cached kernels without either.
+    """
+    try:
+        yield
+    except JdcevError:
+        raise
+    except Exception as error:
+        if lack := _missing_tool():
+            raise ComputationError(f"the forms could not be compiled: {lack}") from error
+        raise
+
+
+def _missing_tool() -> str | None:
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
+    if not shutil.which(compiler):
+        return (
+            f"there is no C compiler named {compiler}. Install one (apt install gcc, "
+            "dnf install gcc, or conda install c-compiler), or set CC to one"
+        )
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        return "Python's headers are missing. Install them (python3-dev, or python3-devel)"
+    return None

@@ -1,8 +1,7 @@
 """Keeping BLAS to one thread a rank, unless the user has chosen a number."""
 
 import os
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+import sys
 
 _VARIABLES = (
     "OMP_NUM_THREADS",
@@ -13,20 +12,12 @@ _VARIABLES = (
 )
 
 
-def _chosen() -> bool:
-    return any(os.environ.get(name) for name in _VARIABLES)
-
-
 def default_to_one_thread() -> None:
-    """Give one thread to every BLAS that is loaded from now on."""
-    if not _chosen():
-        os.environ.update(dict.fromkeys(_VARIABLES, "1"))
+    """Give one thread to every BLAS of this process, whether it is loaded yet or not."""
+    if any(os.environ.get(name) for name in _VARIABLES):
+        return
+    os.environ.update(dict.fromkeys(_VARIABLES, "1"))
+    if "numpy" in sys.modules:
+        from threadpoolctl import threadpool_limits
 
-
-def one_thread() -> AbstractContextManager[Any]:
-    """Hold every BLAS that is already loaded to one thread, for a block."""
-    if _chosen():
-        return nullcontext()
-    from threadpoolctl import threadpool_limits
-
-    return threadpool_limits(1)
+        threadpool_limits(1)

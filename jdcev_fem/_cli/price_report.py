@@ -1,0 +1,122 @@
+"""A price as text, with no more digits than its error supports."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jdcev_fem._cli.output import supported, table
+from jdcev_fem._finance.case import Case
+from jdcev_fem._finance.results import Result
+from jdcev_fem._finance.schedule import Schedule, schedule_of
+
+Row = tuple[str, str, str]
+
+# Per unit of face, for a method with no error estimate: the six decimals of the paper's tables.
+_NOMINAL_ERROR = 1e-8
+# The estimate covers the price only. Each derivative is taken to lose this factor on it.
+_LOSS = 10
+_MOST_COUPON_ROWS = 12
+
+
+def describe(case: Case, result: Result) -> str:
+    """The price, what follows from it, and how it was computed."""
+    schedule = schedule_of(case.bond)
+    error, note = _uncertainty(case, result)
+    groups = [
+        [("Price", supported(result.price, error), note), *_quotes(case, result, schedule, error)],
+        list(_parts(result, error)),
+        list(_sensitivities(case, result, schedule, error)),
+    ]
+    rows = [row for group in groups if group for row in (*group, ("", "", ""))]
+    return "\n".join([table(rows, align="<><"), *_sub_problems(result), _provenance(result)])
+
+
+def _uncertainty(case: Case, result: Result) -> tuple[float, str]:
+    """The error that sets the digits, and what to say beside the price."""
+    if result.confidence_interval is not None:
+        low, high = result.confidence_interval
+        error = (high - low) / 2
+        ends = " to ".join(supported(end, error / 100) for end in (low, high))
+        return error, f"± {_rounded_up(error)} (95% interval {ends})"
+    if result.error_estimate is not None:
+        return result.error_estimate, f"± {_rounded_up(result.error_estimate)} (error estimate)"
+    return _NOMINAL_ERROR * case.bond.face, "(this method gives no error estimate)"
+
+
+def _rounded_up(error: float) -> str:
+    """Two significant digits that do not understate the error."""
+    if not 0 < error < math.inf:
+        return f"{error:g}"
+    unit = 10.0 ** (math.floor(math.log10(error)) - 1)
+    return f"{math.ceil(error / unit - 1e-9) * unit:.1e}"
+
+
+def _quotes(case: Case, result: Result, schedule: Schedule, error: float) -> Iterator[Row]:
+    if result.accrued and result.clean_price is not None:
+        yield "Accrued", supported(result.accrued, error), ""
+        yield "Clean price", supported(result.clean_price, error), ""
+    if result.yield_ is None:
+        return
+    # An error in the price moves a yield by that error over the price's slope in the yield.
+    flows = np.append(schedule.coupons[:-1], schedule.coupons[-1] + 1)
+    weights = flows * (1 + max(result.yield_, 0)) ** -schedule.times
+    duration = weights @ schedule.times / weights.sum() / (1 + max(result.yield_, 0))
+    shift = error / abs(result.price * float(duration))
+    yield "Yield", supported(100 * result.yield_, 100 * shift), "%"
+    if result.spread_bp is not None and (case.stock or abs(result.spread_bp) > 1e4 * shift):
+        yield "Spread", supported(result.spread_bp, 1e4 * shift), "bp over the default-free curve"
+
+
+def _parts(result: Result, error: float) -> Iterator[Row]:
+    parts = {"Straight bond": result.straight_price, "Rights": result.rights_value}
+    if result.legs is not None:
+        parts |= {name.capitalize(): x for name, x in dataclasses.asdict(result.legs).items()}
+    for name, value in parts.items():
+        if value is not None:
+            yield name, supported(value, error), ""
+
+
+def _sensitivities(case: Case, result: Result, schedule: Schedule, error: float) -> Iterator[Row]:
+    by_rate = _LOSS * max(schedule.maturity, 1)
+    by_stock = _LOSS / case.stock.s0 if case.stock else 0
+    for name, value, loss, unit in (
+        ("dV/dS", result.dV_dS, by_stock, ""),
+        ("dV/dr", result.dV_dr, by_rate, ""),
+        ("d²V/dS²", result.d2V_dS2, by_stock**2, ""),
+        ("d²V/dSdr", result.d2V_dSdr, by_stock * by_rate, ""),
+        ("d²V/dr²", result.d2V_dr2, by_rate**2, ""),
+        ("Duration", result.duration, by_rate / abs(result.price or 1), "years"),
+    ):
+        if value is not None and loss:
+            yield name, supported(value, loss * error), unit
+
+
+def _sub_problems(result: Result) -> list[str]:
+    if result.maturities is None or result.u1 is None or result.u2 is None:
+        return []
+    rows = [
+        (f"{t:.4g}", f"{u1:.7f}", f"{u2:.7f}")
+        for t, u1, u2 in zip(result.maturities, result.u1, result.u2, strict=True)
+    ]
+    if len(rows) > _MOST_COUPON_ROWS:
+        rows[_MOST_COUPON_ROWS - 3 : -2] = [("...", "...", "...")]
+    return [table(rows, header=("Years", "u1", "u2")), ""]
+
+
+def _provenance(result: Result) -> str:
+    settings = ", ".join(_settings(result.settings))
+    return f"Method {result.method}{f' ({settings})' if settings else ''}, {result.seconds:.2f} s"
+
+
+def _settings(settings: Mapping[str, Any]) -> Iterator[str]:
+    """The scalar settings. `--json` has them all."""
+    for key, value in settings.items():
+        if value is True:
+            yield key
+        elif isinstance(value, float):
+            yield f"{key} = {value:.4g}"
+        elif isinstance(value, int | str) and value is not False:
+            yield f"{key} = {value}"

@@ -51,7 +51,7 @@ def _rounded_up(error: float) -> str:
     if not 0 < error < math.inf:
         return f"{error:g}"
     unit = 10.0 ** (math.floor(math.log10(error)) - 1)
-    return f"{math.ceil(error / unit - 1e-9) * unit:.1e}"
+    return f"{math.ceil(error / unit - 1e-9) * unit:.2g}"
 
 
 def _quotes(case: Case, result: Result, schedule: Schedule, error: float) -> Iterator[Row]:

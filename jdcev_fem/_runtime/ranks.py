@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from jdcev_fem._runtime.errors import ComputationError, exit_status, one_line
-from jdcev_fem._runtime.launcher import launch, maybe_parallel
+from jdcev_fem._runtime.launcher import check_unlaunched, maybe_parallel, start_mpi
 from jdcev_fem._runtime.threads import default_to_one_thread
 
 Comm = Any
@@ -30,25 +30,13 @@ class _OneRank:
 
 def world() -> Comm:
     """Return the communicator of all ranks. Without mpi4py it has only `rank` and `size`."""
-    started = launch()
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError) as error:  # mpi4py raises the latter if it finds no libmpi.
-        if started:
-            raise ComputationError(
-                f"{started.launcher} started {started.size} processes, but they cannot work "
-                f"together without mpi4py ({one_line(error)}): install it, or run without mpirun"
-            ) from None
-        return _OneRank()
-    if started and MPI.COMM_WORLD.size == 1:
-        raise ComputationError(
-            f"{started.launcher} started {started.size} unrelated copies, since mpi4py runs on "
-            f"another MPI ({MPI.get_vendor()[0]}): use that MPI's mpirun, which pip and conda put "
-            f"in {sys.prefix}/bin, or give srun the matching --mpi option"
-        )
-    if MPI.COMM_WORLD.size > 1:
+    MPI = start_mpi()
+    comm = _OneRank() if MPI is None else MPI.COMM_WORLD
+    if comm.size == 1:
+        check_unlaunched(MPI)
+    else:
         default_to_one_thread()
-    return MPI.COMM_WORLD
+    return comm
 
 
 def everyone() -> Comm:
@@ -58,11 +46,8 @@ def everyone() -> Comm:
 
 def alone() -> Comm:
     """Return the communicator of this rank only."""
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError):
-        return _OneRank()
-    return MPI.COMM_SELF
+    MPI = start_mpi()
+    return _OneRank() if MPI is None else MPI.COMM_SELF
 
 
 def on_each(comm: Comm, work: Callable[[], Any]) -> list[Any]:

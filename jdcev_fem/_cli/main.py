@@ -59,7 +59,7 @@ def run(arguments: Sequence[str]) -> int:
         return _report(error)
     try:
         _run_on_all(comm, list(arguments) or ["--help"])
-    except Exception as error:
+    except (Exception, KeyboardInterrupt) as error:
         status = _report(error) if comm.rank == 0 else exit_status(error)
         return ranks.on_root(comm, lambda: status)
     return 0
@@ -106,9 +106,8 @@ def _dispatch(arguments: list[str]) -> None:
         if hasattr(error, "format_message"):
             raise InputError(error.format_message()) from None
         raise
-    if status == 130:
-        print("interrupted", file=sys.stderr)
-        raise SystemExit(status)
+    if status == 130:  # Typer turns Ctrl-C into this.
+        raise KeyboardInterrupt
 
 
 def _print_version(wanted: bool) -> None:
@@ -129,11 +128,11 @@ def _jdcev(
     """
 
 
-def _report(error: Exception) -> int:
+def _report(error: BaseException) -> int:
     message = one_line(error)
     if os.environ.get("JDCEV_TRACEBACK"):
         traceback.print_exception(error)
-    elif not isinstance(error, JdcevError):
+    elif not isinstance(error, JdcevError | KeyboardInterrupt):
         message += " (set JDCEV_TRACEBACK=1 to see where)"
     print(f"error: {message}", file=sys.stderr, flush=True)
     return exit_status(error)

@@ -29,11 +29,15 @@ class AccuracyWarning(UserWarning):
 
 def exit_status(error: BaseException) -> int:
     """The command's exit status after this error."""
+    if isinstance(error, KeyboardInterrupt):
+        return 130
     return 2 if isinstance(error, InputError) else 1
 
 
 def one_line(error: BaseException) -> str:
     """The error's message on one line, with its type unless it was raised on purpose."""
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted"
     message = " ".join(line.strip() for line in str(error).splitlines())
     if isinstance(error, JdcevError):
         return message

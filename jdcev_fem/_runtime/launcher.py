@@ -4,6 +4,7 @@ import functools
 import os
 import re
 import sys
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,7 +56,10 @@ def start_mpi() -> Any:
 
         if pmix and "mpi4py.MPI" not in sys.modules:
             mpi4py.rc(initialize=False, finalize=True)
-        from mpi4py import MPI
+        with warnings.catch_warnings():
+            # Every copy would print this, and `check_unlaunched` says more.
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            from mpi4py import MPI
     except (ImportError, RuntimeError):  # mpi4py raises the latter if it finds no libmpi.
         return None
     if pmix and not MPI.Is_initialized():

@@ -61,7 +61,7 @@ def on_each(comm: Comm, work: Callable[[], Any]) -> list[Any]:
     value, failure = None, None
     try:
         value = pickle.dumps(work())
-    except Exception as error:
+    except BaseException as error:  # An interrupt or an exit would strand the others too.
         failure = error
     _wait_for_all(comm, failure)
     outcomes = comm.allgather((value, failure and _portable(failure)))
@@ -83,7 +83,7 @@ def together(comm: Comm, work: Callable[[], Any]) -> Any:
     return results[0]
 
 
-def _portable(error: Exception) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     """The error, or its text if it would not survive the trip to another rank."""
     try:
         return pickle.loads(pickle.dumps(error))
@@ -91,7 +91,7 @@ def _portable(error: Exception) -> Exception:
         return ComputationError(one_line(error))
 
 
-def _wait_for_all(comm: Comm, failure: Exception | None) -> None:
+def _wait_for_all(comm: Comm, failure: BaseException | None) -> None:
     """A barrier that sleeps, where MPI's own would keep a core busy."""
     barrier = comm.Ibarrier()
     arrived = time.monotonic()
@@ -102,7 +102,7 @@ def _wait_for_all(comm: Comm, failure: Exception | None) -> None:
         time.sleep(min(waited / 20, 0.01))
 
 
-def _end_job(failure: Exception) -> None:
+def _end_job(failure: BaseException) -> None:
     """Abort every rank. Of the ranks that get here together, only the lowest speaks."""
     comm = world()
     for rank in range(comm.rank + 1, comm.size):

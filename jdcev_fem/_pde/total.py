@@ -37,7 +37,7 @@ def total(terms: Iterable[TermFunction], t: Expr, S: Expr, r: Expr) -> Total:
 
 def depends_on(expression: Expr, symbol: Expr) -> bool:
     """Whether `symbol` occurs in `expression`."""
-    return any(symbol.equals(node) for node in unique_pre_traversal(expression))
+    return any(symbol == node for node in unique_pre_traversal(expression))
 
 
 def _entries(function: TermFunction, t: Expr, S: Expr, r: Expr) -> list[Expr]:

@@ -1,0 +1,67 @@
+"""The paper's method: Q2 elements, Crank–Nicolson along characteristics, and the trapezoid."""
+
+import dataclasses
+from pathlib import Path
+
+from jdcev_fem._finance.case import Case, knots_of
+from jdcev_fem._finance.results import Result
+from jdcev_fem._finance.schedule import schedule_of
+from jdcev_fem._methods.paper.domain import choose_box
+from jdcev_fem._methods.paper.formulation import formulate
+from jdcev_fem._methods.paper.mesh_file import read_mesh
+from jdcev_fem._methods.paper.settings import Settings
+from jdcev_fem._methods.paper.subproblems import time_grid
+from jdcev_fem._pde.term import Extension
+from jdcev_fem._runtime.errors import InputError
+from jdcev_fem._runtime.ranks import Comm, everyone, on_root, world
+
+__all__ = ["Settings", "price"]
+
+_MAX_STORED = 200_000_000
+"""Nodal values that a rank may hold: four time levels of each of its sub-problems."""
+
+
+def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> Result:
+    """Price a straight bond, and warn if the price is not to be trusted."""
+    schedule = schedule_of(case.bond)
+    formulation = formulate(case, extension)
+    box = choose_box(case, formulation, schedule.maturity, settings)
+    ranks, mesh = comm or everyone(), settings.mesh
+    read = on_root(ranks, lambda: read_mesh(mesh)) if isinstance(mesh, Path) else None
+    sides = (1 if formulation.one_factor else mesh, mesh)
+    cells = len(read[1]) if read else sides[0] * sides[1]
+    _refuse_sizes(settings, cells, len(schedule.times), ranks.size)
+
+    from jdcev_fem._fem.quads import Quads
+    from jdcev_fem._methods.paper.march import Problem
+    from jdcev_fem._methods.paper.solve import solve
+
+    result = solve(
+        Problem(case, formulation, box),
+        schedule,
+        time_grid(schedule.times, knots_of(case), settings.steps_per_year),
+        Quads.of(*read) if read else Quads.uniform(*sides),
+        settings.ranks_per_problem,
+        settings.petsc_options,
+        comm or world(),
+    )
+    used = {
+        "mesh": str(mesh) if read else mesh,
+        "steps_per_year": settings.steps_per_year,
+        **{edge: getattr(box, edge) for edge in ("s_min", "s_max", "y_min", "y_max")},
+    }
+    return dataclasses.replace(result, settings=used)
+
+
+def _refuse_sizes(settings: Settings, cells: int, dates: int, ranks: int) -> None:
+    if settings.ranks_per_problem > ranks:
+        raise InputError(
+            f"ranks_per_problem = {settings.ranks_per_problem}: it must be at most the number of "
+            f"ranks, which is {ranks}"
+        )
+    stored = 4 * (2 * dates) * (4 * cells) // ranks
+    if stored > _MAX_STORED:
+        raise InputError(
+            f"mesh = {settings.mesh}: with {dates} coupon dates each rank would hold {stored:,} "
+            f"nodal values, and the limit is {_MAX_STORED:,}; use a coarser mesh or more ranks"
+        )

@@ -69,6 +69,8 @@ prepare() {
     .venv/bin/python -m pip install --quiet --disable-pip-version-check \
         --constraint constraints.txt --editable ".[binary,test]" >&2 ||
         fail "pip could not install the packages; docs/install.md has other routes"
+    # pip compiles no bytecode for an editable package, and the start is slower without it.
+    .venv/bin/python -m compileall -q jdcev_fem
     echo "$wanted" >"$stamp"
 }
 

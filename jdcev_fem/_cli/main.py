@@ -22,11 +22,14 @@ from jdcev_fem._runtime.errors import (
 )
 from jdcev_fem._runtime.launcher import launch
 from jdcev_fem._runtime.progress import shown_on
+from jdcev_fem._runtime.stack import needing_dolfinx
 from jdcev_fem._runtime.threads import default_to_one_thread
 from jdcev_fem._runtime.versions import VERSION
 
 COMMANDS = [
     "price",
+    "book",
+    "calibrate",
     "init",
 ]
 """Each is a module of this package with a Typer function `command`, which runs on every rank.
@@ -89,6 +92,7 @@ def _run_on_all(comm: ranks.Comm, arguments: list[str]) -> None:
                 warn(message)
 
 
+@needing_dolfinx()
 def _dispatch(arguments: list[str]) -> None:
     app = typer.Typer(
         add_completion=False,

@@ -17,6 +17,7 @@ from jdcev_fem._finance.wording import shown, suggestion
 from jdcev_fem._pde.term import Extension, Model, TermFunction
 from jdcev_fem._runtime.errors import ComputationError, InputError, ToleranceError
 from jdcev_fem._runtime.ranks import Comm, everyone, together
+from jdcev_fem._runtime.stack import needing_dolfinx
 from jdcev_fem._runtime.versions import versions
 
 METHODS = {
@@ -28,6 +29,7 @@ METHODS = {
 """Each name's module has a `Settings` class and `price(case, settings, extension, comm)`."""
 
 
+@needing_dolfinx()
 def price(
     case: Case,
     method: str = "adaptive",

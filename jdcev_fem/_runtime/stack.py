@@ -11,6 +11,7 @@ from pathlib import Path
 from jdcev_fem._runtime.errors import ComputationError, JdcevError, one_line
 
 _SERIES = "0.11"
+_PARTS = ("basix", "dolfinx", "ffcx", "mpi4py", "petsc4py", "ufl")
 _ROUTES = (
     'run pip install ".[binary]" in a clone of jdcev-fem (Linux x86-64, Python 3.12 or later), '
     f"or conda install -c conda-forge fenics-dolfinx={_SERIES}"
@@ -41,6 +42,17 @@ def require_dolfinx() -> None:
             f"this needs DOLFINx with petsc4py and real float64 scalars, and found one built "
             f"{build}: in a new environment, {_ROUTES}"
         )
+
+
+@contextmanager
+def needing_dolfinx() -> Iterator[None]:
+    """If the block finds a part of the stack missing, such as UFL, say how to get it."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        if str(error.name).partition(".")[0] in _PARTS:
+            require_dolfinx()
+        raise
 
 
 @contextmanager

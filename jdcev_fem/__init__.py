@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from jdcev_fem._finance.case import Case as Case
     from jdcev_fem._finance.results import Curve as Curve
     from jdcev_fem._finance.results import Result as Result
+    from jdcev_fem._io.book import book as book
+    from jdcev_fem._io.calibration import calibrate as calibrate
     from jdcev_fem._io.case_file import load_case as load_case
     from jdcev_fem._io.case_file import save_case as save_case
     from jdcev_fem._methods.pricing import price as price
@@ -24,9 +26,13 @@ if TYPE_CHECKING:
     from jdcev_fem._runtime.errors import InputError as InputError
     from jdcev_fem._runtime.errors import JdcevError as JdcevError
     from jdcev_fem._runtime.errors import ToleranceError as ToleranceError
+    from jdcev_fem._studies.book import Book as Book
+    from jdcev_fem._studies.calibration.quotes import Calibration as Calibration
 
 _HOMES = {
     "AccuracyWarning": "_runtime.errors",
+    "Book": "_studies.book",
+    "Calibration": "_studies.calibration.quotes",
     "Case": "_finance.case",
     "ComputationError": "_runtime.errors",
     "Curve": "_finance.results",
@@ -36,6 +42,8 @@ _HOMES = {
     "Result": "_finance.results",
     "Term": "_pde.term",
     "ToleranceError": "_runtime.errors",
+    "book": "_io.book",
+    "calibrate": "_io.calibration",
     "load_case": "_io.case_file",
     "price": "_methods.pricing",
     "save_case": "_io.case_file",

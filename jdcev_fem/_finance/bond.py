@@ -63,7 +63,8 @@ class Bond(Validated):
         if not isinstance(self.maturity, date):
             return None
         values: dict[str, Any] = {key: getattr(self, key) for key in Dates._fields}
-        return Dates(**values | {"day_count": self.day_count or "ACT/365"})
+        values["day_count"] = self.day_count or "ACT/365"
+        return Dates(**values)
 
     @property
     def horizon(self) -> float:
@@ -78,6 +79,14 @@ class Bond(Validated):
         if name is not None:
             _NAMED[str(info.field_name)](name)
         return name
+
+    @field_validator(*(key for key in DATED_KEYS if key.endswith("_date")), mode="before")
+    @classmethod
+    def _not_a_number(cls, day: Any) -> Any:
+        """Pydantic would read a number as seconds since 1970."""
+        if isinstance(day, int | float):
+            raise ValueError("it must be a date such as 2031-05-15")
+        return day
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -77,7 +77,7 @@ def holidays(name: str) -> Any:
     for country, kind in vars(ql).items():
         if isinstance(kind, type) and issubclass(kind, ql.Calendar) and country not in _NOT_MARKETS:
             markets = {key: value for key, value in vars(kind).items() if isinstance(value, int)}
-            known[country] = (kind, kind.Settlement) if "Settlement" in markets else (kind,)
+            known[country] = (kind, markets["Settlement"]) if "Settlement" in markets else (kind,)
             known |= {f"{country}/{key}": (kind, value) for key, value in markets.items()}
     spelt = {_bare(key): key for key in known}
     wanted = _CALENDAR_ALIASES.get(_bare(name), _bare(name))

@@ -136,7 +136,7 @@ class Periods:
             return None
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
 def periods_of(dates: Dates) -> Periods:
     """Lay out the periods. One that is paid on the valuation date is over."""
     boundaries = dates.boundaries()

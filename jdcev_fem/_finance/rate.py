@@ -1,7 +1,7 @@
 """The short rate: dr = κ(θ(t) − r) dt + δ dW."""
 
 import math
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -36,7 +36,7 @@ class Rate(Validated):
     theta: float = Field(gt=-1, lt=1)
     delta: float = Field(ge=0, lt=1)
     shift_times: tuple[float, ...] = ()
-    shift_values: tuple[float, ...] = ()
+    shift_values: tuple[Annotated[float, Field(gt=-2, lt=2)], ...] = ()
 
     @model_validator(mode="after")
     def _one_shift_for_each_time(self) -> Self:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -50,7 +50,7 @@ def schedule_of(bond: Bond) -> Schedule:
         fractions = np.full(count, 1 / bond.frequency)
         rates = np.full(count, bond.coupon_rate)
         for step in bond.step:
-            rates[times - fractions / 2 > step.start] = step.coupon_rate
+            rates[times - fractions / 2 > cast(float, step.start)] = step.coupon_rate
 
     def accrued(t: float) -> float:
         period = int(np.searchsorted(times, t + SAME_TIME))
@@ -81,7 +81,7 @@ def dated_rates(bond: Bond, dates: Dates) -> list[float]:
     begins = dates.accrual_dates()[:-1]
     rates = [bond.coupon_rate] * len(begins)
     for step in bond.step:
-        start: Any = step.start
+        start = cast(date, step.start)
         first = min(start, dates.paid_on(start)) if dates.adjust_accrual else start
         rates = [
             step.coupon_rate if day >= first else r for day, r in zip(begins, rates, strict=True)

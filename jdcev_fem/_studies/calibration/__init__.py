@@ -1,0 +1,1 @@
+"""Fitting the rate to a zero curve, then the stock to CDS spreads."""

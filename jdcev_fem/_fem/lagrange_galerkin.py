@@ -7,6 +7,7 @@ import basix.ufl
 import numpy as np
 import ufl
 
+from jdcev_fem._fem.economy import economical
 from jdcev_fem._fem.forms import diffusion_reaction, flux
 from jdcev_fem._fem.jit import compile_form
 from jdcev_fem._fem.quads import Q2
@@ -96,13 +97,13 @@ class Scheme:
         right = ((old.u / step - reaction / 2) * psi - ufl.dot(old.flux, ufl.grad(psi)) / 2) * dx
         right_side = ufl.dot(old_side.flux, n) * psi / 2 * ds
 
-        self.left = compile_form(left, "the left-hand side of the paper's scheme")
-        self.right = compile_form(right, "its right-hand side")
+        self.left = compile_form(economical(left), "the left-hand side of the paper's scheme")
+        self.right = compile_form(economical(right), "its right-hand side")
         self.right_side = compile_form(right_side, "its boundary integral")
 
         self._symbols = [*after, new_symbol(), new_symbol()]
         v = operator(after, self._symbols[-2:]).v
-        self._velocity = Numeric([v[0], v[1]])
+        self._velocity = Numeric([economical(v[0]), economical(v[1])])
 
     def feet(self, points: Array, step: float, middle: Array, after: Array) -> Array:
         """X = x − Δτ vⁿ⁺½(x − ½ Δτ vⁿ⁺¹(x)), given the constants of those two instants."""

@@ -1,7 +1,8 @@
 """The time stepper: several solutions of one equation share each step's matrix and feet."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing
+from itertools import pairwise
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
@@ -11,8 +12,10 @@ import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
 from dolfinx.fem import IntegralType
+from petsc4py import PETSc
 from ufl.algorithms.analysis import extract_constants
 
+from jdcev_fem._fem.chebyshev import through
 from jdcev_fem._fem.defect import DefectCorrection
 from jdcev_fem._fem.feet import Locator, Probe
 from jdcev_fem._fem.lagrange_galerkin import (
@@ -26,6 +29,7 @@ from jdcev_fem._fem.quads import Space
 from jdcev_fem._finance.arrays import Array
 
 _EXTRAPOLATION = [np.array(row) for row in ([1.0], [2.0, -1], [3.0, -3, 1], [4.0, -6, 4, -1])]
+_MAX_INTERPOLATED_CELLS = 10_000  # A rank; past this the samples cost more memory than they earn.
 _JUST_INSIDE = 1e-9  # Of a step: coefficients that jump at its ends take their inner limits.
 
 
@@ -101,26 +105,47 @@ class Stepper:
 
         self._matrix = dolfinx.fem.petsc.create_matrix(self._left.form)
         self._x, self._b = self._matrix.createVecs()
-        for held in (self._matrix, self._x, self._b):
+        self._foot_vector = PETSc.Vec().createMPI((self._points.size, None), comm=space.comm)
+        self._stack = stack
+        for held in (self._matrix, self._x, self._b, self._foot_vector):
             stack.callback(held.destroy)
         self._load = dolfinx.la.vector(space.functions.dofmap.index_map)
         self._constants = np.ones(len(scheme.constants))
         self._assemble_matrix()  # For its pattern, which the solver copies.
         self._solver = DefectCorrection(self._matrix, fixed, options, stack)
 
-    def prepare(self, start: float, end: float) -> None:
-        """Assemble the matrix and find the feet of the step from `start` back to `end`."""
-        step = start - end
-        times = start - step * np.array([_JUST_INSIDE, 0.5, 1 - _JUST_INSIDE])
-        before, middle, after = self._constants_at(times).T
-        self._constants = np.concatenate([[step, 0], before, after])
-        self._assemble_matrix()
-        feet = self._scheme.feet(self._points, step, middle, after)
-        self._feet.move_to(feet)
-        self._at_feet[:, 0], self._at_feet[:, 1] = defined_near(feet, self._points)
+    def steps(
+        self, start: float, end: float, count: int, analytic: bool = False
+    ) -> Iterator[tuple[float, float]]:
+        """Prepare each of `count` equal steps from `start` back to `end`, and yield its two times.
+
+        If the coefficients are `analytic` in t between the two, most steps' matrices and feet are
+        interpolated from a few.
+        """
+        times, step = np.linspace(start, end, count + 1), (start - end) / count
+        feet = self._foot_vector.array.reshape(2, -1)
+
+        def fill(t: float) -> None:
+            middle, after = self._set_step(t, step)
+            self._assemble_matrix()
+            self._foot_vector.array[:] = self._scheme.feet(
+                self._points, step, middle, after
+            ).ravel()
+
+        small = len(self._space.quads.cells) <= _MAX_INTERPOLATED_CELLS * self._space.comm.size
+        filled: Iterator[None] = map(fill, times[:-1])
+        if analytic and small:
+            filled = self._stack.enter_context(
+                closing(through(times[:-1], fill, [self._matrix, self._foot_vector]))
+            )
+        for _, (t, following) in zip(filled, pairwise(times), strict=True):
+            self._set_step(t, step)
+            self._feet.move_to(feet)
+            self._at_feet[:, 0], self._at_feet[:, 1] = defined_near(feet, self._points)
+            yield t, following
 
     def advance(self, solution: Solution, boundary: Array) -> None:
-        """Take the prepared step, with these new values at the Dirichlet nodes."""
+        """Take the step that `steps` has prepared, with these new values at the Dirichlet nodes."""
         self._x.array[:] = solution.values
         self._feet.evaluate(self._x, self._at_feet)
         self._constants[1] = solution.forced
@@ -145,6 +170,13 @@ class Stepper:
             probe.move_to(points)
             probe.evaluate(self._x, out)
         return out[:, 0]
+
+    def _set_step(self, start: float, step: float) -> tuple[Array, Array]:
+        """Set the forms' constants, and return the operator's at the step's middle and end."""
+        times = start - step * np.array([_JUST_INSIDE, 0.5, 1 - _JUST_INSIDE])
+        before, middle, after = self._constants_at(times).T
+        self._constants = np.concatenate([[step, 0], before, after])
+        return middle, after
 
     def _assemble_matrix(self) -> None:
         left = self._left

@@ -88,15 +88,21 @@ class Numeric:
         self._symbols: list[tuple[int, Expr]] = []
         self._steps: list[tuple[int, Callable[..., Any], list[int]]] = []
         self._outputs = [self._add(scalar_graph(expression)) for expression in expressions]
+        # Freeing each array after its last use keeps the work in cache and the memory small.
+        self._last_use = {used: slot for slot, _, operands in self._steps for used in operands}
+        self._last_use |= dict.fromkeys(self._outputs, -1)
 
     def __call__(self, values: Mapping[Expr, Any]) -> list[Any]:
         """Evaluate every expression. What is undefined comes out as NaN or infinity."""
         memory = list(self._literals)
         for slot, symbol in self._symbols:
-            memory[slot] = np.asarray(values[symbol], dtype=float)[()]
+            memory[slot] = np.asarray(values[symbol])[()] * 1.0
         with np.errstate(all="ignore"):
             for slot, operation, operands in self._steps:
                 memory[slot] = operation(*[memory[operand] for operand in operands])
+                for operand in operands:
+                    if self._last_use[operand] == slot:
+                        memory[operand] = None
         return [memory[slot] for slot in self._outputs]
 
     def _add(self, node: Expr) -> int:

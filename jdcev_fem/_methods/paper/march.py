@@ -14,7 +14,7 @@ from jdcev_fem._finance.arrays import Array, Times
 from jdcev_fem._finance.case import Case
 from jdcev_fem._methods.paper.domain import spot
 from jdcev_fem._methods.paper.formulation import Box, Formulation, Local, constants
-from jdcev_fem._methods.paper.subproblems import SubProblem
+from jdcev_fem._methods.paper.subproblems import Stretch, SubProblem
 from jdcev_fem._runtime.progress import track
 from jdcev_fem._runtime.ranks import Comm
 
@@ -75,7 +75,7 @@ class Problem:
 def march(
     problem: Problem,
     share: list[SubProblem],
-    times: Array,
+    stretches: list[Stretch],
     quads: Quads,
     options: Mapping[str, Any],
     comm: Comm,
@@ -87,22 +87,25 @@ def march(
     """
     waiting = sorted(share, key=lambda sub: sub.steps)
     solutions: dict[SubProblem, Solution] = {}
+    analytic = not problem.formulation.extension  # A user's term may do anything between samples.
     space = Space(quads, comm)
     with ExitStack() as stack:
         stepper = problem.stepper(space, options, stack)
         edge = space.nodes[:, stepper.fixed]
         advance = stack.enter_context(track("Stepping", sum(sub.steps for sub in share)))
-        for n in range(waiting[-1].steps, 0, -1):
-            while waiting and waiting[-1].steps == n:
+        for early, late, count in reversed(stretches):
+            while waiting and waiting[-1].maturity == late:
                 sub = waiting.pop()
-                payoff = problem.payoff(sub.kind, times[n], space.nodes)
+                payoff = problem.payoff(sub.kind, late, space.nodes)
                 solutions[sub] = Solution(payoff, forced=sub.kind == "sources")
-            stepper.prepare(times[n], times[n - 1])
-            factor, income = problem.boundary_step(times[n], times[n - 1], edge)
-            for solution in solutions.values():
-                boundary = factor * solution.values[stepper.fixed] + solution.forced * income
-                stepper.advance(solution, boundary)
-            advance(len(solutions))
+            if not solutions:
+                continue
+            for start, end in stepper.steps(late, early, count, analytic):
+                factor, income = problem.boundary_step(start, end, edge)
+                for solution in solutions.values():
+                    boundary = factor * solution.values[stepper.fixed] + solution.forced * income
+                    stepper.advance(solution, boundary)
+                advance(len(solutions))
 
         mine = slice(None if comm.rank == 0 else 0)
         here = np.reshape(problem.box.point(*spot(problem.case)), (2, 1))[:, mine]

@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 
 from jdcev_fem._fem.quads import Quads, grid
-from jdcev_fem._finance.arrays import Array
 from jdcev_fem._finance.results import Legs, Result, Surface
 from jdcev_fem._finance.schedule import Schedule
 from jdcev_fem._methods.paper.domain import spot
 from jdcev_fem._methods.paper.march import Problem, march
-from jdcev_fem._methods.paper.subproblems import share_out, sub_problems, trapezoid_weights
+from jdcev_fem._methods.paper.subproblems import Stretch, share_out, sub_problems, trapezoid_weights
 from jdcev_fem._runtime.ranks import Comm, on_each, together
 
 
 def solve(
     problem: Problem,
     schedule: Schedule,
-    times: Array,
+    stretches: list[Stretch],
     quads: Quads,
     ranks_per_problem: int,
     options: Mapping[str, Any],
@@ -29,14 +28,14 @@ def solve(
     model = formulation.extension.model
     # With no default the recovery term is zero, and all that the rule would add is its own error.
     recovery = case.bond.recovery if case.stock or model.intensity or model.b else 0.0
-    problems = sub_problems(schedule, recovery, times, formulation.has_source)
+    problems = sub_problems(schedule, recovery, stretches, formulation.has_source)
     shares = share_out(problems, comm.size, ranks_per_problem)
     mine = shares[comm.rank]
 
     together(comm, lambda: formulation.scheme)
     group = comm.Split(shares.index(mine), comm.rank)
     try:
-        outcomes = on_each(comm, lambda: march(problem, mine, times, quads, options, group))
+        outcomes = on_each(comm, lambda: march(problem, mine, stretches, quads, options, group))
     finally:
         group.Free()
     parts = [outcome for outcome in outcomes if outcome]

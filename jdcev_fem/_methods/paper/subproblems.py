@@ -2,8 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Literal
+from itertools import accumulate, pairwise
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -20,18 +20,26 @@ class SubProblem:
     """
 
     kind: Literal["u1", "u2", "sources"]
+    maturity: float
     steps: int
     weight: float
 
 
-def time_grid(dates: Array, knots: tuple[float, ...], steps_per_year: int) -> Array:
-    """Times from 0 to the last date, through every date and knot, in equal steps between them."""
+class Stretch(NamedTuple):
+    """A stretch of time with no date or knot inside, and how many equal steps cross it."""
+
+    early: float
+    late: float
+    steps: int
+
+
+def time_grid(dates: Array, knots: tuple[float, ...], steps_per_year: int) -> list[Stretch]:
+    """From 0 to the last date through every date and knot, in steps of at most 1/steps_per_year."""
     inner = [t for t in knots if SAME_TIME < t < dates[-1] and min(abs(dates - t)) > SAME_TIME]
-    pieces = (
-        np.linspace(start, end, 1 + max(1, math.ceil((end - start) * steps_per_year - 1e-6)))[1:]
-        for start, end in pairwise(sorted([0.0, *dates, *inner]))
-    )
-    return np.concatenate([[0.0], *pieces])
+    return [
+        Stretch(early, late, max(1, math.ceil((late - early) * steps_per_year - 1e-6)))
+        for early, late in pairwise(sorted([0.0, *dates, *inner]))
+    ]
 
 
 def trapezoid_weights(dates: Array) -> Array:
@@ -41,16 +49,18 @@ def trapezoid_weights(dates: Array) -> Array:
 
 
 def sub_problems(
-    schedule: Schedule, recovery: float, times: Array, has_source: bool
+    schedule: Schedule, recovery: float, stretches: list[Stretch], has_source: bool
 ) -> list[SubProblem]:
     """The terms of Σ cpᵢ u1(tᵢ) + u1(T) + η (1 − u1(T) − ∫u2), per unit of face."""
-    steps = np.searchsorted(times, schedule.times).tolist()
+    ends, counts = [part.late for part in stretches], [part.steps for part in stretches]
+    steps = dict(zip(ends, accumulate(counts), strict=True))
     cash = np.append(schedule.coupons[:-1], schedule.coupons[-1] + 1 - recovery)
     integral = -recovery * trapezoid_weights(schedule.times)[1:]
+    dates, last = schedule.times, schedule.maturity
     return [
-        *(SubProblem("u1", *pair) for pair in zip(steps, cash, strict=True)),
-        *(SubProblem("u2", *pair) for pair in zip(steps, integral, strict=True)),
-        *([SubProblem("sources", steps[-1], 1.0)] if has_source else []),
+        *(SubProblem("u1", t, steps[t], weight) for t, weight in zip(dates, cash, strict=True)),
+        *(SubProblem("u2", t, steps[t], weight) for t, weight in zip(dates, integral, strict=True)),
+        *([SubProblem("sources", last, steps[last], 1.0)] if has_source else []),
     ]
 
 

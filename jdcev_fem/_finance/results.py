@@ -80,6 +80,7 @@ class Result(_Record):
     d2V_dSdr: float | None = None
     d2V_dr2: float | None = None
     duration: float | None = None
+    other_errors: dict[str, float] | None = None
     maturities: Array | None = None
     u1: Array | None = None
     u2: Array | None = None

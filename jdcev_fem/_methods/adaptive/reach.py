@@ -1,0 +1,151 @@
+"""How far the stock and the rate can go before the horizon, and how fast the equation varies there.
+
+The domain, its boundary conditions and the grading all follow from this. It reads only the
+coefficients, so it serves user terms too. It need not be sharp: the error estimate checks it.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jdcev_fem._finance.arrays import Array
+from jdcev_fem._finance.rate import Rate
+from jdcev_fem._methods.adaptive.coefficients import Coefficients, Values
+
+_TIMES = (np.arange(8) + 0.5) / 8
+_PARTS = np.array([[1, 1, 0, 0, 0, 0, 0, 0], [1, 1, 1, 1, 0, 0, 0, 0], [1] * 8]) / [[2], [4], [8]]
+_HORIZONS = np.array([0.25, 0.5, 1.0])
+_EXPONENTS = np.array([0.3, 1, 2.5, 6, 12, 24, 60, 400])
+_NEGLIGIBLE = -40.0
+_DISTANCES = np.geomspace(1e-6, 2000, 240)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Along one axis: the logarithms of the chance of getting to each point and of its weight in
+    the price, and the reciprocal of the length over which the solution varies there."""
+
+    points: Array
+    chance: Array
+    weight: Array
+    variation: Array
+
+    def extent(self, level: float, of_chance: bool = False) -> tuple[float, float]:
+        """The interval outside which the logarithm of the weight, or chance, is below `level`."""
+        values = np.maximum(self.chance if of_chance else self.weight, 2 * _NEGLIGIBLE)
+        left, right = self.points <= 0, self.points >= 0
+        return (
+            float(np.interp(level, values[left], self.points[left])),
+            float(np.interp(level, values[right][::-1], self.points[right][::-1])),
+        )
+
+
+class Reach:
+    """The profiles along x and z, and the scales of time and length at the spot."""
+
+    def __init__(self, coefficients: Coefficients, horizon: float) -> None:
+        self._coefficients, self.horizon = coefficients, horizon
+        self._times = horizon * _TIMES[:, None]
+        spot = self._line(0.0, np.zeros(1))
+        coefficients.check(spot, self._times, 0.0, 0.0)
+        self.z = self._rate_profile()
+        self._typical_z = self.z.extent(-0.5)
+
+        # The Vasicek rate that moves most like this one.
+        near = self._line(0.0, np.array(self._typical_z) + np.array([0, 1e-6]))
+        slope = np.diff(near.drift_z.mean(axis=0))[0] / (np.diff(self._typical_z)[0] + 1e-6)
+        delta = np.sqrt(2 * max(near.A_zz.mean(), 0))
+        self.rate = Rate.model_construct(r0=0.0, kappa=max(-slope, 0.0), theta=0.0, delta=delta)
+
+        self.x = self._stock_profile(np.count_nonzero(_DISTANCES < 50))
+        if max(self.x.weight[0], self.x.weight[-1]) > _NEGLIGIBLE:
+            self.x = self._stock_profile(len(_DISTANCES))
+        self._diffusion = spot.A_xx[:, 0]
+        variation = float(np.interp(0, self.x.points, self.x.variation))
+        moving = variation * np.abs(spot.drift_x) + 2 * variation**2 * spot.A_xx
+        self.fast = max(1 / horizon, self.rate.kappa, float((np.abs(spot.l) + moving).mean()))
+        """How fast, a year, the distribution of (x, z) changes at first."""
+        self.slow = float(
+            np.abs(near.carry).mean() + self.rate.integral_variance(horizon) / horizon
+        )
+        """How fast the solution keeps changing, however late."""
+
+    def deviation(self, t: float) -> float:
+        """About how far x diffuses by time t."""
+        diffusion = np.interp(t / 2, self._times[:, 0], self._diffusion)
+        return float(np.sqrt(2 * max(diffusion, 0) * t + self.rate.integral_variance(t)))
+
+    def depends_on_stock(self, ends: tuple[float, float]) -> bool:
+        """Whether any coefficient changes with x between `ends`."""
+        x, z = np.linspace(*ends, 201)[:, None], np.array(self._typical_z)
+        values = self._coefficients(self._times[:, :, None], x, z)
+        varying = (value for value in values if np.ndim(value) == 3)
+        return any(np.ptp(value, axis=1).max() > 1e-14 for value in varying)
+
+    def _line(self, x: Any, z: Any) -> Values:
+        """Every coefficient as (time, point)."""
+        shape = np.broadcast_shapes(self._times.shape, np.shape(x), np.shape(z))
+        return Values(*(value + np.zeros(shape) for value in self._coefficients(self._times, x, z)))
+
+    def _rate_profile(self) -> Profile:
+        far = np.append(0, _DISTANCES[_DISTANCES < 30])
+        floor = self._coefficients.z_floor
+        z = np.append(-far[::-1], far[1:])
+        if np.isfinite(floor):
+            z = np.unique(np.append(z[z > floor], floor * (1 - 1e-9)))
+        line = self._line(0.0, z)
+        rate = line.carry - line.carry[:, z == 0]
+        chance = self._chance(z, line.A_zz, line.drift_z, rate)
+        return Profile(z, chance, chance, np.zeros(len(z)))
+
+    def _stock_profile(self, count: int) -> Profile:
+        x = np.concatenate([-_DISTANCES[:count][::-1], [0], _DISTANCES[:count]])
+        T = self.horizon
+        line = self._line(x, np.where(x < 0, *self._typical_z))
+        with np.errstate(all="ignore"):
+            by_rate = np.sqrt(self.rate.integral_variance(T) / (2 * T))
+            diffusion = (np.sqrt(np.maximum(line.A_xx, 0)) + by_rate / 2) ** 2
+            chance = self._chance(x, diffusion, line.drift_x, line.intensity)
+
+            D, hazard = line.A_xx.mean(axis=0), np.abs(line.l - line.carry).mean(axis=0)
+            growth = np.nan_to_num(-np.gradient(np.log(D + 1e-300), x), posinf=0, neginf=0)
+            # Where σ grows without bound, the stock has only 1 / (D·growth) years left to live,
+            # so a boundary there can move the time of default by no more than that.
+            dying = D * np.maximum(growth, 0) * (x < 0)
+            weight = chance - np.log(np.maximum(1, dying / (2 * max(1 / T, 0.2))))
+            of_hazard = np.abs(np.gradient(np.log(hazard + 0.01 / T), x))
+            front = np.sqrt(np.abs(growth) * np.minimum(1, dying * T))
+            variation = np.nan_to_num(np.maximum(np.abs(growth), np.maximum(of_hazard, front)))
+        weight = np.nan_to_num(weight, nan=-np.inf, neginf=-np.inf)
+        return Profile(x, chance, _falling(x, weight), np.minimum(variation, 50))
+
+    def _chance(self, points: Array, diffusion: Array, drift: Array, reaction: Array) -> Array:
+        """The logarithm of a bound on the discounted chance of getting to each point in time.
+
+        It is the Chernoff bound min over θ of θT − ∫k, where D k² + μ k = l + θ is the WKB form of
+        the Laplace transform of the hitting time, for coefficients averaged over the horizon.
+        """
+        T = self.horizon * _HORIZONS[:, None, None]
+        theta_T = _EXPONENTS[:, None]
+        chance = np.zeros(len(points))
+        spot = int(np.searchsorted(points, 0))
+        with np.errstate(all="ignore"):
+            D, mu, l = ((_PARTS @ value)[:, None] for value in (diffusion, drift, reaction))
+            D, gain = np.maximum(D, 1e-30), l + theta_T / T
+            for outward, side in ((-1, slice(spot, None, -1)), (1, slice(spot, None))):
+                d, m, g = D[..., side], outward * mu[..., side], gain[..., side]
+                root = np.sqrt(m**2 + 4 * d * g)
+                k = np.where(m > 0, 2 * g / (m + root), (root - m) / (2 * d))
+                steps = np.abs(np.diff(points[side])) * (k[..., 1:] + k[..., :-1]) / 2
+                bound = np.fmin.reduce(theta_T - np.cumsum(steps, axis=-1), axis=1).max(axis=0)
+                # θT is never zero, so take off what it adds at the spot.
+                chance[side][1:] = np.nan_to_num(bound - _EXPONENTS[0], nan=0.0)
+        return _falling(points, chance)
+
+
+def _falling(points: Array, values: Array) -> Array:
+    """The running minimum outward from the spot, strictly falling so that it can be inverted."""
+    spot = int(np.searchsorted(points, 0))
+    left, right = (np.minimum.accumulate(values[spot::step]) for step in (-1, 1))
+    return np.append(left[:0:-1], right) - 1e-9 * np.abs(points)

@@ -1,0 +1,54 @@
+"""Reading prices and sensitivities off today's solution."""
+
+from typing import Any
+
+import numpy as np
+
+from jdcev_fem._fem.tensor_space import Axis
+from jdcev_fem._finance.arrays import Array
+
+_DERIVATIVES = ((1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
+SENSITIVITIES = ("dV_dS", "dV_dr", "d2V_dS2", "d2V_dSdr", "d2V_dr2")
+
+_SURFACE_POINTS = 41
+_NEIGHBOURS = np.array([-0.15, -0.05, 0.05, 0.15])
+"""Where the error is also measured, as fractions of the surface's half-widths."""
+
+
+class Points:
+    """Where the solution is read: the spot first, then its neighbours, then the surface."""
+
+    def __init__(self, shown: Any, s0: float) -> None:
+        self.surface_x, self.surface_z = shown(_SURFACE_POINTS)
+        self._s0 = s0
+        self.x, self.z = (
+            np.concatenate([[0], np.abs(_NEIGHBOURS) * axis[[0, 0, -1, -1]], axis])
+            for axis in (self.surface_x, self.surface_z)
+        )
+
+    def sensitivities(self, x: Axis, z: Axis, values: Array) -> Array:
+        """`SENSITIVITIES` at the spot, from nodal values in (x, z)."""
+        along_x, along_z = ([axis.evaluation(0.0, k)[0] for k in range(3)] for axis in (x, z))
+        V_x, V_z, V_xx, V_xz, V_zz = (along_x[i] @ values @ along_z[j] for i, j in _DERIVATIVES)
+        S = self._s0
+        return np.array([V_x / S, V_z, (V_xx - V_x) / S**2, V_xz / S, V_zz])
+
+
+class Reading:
+    """One solve's results, per unit of face. `values` are on the grid `Points.x` × `Points.z`."""
+
+    def __init__(self, values: Array, sensitivities: Array, legs: Array, regions: Any = ()) -> None:
+        near = 1 + len(_NEIGHBOURS)
+        self.price = values[0, 0]
+        self.nearby, self.surface = values[:near, :near], values[near:, near:]
+        self.sensitivities, self.legs, self.regions = sensitivities, legs, regions
+
+
+def distance(a: Reading, b: Reading) -> float:
+    """How far two solves differ in the price.
+
+    An error can pass through zero at the spot by chance. It will not do so in every leg and at
+    every neighbouring point as well.
+    """
+    legs, nearby = np.abs(a.legs - b.legs).sum(), np.abs(a.nearby - b.nearby).max()
+    return float(np.max([abs(a.price - b.price), legs, nearby / 4]))

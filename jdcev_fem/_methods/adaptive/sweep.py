@@ -1,0 +1,75 @@
+"""The backward sweep: coupons are jumps at their exact times, and recovery is the source ηλ."""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from jdcev_fem._fem.obstacle import ObstacleSolver
+from jdcev_fem._fem.operator import Operator
+from jdcev_fem._fem.radau import Radau, times_in_steps
+from jdcev_fem._finance.arrays import Array
+from jdcev_fem._finance.schedule import SAME_TIME, Schedule
+from jdcev_fem._methods.adaptive.grading import Clock
+from jdcev_fem._runtime.progress import track
+
+Bounds = Callable[[float], tuple[Array, Array]]
+"""Takes a time to the lower and the upper obstacle, as vectors."""
+
+Event = Callable[[float, Array], Array]
+"""Takes a time and the rows just after it to the rows just before it."""
+
+
+def coupon_at(schedule: Schedule, t: float) -> float:
+    """The coupon that is paid at time t, if any."""
+    return float(schedule.coupons[np.abs(schedule.times - t) <= SAME_TIME].sum())
+
+
+class Sweep:
+    """Marches rows of values back in time. Row k has the right-hand side `mix[k]` · loads."""
+
+    def __init__(self, operator: Operator, stepper: Radau, clock: Clock, mix: Array) -> None:
+        self._operator, self._stepper, self._clock, self._mix = operator, stepper, clock, mix
+        self._obstacles: ObstacleSolver | None = None
+
+    def run(
+        self,
+        rows: Array,
+        breaks: Array,
+        event: Event,
+        obstacle: Callable[[float], Bounds | None] = lambda t: None,
+    ) -> Array:
+        """From just before the last of the `breaks` to just after the first.
+
+        `event` acts at each break between. `obstacle` gives, for the middle of the span between
+        two breaks, the bounds that hold the first row there.
+        """
+        spans = [(early, late, obstacle((early + late) / 2)) for early, late in pairwise(breaks)]
+        steps = [
+            self._clock.steps(early, late, bool(bounds))[::-1] for early, late, bounds in spans
+        ]
+        grid = np.concatenate([times[:-1] for times in steps[::-1]] + [breaks[:1]])
+        stage_times = times_in_steps(grid, self._stepper.nodes)
+        systems = zip(-np.diff(grid), stage_times, self._operator.along(stage_times), strict=True)
+        with track("Sweeping back", len(grid) - 1) as advance:
+            for (early, _, bounds), times in zip(spans[::-1], steps[::-1], strict=True):
+                for _ in times[1:]:
+                    dt, at, (K, loads) = next(systems)
+                    rows = self._step(rows, dt, K, loads, [bounds(t) for t in at] if bounds else [])
+                    advance(1)
+                if early > breaks[0]:
+                    rows = event(early, rows)
+        return rows
+
+    def _step(
+        self, rows: Array, dt: float, K: Array, loads: Array, bounds: list[tuple[Array, Array]]
+    ) -> Array:
+        stepper = self._stepper
+        mixed = (self._mix @ loads.reshape(len(loads), -1)).reshape(-1, *loads.shape[1:])
+        rhs = stepper.begin(dt, K, stepper.moments(rows), mixed)
+        stages = [stepper.solve(row) for row in rhs[bool(bounds) :]]
+        if bounds:
+            self._obstacles = self._obstacles or ObstacleSolver(stepper)
+            lower, upper = np.transpose(bounds, (1, 2, 0))
+            stages.insert(0, self._obstacles.solve(rhs[0], lower, upper))
+        return np.array([stage[:, -1] for stage in stages])

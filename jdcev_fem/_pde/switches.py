@@ -1,0 +1,22 @@
+"""Where an expression has a kink or a jump."""
+
+from collections.abc import Iterable
+
+from ufl import classes
+from ufl.corealg.traversal import unique_pre_traversal
+
+from jdcev_fem._pde.term import Expr
+
+_COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE, classes.MinValue, classes.MaxValue)
+
+
+def switches(expressions: Iterable[Expr]) -> list[Expr]:
+    """Scalars that change sign wherever one of the expressions is not smooth."""
+    found = {}
+    for expression in expressions:
+        for node in unique_pre_traversal(expression):
+            if isinstance(node, _COMPARISONS):
+                found[node.ufl_operands[0] - node.ufl_operands[1]] = None
+            elif isinstance(node, classes.Abs):
+                found[node.ufl_operands[0]] = None
+    return list(found)

@@ -43,8 +43,17 @@ class Walls:
     absorbing: bool = False
 
 
-def _point_count(degree: int) -> int:
-    return degree + 2 if degree else 1
+COLLOCATED = 2
+"""The degree in z whose quadrature points are its nodes. Without diffusion in z, a node at which
+there is no drift in z then has an equation of its own, untouched by kinks at the other two."""
+
+
+def _rules(degrees: Degrees) -> list[tuple[Array, Array]]:
+    """The quadrature points and weights on [0, 1] along x and along z."""
+    rules = [gauss_rule(degree + 2 if degree else 1) for degree in degrees]
+    if degrees[1] == COLLOCATED:
+        rules[1] = lobatto_nodes(2), np.array([1, 4, 1]) / 6
+    return rules
 
 
 def _nodal_element(x: Array, z: Array, shape: tuple[int, ...] = ()) -> Any:
@@ -75,7 +84,7 @@ class _Kernel:
     """The compiled forms for one pair of degrees."""
 
     def __init__(self, degrees: Degrees) -> None:
-        (x, wx), (z, wz) = (gauss_rule(_point_count(degree)) for degree in degrees)
+        (x, wx), (z, wz) = _rules(degrees)
         self.geometry = basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,))
         self.element = _nodal_element(*map(lobatto_nodes, degrees))
         self.load_element = basix.ufl.blocked_element(self.element, shape=(LOADS,))
@@ -149,7 +158,7 @@ class _Grid:
             np.int32
         )
         self._load_dofs = load_space.dofmap.list[cells]
-        counts = tuple(map(_point_count, degrees))
+        counts = [len(points) for points, _ in _rules(degrees)]
         by_cell = field_space.dofmap.list[cells].reshape(nx, nz, *counts)
         self._field_dofs = by_cell.transpose(0, 2, 1, 3).reshape(nx * counts[0], nz * counts[1])
 
@@ -185,11 +194,8 @@ class Assembler:
     @functools.cached_property
     def points(self) -> tuple[Array, Array]:
         """The quadrature points along each axis."""
-        x, z = (
-            in_cells(edges, gauss_rule(_point_count(degree))[0])
-            for edges, degree in zip(self.edges, self.degrees, strict=True)
-        )
-        return x, z
+        (x, _), (z, _) = _rules(self.degrees)
+        return in_cells(self.edges[0], x), in_cells(self.edges[1], z)
 
     def __call__(self, fields: list[Any]) -> tuple[Array, Array]:
         """The matrices (cell, i, j) and loads (k, cell, i) of fields given on the grid `points`."""

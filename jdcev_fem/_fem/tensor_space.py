@@ -81,9 +81,9 @@ class Axis:
     def evaluation(self, points: Any, derivative: int = 0) -> Array:
         """The matrix from nodal values to a derivative at `points`.
 
-        On an edge it averages the two cells. Past either end it takes the value at that end.
+        On an edge it averages the two cells. Past either end it continues the last cell.
         """
-        points = np.clip(np.atleast_1d(points), self.edges[0], self.edges[-1])
+        points = np.atleast_1d(points)
         matrix = np.zeros((len(points), self.size))
         sides: Any = ("left", "right") if derivative else ("left",)
         for side in sides:
@@ -111,8 +111,9 @@ class Projection:
 
     @staticmethod
     def _rule(axis: Axis, pieces: int) -> tuple[Array, Array]:
+        if axis.size <= 3:  # Too few nodes to resolve a kink: each is left to itself.
+            return axis.nodes, np.eye(axis.size)
         points, weights = gauss_rule(axis.degree + 1)
-        pieces = pieces if axis.size > 3 else 1
         edges = np.append(in_cells(axis.edges, np.arange(pieces) / pieces), axis.edges[-1])
         fine = in_cells(edges, points)
         basis = axis.evaluation(fine)
@@ -120,8 +121,9 @@ class Projection:
         return fine, np.linalg.solve(moments @ basis, moments)
 
     def sample(self, values: Array, shift: float = 0.0) -> Array:
-        """A function's values at the points (`x` + shift, `z`) of the rule."""
-        along_x = self._axes[0].evaluation(self.x + shift) if shift else self._to_x
+        """A function's values at the points (`x` + shift, `z`) of the rule, constant past the ends."""
+        x = self._axes[0]
+        along_x = x.evaluation(np.clip(self.x + shift, *x.edges[[0, -1]])) if shift else self._to_x
         return along_x @ values @ self._to_z.T
 
     def project(self, samples: Array) -> Array:

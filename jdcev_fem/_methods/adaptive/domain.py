@@ -16,6 +16,7 @@ from jdcev_fem._runtime.errors import InputError
 _MARGIN = math.log(100)
 """The wider domain, which measures the error of truncation, leaves out 100 times less weight."""
 
+_SURFACE_POINTS = 41
 _SHOWN = -2.0
 """The surface covers where the logarithm of the chance exceeds this: two standard deviations."""
 
@@ -44,10 +45,10 @@ class Domain:
         self._coefficients, self._fixed, self._kinks = coefficients, fixed, kinks
         self._smooth = kinks is None and coefficients.smooth
         self.reach = reach = Reach(coefficients, horizon)
-        # Even a rate that is not random needs some width, for dV/dr. Over this one the price
-        # changes by 2%; with rights by so little that no exercise boundary is likely inside.
-        duration = max(float(reach.rate.loading(horizon)), 1.0)
-        self._least_z = (1e-5 if kinks else 0.02) / duration
+        # Even a rate that is not random needs some width, for dV/dr: about 2% of the price.
+        self._least_z = 0.02 / max(float(reach.rate.loading(horizon)), 1.0)
+        self.three_rates = bool(kinks) and reach.rate_is_known() and "rate" not in fixed.fixed
+        """Whether z is three separate lines: the rate's path, and a bump each way for dV/dr."""
         ends = self._stock_ends(-25.0)
         self.has_stock = bool(kinks and kinks.shares) or reach.depends_on_stock(ends)
         if self.has_stock and coefficients.case.stock is None:
@@ -95,16 +96,10 @@ class Domain:
     def rate_edges(self, scale: float, degree: int, tail: float, wide: bool) -> Array:
         """The edges in z. `scale` = 0 gives a single cell."""
         profile, floor = self.reach.z, self._coefficients.z_floor
-        # The polynomials are invariant under the Vasicek generator, so one open cell is a series
-        # for the whole line. It is best when its nodes spread as those of a Hermite rule do.
+        if self.three_rates:
+            return np.array([-1.0, 1.0]) * self._least_z
         series = not scale and not self._coefficients.extended and not self._fixed.rate_width
-        low, high = self._rate_ends(max(tail, -degree - 1.0) if series else tail)
-        if series and self._smooth and self.reach.rate.delta:
-            # An error in z counts most a third of the way to the horizon, not at it; and the
-            # bound behind the profile is loose by about a quarter.
-            variances = self.reach.rate.variance(self.reach.horizon * np.array([1 / 3, 1]))
-            shrink = 0.75 * math.sqrt(variances[0] / variances[1])
-            low, high = min(shrink * low, -self._least_z), max(shrink * high, self._least_z)
+        low, high = self._series_ends(degree) if series else self._rate_ends(tail)
         if width := self._fixed.rate_width:
             low, high = max(-width, floor), width
         edges = np.array([low, high])
@@ -123,19 +118,40 @@ class Domain:
             return _widened(edges, self._rate_ends(tail - _MARGIN), floor)
         return edges
 
-    def shown(self, count: int) -> tuple[Array, Array]:
+    def shown(self) -> tuple[Array, Array]:
         """The points in x and z of the price surface."""
-        x = np.clip(_at_least(self.reach.x, _SHOWN, 0.01, True), -math.log(5), math.log(5))
-        z = np.array(_at_least(self.reach.z, _SHOWN, self._least_z))
-        z = np.clip(z, self._coefficients.z_floor, None)
-        width = self._fixed.rate_width or np.inf
-        s_range = np.log(np.array([self._fixed.s_min or 1e-300, self._fixed.s_max or 1e300]))
-        x, z = np.clip(x, *s_range - math.log(self._coefficients.s0)), np.clip(z, -width, width)
-        random = self.reach.rate.delta > 0 or not self._kinks
-        return (
-            np.linspace(*x, count) if self._coefficients.case.stock else np.zeros(1),
-            np.linspace(*z, count) if random else np.zeros(1),
+        fixed, case = self._fixed, self._coefficients.case
+        S = (
+            np.exp(_at_least(self.reach.x, _SHOWN, 0.01, True)).clip(1 / 5, 5)
+            * self._coefficients.s0
         )
+        x = np.log(S.clip(fixed.s_min, fixed.s_max or np.inf) / self._coefficients.s0)
+        width = fixed.rate_width or np.inf
+        z = np.clip(self._series_ends(4), max(-width, self._coefficients.z_floor), width)
+        return (
+            np.linspace(*x, _SURFACE_POINTS) if case.stock else np.zeros(1),
+            np.linspace(*z, _SURFACE_POINTS),
+        )
+
+    def pictured(self, x: Array, z: Array, kink: float | None) -> tuple[Array, Array]:
+        """Those of the nodes x and z at which to draw exercise regions: the likely ones."""
+        low, high = _at_least(self.reach.x, 2 * _SHOWN, 0.02, True)
+        low, high = max(low, -3.0), max(min(high, 3.0), (kink or 0.0) + 0.1)
+        z_low, z_high = self._rate_ends(2 * _SHOWN)
+        x, z = x[(low <= x) & (x <= high)], z[(z_low <= z) & (z <= z_high)]
+        return x if len(x) else np.zeros(1), z if len(z) and self.reach.rate.delta else np.zeros(1)
+
+    def _series_ends(self, degree: int) -> tuple[float, float]:
+        """The best single cell in z.
+
+        The Vasicek generator keeps polynomials polynomial, so one open cell is a series for the
+        whole line. It is best when its nodes spread as those of a Hermite rule do, for the rate a
+        third of the way to the horizon. The bound behind the profile is loose by about a quarter.
+        """
+        early, late = self.reach.rate.variance(self.reach.horizon * np.array([1 / 3, 1]))
+        shrink = 0.75 * math.sqrt(early / late) if late else 1.0
+        low, high = self._rate_ends(-degree - 1.0)
+        return min(shrink * low, -self._least_z), max(shrink * high, self._least_z)
 
     def _dying(self, x: float, tail: float) -> bool:
         """Whether the stock can get to x, and has little time left there."""

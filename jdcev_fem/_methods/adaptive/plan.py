@@ -1,14 +1,14 @@
 """From a level of refinement to a mesh, boundary conditions and time steps, and to finer levels."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from jdcev_fem._fem.tensor_assembly import Walls
+from jdcev_fem._fem.tensor_assembly import COLLOCATED, Walls
 from jdcev_fem._fem.tensor_space import Axis
 from jdcev_fem._finance.arrays import Array
 from jdcev_fem._finance.case import knots_of
@@ -18,7 +18,7 @@ from jdcev_fem._methods.adaptive.domain import Domain, Kinks
 from jdcev_fem._methods.adaptive.grading import Clock, merged, resolving, split
 from jdcev_fem._methods.adaptive.settings import Resolution
 
-_KERNELS = ((0, 2, 4, 8, 12), (2, 4, 6, 8, 10, 14))
+_KERNELS = ((0, 2, 4, 8, 12), (4, 6, 8, 10, 14))
 """The degrees in x and in z that are compiled. Others are restrictions of the next one up."""
 
 _ONE_CELL_LIMIT = 12
@@ -76,6 +76,11 @@ class Grid:
         step = self.entries * (block + 30) + 4 * max(self.x.cells, self.z.cells) * line**3 + 5e5
         return self.steps * step * (4 if self.obstacle else 1)
 
+    def view(self, x: Array, z: Array) -> Callable[[Array], Array]:
+        """The function from nodal values to values on the grid of points x × z."""
+        along_x, along_z = self.x.evaluation(x), self.z.evaluation(z)
+        return lambda nodal: along_x @ nodal @ along_z.T
+
     def describe(self) -> dict[str, Any]:
         """The sizes, under the names that `Resolution` uses."""
         return {
@@ -131,7 +136,7 @@ class Plan:
         tail = math.log(min(self._tol / 10, 1e-4)) - min(
             rate.integral_variance(self._breaks[-1]), 8
         )
-        degree = 4 if rate.delta or self._coefficients.extended else 2
+        degree = 4 if rate.delta or self._coefficients.extended or self._rough else 2
         level = Level(
             0.8 * demand**0.1, 0.0, degree, (1.5 if self._dense else 0.8) * demand**0.2, tail
         )
@@ -139,7 +144,7 @@ class Plan:
             effort = (50 * demand) ** 0.3
             cells = effort * (2.5 if self._obstacle else 1.0)
             # A convertible's kinks lie across x, so its value is as smooth in z as a straight one.
-            along_z = rate.delta and not (self._kinks and self._kinks.shares)
+            along_z = not self.domain.three_rates and not (self._kinks and self._kinks.shares)
             level = Level(cells, effort if along_z else 0.0, degree, 1.5 * effort, tail)
         if self.domain.rate_breaks or self.resolution.rate_cells:
             level = replace(level, rate=level.rate or 1.0)
@@ -183,6 +188,8 @@ class Plan:
                 Axis(split(edges, 1 + halve), top) if richer == name else Axis(edges, degree)
             )
 
+        if domain.three_rates:
+            axes[1], kernel[1] = Axis(z / 2 if richer == "rate" else z, COLLOCATED), COLLOCATED
         start = min(
             (0.3 if self._dense else 1) / domain.reach.fast,
             self._kinks.soonest if self._kinks else math.inf,

@@ -76,6 +76,11 @@ class Reach:
         diffusion = np.interp(t / 2, self._times[:, 0], self._diffusion)
         return float(np.sqrt(2 * max(diffusion, 0) * t + self.rate.integral_variance(t)))
 
+    def rate_is_known(self) -> bool:
+        """Whether z stays at zero for certain."""
+        line = self._line(np.linspace(*self.x.extent(-4.0), 5), 0.0)
+        return not line.A_zz.any() and np.abs(line.drift_z).max() < 1e-14
+
     def depends_on_stock(self, ends: tuple[float, float]) -> bool:
         """Whether any coefficient changes with x between `ends`."""
         x, z = np.linspace(*ends, 201)[:, None], np.array(self._typical_z)

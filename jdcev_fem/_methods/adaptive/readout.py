@@ -10,7 +10,6 @@ from jdcev_fem._finance.arrays import Array
 _DERIVATIVES = ((1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
 SENSITIVITIES = ("dV_dS", "dV_dr", "d2V_dS2", "d2V_dSdr", "d2V_dr2")
 
-_SURFACE_POINTS = 41
 _NEIGHBOURS = np.array([-0.15, -0.05, 0.05, 0.15])
 """Where the error is also measured, as fractions of the surface's half-widths."""
 
@@ -18,8 +17,8 @@ _NEIGHBOURS = np.array([-0.15, -0.05, 0.05, 0.15])
 class Points:
     """Where the solution is read: the spot first, then its neighbours, then the surface."""
 
-    def __init__(self, shown: Any, s0: float) -> None:
-        self.surface_x, self.surface_z = shown(_SURFACE_POINTS)
+    def __init__(self, surface_x: Array, surface_z: Array, s0: float) -> None:
+        self.surface_x, self.surface_z = surface_x, surface_z
         self._s0 = s0
         self.x, self.z = (
             np.concatenate([[0], np.abs(_NEIGHBOURS) * axis[[0, 0, -1, -1]], axis])
@@ -39,7 +38,7 @@ class Reading:
 
     def __init__(self, values: Array, sensitivities: Array, legs: Array, regions: Any = ()) -> None:
         near = 1 + len(_NEIGHBOURS)
-        self.price = values[0, 0]
+        self.values, self.price = values, values[0, 0]
         self.nearby, self.surface = values[:near, :near], values[near:, near:]
         self.sensitivities, self.legs, self.regions = sensitivities, legs, regions
 

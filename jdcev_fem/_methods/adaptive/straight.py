@@ -19,7 +19,10 @@ def solve_straight(
     """The coupons, the principal, the recovery and any sources, to `tol` per unit of face."""
     plan = Plan(coefficients, list(schedule.times), tol, settings.resolution)
     discretiser = Discretiser(coefficients, schedule.maturity, settings.petsc_options)
-    points = Points(plan.domain.shown, coefficients.s0)
+    x, z = plan.domain.shown()
+    if coefficients.case.bond.has_rights and plan.domain.reach.rate_is_known():
+        z = np.zeros(1)
+    points = Points(x, z, coefficients.s0)
     legs = 4 if coefficients.extended else 3
     coupons, principal = np.eye(legs)[:2, :, None]
     mix = np.zeros((legs, 4))
@@ -33,7 +36,7 @@ def solve_straight(
             rows = pay(schedule.maturity, principal * operator.from_grid(1.0))
             rows = Sweep(operator, stepper, grid.clock, mix).run(rows, grid.breaks, pay)
         nodal = np.array([operator.to_grid(row) for row in rows])
-        values = grid.x.evaluation(points.x) @ nodal @ grid.z.evaluation(points.z).T
+        values = grid.view(points.x, points.z)(nodal)
         sensitivities = points.sensitivities(grid.x, grid.z, nodal.sum(axis=0))
         return Reading(values.sum(axis=0), sensitivities, values[:, 0, 0])
 

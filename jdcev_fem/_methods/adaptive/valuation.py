@@ -33,7 +33,7 @@ def value(
         if rights:
             from jdcev_fem._methods.adaptive.exercise import solve_with_rights
 
-            refined, points = solve_with_rights(
+            refined = solve_with_rights(
                 coefficients, schedule, rights, settings, 0.94 * tol / 100, refined, points
             )
             result = _result(case, refined, points, tol, result)

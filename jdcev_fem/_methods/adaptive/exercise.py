@@ -1,0 +1,116 @@
+"""A bond with exercise rights."""
+
+import numpy as np
+
+from jdcev_fem._finance.arrays import Array
+from jdcev_fem._finance.exercise import Rights
+from jdcev_fem._finance.results import ExerciseRegions
+from jdcev_fem._finance.schedule import SAME_TIME, Schedule
+from jdcev_fem._methods.adaptive.coefficients import Coefficients
+from jdcev_fem._methods.adaptive.contract import Claim, Contract, choose
+from jdcev_fem._methods.adaptive.discretise import Discretiser
+from jdcev_fem._methods.adaptive.domain import Kinks
+from jdcev_fem._methods.adaptive.frame import Frame
+from jdcev_fem._methods.adaptive.grading import merged
+from jdcev_fem._methods.adaptive.plan import Grid, Plan
+from jdcev_fem._methods.adaptive.readout import Points, Reading, distance
+from jdcev_fem._methods.adaptive.refine import Refined, refine
+from jdcev_fem._methods.adaptive.settings import Settings
+
+_MOST_REGIONS = 6
+_FIRST_MOMENT = 0.02
+"""The time, in years, that the mesh resolves at first when a right can be used from today."""
+
+
+def solve_with_rights(
+    coefficients: Coefficients,
+    schedule: Schedule,
+    rights: Rights,
+    settings: Settings,
+    tol: float,
+    straight: Refined[Reading],
+    points: Points,
+) -> Refined[Reading]:
+    """The price, to `tol` per unit of face, given the `straight` bond's at the same `points`.
+
+    Each grid prices the straight bond too, and its error there is taken off. So only the value of
+    the rights has to converge, and a right that is never used is worth exactly nothing.
+    """
+    T = schedule.maturity
+    dates = _dates(rights, schedule)
+    frame = Frame(rights, schedule, dates, coefficients.s0)
+    kinks = _kinks(rights, coefficients, frame, T)
+    pictured = _pictured_times(rights, dates, kinks)
+    plan = Plan(coefficients, [*dates, *pictured], tol, settings.resolution, kinks)
+    motion = None if frame.kink is None else frame
+    discretiser = Discretiser(coefficients, T, settings.petsc_options, motion)
+    exact = straight.combine(lambda r: r.values), straight.combine(lambda r: r.sensitivities)
+
+    def solve(grid: Grid) -> Reading:
+        regions: list[ExerciseRegions] = []
+        x, z = plan.domain.pictured(grid.x.nodes, grid.z.nodes, frame.kink)
+        view = grid.view(x, z)
+
+        def picture(t: float, W: Array, claims: list[Claim]) -> None:
+            if np.abs(pictured - t).min() <= SAME_TIME:
+                at = x + frame(np.array(t))[0]
+                values = [claim.net(view, contract.shares(at)) for claim in claims]
+                actions = [ExerciseRegions.ACTIONS.index(claim.action) for claim in claims]
+                action = np.array([*actions, 0])[choose(view(W), claims, values)[1]]
+                S, r = coefficients.s0 * np.exp(at), coefficients.centre(t) + z
+                regions.insert(0, ExerciseRegions(float(t), S, r, action))
+
+        with discretiser.open(grid) as system:
+            contract = Contract(coefficients, schedule, rights, frame, grid, system)
+            W, plain = contract.run(picture)
+            claims = contract.claims(0.0)
+        picture(0.0, W, claims)
+
+        read, shares = grid.view(points.x, points.z), contract.shares(points.x)
+        values = [claim.net(read, shares) for claim in claims]
+        held = read(W)
+        # Where the solution lies on an obstacle, it has no error to take off.
+        held += (exact[0] - read(plain)) * (choose(held, claims, values)[1] < 0)
+        chosen, taken = choose(held, claims, values)
+
+        claim = [*claims, Claim("hold", 0.0, True, W - plain)][taken[0, 0]]
+        slopes = exact[1] * (claim.action == "hold") + rights.shares * claim.shares * np.eye(5)[0]
+        if claim.nodal is not None:
+            slopes = slopes + points.sensitivities(grid.x, grid.z, claim.nodal)
+        return Reading(chosen + shares, slopes, np.zeros(0), regions)
+
+    return refine(plan, solve, distance, tol)
+
+
+def _dates(rights: Rights, schedule: Schedule) -> Array:
+    """Every time at which a cash flow or an obstacle begins, ends or turns."""
+    dates = list(schedule.times)
+    for option in rights.options:
+        dates += [option.first, option.last]
+        dates += [t for t in schedule.times - option.notice if option.open_at(t)]
+    return merged(dates, 0, schedule.maturity, SAME_TIME)
+
+
+def _kinks(rights: Rights, coefficients: Coefficients, frame: Frame, maturity: float) -> Kinks:
+    early = bool(rights.shares) and coefficients.extended
+    ahead = [max(o.first, _FIRST_MOMENT) if o.is_window else o.first for o in rights.options]
+    soonest = min([maturity, *(t for t in ahead if t > SAME_TIME), *[_FIRST_MOMENT] * early])
+    return Kinks(
+        soonest,
+        rights.shares * coefficients.s0,
+        () if frame.kink is None else (frame.kink,),
+        early or any(option.is_window for option in rights.options),
+    )
+
+
+def _pictured_times(rights: Rights, dates: Array, kinks: Kinks) -> Array:
+    """A few times that show the exercise regions: the dates, and moments inside the windows."""
+    times = {option.first for option in rights.options if not option.is_window}
+    if rights.shares:
+        times.add(dates[-1])
+    middles = (dates[:-1] + dates[1:]) / 2
+    windows = [option for option in rights.options if option.is_window]
+    if kinks.obstacle:
+        times |= {t for t in middles if not windows or any(w.open_at(t) for w in windows)}
+    picks = np.linspace(0, len(times) - 1, min(len(times), _MOST_REGIONS)).round().astype(int)
+    return np.array(sorted(times))[picks]

@@ -1,5 +1,6 @@
 """The entry point: choose a command, run it on every rank, and end with one message."""
 
+import gc
 import importlib
 import os
 import sys
@@ -12,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from jdcev_fem._cli.display import Terminal
+from jdcev_fem._cli.output import reserve_stdout
 from jdcev_fem._runtime import ranks
 from jdcev_fem._runtime.errors import (
     AccuracyWarning,
@@ -28,6 +30,8 @@ from jdcev_fem._runtime.versions import VERSION
 
 COMMANDS = [
     "price",
+    "converge",
+    "reproduce",
     "book",
     "calibrate",
     "init",
@@ -42,12 +46,16 @@ def main() -> None:
     """Run the command line of this process, and exit."""
     default_to_one_thread()
     if "--json" in sys.argv:
-        # PETSc's monitors write to the C library's standard output, which must hold only JSON.
-        sys.stdout = os.fdopen(os.dup(1), "w")
-        os.dup2(2, 1)
+        reserve_stdout()
     sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
     ranks.patience.set(3.0)
-    sys.exit(run(sys.argv[1:]))
+    # A short run is mostly imports. Scanning their objects for cycles, as they load and again at
+    # exit, and scanning every installed package for Pydantic plug-ins, would only slow it.
+    gc.set_threshold(20_000)
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
 
 
 def run(arguments: Sequence[str]) -> int:

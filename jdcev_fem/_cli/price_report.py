@@ -16,8 +16,9 @@ Row = tuple[str, str, str]
 
 # Per unit of face, for a method with no error estimate: the six decimals of the paper's tables.
 _NOMINAL_ERROR = 1e-8
-# The estimate covers the price only. Each derivative is taken to lose this factor on it.
-_LOSS = 10
+# No tolerance binds the sensitivities, and their own estimates can fall short. So their digits
+# allow a margin on those, and no less than a loss on the price's error for each derivative.
+_MARGIN, _LOSS = 3, 10
 _MOST_COUPON_ROWS = 12
 
 
@@ -72,7 +73,8 @@ def _quotes(case: Case, result: Result, schedule: Schedule, error: float) -> Ite
 
 def _parts(result: Result, error: float) -> Iterator[Row]:
     parts = {"Straight bond": result.straight_price, "Rights": result.rights_value}
-    if result.legs is not None:
+    # A simulation's legs vary far more than their sum, so its interval supports no digit of them.
+    if result.legs is not None and result.confidence_interval is None:
         parts |= {name.capitalize(): x for name, x in dataclasses.asdict(result.legs).items()}
     for name, value in parts.items():
         if value is not None:
@@ -82,16 +84,20 @@ def _parts(result: Result, error: float) -> Iterator[Row]:
 def _sensitivities(case: Case, result: Result, schedule: Schedule, error: float) -> Iterator[Row]:
     by_rate = _LOSS * max(schedule.maturity, 1)
     by_stock = _LOSS / case.stock.s0 if case.stock else 0
-    for name, value, loss, unit in (
-        ("dV/dS", result.dV_dS, by_stock, ""),
-        ("dV/dr", result.dV_dr, by_rate, ""),
-        ("d²V/dS²", result.d2V_dS2, by_stock**2, ""),
-        ("d²V/dSdr", result.d2V_dSdr, by_stock * by_rate, ""),
-        ("d²V/dr²", result.d2V_dr2, by_rate**2, ""),
-        ("Duration", result.duration, by_rate / abs(result.price or 1), "years"),
+    doubts = result.other_errors or {}
+    for name, key, loss in (
+        ("dV/dS", "dV_dS", by_stock),
+        ("dV/dr", "dV_dr", by_rate),
+        ("d²V/dS²", "d2V_dS2", by_stock**2),
+        ("d²V/dSdr", "d2V_dSdr", by_stock * by_rate),
+        ("d²V/dr²", "d2V_dr2", by_rate**2),
     ):
-        if value is not None and loss:
-            yield name, supported(value, loss * error), unit
+        if (value := getattr(result, key)) is not None and loss:
+            doubt = max(loss * error, _MARGIN * doubts.get(key, 0.0))
+            yield name, supported(value, doubt), f"± {_rounded_up(doubt)}" if doubt > 1 else ""
+    if result.duration is not None:
+        doubt = max(by_rate * error, _MARGIN * doubts.get("dV_dr", 0.0))
+        yield "Duration", supported(result.duration, doubt / abs(result.price)), "years"
 
 
 def _sub_problems(result: Result) -> list[str]:

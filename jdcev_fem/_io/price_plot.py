@@ -116,15 +116,12 @@ def _draw_panels(drawing: Any, regions: Sequence[ExerciseRegions]) -> None:
 
 def _draw_over_time(axes: Any, regions: Sequence[ExerciseRegions]) -> None:
     """With one random factor, a strip for each time."""
-    times = np.array([region.t for region in regions])
-    gaps = np.diff(np.unique(times))
-    half = 0.4 * np.median(gaps) if gaps.size else 0.05
     along_stock = regions[0].S.size > 1
-    for region in regions:
+    for row, region in enumerate(regions):
         edges = _edges(region.S if along_stock else 100 * region.r)
-        _paint(
-            axes, edges, np.array([region.t - half, region.t + half]), region.action.ravel()[None]
-        )
+        _paint(axes, edges, row + np.array([-0.4, 0.4]), region.action.ravel()[None])
+    rows = range(0, len(regions), 1 + len(regions) // 16)
+    axes.set_yticks(rows, [f"{regions[row].t:.4g}" for row in rows])
     if along_stock:
         _scale_stock_axis(axes, regions[0].S)
     axes.set(xlabel=_STOCK if along_stock else _RATE, ylabel="Time of the decision (years)")

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from jdcev_fem._io.calibration import calibrate as calibrate
     from jdcev_fem._io.case_file import load_case as load_case
     from jdcev_fem._io.case_file import save_case as save_case
+    from jdcev_fem._io.convergence import converge as converge
+    from jdcev_fem._io.reproduction import reproduce as reproduce
     from jdcev_fem._methods.pricing import price as price
     from jdcev_fem._pde.term import Model as Model
     from jdcev_fem._pde.term import Term as Term
@@ -28,6 +30,10 @@ if TYPE_CHECKING:
     from jdcev_fem._runtime.errors import ToleranceError as ToleranceError
     from jdcev_fem._studies.book import Book as Book
     from jdcev_fem._studies.calibration.quotes import Calibration as Calibration
+    from jdcev_fem._studies.convergence.results import Convergence as Convergence
+    from jdcev_fem._studies.reproduction import Reproduction as Reproduction
+    from jdcev_fem._studies.verify import Verification as Verification
+    from jdcev_fem._studies.verify import verify as verify
 
 _HOMES = {
     "AccuracyWarning": "_runtime.errors",
@@ -35,18 +41,24 @@ _HOMES = {
     "Calibration": "_studies.calibration.quotes",
     "Case": "_finance.case",
     "ComputationError": "_runtime.errors",
+    "Convergence": "_studies.convergence.results",
     "Curve": "_finance.results",
     "InputError": "_runtime.errors",
     "JdcevError": "_runtime.errors",
     "Model": "_pde.term",
+    "Reproduction": "_studies.reproduction",
     "Result": "_finance.results",
     "Term": "_pde.term",
     "ToleranceError": "_runtime.errors",
+    "Verification": "_studies.verify",
     "book": "_io.book",
     "calibrate": "_io.calibration",
+    "converge": "_io.convergence",
     "load_case": "_io.case_file",
     "price": "_methods.pricing",
+    "reproduce": "_io.reproduction",
     "save_case": "_io.case_file",
+    "verify": "_studies.verify",
 }
 
 __all__ = list(_HOMES)

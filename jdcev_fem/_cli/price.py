@@ -28,7 +28,7 @@ _WITH_SURFACE = ("adaptive", "paper")
 def command(
     source: CaseArgument,
     method: Annotated[
-        str, Option(metavar="NAME", help="adaptive, paper, monte-carlo or asymptotic.")
+        str, Option(metavar="NAME", help="adaptive, paper, monte-carlo, asymptotic or closed-form.")
     ] = "adaptive",
     changes: SetOption = None,
     as_json: JsonOption = False,

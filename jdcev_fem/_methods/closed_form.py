@@ -16,15 +16,24 @@ import numpy as np
 
 from jdcev_fem._finance.arrays import Array, Times
 from jdcev_fem._finance.case import Case
+from jdcev_fem._finance.results import Legs, Result
 from jdcev_fem._finance.schedule import schedule_of
+from jdcev_fem._finance.validation import Validated
+from jdcev_fem._methods.own_model import refuse_extension
 from jdcev_fem._methods.panels import integrals, panel_edges, primitive
+from jdcev_fem._pde.term import Extension
 from jdcev_fem._runtime.errors import InputError
+from jdcev_fem._runtime.ranks import Comm
 
 LOGNORMAL = 1e-16
 """A smaller |β| changes no digit of a price, and counts as zero."""
 
 _STEP = 1 / 32
 _ABSCISSAE = np.arange(-8, 8 + _STEP, _STEP)
+
+
+class Settings(Validated):
+    """There are none."""
 
 
 def u1(case: Case, t: Times) -> Times:
@@ -44,21 +53,31 @@ def u1(case: Case, t: Times) -> Times:
 
 def bond_price(case: Case) -> float:
     """The dirty price of the straight bond, with the recovery integrated exactly."""
-    bond, rate = case.bond, case.rate
-    if bond.has_rights:
-        raise InputError("there is no closed form for a bond with calls, puts or conversion")
-    schedule = schedule_of(bond)
-    alive = u1(case, schedule.times)
-    value = schedule.coupons @ alive + alive[-1]
+    return price(case, Settings(), Extension(), None).price
+
+
+def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> Result:
+    """The paper's formula, in which u2 is u1 times the default-free forward rate."""
+    refuse_extension(extension, "closed-form")
+    bond, rate, schedule = case.bond, case.rate, schedule_of(case.bond)
+
+    def forward_rate(t: Array) -> Array:
+        return rate.mean(t) - (rate.delta * rate.loading(t)) ** 2 / 2
+
+    alive, defaulted = u1(case, schedule.times), 0.0
     if case.stock is not None:
-
-        def u2(t: Array) -> Array:
-            forward_rate = rate.mean(t) - (rate.delta * rate.loading(t)) ** 2 / 2
-            return forward_rate * u1(case, t)
-
         edges = panel_edges(case, schedule.maturity)
-        value += bond.recovery * (1 - alive[-1] - integrals(u2, edges[:-1], edges[1:]).sum())
-    return float(bond.face * value)
+        interest = integrals(lambda t: forward_rate(t) * u1(case, t), edges[:-1], edges[1:])
+        defaulted = 1 - alive[-1] - interest.sum()
+    legs = bond.face * np.array([schedule.coupons @ alive, alive[-1], bond.recovery * defaulted])
+    return Result(
+        price=float(legs.sum()),
+        method="closed-form",
+        legs=Legs(*legs.tolist()),
+        maturities=schedule.times,
+        u1=alive,
+        u2=forward_rate(schedule.times) * alive,
+    )
 
 
 def chance_of_zero(case: Case, horizon: float, deviations: float) -> float:

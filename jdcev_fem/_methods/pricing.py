@@ -25,6 +25,7 @@ METHODS = {
     "paper": "paper",
     "monte-carlo": "monte_carlo",
     "asymptotic": "asymptotic",
+    "closed-form": "closed_form",
 }
 """Each name's module has a `Settings` class and `price(case, settings, extension, comm)`."""
 
@@ -87,7 +88,7 @@ def price(
             f"the {name} method cannot price calls, puts or conversion: use the adaptive method"
         )
     extension = Extension.of(terms, model)
-    arguments = (case, _settings(name, given), extension, comm)
+    arguments = (case, settings_of(name, given), extension, comm)
     own_rate = extension.model.rate_drift is None and extension.model.rate_volatility is None
 
     def finish(result: Result) -> Result:
@@ -120,7 +121,8 @@ def _module(method: str) -> ModuleType:
     return importlib.import_module(f"jdcev_fem._methods.{METHODS[method]}")
 
 
-def _settings(method: str, given: Mapping[str, Any]) -> Any:
+def settings_of(method: str, given: Mapping[str, Any]) -> Any:
+    """The method's checked settings."""
     settings = _module(method).Settings
     for key, value in given.items():
         if key not in settings.model_fields:

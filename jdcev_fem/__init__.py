@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jdcev_fem._io.case_file import save_case as save_case
     from jdcev_fem._io.convergence import converge as converge
     from jdcev_fem._io.reproduction import reproduce as reproduce
+    from jdcev_fem._methods.curve import curve as curve
     from jdcev_fem._methods.pricing import price as price
     from jdcev_fem._pde.term import Model as Model
     from jdcev_fem._pde.term import Term as Term
@@ -54,6 +55,7 @@ _HOMES = {
     "book": "_io.book",
     "calibrate": "_io.calibration",
     "converge": "_io.convergence",
+    "curve": "_methods.curve",
     "load_case": "_io.case_file",
     "price": "_methods.pricing",
     "reproduce": "_io.reproduction",

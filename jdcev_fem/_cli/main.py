@@ -30,6 +30,7 @@ from jdcev_fem._runtime.versions import VERSION
 
 COMMANDS = [
     "price",
+    "curve",
     "converge",
     "reproduce",
     "book",

@@ -71,11 +71,10 @@ class Terminal:
 
 
 def _state(task: Task, now: float) -> str:
-    elapsed = now - task.started
-    if not task.total or not task.done:
-        return f"{elapsed:.0f} s so far"
-    share = min(task.done / task.total, 1)
-    return f"{share:4.0%}, {elapsed * (1 / share - 1):.0f} s left"
+    left = task.seconds_left()
+    if not task.total or left is None:
+        return f"{now - task.started:.0f} s so far"
+    return f"{min(task.done / task.total, 1):4.0%}, {left:.0f} s left"
 
 
 def _line(task: Task, now: float) -> str:

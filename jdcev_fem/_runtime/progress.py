@@ -16,6 +16,14 @@ class Task:
     total: int | None
     done: int = 0
     started: float = field(default_factory=time.monotonic)
+    first_step: tuple[float, int] | None = None
+
+    def seconds_left(self) -> float | None:
+        """At the pace since the first step, which may have included compiling."""
+        if not self.total or not self.first_step or self.done == self.first_step[1]:
+            return None
+        then, done_then = self.first_step
+        return (time.monotonic() - then) * max(self.total - self.done, 0) / (self.done - done_then)
 
 
 class Display(Protocol):
@@ -57,6 +65,7 @@ def track(description: str, total: int | None) -> Iterator[Callable[[int], None]
 
     def advance(steps: int) -> None:
         task.done += steps
+        task.first_step = task.first_step or (time.monotonic(), task.done)
         if display:
             display.draw(_tasks.get())
 

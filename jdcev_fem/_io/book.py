@@ -11,12 +11,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field
-
 from jdcev_fem._finance.case import Case
 from jdcev_fem._finance.validation import Validated
 from jdcev_fem._io.book_table import LAYOUT, holdings_of, warn_of_blanks
 from jdcev_fem._io.table import Source, Table, read_table
+from jdcev_fem._methods.adaptive.settings import Settings
 from jdcev_fem._pde.term import Extension, Model, TermFunction
 from jdcev_fem._runtime.errors import InputError
 from jdcev_fem._runtime.files import atomic, check_output
@@ -31,7 +30,6 @@ _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 
 class _Settings(Validated):
     case: Case
-    tol: float | None = Field(default=None, gt=0)
     valuation_date: date | None = None
 
 
@@ -55,7 +53,8 @@ def book(
     `valuation_date` replaces the case's, and `date_order` is "dmy" or "mdy".
     """
     started = time.perf_counter()
-    settings = _Settings.parse({"case": case, "tol": tol, "valuation_date": valuation_date})
+    settings = _Settings.parse({"case": case, "valuation_date": valuation_date})
+    tol = Settings.parse({"tol": tol}).tol
     case, extension, comm = settings.case, Extension.of(terms, model), comm or everyone()
 
     def read() -> Table:
@@ -76,7 +75,7 @@ def book(
         return share
 
     share = together(comm, partial(share_of, on_root(comm, read)))
-    outcomes = price_holdings(case, share, settings.tol, extension, comm)
+    outcomes = price_holdings(case, share, tol, extension, comm)
     result = Book(
         tuple(outcome for outcome in outcomes if isinstance(outcome, BookRow)),
         tuple(outcome for outcome in outcomes if isinstance(outcome, RowError)),

@@ -32,6 +32,7 @@ LAYOUT = Layout(
 
 _FREQUENCIES = {"annual": 1, "semiannual": 2, "quarterly": 4, "monthly": 12}
 _ENTRY = re.compile(r"(.+?)(?: to (.+?))?(?: at | ?@ ?)(.+?)(?: notice (.+))?")
+_TOTAL = re.compile(r"(?:grand |sub-?)?(?:totals?|sum):?", re.IGNORECASE)
 _KEY = re.compile(rf"\b({'|'.join(Bond.model_fields)})\b")
 
 
@@ -46,6 +47,8 @@ def holdings_of(
     readers = _readers(table)
     for number, cells, fault in rows:
         name = _id(cells.get("id", ""))
+        if len(cells) < len(table.units) and _TOTAL.fullmatch(name):
+            fault = "it looks like a row of totals, not a bond: remove it, or fill every cell"
         if fault or not name:
             yield RowError(name, number, None if fault else "id", fault or "the id is blank")
             continue

@@ -107,8 +107,24 @@ def read_table(source: Source, layout: Layout, name: str, date_order: str | None
         with sheets(data, name, MAX_ROWS + HEADER_WITHIN, MAX_COLUMNS + 1) as found:
             start, rows = _sheet_rows(found, name, layout)
             return _table(name, rows, start, layout, "", date_order)
-    start, delimiter, rows = _text_rows(decode(data, name), name, layout)
-    return _table(name, rows, start, layout, delimiter, date_order)
+    text = decode(data, name)
+    start, delimiter, rows = _text_rows(text, name, layout)
+    table = _table(name, rows, start, layout, delimiter, date_order)
+    if not text.isascii() and b"\0" not in data and "\ufffd" in data.decode(errors="replace"):
+        _warn_of_code_page(table, layout)
+    return table
+
+
+def _warn_of_code_page(table: Table, layout: Layout) -> None:
+    """A file does not say which code page it is in, and another would spell its text otherwise."""
+    keys = [key for key in table.units if layout.columns[key].text]
+    texts = (row.cells.get(key, "") for row in table.rows for key in keys)
+    if text := next((text for text in texts if not text.isascii()), None):
+        warnings.warn(
+            f"{table.name} is not in UTF-8, and was read as Windows-1252: "
+            f"if {shown(text)} is misspelt, save it as UTF-8",
+            stacklevel=2,
+        )
 
 
 def _find_header(head: Iterable[Sequence[Any]], layout: Layout) -> tuple[int, int]:

@@ -15,6 +15,7 @@ from jdcev_fem._pde.term import Extension
 from jdcev_fem._runtime.errors import InputError, JdcevError, ToleranceError, exit_status
 from jdcev_fem._runtime.progress import track
 from jdcev_fem._runtime.ranks import Comm, alone, on_each
+from jdcev_fem._runtime.stack import require_dolfinx
 
 if TYPE_CHECKING:
     from jdcev_fem._methods.adaptive.term_structure import TermStructure
@@ -165,6 +166,7 @@ def _straight(
     advance: Callable[[int], None],
 ) -> Iterator[Outcome]:
     """If the longest bonds put the tolerance out of reach, they fail and the rest are priced."""
+    require_dolfinx()
     from jdcev_fem._methods.adaptive.term_structure import term_structure
 
     while holdings:

@@ -185,6 +185,17 @@ def test_other_columns_are_named_and_misspelt_ones_refused(saved):
             bonds(saved(f"id,{header}\nA,0.05\n"))
 
 
+def test_a_row_of_totals_is_not_a_bond(saved):
+    bond, total = bonds(saved("id,face,recovery\nTotal,100,0.4\nTotal,100,\n"))
+    assert bond.bond.face == 100
+    assert "row of totals" in total.message
+
+
+def test_an_id_in_a_code_page_is_read_with_a_warning(saved):
+    with pytest.warns(UserWarning, match="read as Windows-1252"):
+        assert bonds(saved("id,face\nSociété €,5\n".encode("cp1252")))[0].id == "Société €"
+
+
 def test_a_book_past_the_limit_is_refused(saved):
     with pytest.raises(jd.InputError, match="limit of 500,000 rows"):
         bonds(saved("id,face\n" + "A,1\n" * (MAX_ROWS + 1)))

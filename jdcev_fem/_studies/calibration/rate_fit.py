@@ -25,7 +25,10 @@ def _plain(rate: Rate, **values: float) -> dict[str, float]:
 
 
 def fit_vasicek(start: Rate, quotes: Quotes, free: Collection[str]) -> tuple[Rate, list[str]]:
-    """Least squares on the prices of zero-coupon bonds, from several speeds of reversion."""
+    """Minimise Σ T·(model − market)² over the zero rates, from several speeds of reversion.
+
+    Equal weights would misprice long bonds, and a fit to prices would ignore the short end.
+    """
     lowest = max(quotes.values.min() - THETA_REACH, -0.99)
     highest = min(quotes.values.max() + THETA_REACH, 0.99)
     variables = [
@@ -39,15 +42,14 @@ def fit_vasicek(start: Rate, quotes: Quotes, free: Collection[str]) -> tuple[Rat
     if not keys:
         return Rate.parse(_plain(start)), []
 
-    prices = np.exp(-quotes.values * quotes.maturities)
-
     def values(x: Array) -> dict[str, float]:
         return _plain(start, **dict(zip(keys, x.tolist(), strict=True)))
 
     def misses(x: Array) -> Array:
-        return Rate.model_construct(None, **values(x)).discount(quotes.maturities) - prices
+        model = zero_rates(Rate.model_construct(None, **values(x)), quotes.maturities)
+        return (model - quotes.values) * np.sqrt(quotes.maturities)
 
-    # The prices do not feel a change in δ at δ = 0, so no search starts there.
+    # The rates do not feel a change in δ at δ = 0, so no search starts there.
     guesses = [{"rate.kappa": kappa, "rate.delta": 0.01} for kappa in (0.03, 0.2, 1.0)]
     ends = [search.minimise(misses, search.moved(guess), 200) for guess in ({}, *guesses)]
     x = min(ends, key=lambda end: search.cost(end, misses(end)))

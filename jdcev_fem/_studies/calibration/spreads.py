@@ -1,6 +1,6 @@
 """Par CDS spreads for the searches: a cheap guide, and the solves that correct it."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -8,9 +8,13 @@ from jdcev_fem._finance.arrays import Array
 from jdcev_fem._finance.case import Case
 from jdcev_fem._finance.stock import Stock
 from jdcev_fem._methods import closed_form
+from jdcev_fem._runtime.stack import require_dolfinx
 
 if TYPE_CHECKING:
     from jdcev_fem._methods.adaptive.term_structure import TermStructure
+
+TOLERANCE = 4e-6
+"""The error allowed in a solve's spreads: 0.04 bp."""
 
 
 class Spreads:
@@ -20,7 +24,7 @@ class Spreads:
         self._case, self._maturities = case, maturities
         self._steady = case.model_copy(update={"rate": case.rate.model_copy(update={"delta": 0})})
         edges = np.append(0.0, maturities)
-        parts = np.ceil(8 * np.diff(np.log(0.5 + edges))).astype(int)
+        parts = np.ceil(4 * np.diff(np.log(0.5 + edges))).astype(int)
         pieces = (
             np.linspace(a, b, n + 1)[1:] for a, b, n in zip(edges, edges[1:], parts, strict=False)
         )
@@ -28,7 +32,8 @@ class Spreads:
         self._ends = np.cumsum(parts) - 1
         self._log_discount = np.log(case.rate.discount(self._grid))
         self._steady_discount = self._steady.rate.discount(self._grid)
-        self._last: TermStructure | None = None
+        self._solved: tuple[Stock, TermStructure] | None = None
+        self._bias: Array | None = None
 
     def guide(self, stock: Stock) -> Array:
         """Carr–Linetsky survival along the mean rate, with the premium paid continuously.
@@ -47,19 +52,32 @@ class Spreads:
         return np.maximum(spreads, 0.0)
 
     def solve(self, stock: Stock) -> Array:
-        """The spreads from a solve whose error is controlled, to about 0.01 bp."""
-        self._last = self._curve(stock, None)
-        return self._last.cds_spread(self._maturities, self._case.bond.recovery)
+        """The spreads from a solve that is refined until they are within `TOLERANCE`."""
+        curve = self._curve(
+            stock, distance=lambda a, b: float(np.abs(self._of(a) - self._of(b)).max())
+        )
+        self._solved, self._bias = (stock, curve), None
+        return self._of(curve)
 
     def solve_alike(self, stock: Stock) -> Array:
-        """The spreads on the mesh of the last `solve`: quicker, and smooth in the parameters."""
-        curve = self._curve(stock, self._last)
+        """The spreads on the grid of the last `solve`, and equal to its own at its stock.
+
+        They are quicker, and smooth in the parameters.
+        """
+        assert self._solved is not None
+        solved, like = self._solved
+        if stock == solved:
+            return self._of(like)
+        if self._bias is None:
+            self._bias = self._of(self._curve(solved, like=like)) - self._of(like)
+        return self._of(self._curve(stock, like=like)) - self._bias
+
+    def _of(self, curve: "TermStructure") -> Array:
         return curve.cds_spread(self._maturities, self._case.bond.recovery)
 
-    def _curve(self, stock: Stock, like: "TermStructure | None") -> "TermStructure":
+    def _curve(self, stock: Stock, **options: Any) -> "TermStructure":
+        require_dolfinx()
         from jdcev_fem._methods.adaptive.term_structure import term_structure
 
-        # A spread's error is about the default leg's, over the annuity.
-        tol = 1e-6 * min(1.0, float(self._maturities[0]))
         case = self._case.model_copy(update={"stock": stock})
-        return term_structure(case, float(self._maturities[-1]), tol, like=like)
+        return term_structure(case, float(self._maturities[-1]), TOLERANCE, **options)

@@ -42,7 +42,7 @@ def command(
     as_json: JsonOption = False,
     fix: Annotated[
         list[str] | None,
-        Option(metavar="KEY=VALUE", help="adaptive: as in stock_degree=2. Repeatable."),
+        Option(metavar="KEY=VALUE", help="adaptive: as in stock_degree=4 (2). Repeatable."),
     ] = None,
     s_max: Annotated[float | None, Option(metavar="X", help="paper: as in price.")] = None,
     y_max: Annotated[float | None, Option(metavar="X", help="paper: as in price.")] = None,

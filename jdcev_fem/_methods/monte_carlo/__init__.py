@@ -37,8 +37,7 @@ def price(case: Case, settings: Settings, extension: Extension, comm: ranks.Comm
     """Average the bond's value over simulated paths."""
     refuse_extension(extension, "monte-carlo")
     comm = ranks.world() if comm is None else comm
-    # The bias falls like the square of the step, and the interval like the root of the paths.
-    grid = grid_of(case, refinement=max(1, settings.paths / 100_000) ** 0.25)
+    grid = grid_of(case, settings.paths)
     _check_discount_variance(case, grid, settings.crude)
 
     def stream(index: int) -> np.random.Generator:

@@ -22,7 +22,8 @@ class Grid:
     At each of the `times`: the `coupons` paid, the default-free `discount`, and `convexity`, half
     the variance of ∫r. Over each step, with B the rate's loading: the stock's `growth` ∫(E[r] + b),
     the `hazard` ∫b, the `variance` ∫a²·exp(2β·growth so far) of the stock's clock, and the
-    `mean_loading` and `spread_of_loading`, B's mean and standard deviation.
+    `mean_loading` and `spread_of_loading`, B's mean and standard deviation. A path that is close to
+    S = 0 cuts the stock's step into at most `pieces`.
     """
 
     times: Array
@@ -34,12 +35,14 @@ class Grid:
     variance: Array
     mean_loading: Array
     spread_of_loading: Array
+    pieces: float
 
 
-def grid_of(case: Case, refinement: float) -> Grid:
-    """Lay out the steps. `refinement` divides their length."""
+def grid_of(case: Case, paths: int) -> Grid:
+    """Lay out steps whose bias, which falls like their square, is small for this many paths."""
     stock, rate, schedule = case.stock, case.rate, schedule_of(case.bond)
-    times = _times(case, schedule.times, refinement)
+    precision = math.sqrt(paths / 100_000)
+    times = _times(case, schedule.times, max(1, math.sqrt(precision)))
     starts, ends = times[:-1], times[1:]
     lengths = ends - starts
     coupons = np.zeros_like(times)
@@ -59,6 +62,8 @@ def grid_of(case: Case, refinement: float) -> Grid:
 
     mean = integrals(rate.loading, 0 * lengths, lengths) / lengths
     square = integrals(lambda s: (rate.loading(s) - mean[:, None]) ** 2, 0 * lengths, lengths)
+    # The bias near S = 0 is in proportion to the covariance of the stock's noise and discounting.
+    covariance = abs(stock.rho) * rate.delta * rate.loading(schedule.maturity) if stock else 0.0
     return Grid(
         times,
         coupons,
@@ -69,6 +74,7 @@ def grid_of(case: Case, refinement: float) -> Grid:
         variance,
         mean,
         np.sqrt(square / lengths),
+        min(256, 800 * covariance) * precision,
     )
 
 

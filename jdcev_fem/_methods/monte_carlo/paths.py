@@ -49,9 +49,7 @@ class Paths:
             clock = grid.variance[step] * np.exp(
                 np.minimum(stock.beta * (2 * self._log_stock + length * self.excess), 200)
             )
-            # The error that pieces remove is in proportion to the rate's pull on the stock.
-            pieces = min(64, 100 * abs(rho) * rate.delta * rate.loading(grid.times[-1]))
-            moved = stock_step(stock, clock, rho * tilt, pieces, self._random)
+            moved = stock_step(stock, clock, rho * tilt, grid.pieces, self._random)
             level += rho * moved.shock
             self._log_stock += moved.log_return
             self.survival = self.survival * moved.survival * math.exp(-grid.hazard[step])

@@ -15,9 +15,6 @@ from jdcev_fem._finance.arrays import Array
 from jdcev_fem._finance.stock import Stock
 from jdcev_fem._methods.closed_form import LOGNORMAL
 
-_FAR_FROM_NORMAL = 0.1
-"""The variance that the gamma draws may add to the normal one's before a step is cut."""
-
 
 class Move(NamedTuple):
     """What a step does to each path. `shock` is the Brownian increment, scaled to variance 1.
@@ -47,10 +44,12 @@ def stock_step(
     if pieces <= 1:
         return _transition(p, stock.c, clock, tilt, random)
 
+    # The variance that the gamma draws may add to the normal one's within a piece.
+    allowed = min(0.2, 5 / pieces)
     whole = Move(np.zeros(clock.size), np.ones(clock.size), np.zeros(clock.size))
     active, left = np.arange(clock.size), np.ones(clock.size)
     while active.size:
-        wanted = np.clip(p * (stock.c + (1 + p) / 2) * clock / _FAR_FROM_NORMAL, 1, pieces)
+        wanted = np.clip(p * (stock.c + (1 + p) / 2) * clock / allowed, 1, pieces)
         share = np.minimum(left, 1 / wanted)
         piece = _transition(p, stock.c, share * clock, np.sqrt(share) * tilt[active], random)
         whole.log_return[active] += piece.log_return

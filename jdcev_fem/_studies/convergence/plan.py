@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jdcev_fem._finance.validation import plain_key
 from jdcev_fem._finance.wording import shown
 from jdcev_fem._methods.pricing import method_named, settings_of
 from jdcev_fem._runtime.errors import InputError
@@ -19,6 +20,9 @@ DEFAULTS = {
     "adaptive": ((4, 8, 16, 32), (1, 2, 4, 8)),
 }
 """Each method's meshes and steps a year."""
+
+_LOW_ORDER = {"stock_degree": 2, "stages": 2}
+"""At its own orders the adaptive method is down to rounding on the coarsest mesh."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,8 @@ class Plan:
         if self.method == "paper":
             return {**self.fixed, "mesh": mesh, "steps_per_year": steps}
         varied = {"stock_cells": mesh, "steps_per_year": steps}
-        return {**self.fixed, "resolution": {**self.fixed.get("resolution", {}), **varied}}
+        chosen = {plain_key(key): x for key, x in self.fixed.get("resolution", {}).items()}
+        return {**self.fixed, "resolution": _LOW_ORDER | chosen | varied}
 
 
 def plan_of(method: str, meshes: Any, steps: Any, fixed: Mapping[str, Any]) -> Plan:
@@ -49,7 +54,7 @@ def plan_of(method: str, meshes: Any, steps: Any, fixed: Mapping[str, Any]) -> P
     meshes = _levels("meshes", DEFAULTS[method][0] if meshes is None else meshes)
     steps = _levels("steps_per_year", DEFAULTS[method][1] if steps is None else steps)
     settings_of(method, fixed)
-    for key in {"stock_cells", "steps_per_year"} & set(fixed.get("resolution", ())):
+    for key in {"stock_cells", "steps_per_year"} & set(map(plain_key, fixed.get("resolution", ()))):
         raise InputError(
             f"resolution.{key}: the study varies it, through meshes and steps_per_year"
         )

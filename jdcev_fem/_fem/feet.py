@@ -13,6 +13,10 @@ from jdcev_fem._fem.quads import EDGE, Quads, Space
 from jdcev_fem._finance.arrays import Array
 from jdcev_fem._runtime.errors import ComputationError
 
+_CONTINUED = 0.11
+"""In cells: the gap between a side and its nearest Gauss points. Continuing the polynomial further,
+or mirroring the function in the side, makes long steps unstable."""
+
 
 class Locator:
     """Finds points of the unit square in a whole mesh, on this rank alone."""
@@ -61,10 +65,10 @@ class Locator:
 class Probe:
     """A fixed number of points on each rank, at which functions of a `Space` are evaluated.
 
-    A point may lie in any rank's cell, however far away: its nine nodal values are fetched. Past
-    the side x₁ = 1 the function is its own mirror image, which continues ∂u/∂x₁ = 0 smoothly. Past
-    another side it takes the value and gradient of the nearest boundary point. All the ranks of
-    the space call each method together.
+    A point may lie in any rank's cell, however far away: its nine nodal values are fetched. A point
+    outside the square takes the value and gradient of the nearest boundary point. Past the side
+    x₁ = 1, which has no Dirichlet data, the last cell's polynomial is first continued a little way.
+    All the ranks of the space call each method together.
     """
 
     def __init__(self, space: Space, locator: Locator, count: int) -> None:
@@ -80,11 +84,11 @@ class Probe:
         """Set the points, of shape (2, count)."""
         if not np.isfinite(points).all():
             raise ComputationError("the drift or the diffusion is not finite inside the domain")
-        mirrored = np.flatnonzero(points[0] > 1)
-        inside = np.clip(points, 0, 1, order="C")
-        inside[0, mirrored] = np.maximum(2 - points[0, mirrored], 0)
-        self._locator.find(inside, self._cells, self._places)
-        self._places[mirrored, 2:4] *= -1
+        self._locator.find(np.clip(points, 0, 1, order="C"), self._cells, self._places)
+        beyond = np.flatnonzero(points[0] > 1)
+        shift = self._places[beyond, 2:4] * (points[0, beyond, None] - 1)
+        excess = abs(shift).max(axis=1, keepdims=True) / _CONTINUED
+        self._places[beyond, :2] += shift / np.maximum(excess, 1)
 
         self._rows = self._row_of[self._cells]
         if self._space.comm.allreduce(bool(self._rows.min(initial=0) < 0), MPI.LOR):

@@ -7,6 +7,7 @@ from jdcev_fem._finance.case import Case, knots_of
 from jdcev_fem._finance.results import Result
 from jdcev_fem._finance.schedule import schedule_of
 from jdcev_fem._methods.paper.domain import choose_box
+from jdcev_fem._methods.paper.doubt import check
 from jdcev_fem._methods.paper.formulation import formulate
 from jdcev_fem._methods.paper.mesh_file import read_mesh
 from jdcev_fem._methods.paper.settings import Settings
@@ -28,12 +29,13 @@ def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> R
     box = choose_box(case, formulation, schedule.maturity, settings)
     ranks, mesh = comm or everyone(), settings.mesh
     read = on_root(ranks, lambda: read_mesh(mesh)) if isinstance(mesh, Path) else None
-    sides = (1 if formulation.one_factor else mesh, mesh)
+    size = 0 if isinstance(mesh, Path) else mesh
+    sides = (1 if formulation.one_factor else size, size)
     cells = len(read[1]) if read else sides[0] * sides[1]
     _refuse_sizes(settings, cells, len(schedule.times), ranks.size)
 
     from jdcev_fem._fem.quads import Quads
-    from jdcev_fem._methods.paper.march import Problem
+    from jdcev_fem._methods.paper.problem import Problem
     from jdcev_fem._methods.paper.solve import solve
 
     result = solve(
@@ -50,7 +52,9 @@ def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> R
         "steps_per_year": settings.steps_per_year,
         **{edge: getattr(box, edge) for edge in ("s_min", "s_max", "y_min", "y_max")},
     }
-    return dataclasses.replace(result, settings=used)
+    result = dataclasses.replace(result, settings=used)
+    check(case, extension, result, ranks)
+    return result
 
 
 def _refuse_sizes(settings: Settings, cells: int, dates: int, ranks: int) -> None:

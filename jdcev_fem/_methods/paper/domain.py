@@ -14,6 +14,7 @@ from jdcev_fem._runtime.errors import InputError
 _STOCK_DOWN, _STOCK_UP, _RATE = 4.0, 3.0, 4.0
 _LEAST_STOCK_RATIO, _LEAST_RATE_MARGIN = 1.5, 0.02
 _AS_GOOD_AS_ZERO = 1e-3
+_PAST_THE_DRIFT = 3.0
 _SLOTS = 8
 _STEPS = 64
 _WIDEST_EXPONENT = 30.0
@@ -27,20 +28,23 @@ def spot(case: Case) -> tuple[float, float]:
 def choose_box(case: Case, formulation: Formulation, horizon: float, settings: Settings) -> Box:
     """The user's domain, or one that holds all but the far tails of S and y up to `horizon`.
 
-    The default does not depend on the mesh, and puts the spot on a vertex of every uniform mesh
-    whose size is a multiple of 8, where Q2 elements are most accurate.
+    The default does not depend on the mesh, and puts the spot on a vertex of the uniform meshes,
+    where Q2 elements are most accurate.
     """
     s0, r0 = spot(case)
     floor = formulation.extension.model.rate_floor
     _refuse_spot_outside(s0, r0, floor, settings)
     pivot, lowest = (0.0, -math.inf) if floor is None else (floor, floor)
-    down, up, y_low, y_high = _reach(case, formulation, horizon, pivot, lowest)
+    down, drifted, up, y_low, y_high = _reach(case, formulation, horizon, pivot, lowest)
 
     if settings.s_max is None:
-        low = s0 * min(down, 1 / _LEAST_STOCK_RATIO) if down > _AS_GOOD_AS_ZERO else 0.0
-        high = s0 * max(up, _LEAST_STOCK_RATIO)
+        # From β = −½ down, the solution falls to zero in a line that the first cell can follow.
+        steep = case.stock is not None and case.stock.beta <= -0.5
+        reaches_zero = down < (1 / _SLOTS if steep else _AS_GOOD_AS_ZERO)
+        low = 0.0 if reaches_zero else s0 * min(down, 1 / _LEAST_STOCK_RATIO)
         # A uniform mesh cannot follow a long upper tail and still resolve the stock's way down.
-        stock = _aligned(low, s0, min(high, low + _SLOTS * (s0 - low)), low)
+        most = max(low + _SLOTS * (s0 - low), _PAST_THE_DRIFT * s0 * drifted)
+        stock = _aligned(low, s0, min(s0 * max(up, _LEAST_STOCK_RATIO), most), low)
     else:
         stock = s0**2 / settings.s_max, settings.s_max
     if formulation.one_factor and stock[0] == 0:
@@ -53,7 +57,7 @@ def choose_box(case: Case, formulation: Formulation, horizon: float, settings: S
         rate = max(-settings.y_max, lowest), settings.y_max
     if not (rate[1] - rate[0]) * case.rate.loading(horizon) < _WIDEST_EXPONENT:
         raise InputError(_too_wide(case, horizon, rate, settings))
-    return Box(*map(float, (*stock, *rate, pivot)))
+    return Box(*map(float, (*stock, *rate, pivot, horizon)))
 
 
 def _refuse_spot_outside(s0: float, r0: float, floor: float | None, settings: Settings) -> None:
@@ -84,25 +88,30 @@ def _too_wide(case: Case, horizon: float, rate: tuple[float, float], settings: S
 
 
 def _aligned(low: float, at: float, high: float, limit: float) -> tuple[float, float]:
-    """Widen an interval as little as it takes, and not below `limit`, to put `at` on an eighth."""
-    share = np.arange(1, _SLOTS) / _SLOTS
-    widths = np.maximum((at - low) / share, (high - at) / (1 - share))
-    allowed = np.flatnonzero(share * widths <= (at - limit) * (1 + 1e-12))
-    if not allowed.size:
-        return low, high
-    best = allowed[np.argmin(widths[allowed])]
-    start = at - share[best] * widths[best]
-    return (limit if start - limit < 1e-9 * widths[best] else start), start + widths[best]
+    """Widen an interval as little as it takes, and not below `limit`, to put `at` on an eighth.
+
+    Where `at` is too close to the limit for that, a sixteenth or a thirty-second will do.
+    """
+    for slots in (_SLOTS, 2 * _SLOTS, 4 * _SLOTS):
+        share = np.arange(1, slots) / slots
+        widths = np.maximum((at - low) / share, (high - at) / (1 - share))
+        allowed = np.flatnonzero(share * widths <= (at - limit) * (1 + 1e-12))
+        if allowed.size:
+            best = allowed[np.argmin(widths[allowed])]
+            start = at - share[best] * widths[best]
+            return (limit if start - limit < 1e-9 * widths[best] else start), start + widths[best]
+    return low, high
 
 
 def _reach(
     case: Case, formulation: Formulation, horizon: float, pivot: float, lowest: float
-) -> tuple[float, float, float, float]:
-    """The least and greatest S/S₀ and y along paths that the noise pushes steadily one way.
+) -> tuple[float, ...]:
+    """The least S/S₀, the greatest without noise and with it, and the least and greatest y.
 
-    Each path follows the drift, and moves by its own volatility times k·d√V/σ₀, where σ₀ and
-    V = ∫σ₀² belong to the undisturbed path. For a Gaussian factor that is the mean plus k
-    standard deviations. It reads the terms alone, so it serves any extension.
+    They come from paths that the noise pushes steadily one way. Each follows the drift, and moves
+    by its own volatility times k·d√V/σ₀, where σ₀ and V = ∫σ₀² belong to the undisturbed path. For
+    a Gaussian factor that is the mean plus k standard deviations. It reads the terms alone, so it
+    serves any extension.
     """
     s0, r0 = spot(case)
     push = np.array([[0, -_STOCK_DOWN, _STOCK_UP, 0, 0], [0, 0, 0, -_RATE, _RATE]])
@@ -128,4 +137,5 @@ def _reach(
     log_S, y = np.array(history).transpose(1, 2, 0)
     # The rate's noise moves the stock too, through its drift.
     down, up = (np.hypot(log_S[k] - log_S[0], log_S[k + 2] - log_S[0]) for k in (1, 2))
-    return math.exp(np.min(log_S[0] - down)), math.exp(np.max(log_S[0] + up)), y.min(), y.max()
+    stock = np.exp([np.min(log_S[0] - down), np.max(log_S[0]), np.max(log_S[0] + up)])
+    return (*stock, y.min(), y.max())

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import ufl
@@ -13,7 +13,7 @@ from jdcev_fem._finance.case import Case
 from jdcev_fem._pde.divergence import DivergenceForm, divergence_form
 from jdcev_fem._pde.model import Equation, Parameters
 from jdcev_fem._pde.numeric import Numeric, new_symbol
-from jdcev_fem._pde.term import Expr, Extension, Term
+from jdcev_fem._pde.term import Expr, Extension, Term, TermFunction
 from jdcev_fem._pde.total import depends_on, total
 from jdcev_fem._runtime.errors import InputError
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Box:
-    """The bounded domain, as numbers or as symbols.
+    """The bounded domain, for t from 0 to `horizon`, as numbers or as symbols.
 
     y = pivot + (r − pivot)·exp(κt). The pivot is 0, as in the paper, unless the rate has a floor:
     then it is that floor, which so stays on one line of the mesh.
@@ -34,6 +34,7 @@ class Box:
     y_min: Expr
     y_max: Expr
     pivot: Expr
+    horizon: Expr
 
     def state(self, x1: Expr, x2: Expr, decay: Expr = 1.0) -> tuple[Expr, Expr]:
         """(S, r) at a point of the unit square, where `decay` is exp(−κt)."""
@@ -109,7 +110,7 @@ class Formulation:
 
         return divergence_form(self.terms(Equation(p, self.extension), box), coordinates, t, point)
 
-    def terms(self, equation: Equation, box: Box) -> Sequence[Any]:
+    def terms(self, equation: Equation, box: Box) -> Sequence[TermFunction]:
         """The terms of the equation that is solved."""
         if not self.one_factor:
             return equation.terms

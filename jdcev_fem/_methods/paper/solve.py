@@ -9,7 +9,8 @@ from jdcev_fem._fem.quads import Quads, grid
 from jdcev_fem._finance.results import Legs, Result, Surface
 from jdcev_fem._finance.schedule import Schedule
 from jdcev_fem._methods.paper.domain import spot
-from jdcev_fem._methods.paper.march import Problem, march
+from jdcev_fem._methods.paper.march import march
+from jdcev_fem._methods.paper.problem import Problem
 from jdcev_fem._methods.paper.subproblems import Stretch, share_out, sub_problems, trapezoid_weights
 from jdcev_fem._runtime.ranks import Comm, on_each, together
 

@@ -1,0 +1,93 @@
+"""The initial-boundary value problem: its payoffs, its boundary conditions and their data."""
+
+import functools
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jdcev_fem._fem.quads import EDGE, Space
+from jdcev_fem._fem.semi_lagrangian import Stepper
+from jdcev_fem._finance.arrays import Array, Times
+from jdcev_fem._finance.case import Case
+from jdcev_fem._methods.paper.domain import spot
+from jdcev_fem._methods.paper.formulation import Box, Formulation, Local, constants
+
+_THINNEST_LAYER = 1 / 64  # Of the domain: the spacing of Mesh 32's nodes.
+_GAUSS_PAIR = 0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The initial-boundary value problem that the sub-problems have in common."""
+
+    case: Case
+    formulation: Formulation
+    box: Box
+
+    def local(self, t: Times, points: Array) -> Local:
+        """The coefficients at points of the unit square."""
+        state = self.box.state(points[0], points[1], np.exp(-self.case.rate.kappa * t))
+        return self.formulation.local(self.case, t, *state)
+
+    def is_dirichlet(self, points: Array) -> np.ndarray:
+        """Γ₁⁻, Γ₂⁻ and Γ₂⁺, less any side on which the equation takes no data.
+
+        Those are the rate's floor, a stock boundary that the solution ignores, and a side from
+        which the drift carries the state inward with next to no diffusion. Fichera's theory asks
+        for no condition there, and imposing one sends oscillations across the whole mesh.
+        """
+        box, t = self.box, np.linspace(0, self.box.horizon, 33)
+        growth = np.exp(self.case.rate.kappa * t)
+        x1, x2 = box.point(*spot(self.case))
+        left = self.local(t, np.array([0.0, x2]))
+        free_left = _swept(left.drift_S, left.diffusion_S, box.s_max - box.s_min) and box.s_min > 0
+
+        def free_rate(side: float) -> bool:
+            at = self.local(t, np.array([x1, side]))
+            drift = (
+                at.drift_r + self.case.rate.kappa * (box.state(x1, side)[1] - box.pivot) / growth
+            )
+            return _swept((1 - 2 * side) * drift, at.diffusion_r, (box.y_max - box.y_min) / growth)
+
+        on_floor = box.y_min == self.formulation.extension.model.rate_floor
+        return (
+            (points[0] < EDGE) & (not self.formulation.one_factor and not free_left)
+            | (points[1] < EDGE) & (not on_floor and not free_rate(0))
+            | (points[1] > 1 - EDGE) & (not free_rate(1))
+        )
+
+    def alive(self, points: Array, values: Array | float) -> Array:
+        """The values, or 0 where S = 0: the issuer has defaulted there."""
+        return np.where((points[0] < EDGE) & (self.box.s_min == 0), 0.0, values)
+
+    def payoff(self, kind: str, t: float, points: Array) -> Array:
+        """The paper's g, for a sub-problem that matures at t."""
+        values = self.local(t, points).payoff if kind == "u2" else float(kind == "u1")
+        return self.alive(points, values)
+
+    def boundary_step(self, start: float, end: float, points: Array) -> tuple[Array, Array]:
+        """The factor exp(−∫l) by which a step scales the paper's f, and what a source adds to it.
+
+        f solves the equation with the point held still.
+        """
+        step = start - end
+        at = self.local(end + step * _GAUSS_PAIR, points)
+        with np.errstate(all="ignore"):
+            exponent = step * at.reaction.mean(axis=0)
+            annuity = step * np.where(exponent == 0, 1, -np.expm1(-exponent) / exponent)
+            income = annuity * at.source.mean(axis=0)
+            return self.alive(points, np.exp(-exponent)), self.alive(points, income)
+
+    def stepper(self, space: Space, options: Mapping[str, Any], stack: ExitStack) -> Stepper:
+        """The scheme on this space, with these boundary conditions."""
+        values = functools.partial(constants, self.case, self.box)
+        fixed = np.flatnonzero(self.is_dirichlet(space.nodes))
+        return Stepper(self.formulation.scheme, space, values, fixed, options, stack)
+
+
+def _swept(inward_drift: Array, diffusion: Array, width: Array | float) -> bool:
+    """Whether the boundary layer, diffusion / drift, is at all times too thin for a mesh to see."""
+    return bool(np.all(diffusion < _THINNEST_LAYER * width * inward_drift))

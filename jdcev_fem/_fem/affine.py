@@ -33,16 +33,20 @@ class Components:
 
 
 class AffineOperator:
-    """The cell matrices and loads of `fields` at any times within `horizon`."""
+    """The cell matrices and loads of `fields` at any times within `horizon`.
 
-    def __init__(self, assembler: Assembler, fields: Fields, horizon: float) -> None:
+    `mass` is the mass matrix of the `density`, which is given at the assembler's points.
+    """
+
+    def __init__(
+        self, assembler: Assembler, density: Array, fields: Fields, horizon: float
+    ) -> None:
         self.assembler = assembler
-        self._fields = fields
+        self._fields, self._density = fields, density
         self._seeds = horizon * np.array([0.01, 0.07, 0.2, 0.4, 0.6, 0.8, 0.93, 0.99])
         self._components: Components | None = None
         self._last: tuple[bytes, tuple[Array, Components]] | None = None
-        unit_reaction = [float(k == OPERATOR_FIELDS - 1) for k in range(OPERATOR_FIELDS + LOADS)]
-        self.mass = assembler(unit_reaction)[0]
+        self.mass = assembler([0] * (OPERATOR_FIELDS - 1) + [density] + [0] * LOADS)[0]
 
     def expand(self, times: Array) -> tuple[Array, Components]:
         """The weights (time, k) and the components that they multiply."""
@@ -68,7 +72,8 @@ class AffineOperator:
         fields = self._sample(np.concatenate([times, self._seeds]))
         # Each point is scaled by itself, since σ² can vary by many powers of ten across the mesh.
         sizes = [
-            np.abs(field).max(axis=(0, 2), keepdims=True) + np.full_like(field[:1], floor)
+            np.abs(field).max(axis=(0, 2), keepdims=True)
+            + np.full_like(field[:1], floor) * (self._density if field.shape[1] > 1 else 1)
             for field, floor in zip(fields, _FLOORS, strict=True)
         ]
         scale = _side_by_side(sizes)[0]

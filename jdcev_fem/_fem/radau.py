@@ -74,6 +74,16 @@ class Radau:
         """M u for each row u."""
         return self._pattern.multiply(self._mass, vectors)
 
+    def impulse(self, when: Array) -> Array:
+        """The sources (impulse, stage) that stand for unit impulses inside a step of length 1.
+
+        Radau IIA is the discontinuous Galerkin method in time, in which an impulse has the exact
+        moments against the polynomials of the step. `when` runs from 0 to 1.
+        """
+        powers = np.arange(len(self.nodes))
+        to_stages = np.linalg.inv(self.nodes[:, None] ** powers)
+        return (when[:, None] ** powers @ to_stages) / (1 / (powers + 1) @ to_stages)
+
     def begin(self, dt: float, K: Array, moments: Array, loads: Array) -> Array:
         """Set the matrix of a step, and return its right-hand sides as rows.
 

@@ -20,7 +20,7 @@ from jdcev_fem._finance.schedule import SAME_TIME, Schedule
 from jdcev_fem._methods.adaptive.coefficients import Coefficients
 from jdcev_fem._methods.adaptive.frame import Frame
 from jdcev_fem._methods.adaptive.grading import merged
-from jdcev_fem._methods.adaptive.plan import Grid
+from jdcev_fem._methods.adaptive.grid import Grid
 from jdcev_fem._methods.adaptive.sweep import Bounds, Sweep, coupon_at
 
 _TOUCHING = 1e-9

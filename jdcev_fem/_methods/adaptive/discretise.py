@@ -2,7 +2,10 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from jdcev_fem._fem.affine import AffineOperator
 from jdcev_fem._fem.operator import Operator
@@ -10,7 +13,8 @@ from jdcev_fem._fem.radau import Radau, radau
 from jdcev_fem._fem.tensor_assembly import LOADS, OPERATOR_FIELDS, Assembler
 from jdcev_fem._finance.arrays import Array
 from jdcev_fem._methods.adaptive.coefficients import Coefficients
-from jdcev_fem._methods.adaptive.plan import Grid
+from jdcev_fem._methods.adaptive.grid import Grid
+from jdcev_fem._methods.adaptive.reach import TestWeight
 
 Motion = Callable[[Array], tuple[Array, Array]]
 """Takes times to how far the mesh has slid along x, and to its speed."""
@@ -35,21 +39,23 @@ class Discretiser:
         """Yield the system, whose loads are λ, the source, l − λ and the leak, and a stepper."""
         edges = (grid.x.edges, grid.z.edges)
         key = (edges[0].tobytes(), edges[1].tobytes(), grid.kernel, grid.walls)
-        cells = self._assembled.pop(key, None) or AffineOperator(
-            Assembler(edges, grid.kernel, grid.walls), self._fields, self._horizon
-        )
+        cells = self._assembled.pop(key, None)
+        if cells is None:
+            assembler = Assembler(edges, grid.kernel, grid.walls)
+            density = grid.weight(assembler.points[0][:, None])[0]
+            fields = partial(self._fields, grid.weight)
+            cells = AffineOperator(assembler, density, fields, self._horizon)
         self._assembled = {**dict(list(self._assembled.items())[-1:]), key: cells}
         operator = Operator(cells, grid.x, grid.z, adjoint)
         with radau(operator.pattern, operator.mass, grid.stages, self._options) as stepper:
             yield operator, stepper
 
-    def _fields(self, t: Array, x: Array, z: Array) -> list[Any]:
-        if self._motion:
-            shift, speed = self._motion(t)
-            x = x + shift
-        values = self._coefficients(t, x, z)
+    def _fields(self, weight: TestWeight, t: Array, x: Array, z: Array) -> list[Any]:
+        w, slope = weight(x)
+        shift, speed = self._motion(t) if self._motion else (0.0, 0.0)
+        c = self._coefficients(t, x + shift, z)
         if self._coefficients.extended:
-            self._coefficients.check(values, t, x, z)
-        if self._motion:
-            values = values._replace(v_x=values.v_x + speed)
-        return list(values[: OPERATOR_FIELDS + LOADS])
+            self._coefficients.check(c, t, x + shift, z)
+        # −w Div(A ∇u) = −Div(w A ∇u) + A ∇w · ∇u.
+        c = c._replace(v_x=c.v_x + speed + slope * c.A_xx, v_z=c.v_z + slope * c.A_xz)
+        return [w * field if np.any(field) else field for field in c[: OPERATOR_FIELDS + LOADS]]

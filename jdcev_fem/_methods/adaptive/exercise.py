@@ -9,10 +9,12 @@ from jdcev_fem._finance.schedule import SAME_TIME, Schedule
 from jdcev_fem._methods.adaptive.coefficients import Coefficients
 from jdcev_fem._methods.adaptive.contract import Claim, Contract, choose
 from jdcev_fem._methods.adaptive.discretise import Discretiser
-from jdcev_fem._methods.adaptive.domain import Kinks
 from jdcev_fem._methods.adaptive.frame import Frame
 from jdcev_fem._methods.adaptive.grading import merged
-from jdcev_fem._methods.adaptive.plan import Grid, Plan
+from jdcev_fem._methods.adaptive.grid import Grid
+from jdcev_fem._methods.adaptive.kinks import Kinks
+from jdcev_fem._methods.adaptive.plan import Plan
+from jdcev_fem._methods.adaptive.reach import Reach
 from jdcev_fem._methods.adaptive.readout import Points, Reading, distance
 from jdcev_fem._methods.adaptive.refine import Refined, refine
 from jdcev_fem._methods.adaptive.settings import Settings
@@ -23,7 +25,7 @@ _FIRST_MOMENT = 0.02
 
 
 def solve_with_rights(
-    coefficients: Coefficients,
+    reach: Reach,
     schedule: Schedule,
     rights: Rights,
     settings: Settings,
@@ -36,19 +38,22 @@ def solve_with_rights(
     Each grid prices the straight bond too, and its error there is taken off. So only the value of
     the rights has to converge, and a right that is never used is worth exactly nothing.
     """
-    T = schedule.maturity
+    coefficients, T = reach.coefficients, schedule.maturity
     dates = _dates(rights, schedule)
     frame = Frame(rights, schedule, dates, coefficients.s0)
     kinks = _kinks(rights, coefficients, frame, T)
     pictured = _pictured_times(rights, dates, kinks)
-    plan = Plan(coefficients, [*dates, *pictured], tol, settings.resolution, kinks)
+    plan = Plan(reach, tol, settings.resolution, dates=[*dates, *pictured], kinks=kinks)
     motion = None if frame.kink is None else frame
     discretiser = Discretiser(coefficients, T, settings.petsc_options, motion)
+    low, high = plan.stock.shown(-4)
+    x_ends = (low, max(high, (frame.kink or 0.0) + 0.1))
+    z_ends = (0.0, 0.0) if reach.rate_is_known else plan.rate.shown(-4)
     exact = straight.combine(lambda r: r.values), straight.combine(lambda r: r.sensitivities)
 
     def solve(grid: Grid) -> Reading:
         regions: list[ExerciseRegions] = []
-        x, z = plan.domain.pictured(grid.x.nodes, grid.z.nodes, frame.kink)
+        x, z = _within(grid.x.nodes, x_ends), _within(grid.z.nodes, z_ends)
         view = grid.view(x, z)
 
         def picture(t: float, W: Array, claims: list[Claim]) -> None:
@@ -82,6 +87,11 @@ def solve_with_rights(
     return refine(plan, solve, distance, tol)
 
 
+def _within(nodes: Array, ends: tuple[float, float]) -> Array:
+    inside = nodes[(ends[0] <= nodes) & (nodes <= ends[1])]
+    return inside if len(inside) else np.zeros(1)
+
+
 def _dates(rights: Rights, schedule: Schedule) -> Array:
     """Every time at which a cash flow or an obstacle begins, ends or turns."""
     dates = list(schedule.times)
@@ -97,7 +107,7 @@ def _kinks(rights: Rights, coefficients: Coefficients, frame: Frame, maturity: f
     soonest = min([maturity, *(t for t in ahead if t > SAME_TIME), *[_FIRST_MOMENT] * early])
     return Kinks(
         soonest,
-        rights.shares * coefficients.s0,
+        bool(rights.shares),
         () if frame.kink is None else (frame.kink,),
         early or any(option.is_window for option in rights.options),
     )

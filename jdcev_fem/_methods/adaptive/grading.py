@@ -1,8 +1,8 @@
-"""Placing the edges of cells and time steps."""
+"""Placing the edges of cells."""
 
 import math
+from bisect import bisect
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -10,14 +10,18 @@ import numpy as np
 from jdcev_fem._fem.tensor_space import in_cells
 from jdcev_fem._finance.arrays import Array
 
+MARGIN = math.log(100)
+"""The wider domain, which measures the error of truncation, leaves out 100 times less weight."""
+
 
 def merged(points: Iterable[float], low: float, high: float, gap: float) -> Array:
-    """`low`, `high` and the points between, in order. Of two within `gap`, the first given stays."""
-    kept = np.array([low, high])
+    """`low`, `high` and the points between, in order. Of two within `gap`, the first stays."""
+    kept = [low, high]
     for point in points:
-        if low < point < high and np.abs(kept - point).min() > gap:
-            kept = np.append(kept, point)
-    return np.sort(kept)
+        at = bisect(kept, point)
+        if 0 < at < len(kept) and min(point - kept[at - 1], kept[at] - point) > gap:
+            kept.insert(at, point)
+    return np.array(kept, float)
 
 
 def split(edges: Array, pieces: int) -> Array:
@@ -26,15 +30,20 @@ def split(edges: Array, pieces: int) -> Array:
 
 
 def equidistributed(
-    anchors: Array, points: Array, density: Array, scale: float, cells: int | None = None
+    ends: tuple[float, float],
+    through: list[float],
+    points: Array,
+    density: Array,
+    cells: int | None,
 ) -> Array:
-    """Edges that include the `anchors`, with `scale`·`density` cells to a unit of length.
+    """Edges that include those in `through`, with `density` cells to a unit of length at `points`.
 
-    If `cells` is given there are that many, as far as the anchors allow.
+    If `cells` is given there are that many, as far as the given edges allow.
     """
+    anchors = merged(through if cells != 1 else [], *ends, 1e-5 * (ends[1] - ends[0]))
     measure = np.append(0, np.cumsum(np.diff(points) * (density[1:] + density[:-1]) / 2))
     marks = np.interp(anchors, points, measure)
-    counts = np.ceil(scale * np.diff(marks)).astype(int).clip(1)
+    counts = np.ceil(np.diff(marks)).astype(int).clip(1)
     if cells is not None:
         counts[:] = 1
         for _ in range(cells - len(counts)):
@@ -65,43 +74,14 @@ def resolving(edges: Array, sample: Callable[[Array], Array], small: float) -> l
     return added
 
 
-@dataclass(frozen=True)
-class Clock:
-    """Time steps that are short near today and long later on.
+def widened(edges: Array, ends: tuple[float, float], floor: float = -np.inf) -> Array:
+    """The same cells, and more on each side out to `ends` or beyond, but not below `floor`."""
 
-    An error made at time t reaches the price through the distribution of the state, which is
-    smooth over a time t + `start`. So that is the length of a step, up to 1 / `slow`.
-    """
+    def beyond(edge: float, neighbour: float, end: float) -> Array:
+        # An open cell that is much shorter than its neighbour would amplify that one's error.
+        width = edge - neighbour
+        distance = max((end - edge) / width, 0.7)
+        return edge + width * np.linspace(0, distance, min(math.ceil(distance / 1.5), 8) + 1)[1:]
 
-    start: float
-    slow: float
-    scale: float
-    pieces: int = 1
-    per_year: float | None = None
-
-    def steps(self, early: float, late: float, obstacle: bool = False) -> Array:
-        """Increasing times from `early` to `late`.
-
-        Against an `obstacle` the steps shrink toward `late`, from where a free boundary sets off
-        like the square root of time.
-        """
-        if self.per_year:
-            count = math.ceil((late - early) * self.per_year - 1e-9)
-            return np.linspace(early, late, max(count, 1) * self.pieces + 1)
-        length = self._measure(late) - self._measure(early)
-        if obstacle:
-            length += 2 * math.sqrt(late - early)
-        count = max(1, math.ceil(self.scale * length)) * self.pieces
-        if count == 1:
-            return np.array([early, late])
-        share = np.linspace(0, 1, count + 1)
-        if obstacle:
-            share = 1 - (1 - share) ** 1.5
-        t = np.geomspace(early + self.start, late + self.start, 64) - self.start
-        measure = self._measure(t)
-        times = np.interp(measure[0] + share * (measure[-1] - measure[0]), measure, t)
-        times[[0, -1]] = early, late
-        return times
-
-    def _measure(self, t: float | Array) -> Array:
-        return np.log1p(t / self.start) + self.slow * t
+    left = np.unique(np.maximum(beyond(edges[0], edges[1], ends[0]), floor))
+    return np.concatenate([left[left < edges[0]], edges, beyond(edges[-1], edges[-2], ends[1])])

@@ -4,14 +4,17 @@ The domain, its boundary conditions and the grading all follow from this. It rea
 coefficients, so it serves user terms too. It need not be sharp: the error estimate checks it.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from jdcev_fem._finance.arrays import Array
+from jdcev_fem._finance.case import knots_of
 from jdcev_fem._finance.rate import Rate
 from jdcev_fem._methods.adaptive.coefficients import Coefficients, Values
+from jdcev_fem._methods.adaptive.grading import merged, resolving
 
 _TIMES = (np.arange(8) + 0.5) / 8
 _PARTS = np.array([[1, 1, 0, 0, 0, 0, 0, 0], [1, 1, 1, 1, 0, 0, 0, 0], [1] * 8]) / [[2], [4], [8]]
@@ -41,11 +44,28 @@ class Profile:
         )
 
 
+@dataclass(frozen=True)
+class TestWeight:
+    """w = 1 / (1 + exp(−growth·(x − centre))), by which the equation is multiplied.
+
+    Where σ² grows without bound, w falls like 1 / σ². The operator is dissipative in that weighted
+    norm. In the plain one it is not, and coarse cells then have modes that grow at the rate σ².
+    """
+
+    growth: float = 0.0
+    centre: float = 0.0
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """w and w′ / w."""
+        w = 1 / (1 + np.exp(-self.growth * (x - self.centre)))
+        return w, self.growth * (1 - w)
+
+
 class Reach:
     """The profiles along x and z, and the scales of time and length at the spot."""
 
     def __init__(self, coefficients: Coefficients, horizon: float) -> None:
-        self._coefficients, self.horizon = coefficients, horizon
+        self.coefficients, self.horizon = coefficients, horizon
         self._times = horizon * _TIMES[:, None]
         spot = self._line(0.0, np.zeros(1))
         coefficients.check(spot, self._times, 0.0, 0.0)
@@ -58,6 +78,7 @@ class Reach:
         delta = np.sqrt(2 * max(near.A_zz.mean(), 0))
         self.rate = Rate.model_construct(r0=0.0, kappa=max(-slope, 0.0), theta=0.0, delta=delta)
 
+        self.test_weight = TestWeight()
         self.x = self._stock_profile(np.count_nonzero(_DISTANCES < 50))
         if max(self.x.weight[0], self.x.weight[-1]) > _NEGLIGIBLE:
             self.x = self._stock_profile(len(_DISTANCES))
@@ -76,6 +97,7 @@ class Reach:
         diffusion = np.interp(t / 2, self._times[:, 0], self._diffusion)
         return float(np.sqrt(2 * max(diffusion, 0) * t + self.rate.integral_variance(t)))
 
+    @functools.cached_property
     def rate_is_known(self) -> bool:
         """Whether z stays at zero for certain."""
         line = self._line(np.linspace(*self.x.extent(-4.0), 5), 0.0)
@@ -84,18 +106,38 @@ class Reach:
     def depends_on_stock(self, ends: tuple[float, float]) -> bool:
         """Whether any coefficient changes with x between `ends`."""
         x, z = np.linspace(*ends, 201)[:, None], np.array(self._typical_z)
-        values = self._coefficients(self._times[:, :, None], x, z)
+        values = self.coefficients(self._times[:, :, None], x, z)
         varying = (value for value in values if np.ndim(value) == 3)
         return any(np.ptp(value, axis=1).max() > 1e-14 for value in varying)
+
+    def breaks(self, axis: int, ends: tuple[float, float]) -> list[float]:
+        """Where a user's terms switch along t (0), x (1) or z (2), between `ends`, and points that
+        close in on features too narrow for a coarse grid to notice."""
+        if not self.coefficients.extended:
+            return []
+
+        def along(s: Array) -> Array:
+            point = [s if axis == 0 else self._times[::3], s * (axis == 1), s * (axis == 2)]
+            values = self.coefficients(*point)
+            self.coefficients.check(values, *point)
+            fields = np.broadcast_arrays(
+                sum(point), values.l, values.source, *values[-2:], values.A_xx
+            )
+            return np.arcsinh(np.reshape(fields[1:], (-1, len(s))) * self.horizon)
+
+        switching = self.coefficients.breaks(axis, np.linspace(*ends, 20_001))
+        knots = knots_of(self.coefficients.case) if axis == 0 else ()
+        edges = merged([*knots, *switching, *np.linspace(*ends, 5)], *ends, 1e-9)
+        return [*switching, *resolving(edges, along, 1e-9 * (ends[1] - ends[0]))]
 
     def _line(self, x: Any, z: Any) -> Values:
         """Every coefficient as (time, point)."""
         shape = np.broadcast_shapes(self._times.shape, np.shape(x), np.shape(z))
-        return Values(*(value + np.zeros(shape) for value in self._coefficients(self._times, x, z)))
+        return Values(*(value + np.zeros(shape) for value in self.coefficients(self._times, x, z)))
 
     def _rate_profile(self) -> Profile:
         far = np.append(0, _DISTANCES[_DISTANCES < 30])
-        floor = self._coefficients.z_floor
+        floor = self.coefficients.z_floor
         z = np.append(-far[::-1], far[1:])
         if np.isfinite(floor):
             z = np.unique(np.append(z[z > floor], floor * (1 - 1e-9)))
@@ -113,15 +155,23 @@ class Reach:
             diffusion = (np.sqrt(np.maximum(line.A_xx, 0)) + by_rate / 2) ** 2
             chance = self._chance(x, diffusion, line.drift_x, line.intensity)
 
-            D, hazard = line.A_xx.mean(axis=0), np.abs(line.l - line.carry).mean(axis=0)
+            D = line.A_xx.mean(axis=0)
+            r = self.coefficients.centre(self._times) + np.where(x < 0, *self._typical_z)
+            hazard = (np.abs(line.l - r) + np.abs(line.source)).mean(axis=0)
             growth = np.nan_to_num(-np.gradient(np.log(D + 1e-300), x), posinf=0, neginf=0)
             # Where σ grows without bound, the stock has only 1 / (D·growth) years left to live,
             # so a boundary there can move the time of default by no more than that.
             dying = D * np.maximum(growth, 0) * (x < 0)
             weight = chance - np.log(np.maximum(1, dying / (2 * max(1 / T, 0.2))))
-            of_hazard = np.abs(np.gradient(np.log(hazard + 0.01 / T), x))
+            slope = np.abs(np.gradient(hazard, x))
             front = np.sqrt(np.abs(growth) * np.minimum(1, dying * T))
-            variation = np.nan_to_num(np.maximum(np.abs(growth), np.maximum(of_hazard, front)))
+            variation = np.maximum(np.abs(growth), np.maximum(slope / (hazard + 0.01 / T), front))
+            # Where the coefficients that vary have all but died away, so has the solution's slope.
+            size = np.minimum(1, 30 * T * (slope + D * np.abs(growth)))
+            variation = np.nan_to_num(variation * size ** (1 / 8))
+            deep = np.flatnonzero((D * growth * T > 1) & np.isfinite(D))
+        if len(deep) and growth[deep[-1]] * np.abs(x[deep[-1]]) < 100:
+            self.test_weight = TestWeight(float(growth[deep[-1]]), float(x[deep[-1]]))
         weight = np.nan_to_num(weight, nan=-np.inf, neginf=-np.inf)
         return Profile(x, chance, _falling(x, weight), np.minimum(variation, 50))
 

@@ -6,23 +6,32 @@ import numpy as np
 
 from jdcev_fem._fem.tensor_space import Axis
 from jdcev_fem._finance.arrays import Array
+from jdcev_fem._methods.adaptive.plan import Plan
+from jdcev_fem._methods.adaptive.reach import Reach
 
 _DERIVATIVES = ((1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
 SENSITIVITIES = ("dV_dS", "dV_dr", "d2V_dS2", "d2V_dSdr", "d2V_dr2")
 
-_NEIGHBOURS = np.array([-0.15, -0.05, 0.05, 0.15])
+_SURFACE_POINTS = 41
+_NEIGHBOURS = np.array([0.15, 0.05, 0.05, 0.15])
 """Where the error is also measured, as fractions of the surface's half-widths."""
 
 
 class Points:
     """Where the solution is read: the spot first, then its neighbours, then the surface."""
 
-    def __init__(self, surface_x: Array, surface_z: Array, s0: float) -> None:
-        self.surface_x, self.surface_z = surface_x, surface_z
-        self._s0 = s0
-        self.x, self.z = (
-            np.concatenate([[0], np.abs(_NEIGHBOURS) * axis[[0, 0, -1, -1]], axis])
-            for axis in (self.surface_x, self.surface_z)
+    def __init__(self, plan: Plan, reach: Reach) -> None:
+        case, known = reach.coefficients.case, reach.rate_is_known
+        self._s0 = reach.coefficients.s0
+        x, z = (
+            np.linspace(*ends, _SURFACE_POINTS)
+            for ends in (plan.stock.shown(-2), plan.rate.shown())
+        )
+        self.surface_x = x if case.stock else np.zeros(1)
+        self.surface_z = np.zeros(1) if known and case.bond.has_rights else z
+        self.x = np.concatenate([[0], _NEIGHBOURS * x[[0, 0, -1, -1]], self.surface_x])
+        self.z = np.concatenate(
+            [[0], _NEIGHBOURS * z[[0, 0, -1, -1]] * (not known), self.surface_z]
         )
 
     def sensitivities(self, x: Axis, z: Axis, values: Array) -> Array:

@@ -13,7 +13,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from jdcev_fem._methods.adaptive.plan import Grid, Level, Plan
+from jdcev_fem._methods.adaptive.grid import Grid
+from jdcev_fem._methods.adaptive.plan import Level, Plan
 from jdcev_fem._runtime.errors import InputError
 from jdcev_fem._runtime.progress import track
 
@@ -75,7 +76,7 @@ def refine(
     with track("Refining", None) as advance:
         for round_ in range(_MOST_ROUNDS):
             grid = plan.grid(level)
-            grids = {name: plan.grid(replace(level, richer=name)) for name in plan.directions}
+            grids = {name: plan.grid(level, name) for name in plan.directions}
             work += 8 * grid.work
             if work > _MOST_WORK or max(g.entries for g in grids.values()) > _MOST_ENTRIES:
                 if round_ == 0:

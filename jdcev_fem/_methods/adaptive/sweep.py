@@ -10,7 +10,7 @@ from jdcev_fem._fem.operator import Operator
 from jdcev_fem._fem.radau import Radau, times_in_steps
 from jdcev_fem._finance.arrays import Array
 from jdcev_fem._finance.schedule import SAME_TIME, Schedule
-from jdcev_fem._methods.adaptive.grading import Clock
+from jdcev_fem._methods.adaptive.clock import Clock
 from jdcev_fem._runtime.progress import track
 
 Bounds = Callable[[float], tuple[Array, Array]]
@@ -30,6 +30,7 @@ class Sweep:
 
     def __init__(self, operator: Operator, stepper: Radau, clock: Clock, mix: Array) -> None:
         self._operator, self._stepper, self._clock, self._mix = operator, stepper, clock, mix
+        self._unit = stepper.moments(operator.from_grid(1.0)[None])[0]
         self._obstacles: ObstacleSolver | None = None
 
     def run(
@@ -38,11 +39,13 @@ class Sweep:
         breaks: Array,
         event: Event,
         obstacle: Callable[[float], Bounds | None] = lambda t: None,
+        payments: Schedule | None = None,
     ) -> Array:
         """From just before the last of the `breaks` to just after the first.
 
         `event` acts at each break between. `obstacle` gives, for the middle of the span between
-        two breaks, the bounds that hold the first row there.
+        two breaks, the bounds that hold the first row there. The coupons of `payments` that fall
+        between breaks are paid into the first row.
         """
         spans = [(early, late, obstacle((early + late) / 2)) for early, late in pairwise(breaks)]
         steps = [
@@ -50,22 +53,47 @@ class Sweep:
         ]
         grid = np.concatenate([times[:-1] for times in steps[::-1]] + [breaks[:1]])
         stage_times = times_in_steps(grid, self._stepper.nodes)
-        systems = zip(-np.diff(grid), stage_times, self._operator.along(stage_times), strict=True)
+        impulses = self._impulses(payments, breaks, grid)
+        systems = zip(
+            -np.diff(grid), stage_times, impulses, self._operator.along(stage_times), strict=True
+        )
         with track("Sweeping back", len(grid) - 1) as advance:
             for (early, _, bounds), times in zip(spans[::-1], steps[::-1], strict=True):
                 for _ in times[1:]:
-                    dt, at, (K, loads) = next(systems)
-                    rows = self._step(rows, dt, K, loads, [bounds(t) for t in at] if bounds else [])
+                    dt, at, impulse, (K, loads) = next(systems)
+                    rows = self._step(
+                        rows, dt, K, loads, impulse, [bounds(t) for t in at] if bounds else []
+                    )
                     advance(1)
                 if early > breaks[0]:
                     rows = event(early, rows)
         return rows
 
+    def _impulses(self, payments: Schedule | None, breaks: Array, grid: Array) -> Array:
+        """For each step and stage, the rate of the source that stands for the coupons inside it."""
+        rates = np.zeros((len(grid) - 1, len(self._stepper.nodes)))
+        if payments is not None:
+            inside = np.abs(payments.times[:, None] - breaks).min(axis=1) > SAME_TIME
+            times, coupons = payments.times[inside], payments.coupons[inside]
+            step = np.searchsorted(-grid, -times) - 1
+            dt = grid[step] - grid[step + 1]
+            shares = self._stepper.impulse((grid[step] - times) / dt)
+            np.add.at(rates, step, shares * (coupons / dt)[:, None])
+        return rates
+
     def _step(
-        self, rows: Array, dt: float, K: Array, loads: Array, bounds: list[tuple[Array, Array]]
+        self,
+        rows: Array,
+        dt: float,
+        K: Array,
+        loads: Array,
+        impulse: Array,
+        bounds: list[tuple[Array, Array]],
     ) -> Array:
         stepper = self._stepper
         mixed = (self._mix @ loads.reshape(len(loads), -1)).reshape(-1, *loads.shape[1:])
+        if impulse.any():
+            mixed[0] += impulse[:, None] * self._unit
         rhs = stepper.begin(dt, K, stepper.moments(rows), mixed)
         stages = [stepper.solve(row) for row in rhs[bool(bounds) :]]
         if bounds:

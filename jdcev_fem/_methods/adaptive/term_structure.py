@@ -20,13 +20,14 @@ from jdcev_fem._finance.schedule import SAME_TIME
 from jdcev_fem._methods.adaptive.coefficients import Coefficients, Discounting
 from jdcev_fem._methods.adaptive.discretise import Discretiser
 from jdcev_fem._methods.adaptive.grading import split
-from jdcev_fem._methods.adaptive.plan import Grid, Plan
+from jdcev_fem._methods.adaptive.grid import Grid
+from jdcev_fem._methods.adaptive.plan import Plan
+from jdcev_fem._methods.adaptive.reach import Reach
 from jdcev_fem._methods.adaptive.refine import ROUNDING, refine
 from jdcev_fem._methods.adaptive.settings import Resolution, check
 from jdcev_fem._pde.term import Extension
 from jdcev_fem._runtime.errors import ToleranceError
 
-_STAGES = 4
 _CDS_PERIOD = 0.25
 
 
@@ -123,7 +124,7 @@ def term_structure(
     if like is not None:
         return _sweep_forward(discretiser, like.grid)
 
-    plan = Plan(coefficients, [horizon], tol, Resolution(), stages=_STAGES, dense=True)
+    plan = Plan(Reach(coefficients, horizon), tol, Resolution(), dense=True)
     refined = refine(plan, lambda grid: _sweep_forward(discretiser, grid), distance or _apart, tol)
     result = TermStructure(
         lambda name, t: refined.combine(lambda solution: solution.read(name, t)),

@@ -9,6 +9,7 @@ from jdcev_fem._finance.exercise import Rights
 from jdcev_fem._finance.results import Legs, Result, Surface
 from jdcev_fem._finance.schedule import Schedule
 from jdcev_fem._methods.adaptive.coefficients import Coefficients
+from jdcev_fem._methods.adaptive.reach import Reach
 from jdcev_fem._methods.adaptive.readout import SENSITIVITIES, Points, Reading
 from jdcev_fem._methods.adaptive.refine import ROUNDING, Refined
 from jdcev_fem._methods.adaptive.settings import Settings
@@ -23,9 +24,10 @@ def value(
     """Price on this rank. A tolerance that is not met raises `ToleranceError`."""
     tol = settings.tol or (5e-3 if case.bond.has_rights else 1e-4)
     coefficients = Coefficients(case, extension, follow_rate=settings.resolution.follow_rate)
+    reach = Reach(coefficients, schedule.maturity)
     # Under a bond with rights, the straight one takes a twentieth of the tolerance.
     share = 0.05 if rights else 0.99
-    refined, points = solve_straight(coefficients, schedule, settings, share * tol / 100)
+    refined, points = solve_straight(reach, schedule, settings, share * tol / 100)
     result = _result(case, refined, points, tol)
     assert result.error_estimate is not None
     if case.bond.has_rights:
@@ -34,7 +36,7 @@ def value(
             from jdcev_fem._methods.adaptive.exercise import solve_with_rights
 
             refined = solve_with_rights(
-                coefficients, schedule, rights, settings, 0.94 * tol / 100, refined, points
+                reach, schedule, rights, settings, 0.94 * tol / 100, refined, points
             )
             result = _result(case, refined, points, tol, result)
         result = dataclasses.replace(

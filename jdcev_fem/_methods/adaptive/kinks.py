@@ -1,0 +1,14 @@
+"""What the meshes and the time steps need to know about exercise rights."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Kinks:
+    """`soonest` is the time of the first decision, and `at` the places in x where a kink stands
+    still. `obstacle` says that a right can be used at any moment of some period."""
+
+    soonest: float
+    convertible: bool
+    at: tuple[float, ...]
+    obstacle: bool

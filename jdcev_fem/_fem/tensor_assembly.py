@@ -64,9 +64,9 @@ def _nodal_element(x: Array, z: Array, shape: tuple[int, ...] = ()) -> Any:
     span = np.eye(len(i))[(i <= degrees[0]) & (j <= degrees[1])]
     nodes = np.column_stack([np.repeat(x, len(z)), np.tile(z, len(x))])
     no_points, no_weights = [np.zeros((0, 2))] * 4, [np.zeros((0, 1, 0, 1))] * 4
-    element = basix.ufl.custom_element(
+    custom = basix.create_custom_element(
         basix.CellType.quadrilateral,
-        [],
+        (),
         span,
         [no_points, no_points, [nodes]],
         [no_weights, no_weights, [np.eye(len(nodes))[:, None, :, None]]],
@@ -76,7 +76,16 @@ def _nodal_element(x: Array, z: Array, shape: tuple[int, ...] = ()) -> Any:
         True,
         min(degrees),
         top,
+        basix.PolysetType.standard,
     )
+    # Basix names a custom element by printing each entry of its matrices as an array, which takes
+    # longer than the rest of a short run. The nodes identify this one.
+    by_entries = basix.ufl._compute_signature
+    basix.ufl._compute_signature = lambda _: f"nodal on {x.tolist()} by {z.tolist()}"
+    try:
+        element = basix.ufl.wrap_element(custom)
+    finally:
+        basix.ufl._compute_signature = by_entries
     return basix.ufl.blocked_element(element, shape=shape) if shape else element
 
 

@@ -3,9 +3,10 @@
 import os
 import shlex
 import shutil
+import signal
 import sysconfig
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from jdcev_fem._runtime.errors import ComputationError, JdcevError, one_line
@@ -30,6 +31,9 @@ def require_dolfinx() -> None:
             f"this needs DOLFINx {_SERIES}, which did not load ({one_line(error)}): "
             f"{_ROUTES}. {_OTHERWISE}"
         ) from error
+    # PETSc takes a closed pipe, as in `jdcev price ubs | head`, for a crash. Python does not.
+    with suppress(ValueError, TypeError):  # Only the main thread of a plain interpreter may.
+        signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE))
     if not dolfinx.__version__.startswith(f"{_SERIES}."):
         raise ComputationError(
             f"this needs DOLFINx {_SERIES}, and found {dolfinx.__version__}: "

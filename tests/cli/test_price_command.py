@@ -82,6 +82,20 @@ def test_petsc_monitors_stay_out_of_the_json(jdcev_process):
     assert "CONVERGED" in outcome.err
 
 
+def test_a_reader_that_leaves_early_costs_no_file(python, tmp_path):
+    code = """
+import os
+from jdcev_fem._cli.main import main
+reader, writer = os.pipe()
+os.dup2(writer, 1)
+os.close(reader)
+main()
+"""
+    outcome = python("-c", code, "price", "ubs", "--surface", tmp_path / "v.csv")
+    assert outcome.status == 0, outcome.err
+    assert (tmp_path / "v.csv").exists()
+
+
 @pytest.mark.parametrize("options", [(), COARSE], ids=["adaptive", "paper"])
 def test_the_surface_passes_through_the_price(jdcev, options, tmp_path):
     from scipy.interpolate import RegularGridInterpolator

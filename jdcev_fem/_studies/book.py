@@ -227,7 +227,7 @@ def _with_rights(case: Case, holding: Holding, tol: float | None, extension: Ext
         result = price(own, tol=tol, terms=extension.terms, model=extension.model, comm=alone())
     except JdcevError as error:
         rights = [key for key in ("call", "put", "conversion_ratio") if getattr(bond, key)]
-        column = next((key for key in rights if key in str(error)), None)
+        column = next((key for key in rights if f"bond.{key}" in str(error)), rights[0])
         return RowError(name, row, column, str(error), exit_status(error))
     return BookRow(
         name,

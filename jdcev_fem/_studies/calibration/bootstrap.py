@@ -18,7 +18,7 @@ from jdcev_fem._studies.calibration.quotes import Quotes
 from jdcev_fem._studies.calibration.spreads import Spreads
 
 TARGET = 0.02 * BASIS_POINT
-"""The miss that the fit aims for. With the solve's own error it stays well within 0.1 bp."""
+"""The miss that the fit aims for. With the solve's own error it stays within 0.1 bp."""
 
 MAX_ROUNDS = 30
 
@@ -45,7 +45,9 @@ def fit_steps(case: Case, quotes: Quotes) -> tuple[Stock, Array]:
         model, controlled = spreads.solve(stock(steps)), True
         for _ in range(MAX_ROUNDS):
             advance(1)
-            missed = np.flatnonzero(np.abs(model - quotes.values) > TARGET)
+            # A step of zero can go no lower, and is given the rest of the 0.1 bp.
+            allowed = np.where(steps > 0, TARGET, 3 * TARGET)
+            missed = np.flatnonzero(np.abs(model - quotes.values) > allowed)
             if len(missed):
                 was_stuck = stuck
                 better, stuck = _bootstrap(guide, quotes.values - model + guide(steps))

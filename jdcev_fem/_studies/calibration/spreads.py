@@ -18,10 +18,15 @@ TOLERANCE = 4e-6
 
 
 class Spreads:
-    """The spreads at `maturities` of any stock, under the rate and recovery of `case`."""
+    """The spreads at `maturities` of any stock, under the rate and recovery of `case`.
 
-    def __init__(self, case: Case, maturities: Array) -> None:
+    `allowed` raises the error that each spread may have above `TOLERANCE`.
+    """
+
+    def __init__(self, case: Case, maturities: Array, allowed: Array | float = 0.0) -> None:
         self._case, self._maturities = case, maturities
+        self._allowed = np.maximum(allowed, TOLERANCE)
+        self._tol = float(np.min(self._allowed))
         self._steady = case.model_copy(update={"rate": case.rate.model_copy(update={"delta": 0})})
         edges = np.append(0.0, maturities)
         parts = np.ceil(4 * np.diff(np.log(0.5 + edges))).astype(int)
@@ -52,10 +57,12 @@ class Spreads:
         return np.maximum(spreads, 0.0)
 
     def solve(self, stock: Stock) -> Array:
-        """The spreads from a solve that is refined until they are within `TOLERANCE`."""
-        curve = self._curve(
-            stock, distance=lambda a, b: float(np.abs(self._of(a) - self._of(b)).max())
-        )
+        """The spreads from a solve that is refined until they are as accurate as is asked."""
+
+        def distance(a: "TermStructure", b: "TermStructure") -> float:
+            return self._tol * float(np.max(np.abs(self._of(a) - self._of(b)) / self._allowed))
+
+        curve = self._curve(stock, distance=distance)
         self._solved, self._bias = (stock, curve), None
         return self._of(curve)
 
@@ -80,4 +87,4 @@ class Spreads:
         from jdcev_fem._methods.adaptive.term_structure import term_structure
 
         case = self._case.model_copy(update={"stock": stock})
-        return term_structure(case, float(self._maturities[-1]), TOLERANCE, **options)
+        return term_structure(case, float(self._maturities[-1]), self._tol, **options)

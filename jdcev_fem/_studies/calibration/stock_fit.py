@@ -18,8 +18,13 @@ from jdcev_fem._studies.calibration.quotes import Quotes
 from jdcev_fem._studies.calibration.search import Search, Variable
 from jdcev_fem._studies.calibration.spreads import Spreads
 
-MAX_VOLATILITY = 1.5
+VOLATILITIES = (0.01, 1.5)
+"""The range of the fitted volatility at S0, which is the one that the solver is tested on."""
+
 MAX_ROUNDS = 6
+
+_SOLVE_ERROR = 2e-4
+"""The relative error allowed in a spread, where that is more than the least."""
 
 _QUOTE_NOISE = 0.01
 """The relative precision of a quote, for judging what the quotes determine."""
@@ -40,7 +45,8 @@ class _Coordinates:
         spot, typical = (unit, 1.0) if self._as_volatility else (1.0, 1 / unit)
         least_a = 0.0 if "stock.a1" in free else max(0.0, -start.a1 * horizon)
         least_b = 0.0 if "stock.b1" in free else max(0.0, -start.b1 * horizon)
-        a = (least_a, least_a + MAX_VOLATILITY * typical, 0.2 * typical)
+        low, high = (least_a + volatility * typical for volatility in VOLATILITIES)
+        a = (low, high, 0.2 * typical)
         then = f"at {horizon:.4g} years"
         variables = [
             Variable("stock.a1", start.a(horizon) * spot, *a, f"the volatility at S0 {then}"),
@@ -73,7 +79,7 @@ def fit_stock(case: Case, quotes: Quotes, free: Collection[str]) -> tuple[Stock,
     hazard = float(np.median(quotes.values)) / (1 - case.bond.recovery)
     coordinates = _Coordinates(case.stock, free, horizon, hazard)
     search, stock = coordinates.search, coordinates.stock
-    spreads = Spreads(case, quotes.maturities)
+    spreads = Spreads(case, quotes.maturities, _SOLVE_ERROR * quotes.values)
     check_horizon(case.model_copy(update={"stock": stock(search.start)}), horizon)
     if not search.variables:
         return case.stock, spreads.solve(case.stock), []
@@ -148,7 +154,7 @@ def _improve(
         return guide(y) + offset + slopes @ (y - x)
 
     cost = search.cost(x, misses)
-    worthwhile = 0.002 * cost + len(misses) * 3e-5**2
+    worthwhile = 0.002 * cost + len(misses) * (_SOLVE_ERROR / 4) ** 2
     for stiffness in (0.0, 1.0, 10.0):
         # After a step that failed, a spring keeps the next where the correction holds.
         spring = stiffness * math.sqrt(cost) / search.scale

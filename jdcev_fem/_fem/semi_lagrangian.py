@@ -30,7 +30,7 @@ from jdcev_fem._finance.arrays import Array
 
 _EXTRAPOLATION = [np.array(row) for row in ([1.0], [2.0, -1], [3.0, -3, 1], [4.0, -6, 4, -1])]
 _MAX_INTERPOLATED_CELLS = 10_000  # A rank; past this the samples cost more memory than they earn.
-_JUST_INSIDE = 1e-9  # Of a step: coefficients that jump at its ends take their inner limits.
+_JUST_INSIDE = 2e-9  # In time: coefficients that jump at a step's ends take their inner limits.
 
 
 class Solution:
@@ -173,7 +173,8 @@ class Stepper:
 
     def _set_step(self, start: float, step: float) -> tuple[Array, Array]:
         """Set the forms' constants, and return the operator's at the step's middle and end."""
-        times = start - step * np.array([_JUST_INSIDE, 0.5, 1 - _JUST_INSIDE])
+        inset = min(_JUST_INSIDE, step / 2)
+        times = start - np.array([inset, step / 2, step - inset])
         before, middle, after = self._constants_at(times).T
         self._constants = np.concatenate([[step, 0], before, after])
         return middle, after

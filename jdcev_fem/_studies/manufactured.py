@@ -29,9 +29,10 @@ class _Forced(Formulation):
     def exact(self, age: Expr, x1: Expr, x2: Expr) -> Expr:
         """A smooth function of the unit square and of t / horizon.
 
-        It is flat across every side, so that a foot just outside costs no order.
+        It is flat across every side, so that a foot just outside costs no order. On the Neumann
+        side it is flat to third order, like a price: the scheme's flux there is off by h² ∂₁³u.
         """
-        across = 1 if self.one_factor else 2 * ufl.cos(ufl.pi * x1 / 2) ** 3 - 1
+        across = 1 if self.one_factor else 2 * ufl.cos(ufl.pi * x1 / 2) ** 4 - 1
         return 2 + ufl.cos(4 * age) * across * ufl.cos(ufl.pi * x2)
 
     def terms(self, equation: Equation, box: Box) -> Sequence[TermFunction]:

@@ -11,8 +11,10 @@ from jdcev_fem._methods.paper.settings import Settings
 from jdcev_fem._runtime.errors import InputError
 
 # In standard deviations. The Neumann side disturbs the solution far less than the Dirichlet ones.
-_STOCK_DOWN, _STOCK_UP, _RATE = 4.0, 3.0, 4.0
-_LEAST_STOCK_RATIO, _LEAST_RATE_MARGIN = 1.5, 0.02
+_STOCK_DOWN, _STOCK_UP = 4.0, 3.0
+# Discounting gives weight to low rates and takes it from high ones.
+_RATE_DOWN, _RATE_UP = 3.75, 3.0
+_LEAST_STOCK_RATIO, _RATE_MARGIN = 1.5, 0.02
 _AS_GOOD_AS_ZERO = 1e-3
 _PAST_THE_DRIFT = 3.0
 _SLOTS = 8
@@ -50,9 +52,10 @@ def choose_box(case: Case, formulation: Formulation, horizon: float, settings: S
     if formulation.one_factor and stock[0] == 0:
         stock = s0 / _SLOTS, stock[1]
 
-    if settings.y_max is None:
-        margin = max(_LEAST_RATE_MARGIN, (y_high - y_low) / 16)
-        rate = _aligned(max(y_low - margin, lowest), r0, y_high + margin, lowest)
+    if settings.y_max is None and not math.isfinite(y_high - y_low):
+        rate = -math.inf, math.inf
+    elif settings.y_max is None:
+        rate = _aligned(max(y_low - _RATE_MARGIN, lowest), r0, y_high + _RATE_MARGIN, lowest)
     else:
         rate = max(-settings.y_max, lowest), settings.y_max
     if not (rate[1] - rate[0]) * case.rate.loading(horizon) < _WIDEST_EXPONENT:
@@ -114,7 +117,7 @@ def _reach(
     serves any extension.
     """
     s0, r0 = spot(case)
-    push = np.array([[0, -_STOCK_DOWN, _STOCK_UP, 0, 0], [0, 0, 0, -_RATE, _RATE]])
+    push = np.array([[0, -_STOCK_DOWN, _STOCK_UP, 0, 0], [0, 0, 0, -_RATE_DOWN, _RATE_UP]])
     state = np.array([np.zeros(5), np.full(5, r0)])
     bounds = np.array([[math.log(_AS_GOOD_AS_ZERO) - 1, lowest], [30, math.inf]])[..., None]
     variance, step = np.zeros((2, 1)), horizon / _STEPS

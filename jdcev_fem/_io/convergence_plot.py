@@ -26,9 +26,8 @@ def plot_convergence(study: Convergence, *paths: Path) -> None:
         space, time = drawing.subplots(2, 2, sharex="col").T
         _draw(space, by_steps, "size", "Cells a side", study.space_order)
         _draw(time, by_mesh, "steps_per_year", "Steps a year", study.time_order)
-        space[0].set(title="Space", ylabel=f"|price − {study.reference:.6f}|")
+        space[0].set(ylabel=f"|price − {study.reference:.6f}|")
         space[1].set(ylabel="|change from the level before|")
-        time[0].set(title="Time")
 
 
 def _draw(
@@ -56,4 +55,4 @@ def _draw(
     changes.set_xticks(levels, [f"{value:.4g}" for value in levels])
     changes.set_xticks([], minor=True)
     changes.set(xlabel=label)
-    errors.legend(fontsize=8)
+    errors.legend(fontsize=9, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))

@@ -42,7 +42,13 @@ _NOTES = {
     ),
     "ubs": (
         "The paper does not state its domain, so its coarse meshes cannot be matched digit for "
-        "digit. Ours comes from the model."
+        "digit. Ours comes from the model. At the paper's time steps the mesh makes nearly all of "
+        "our error. The little that still changes with the step shrinks with the mesh too, and "
+        "does not show the scheme's second order in time, which longer steps on a fine mesh do."
+    ),
+    "ubs-surface": (
+        "The surfaces cover the whole mesh. Near its edges they show the paper's boundary data as "
+        "well as the model."
     ),
     "comparison": (
         "The trapezoid on the five coupon dates makes the difference between each bond's two "

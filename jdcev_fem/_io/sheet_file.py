@@ -71,9 +71,10 @@ def _latex(sheet: Sheet) -> str:
 
     rows = (map(typeset, *pair) for pair in zip(sheet.rows, sheet.printed(), strict=True))
     lines = [
-        r"% Needs \usepackage{booktabs}.",
+        r"% Needs \usepackage{adjustbox,booktabs}.",
         r"\begin{table}",
-        r"\centering\footnotesize",
+        r"\centering",
+        r"\begin{adjustbox}{max width=\linewidth}",
         rf"\begin{{tabular}}{{{sheet.alignment().replace('<', 'l').replace('>', 'r')}}}",
         r"\toprule",
         " & ".join(map(_escaped, sheet.titles)) + r" \\",
@@ -81,6 +82,7 @@ def _latex(sheet: Sheet) -> str:
         *(" & ".join(row) + r" \\" for row in rows),
         r"\bottomrule",
         r"\end{tabular}",
+        r"\end{adjustbox}",
         rf"\caption{{{_escaped(sheet.caption)}}}",
         rf"\label{{tab:{sheet.name}}}",
         r"\end{table}",

@@ -81,6 +81,7 @@ class SavedRuns:
     def _compute(
         self, case: Case, method: str, settings: Mapping[str, Any], extension: Extension
     ) -> Run:
+        # A lone process starts MPI only to solve, and until then has a stand-in communicator.
         comm = self.comm if hasattr(self.comm, "Split") else None
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)

@@ -71,11 +71,13 @@ class AffineOperator:
     def _rebuild(self, times: Array) -> tuple[Array, Components]:
         fields = self._sample(np.concatenate([times, self._seeds]))
         # Each point is scaled by itself, since σ² can vary by many powers of ten across the mesh.
-        sizes = [
-            np.abs(field).max(axis=(0, 2), keepdims=True)
-            + np.full_like(field[:1], floor) * (self._density if field.shape[1] > 1 else 1)
-            for field, floor in zip(fields, _FLOORS, strict=True)
-        ]
+        # The velocity and the reaction are sums in which terms as large as A₁₁ can cancel.
+        sizes = [np.abs(field).max(axis=(0, 2), keepdims=True) for field in fields]
+        for k, field in reversed(list(enumerate(fields))):
+            floor = _FLOORS[k] * self._density + (3 <= k < OPERATOR_FIELDS) * sizes[0][0] / 10
+            sizes[k] = (
+                sizes[k] + np.zeros_like(field[:1]) + (floor if field.shape[1] > 1 else floor.max())
+            )
         scale = _side_by_side(sizes)[0]
         values = _side_by_side(fields) / scale
         basis = _spanning_rows(values)

@@ -18,23 +18,25 @@ class ObstacleSolver:
 
     def __init__(self, stepper: Radau) -> None:
         self._stepper = stepper
-        self._lengths = np.diff(stepper.indptr)
+        self._lengths = np.diff(stepper.skeleton.indptr)
         rows = np.repeat(np.arange(len(self._lengths)), self._lengths)
-        self._diagonal = np.flatnonzero(stepper.indices == rows)
+        self._diagonal = np.flatnonzero(stepper.skeleton.indices == rows)
         self._side = np.zeros(len(self._lengths), np.int8)
 
     def solve(self, rhs: Array, lower: Array, upper: Array) -> Array:
-        """The stages (unknown, stage) of the step that the stepper has begun.
+        """The unknowns of the step that the stepper has begun, with no node condensed.
 
-        The bounds have the same shape, and may be infinite. The stepper's matrix is used up.
+        The bounds are (stage, x, z), and may be infinite. The stepper's matrix is used up.
         """
-        stepper, shape = self._stepper, lower.shape
+        stepper, stages = self._stepper, len(lower)
         free = stepper.values.copy()
         pivots = np.abs(free[self._diagonal])
-        lower, upper = lower.ravel(), upper.ravel()
+        lower, upper = (
+            b.reshape(stages, -1).T[stepper.skeleton.nodes].ravel() for b in (lower, upper)
+        )
         pinned = lower >= upper
         # −1 on the lower bound and 1 on the upper. The last stage of the last step is the guess.
-        side = np.repeat(self._side.reshape(shape)[:, -1], shape[1])
+        side = np.repeat(self._side[stages - 1 :: stages], stages)
         side[((side < 0) & np.isinf(lower)) | ((side > 0) & np.isinf(upper))] = 0
         side[pinned] = 1
 
@@ -45,8 +47,11 @@ class ObstacleSolver:
                 np.multiply(free, np.repeat(~held, self._lengths), out=stepper.values)
                 stepper.values[self._diagonal[held]] = 1
                 stepper.changed()
-            U = stepper.solve(np.where(held, np.where(side < 0, lower, upper), rhs)).ravel()
-            push = (np.add.reduceat(free * U[stepper.indices], stepper.indptr[:-1]) - rhs) / pivots
+            U = stepper.solve(np.where(held, np.where(side < 0, lower, upper), rhs))
+            push = (
+                np.add.reduceat(free * U[stepper.skeleton.indices], stepper.skeleton.indptr[:-1])
+                - rhs
+            ) / pivots
             new = side.copy()
             # The matrix is not an M-matrix, so a few nodes on the free boundary can alternate for
             # ever. From then on bounds are only taken up, which must end.
@@ -56,7 +61,7 @@ class ObstacleSolver:
             new[U - upper > _SLACK] = 1
             if np.array_equal(new, side):
                 self._side = side
-                return U.reshape(shape)
+                return U
             seen.add(side.tobytes())
             cycling = cycling or new.tobytes() in seen or len(seen) > 200
             side = new

@@ -1,10 +1,12 @@
 """Radau IIA collocation for M u′ + K(t) u = f(t).
 
 With s stages it is L-stable and has order 2s − 1 at the ends of steps, and s + 1 in between. The
-stages are solved together, as one sparse system for PETSc.
+stages are solved together. Each cell's inner nodes are eliminated from its dense block, and PETSc
+solves the sparse system that is left.
 """
 
 import functools
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -15,12 +17,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from jdcev_fem._fem.linear import linear_solver, solve
-from jdcev_fem._fem.tensor_space import Array, Pattern
+from jdcev_fem._fem.skeleton import Skeleton
+from jdcev_fem._fem.tensor_space import Array
+from jdcev_fem._runtime.errors import ComputationError
 
 _INSIDE = 2e-9
 """Coefficients are read this far inside a step, in years, in case they jump at its end."""
 
-_DENSE_ROW = 200
+_DENSE_ROW = 120
 """Past this many entries a row, MUMPS's dense kernels beat PETSc's own factorisation."""
 
 
@@ -43,36 +47,36 @@ def times_in_steps(grid: Array, nodes: Array) -> Array:
 class Radau:
     """The system (D ⊗ M / Δt + diag Kᵢ) U = fᵢ + (D 1)ᵢ M u / Δt of one step, and its solver.
 
-    Stage vectors hold the stages of each unknown side by side. Open it with `radau`.
+    Several solutions advance at once, as an array (row, x, z). Their moments M u are kept cell by
+    cell, as (row, cell, i). A step is `begin`, then `solve` for each row, then `finish`. Open it
+    with `radau`.
     """
 
-    def __init__(self, pattern: Pattern, mass: Array, stages: int) -> None:
-        self.nodes, derivative = collocation(stages)
-        self._pattern, self._mass, self._start = pattern, mass, derivative.sum(axis=1)
+    def __init__(self, skeleton: Skeleton, mass: Array, stages: int) -> None:
+        self.skeleton, self._mass = skeleton, mass
+        self.nodes, self._derivative = collocation(stages)
+        cells, size, _ = mass.shape
+        self._inertia = np.empty((cells, size, stages, size, stages))
+        for (a, b), entry in np.ndenumerate(self._derivative):
+            np.multiply(mass, entry, out=self._inertia[:, :, a, :, b])
+        self._blocks = np.empty((cells, size * stages, size * stages))
+        self._eliminated = np.zeros(0)
 
-        # Where the entry e of the pattern, between stages a and b, lies in the compressed rows.
-        lengths = np.diff(pattern.indptr)
-        begin, length = np.repeat(pattern.indptr[:-1], lengths), np.repeat(lengths, lengths)
-        stage = np.arange(stages)
-        row_a = stages * (begin * (stages - 1) + np.arange(len(begin)) + stage[:, None] * length)
-        place = row_a[:, :, None] + stage
-        self._own_stage = row_a + stage[:, None]
-        self._inertia = np.empty(place.size)
-        self._inertia[place] = derivative[:, None, :] * mass[:, None]
-        self.indices = np.empty(place.size, PETSc.IntType)
-        self.indices[place] = pattern.indices[:, None] * stages + stage
-        self.indptr = np.append(0, np.cumsum(np.repeat(lengths * stages, stages)))
-
-        self.values = self._inertia.copy()
-        size = len(self.indptr) - 1
-        arrays = (self.indptr.astype(PETSc.IntType), self.indices, self.values)
-        self.matrix = PETSc.Mat().createAIJWithArrays(size, arrays, comm=PETSc.COMM_SELF)
+        self.values = np.zeros(len(skeleton.indices))
+        rows = (skeleton.indptr.astype(PETSc.IntType), skeleton.indices.astype(PETSc.IntType))
+        self.matrix = PETSc.Mat().createAIJWithArrays(
+            len(skeleton.indptr) - 1, (*rows, self.values), comm=PETSc.COMM_SELF
+        )
         self.vectors = self.matrix.createVecs()
         self.ksp: Any = None
 
-    def moments(self, vectors: Array) -> Array:
-        """M u for each row u."""
-        return self._pattern.multiply(self._mass, vectors)
+    def in_cells(self, rows: Array) -> Array:
+        """Nodal values (row, x, z) as (row, cell, i)."""
+        return rows.reshape(len(rows), -1)[:, self.skeleton.cell_nodes]
+
+    def moments(self, rows: Array) -> Array:
+        """M u for each row."""
+        return (self.in_cells(rows).swapaxes(0, 1) @ self._mass).swapaxes(0, 1)
 
     def impulse(self, when: Array) -> Array:
         """The sources (impulse, stage) that stand for unit impulses inside a step of length 1.
@@ -85,36 +89,64 @@ class Radau:
         return (when[:, None] ** powers @ to_stages) / (1 / (powers + 1) @ to_stages)
 
     def begin(self, dt: float, K: Array, moments: Array, loads: Array) -> Array:
-        """Set the matrix of a step, and return its right-hand sides as rows.
+        """Set the skeleton's matrix for a step, and return its right-hand sides as rows.
 
-        `K` is (stage, entry), `moments` is M u as (row, unknown), `loads` (row, stage, unknown).
+        `K` is (stage, cell, i, j) and `loads` is (stage, row, cell, i). The system is times Δt.
         """
-        np.multiply(self._inertia, 1 / dt, out=self.values)
-        self.values[self._own_stage] += K
+        skeleton, blocks, stages = self.skeleton, self._blocks, len(self.nodes)
+        by_stage = blocks.reshape(self._inertia.shape)
+        by_stage[:] = self._inertia
+        for stage, matrix in enumerate(K * dt):
+            by_stage[:, :, stage, :, stage] += matrix
+        rhs = dt * loads + self._derivative.sum(axis=1)[:, None, None, None] * moments
+        rhs = rhs.transpose(2, 3, 0, 1).reshape(len(blocks), -1, len(moments))
+
+        n = skeleton.inner * stages
+        outer = np.concatenate([blocks[:, :, n:], rhs], axis=2)
+        try:
+            self._eliminated = np.linalg.solve(blocks[:, :n, :n], outer[:, :n])
+        except np.linalg.LinAlgError:
+            raise ComputationError("the matrix of a time step is singular") from None
+        left = outer[:, n:] - blocks[:, n:, :n] @ self._eliminated
+        shared = left.shape[1]
+        self.values[:] = np.bincount(skeleton.entries, left[:, :, :shared].ravel())
         self.changed()
-        rhs = loads.swapaxes(1, 2) + moments[:, :, None] * (self._start / dt)
-        return rhs.reshape(len(rhs), -1)
+        places = skeleton.unknowns.ravel()
+        return np.array(
+            [np.bincount(places, row.ravel()) for row in left.T[shared:].swapaxes(1, 2)]
+        )
 
     def changed(self) -> None:
         """Tell PETSc that `values`, whose memory it shares, are new."""
         self.matrix.stateIncrease()
 
     def solve(self, rhs: Array) -> Array:
-        """The stages (unknown, stage) for one right-hand side."""
+        """The skeleton's unknowns for one right-hand side."""
         solution, given = self.vectors
         given.array[:] = rhs
         solve(self.ksp, given, solution)
-        return solution.array_r.reshape(-1, len(self.nodes)).copy()
+        return solution.array_r.copy()
+
+    def finish(self, solutions: list[Array]) -> Array:
+        """The stages (stage, row, x, z), given the skeleton's unknowns for each row."""
+        skeleton = self.skeleton
+        outer = np.transpose(solutions)[skeleton.unknowns]
+        shared = outer.shape[1]
+        inner = self._eliminated[:, :, shared:] - self._eliminated[:, :, :shared] @ outer
+        values = np.empty((math.prod(skeleton.shape), len(self.nodes), len(solutions)))
+        by_node = np.concatenate([inner, outer], axis=1).reshape(-1, *values.shape[1:])
+        values[skeleton.cell_nodes.ravel()] = by_node
+        return values.transpose(1, 2, 0).reshape(*values.shape[1:], *skeleton.shape)
 
 
 @contextmanager
 def radau(
-    pattern: Pattern, mass: Array, stages: int, options: Mapping[str, Any]
+    skeleton: Skeleton, mass: Array, stages: int, options: Mapping[str, Any]
 ) -> Iterator[Radau]:
     """Yield a stepper, and free its PETSc objects afterwards."""
-    stepper = Radau(pattern, mass, stages)
+    stepper = Radau(skeleton, mass, stages)
     defaults: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu", "ksp_rtol": 1e-13}
-    dense = len(stepper.values) > _DENSE_ROW * len(stepper.indptr)
+    dense = len(stepper.values) > _DENSE_ROW * len(skeleton.indptr)
     if dense and "pc_type" not in options and PETSc.Sys.hasExternalPackage("mumps"):
         defaults |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
     else:

@@ -4,7 +4,7 @@ A function is the array of its values at the Gauss–Lobatto nodes, of shape (x.
 """
 
 import functools
-from collections.abc import Callable
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,10 +34,10 @@ def lobatto_nodes(degree: int) -> Array:
     return element.points[order, 0]
 
 
-def shape_functions(degree: int, points: Array, derivative: int = 0) -> Array:
-    """A derivative of each shape function (columns) at points of [0, 1] (rows)."""
+def shape_functions(degree: int, points: Array, derivatives: int = 0) -> Array:
+    """The shape functions at points of [0, 1], as (derivative, point, node)."""
     element, order = _interval_element(degree)
-    return element.tabulate(derivative, points[:, None].copy())[derivative, :, :, 0][:, order]
+    return element.tabulate(derivatives, points[:, None].copy())[:, :, order, 0]
 
 
 @functools.cache
@@ -78,21 +78,27 @@ class Axis:
             return in_cells(self.edges, reference)
         return np.append(in_cells(self.edges, reference[:-1]), self.edges[-1])
 
-    def evaluation(self, points: Any, derivative: int = 0) -> Array:
-        """The matrix from nodal values to a derivative at `points`.
-
-        On an edge it averages the two cells. Past either end it continues the last cell.
-        """
+    def evaluation(self, points: Any) -> Array:
+        """The matrix from nodal values to values at `points`. Past an end, the last cell goes on."""
         points = np.atleast_1d(points)
+        cell = np.searchsorted(self.edges[1:-1], points)
+        start, end = self.edges[cell], self.edges[cell + 1]
         matrix = np.zeros((len(points), self.size))
-        sides: Any = ("left", "right") if derivative else ("left",)
-        for side in sides:
-            cell = np.clip(np.searchsorted(self.edges, points, side) - 1, 0, self.cells - 1)
-            width = np.diff(self.edges)[cell]
-            local = shape_functions(self.degree, (points - self.edges[cell]) / width, derivative)
-            columns = cell[:, None] * self.degree + np.arange(self.degree + 1)
-            matrix[np.arange(len(points))[:, None], columns] += local / width[:, None] ** derivative
-        return matrix / len(sides)
+        columns = cell[:, None] * self.degree + np.arange(self.degree + 1)
+        local = shape_functions(self.degree, (points - start) / (end - start))[0]
+        matrix[np.arange(len(points))[:, None], columns] = local
+        return matrix
+
+    def derivatives(self, point: float) -> Array:
+        """The rows that give the value and two derivatives at a point; on an edge, their mean."""
+        rows = np.zeros((3, self.size))
+        cells = {bisect_left(self.edges[1:-1], point), bisect_right(self.edges[1:-1], point)}
+        for cell in cells:
+            start, width = self.edges[cell], self.edges[cell + 1] - self.edges[cell]
+            local = shape_functions(self.degree, np.array([(point - start) / width]), 2)[:, 0]
+            first = cell * self.degree
+            rows[:, first : first + self.degree + 1] += local / width ** np.arange(3)[:, None]
+        return rows / len(cells)
 
 
 class Projection:
@@ -129,68 +135,3 @@ class Projection:
     def project(self, samples: Array) -> Array:
         """The nodal values of the projection of a function that is known at the rule's points."""
         return self._from_x @ samples @ self._from_z.T
-
-
-@dataclass(frozen=True)
-class Pattern:
-    """The unknowns of a space and the sparsity of its matrices, in compressed rows.
-
-    `order[k]` is the node, counted along z first, of unknown k. The interior of each cell comes
-    first and the edges last, so that elimination in this order condenses cell by cell.
-    """
-
-    order: NDArray[np.intp]
-    indptr: NDArray[np.intp]
-    indices: NDArray[np.intp]
-    cell_unknowns: NDArray[np.intp]
-    cell_entries: NDArray[np.intp]
-
-    def matrix(self, cell_matrices: Array) -> Array:
-        """Add up the matrices of the cells into the values of the sparse matrix."""
-        return np.bincount(self.cell_entries, cell_matrices.ravel(), len(self.indices))
-
-    def vector(self, cell_vectors: Array) -> Array:
-        """Add up the vectors of the cells."""
-        return np.bincount(self.cell_unknowns.ravel(), cell_vectors.ravel(), len(self.order))
-
-    def multiply(self, values: Array, columns: Array) -> Array:
-        """The product of the sparse matrix with vectors, which are the rows of `columns`."""
-        return np.add.reduceat(columns[:, self.indices] * values, self.indptr[:-1], axis=1)
-
-
-def pattern_of(x: Axis, z: Axis) -> Pattern:
-    """The pattern of a space. It depends on the counts and degrees only, so it is kept."""
-    counts = (x.cells, x.degree, z.cells, z.degree)
-    build: Callable[..., Pattern] = _pattern if x.size * z.size > 2000 else _kept_pattern
-    return build(*counts)
-
-
-def _pattern(nx: int, px: int, nz: int, pz: int) -> Pattern:
-    rows, columns = nx * px + 1, nz * pz + 1
-    along_x = np.arange(nx)[:, None] * px + np.arange(px + 1)
-    along_z = np.arange(nz)[:, None] * pz + np.arange(pz + 1)
-    nodes = (along_x[:, None, :, None] * columns + along_z[None, :, None, :]).reshape(nx * nz, -1)
-
-    size = rows * columns
-    i, j = np.divmod(np.arange(size), columns)
-    # Lines across the long axis that are further apart than the short one is wide cost least
-    # when they are eliminated in sequence.
-    rank = np.maximum(_separator_rank(nx, px, i), _separator_rank(nz, pz, j))
-    rank = np.minimum(rank, 2 ** (min(nx, nz) - 1).bit_length())
-    order = np.lexsort((i, j, rank) if nz > nx else (j, i, rank))
-    unknowns = np.argsort(order)[nodes]
-    keys, entries = np.unique(
-        (unknowns[:, :, None] * size + unknowns[:, None, :]).ravel(), return_inverse=True
-    )
-    indptr = np.searchsorted(keys, np.arange(size + 1) * size)
-    return Pattern(order, indptr, keys % size, unknowns, entries)
-
-
-def _separator_rank(cells: int, degree: int, along: NDArray[np.intp]) -> NDArray[np.intp]:
-    """0 for a node inside a cell or on the boundary; for an inner edge, how often 2 divides its
-    number, as a power of 2. Eliminating by rank is nested dissection."""
-    edge, offset = np.divmod(along, max(degree, 1))
-    return np.where((offset == 0) & (edge < cells), edge & -edge, 0)
-
-
-_kept_pattern = functools.lru_cache(maxsize=64)(_pattern)

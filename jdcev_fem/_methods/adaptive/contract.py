@@ -66,7 +66,6 @@ class Contract:
         system: tuple[Operator, Radau],
     ) -> None:
         self._schedule, self._rights, self._frame, self._grid = schedule, rights, frame, grid
-        self._operator = system[0]
         self._parity = rights.shares * coefficients.s0
         # Shares that pay nothing out are never worth taking early, unless the bond is called.
         self._converts_early = bool(rights.shares) and coefficients.extended
@@ -76,21 +75,18 @@ class Contract:
         self._notice_sweep = Sweep(*system, grid.clock, mix[:1])
         self._projection = Projection(grid.x, grid.z)
 
-    def run(self, watch: Callable[[float, Array, list[Claim]], None]) -> tuple[Array, Array]:
+    def run(self, watch: Callable[[float, Array, list[Claim]], None]) -> Array:
         """W and the straight value, on the nodes, before any decision that is due today."""
-        operator, T = self._operator, self._schedule.maturity
 
         def event(t: float, rows: Array) -> Array:
-            W, straight = (operator.to_grid(row) for row in rows)
             claims = self.claims(t)
-            watch(t, W, claims)
-            return np.array([operator.from_grid(f) for f in self._decide(t, W, straight, claims)])
+            watch(t, rows[0], claims)
+            return np.array(self._decide(t, rows[0], rows[1], claims))
 
-        face = np.ones((self._grid.x.size, self._grid.z.size))
+        T, face = self._schedule.maturity, np.ones((self._grid.x.size, self._grid.z.size))
         redeemed = face - self.shares(self._grid.x.nodes + self._frame(np.array(T))[0])
-        rows = event(T, np.array([operator.from_grid(redeemed), operator.from_grid(face)]))
-        W, straight = self._sweep.run(rows, self._grid.breaks, event, self._obstacle)
-        return operator.to_grid(W), operator.to_grid(straight)
+        rows = event(T, np.array([redeemed, face]))
+        return self._sweep.run(rows, self._grid.breaks, event, self._obstacle)
 
     def shares(self, x: Array) -> Array:
         """The value of the shares at these x, as a column."""
@@ -147,14 +143,14 @@ class Contract:
         values = [claim.net(lambda nodal: nodal, shares) for claim in claims]
         far = np.full((self._grid.x.size, self._grid.z.size), np.inf)
         lower, upper = (choose(extreme, claims, values)[0] for extreme in (-far, far))
-        return self._operator.from_grid(lower), self._operator.from_grid(upper)
+        return lower, upper
 
     def _under_notice(self, option: Option, t: float) -> Array:
         """W at time t of a bond that will be redeemed when the notice runs out.
 
         Until then it pays its coupons, can default and can be converted.
         """
-        operator, projection, schedule = self._operator, self._projection, self._schedule
+        projection, schedule = self._projection, self._schedule
         end = min(t + option.notice, schedule.maturity)
         coupon = coupon_at(schedule, end)
         amount = option.price + schedule.accrued(end) + coupon - self.shares(projection.x)
@@ -162,9 +158,9 @@ class Contract:
         redeemed = np.maximum(amount, kept) + 0 * projection.z
         convert = [Claim("convert", shares=True)]
         (row,) = self._notice_sweep.run(
-            operator.from_grid(projection.project(redeemed))[None],
+            projection.project(redeemed)[None],
             merged(self._grid.breaks, t, end, SAME_TIME),
             lambda when, rows: rows + coupon_at(schedule, when),
             lambda _: (lambda when: self._bounds(when, convert)) if self._converts_early else None,
         )
-        return operator.to_grid(row)
+        return row

@@ -10,6 +10,7 @@ import numpy as np
 from jdcev_fem._fem.affine import AffineOperator
 from jdcev_fem._fem.operator import Operator
 from jdcev_fem._fem.radau import Radau, radau
+from jdcev_fem._fem.skeleton import skeleton_of
 from jdcev_fem._fem.tensor_assembly import LOADS, OPERATOR_FIELDS, Assembler
 from jdcev_fem._finance.arrays import Array
 from jdcev_fem._methods.adaptive.coefficients import Coefficients
@@ -46,8 +47,10 @@ class Discretiser:
             fields = partial(self._fields, grid.weight)
             cells = AffineOperator(assembler, density, fields, self._horizon)
         self._assembled = {**dict(list(self._assembled.items())[-1:]), key: cells}
-        operator = Operator(cells, grid.x, grid.z, adjoint)
-        with radau(operator.pattern, operator.mass, grid.stages, self._options) as stepper:
+        # An obstacle can hold any node, so then none is eliminated.
+        skeleton = skeleton_of(grid.x, grid.z, grid.stages, condensed=not grid.obstacle)
+        operator = Operator(cells, grid.x, grid.z, skeleton, adjoint)
+        with radau(skeleton, operator.mass, grid.stages, self._options) as stepper:
             yield operator, stepper
 
     def _fields(self, weight: TestWeight, t: Array, x: Array, z: Array) -> list[Any]:

@@ -12,7 +12,7 @@ from jdcev_fem._methods.adaptive.clock import Clock
 from jdcev_fem._methods.adaptive.reach import TestWeight
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grid:
     """`kernel` holds the degrees that are assembled, of which the axes' are a restriction. The
     steps of `clock` end on every one of the `breaks`."""

@@ -20,7 +20,7 @@ from jdcev_fem._methods.adaptive.reach import Reach
 from jdcev_fem._methods.adaptive.settings import Resolution
 from jdcev_fem._methods.adaptive.stock_axis import StockAxis
 
-_KERNELS = {"stock": (0, 2, 4, 8, 12), "rate": (4, 6, 8, 10, 14, 18)}
+_KERNELS = {"stock": (0, 2, 4, 6, 8, 12), "rate": (4, 6, 8, 10, 14, 18)}
 """The degrees that are compiled. Others are restrictions of the next one up."""
 
 _ONE_CELL_LIMIT = 16
@@ -112,8 +112,23 @@ class Plan:
                 return level
             factor = 1.15
 
-    def grid(self, level: Level, richer: str | None = None) -> Grid:
-        """The grid of a level, with the direction `richer` made much more accurate."""
+    def comparisons(self, level: Level, base: Grid) -> dict[str, tuple[Grid, Grid]]:
+        """For each direction, a grid and the same one with that direction much more accurate.
+
+        The errors along x, in time and of the domain hardly depend on the degree in z. The cost
+        goes with its cube, so they are measured at a lower one.
+        """
+        drop = self._drop(level)
+        plain = self.grid(level, None, drop) if drop else base
+        return {
+            name: (base, self.grid(level, name))
+            if name == "rate"
+            else (plain, self.grid(level, name, drop))
+            for name in self.directions
+        }
+
+    def grid(self, level: Level, richer: str | None = None, drop: int = 0) -> Grid:
+        """The grid of a level, with `richer` made much more accurate and z's degree lowered."""
         reach, wide, held = self._reach, richer == "domain", level.held
         x, dies = self._stock_edges(level.stock, level.tail, wide, held)
         z = self.rate.edges(level.rate, level.rate_degree, level.tail, wide)
@@ -124,6 +139,10 @@ class Plan:
         series = not level.rate and reach.coefficients.smooth
         x_axis, x_kernel = _axis("stock", x, self._stock_degree, self._rough, richer)
         z_axis, z_kernel = _axis("rate", z, level.rate_degree, self._rough and not series, richer)
+        if drop:
+            z_axis, z_kernel = _axis("rate", z, level.rate_degree - drop, True, None)
+        elif self._drop(level):
+            x_kernel = _axis("stock", x, self._stock_degree, True, None)[1]
         if self.rate.three_lines:
             z_axis, z_kernel = Axis(z / 2 if richer == "rate" else z, COLLOCATED), COLLOCATED
 
@@ -142,6 +161,9 @@ class Plan:
             self._stages + (richer == "time" and not self._rough),
             self._obstacle,
         )
+
+    def _drop(self, level: Level) -> int:
+        return 0 if self._rough else min(2 if level.rate else 4, max(level.rate_degree - 2, 0))
 
     def _first_rate_degree(self) -> int:
         """The error of a series in z falls with powers of y, the duration times the deviation."""

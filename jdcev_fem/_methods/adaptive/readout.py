@@ -9,7 +9,6 @@ from jdcev_fem._finance.arrays import Array
 from jdcev_fem._methods.adaptive.plan import Plan
 from jdcev_fem._methods.adaptive.reach import Reach
 
-_DERIVATIVES = ((1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
 SENSITIVITIES = ("dV_dS", "dV_dr", "d2V_dS2", "d2V_dSdr", "d2V_dr2")
 
 _SURFACE_POINTS = 41
@@ -36,8 +35,8 @@ class Points:
 
     def sensitivities(self, x: Axis, z: Axis, values: Array) -> Array:
         """`SENSITIVITIES` at the spot, from nodal values in (x, z)."""
-        along_x, along_z = ([axis.evaluation(0.0, k)[0] for k in range(3)] for axis in (x, z))
-        V_x, V_z, V_xx, V_xz, V_zz = (along_x[i] @ values @ along_z[j] for i, j in _DERIVATIVES)
+        V = x.derivatives(0.0) @ values @ z.derivatives(0.0).T
+        V_x, V_z, V_xx, V_xz, V_zz = V[[1, 0, 2, 1, 0], [0, 1, 0, 1, 2]]
         S = self._s0
         return np.array([V_x / S, V_z, (V_xx - V_x) / S**2, V_xz / S, V_zz])
 

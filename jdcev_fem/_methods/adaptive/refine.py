@@ -1,21 +1,21 @@
 """Refining until the error estimate meets the tolerance.
 
-The problem is solved on a base level, and again with each direction in turn made much more
-accurate: the stock axis, the rate axis, time, and the extent of the domain. Each change is that
-direction's error. The estimate is the sum of their sizes, and the answer is the base with all of
-the changes added, so the estimate is that of a solution worse than the one returned.
+The problem is solved on a base grid. Then each direction in turn is made much more accurate: the
+stock axis, the rate axis, time, and the extent of the domain. Each change is that direction's
+error. The estimate is the sum of their sizes, and the answer is the base with the changes added,
+so the estimate is that of a worse solution than the one returned.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from jdcev_fem._methods.adaptive.grid import Grid
 from jdcev_fem._methods.adaptive.plan import Level, Plan
-from jdcev_fem._runtime.errors import InputError
+from jdcev_fem._runtime.errors import InputError, ToleranceError
 from jdcev_fem._runtime.progress import track
 
 Solution = TypeVar("Solution")
@@ -23,42 +23,75 @@ Solution = TypeVar("Solution")
 ROUNDING = 1e-11
 """The relative error that rounding leaves in a price."""
 
-_MOST_WORK = 1.2e12
+_MOST_WORK = 3e12
 """Floating-point operations after which the method gives up: a few minutes."""
 
 _MOST_ENTRIES = 4e7
 _MOST_ROUNDS = 16
 
+# A wider domain changes the price by the error of truncation, or by that of the added cells
+# themselves. Half of the change is at most half of it away from the truth, whichever it is.
+_CORRECTIONS = {"domain": 0.5}
 
-@dataclass(frozen=True)
+
 class Refined(Generic[Solution]):
-    """The solutions of one level. `errors` is by direction; the user has `fixed` some of those."""
+    """The solutions of one level, each found when it is first needed. `errors` is by direction."""
 
-    level: Level
-    grid: Grid
-    base: Solution
-    richer: dict[str, Solution]
-    errors: dict[str, float]
-    fixed: set[str]
+    def __init__(
+        self,
+        plan: Plan,
+        level: Level,
+        solve: Callable[[Grid], Solution],
+        distance: Callable[[Solution, Solution], float],
+    ) -> None:
+        self.grid, self.fixed = plan.grid(level), plan.resolution.fixed
+        self.pairs = plan.comparisons(level, self.grid)
+        self.errors: dict[str, float] = {}
+        self._solve, self._distance = solve, distance
+        self._solutions: dict[Grid, Solution] = {}
+
+    @property
+    def base(self) -> Solution:
+        """The solution on `grid`."""
+        return self._on(self.grid)
+
+    @property
+    def work(self) -> float:
+        """About how many operations the solutions so far have taken."""
+        return sum(grid.work for grid in self._solutions)
+
+    def measure(self, direction: str) -> float:
+        """The error in one direction."""
+        if direction not in self.errors:
+            with np.errstate(all="ignore"):
+                error = self._distance(*map(self._on, self.pairs[direction]))
+            self.errors[direction] = error if math.isfinite(error) else 1e300
+        return self.errors[direction]
 
     @property
     def estimate(self) -> float:
         """The error estimate. A fixed direction goes uncorrected, so its change counts twice."""
-        return sum(error * (1 + (name in self.fixed)) for name, error in self.errors.items())
+        return sum(self.measure(name) * (1 + (name in self.fixed)) for name in self.pairs)
 
     def combine(self, read: Callable[[Solution], Any]) -> Any:
         """The best value of anything that is linear in the solution."""
-        base = read(self.base)
-        free = (solution for name, solution in self.richer.items() if name not in self.fixed)
-        return base + sum(read(solution) - base for solution in free)
+        free = (name for name in self.pairs if name not in self.fixed)
+        changes = (_CORRECTIONS.get(name, 1) * self._change(name, read) for name in free)
+        return read(self.base) + sum(changes)
 
     def spread(self, read: Callable[[Solution], Any]) -> Any:
         """The error estimate of `combine(read)`."""
-        base = read(self.base)
-        return sum(
-            np.abs(read(solution) - base) * (1 + (name in self.fixed))
-            for name, solution in self.richer.items()
-        )
+        return sum(np.abs(self._change(n, read)) * (1 + (n in self.fixed)) for n in self.pairs)
+
+    def _change(self, direction: str, read: Callable[[Solution], Any]) -> Any:
+        plain, richer = map(self._on, self.pairs[direction])
+        return read(richer) - read(plain)
+
+    def _on(self, grid: Grid) -> Solution:
+        if grid not in self._solutions:
+            with np.errstate(all="ignore"):
+                self._solutions[grid] = self._solve(grid)
+        return self._solutions[grid]
 
 
 def refine(
@@ -68,49 +101,44 @@ def refine(
     tol: float,
 ) -> Refined[Solution]:
     """The first level that meets `tol`, or the best one that the limits on work allow."""
-    fixed = plan.resolution.fixed
-    free = [name for name in plan.directions if name not in fixed]
-    level, suspects = plan.first(), plan.directions
-    best: Refined[Solution] | None = None
-    work, setbacks, worst = 0.0, 0, math.inf
+    free = [name for name in plan.directions if name not in plan.resolution.fixed]
+    level, suspects = plan.first(), [name for name in free if name != "rate"]
+    attempts: list[Refined[Solution]] = []
+    setbacks, worst = 0, math.inf
     with track("Refining", None) as advance:
-        for round_ in range(_MOST_ROUNDS):
-            grid = plan.grid(level)
-            grids = {name: plan.grid(level, name) for name in plan.directions}
-            work += 8 * grid.work
-            if work > _MOST_WORK or max(g.entries for g in grids.values()) > _MOST_ENTRIES:
-                if round_ == 0:
-                    raise InputError(
-                        f"the grid {grid.describe()} is past the adaptive method's limit on work: "
-                        "fix a coarser resolution or give a larger tol"
-                    )
+        while len(attempts) < _MOST_ROUNDS:
+            attempt = Refined(plan, level, solve, distance)
+            grids = {grid for pair in attempt.pairs.values() for grid in pair}
+            work = sum(part.work for part in (*attempts, *grids))
+            if work > _MOST_WORK or max(grid.entries for grid in grids) > _MOST_ENTRIES:
                 break
-            base = solve(grid)
-            richer: dict[str, Solution] = {}
-            errors: dict[str, float] = {}
-            # The directions that failed last time go first: if one fails again, the rest can wait.
-            for name in sorted(plan.directions, key=lambda name: name not in suspects):
-                if name not in suspects and sum(errors.get(n, 0.0) for n in free) > tol:
+            attempts.append(attempt)
+            # The likely failures go first. If one fails the rest can wait, unless it fails so
+            # badly that another direction may be to blame.
+            for name in sorted(free, key=lambda name: name not in suspects):
+                if name not in suspects and tol < sum(attempt.errors.values()) < 1e3 * tol:
                     break
-                richer[name] = solve(grids[name])
-                with np.errstate(all="ignore"):
-                    errors[name] = float(np.nan_to_num(distance(base, richer[name]), nan=1e300))
+                attempt.measure(name)
                 advance(1)
-            open_errors = {name: errors[name] for name in free if name in errors}
-            if len(errors) == len(plan.directions):
-                attempt = Refined(level, grid, base, richer, errors, fixed)
-                if sum(open_errors.values()) <= tol:
-                    return attempt
-                if best is None or attempt.estimate < best.estimate:
-                    best = attempt
+            errors = dict(attempt.errors)
+            if sum(errors.values()) <= tol:
+                return attempt
 
             # A direction that is far off spoils the measurements of the others.
-            share, largest = tol / len(free), max(open_errors.values())
-            suspects = [n for n, error in open_errors.items() if error > max(share, largest / 300)]
+            share, largest = tol / len(free), max(errors.values())
+            suspects = [name for name in errors if errors[name] > max(share, largest / 300)]
             for name in suspects:
                 level = plan.finer(level, name, min(errors[name] / share, 1e12))
-            setbacks, worst = setbacks + (largest > worst), largest
+            if len(errors) == len(free):
+                setbacks, worst = setbacks + (largest > worst), largest
+            # An open side can be unstable. A Neumann one converges more slowly, but always.
             if setbacks == 2 and plan.resolution.boundary is None:
                 level = replace(level, held=True)
-    assert best is not None
-    return best
+    if not attempts:
+        sizes = ", ".join(f"{key} = {size}" for key, size in attempt.grid.describe().items())
+        raise (InputError if plan.resolution.fixed else ToleranceError)(
+            f"even the first grid ({sizes}) is past the adaptive method's limit on work: "
+            "give a larger tol, or fix a coarser resolution"
+        )
+    measured = [attempt for attempt in attempts if len(attempt.errors) == len(free)]
+    return min([*measured, attempts[-1]], key=lambda attempt: attempt.estimate)

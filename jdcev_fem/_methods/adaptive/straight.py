@@ -25,7 +25,7 @@ def solve_straight(
     discretiser = Discretiser(coefficients, schedule.maturity, settings.petsc_options)
     points = Points(plan, reach)
     legs = 4 if coefficients.extended else 3
-    coupons, principal = np.eye(legs)[:2, :, None]
+    coupons, principal = np.eye(legs)[:2, :, None, None]
     mix = np.zeros((legs, 4))
     mix[2, 0], mix[3:, 1] = coefficients.case.bond.recovery, 1
 
@@ -34,10 +34,9 @@ def solve_straight(
 
     def solve(grid: Grid) -> Reading:
         with discretiser.open(grid) as (operator, stepper):
-            rows = pay(schedule.maturity, principal * operator.from_grid(1.0))
+            rows = pay(schedule.maturity, principal * np.ones((grid.x.size, grid.z.size)))
             sweep = Sweep(operator, stepper, grid.clock, mix)
-            rows = sweep.run(rows, grid.breaks, pay, payments=schedule)
-        nodal = np.array([operator.to_grid(row) for row in rows])
+            nodal = sweep.run(rows, grid.breaks, pay, payments=schedule)
         values = grid.view(points.x, points.z)(nodal)
         sensitivities = points.sensitivities(grid.x, grid.z, nodal.sum(axis=0))
         return Reading(values.sum(axis=0), sensitivities, values[:, 0, 0])

@@ -14,7 +14,7 @@ from jdcev_fem._methods.adaptive.clock import Clock
 from jdcev_fem._runtime.progress import track
 
 Bounds = Callable[[float], tuple[Array, Array]]
-"""Takes a time to the lower and the upper obstacle, as vectors."""
+"""Takes a time to the lower and the upper obstacle, at the nodes."""
 
 Event = Callable[[float, Array], Array]
 """Takes a time and the rows just after it to the rows just before it."""
@@ -26,11 +26,11 @@ def coupon_at(schedule: Schedule, t: float) -> float:
 
 
 class Sweep:
-    """Marches rows of values back in time. Row k has the right-hand side `mix[k]` · loads."""
+    """Marches rows (row, x, z) of nodal values back in time. Row k has the right-hand side `mix[k]` · loads."""
 
     def __init__(self, operator: Operator, stepper: Radau, clock: Clock, mix: Array) -> None:
         self._operator, self._stepper, self._clock, self._mix = operator, stepper, clock, mix
-        self._unit = stepper.moments(operator.from_grid(1.0)[None])[0]
+        self._unit = operator.mass.sum(axis=2)
         self._obstacles: ObstacleSolver | None = None
 
     def run(
@@ -91,13 +91,13 @@ class Sweep:
         bounds: list[tuple[Array, Array]],
     ) -> Array:
         stepper = self._stepper
-        mixed = (self._mix @ loads.reshape(len(loads), -1)).reshape(-1, *loads.shape[1:])
-        if impulse.any():
-            mixed[0] += impulse[:, None] * self._unit
+        mixed = (self._mix @ loads.reshape(*loads.shape[:2], -1)).reshape(
+            len(K), -1, *loads.shape[2:]
+        )
+        mixed[:, 0] += impulse[:, None, None] * self._unit
         rhs = stepper.begin(dt, K, stepper.moments(rows), mixed)
-        stages = [stepper.solve(row) for row in rhs[bool(bounds) :]]
+        solutions = [stepper.solve(row) for row in rhs[bool(bounds) :]]
         if bounds:
             self._obstacles = self._obstacles or ObstacleSolver(stepper)
-            lower, upper = np.transpose(bounds, (1, 2, 0))
-            stages.insert(0, self._obstacles.solve(rhs[0], lower, upper))
-        return np.array([stage[:, -1] for stage in stages])
+            solutions.insert(0, self._obstacles.solve(rhs[0], *np.swapaxes(bounds, 0, 1)))
+        return stepper.finish(solutions)[-1]

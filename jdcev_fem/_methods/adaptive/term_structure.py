@@ -5,7 +5,6 @@ moments against the loads are the rates at which value is lost to default, to so
 discounting. Those are polynomials within each time step, so any maturity can be read off.
 """
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
@@ -155,13 +154,16 @@ def _sweep_forward(discretiser: Discretiser, grid: Grid) -> TermStructure:
     rates, alive = [], []
     with discretiser.open(grid, adjoint=True) as (operator, stepper):
         # The density starts as a point mass: its moments are the shape functions at the spot.
-        moments = operator.from_grid(grid.x.evaluation(0.0).T * grid.z.evaluation(0.0))[None]
+        at_spot = stepper.in_cells((grid.x.evaluation(0.0).T * grid.z.evaluation(0.0))[None])
+        nodes = stepper.skeleton.cell_nodes
+        moments = at_spot / np.bincount(nodes.ravel())[nodes]
         systems = operator.along(times_in_steps(times, stepper.nodes))
         for dt, (K, loads) in zip(np.diff(times), systems, strict=True):
-            alive.append(math.fsum(moments[0]))
-            density = stepper.solve(stepper.begin(dt, K, moments, np.zeros_like(loads[:1]))[0])
-            rates.append((loads[:3] * density.T).sum(axis=2))
-            moments = stepper.moments(density.T[-1:])
+            alive.append(moments.sum())
+            (rhs,) = stepper.begin(dt, K, moments, np.zeros_like(loads[:, :1]))
+            density = stepper.finish([stepper.solve(rhs)])[:, 0]
+            rates.append(np.einsum("slci,sci->ls", loads[:, :3], stepper.in_cells(density)))
+            moments = stepper.moments(density[-1:])
 
     to_powers = np.linalg.inv(np.vander(stepper.nodes, increasing=True)).T
     default, sources, carry = np.swapaxes(rates, 0, 1) @ to_powers

@@ -2,15 +2,14 @@
 
 import pytest
 import reference
+import ufl
 
+import jdcev_fem as jd
 from jdcev_fem._fem import lagrange_galerkin
 from jdcev_fem._pde.term import Extension
 from jdcev_fem._studies.manufactured import Manufactured
 
 YEAR = reference.varied(maturity=1)
-import ufl
-
-import jdcev_fem as jd
 
 
 def stirring(t, S, r):

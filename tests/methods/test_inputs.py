@@ -41,6 +41,7 @@ def test_no_input_is_left_out():
     assert set(MOVED) == {f"{table}.{key}" for table in tables for key in tables[table]}
 
 
+@pytest.mark.filterwarnings("ignore::jdcev_fem.AccuracyWarning")  # The coarse mesh is meant.
 @pytest.mark.parametrize("key", MOVED)
 def test_an_input_moves_the_price(key):
     adaptive, paper = (price(method, key) - price(method) for method in SETTINGS)

@@ -1,0 +1,76 @@
+"""Imports run one way and stay light, and the public names are the promised ones."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+import jdcev_fem as jd
+
+PACKAGE = Path(jd.__file__).parent
+ROOT = Path(__file__).parents[1]
+LAYERS = ["_runtime", "_finance", "_pde", "_fem", "_methods", "_studies", "_io", "_cli"]
+EXCEPTIONS = {("_fem", "jdcev_fem._finance.arrays"), ("_cli", "jdcev_fem")}
+STACK = {"mpi4py", "petsc4py", "dolfinx", "ufl", "basix", "ffcx"}
+HEAVY = {"scipy", "matplotlib", "QuantLib", "openpyxl", "rich", "sympy", "meshio"}
+
+
+def imports_of(path):
+    """Every name that a file imports, also inside its functions."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_from_those_before_it(layer):
+    allowed = set(LAYERS[: LAYERS.index(layer) + 1]) - ({"_finance"} if layer == "_fem" else set())
+    wrong = [
+        (path.name, name)
+        for path in (PACKAGE / layer).rglob("*.py")
+        for name in imports_of(path)
+        if name.startswith("jdcev_fem")
+        and name.partition(".")[2].split(".")[0] not in allowed
+        # The array aliases hold no finance, and the last layer may use the public names.
+        and (layer, name.rpartition(".")[0] or name) not in EXCEPTIONS
+    ]
+    assert not wrong
+
+
+def test_every_folder_is_a_layer():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
+
+
+def loaded_by(python, code):
+    outcome = python("-c", f"import sys; {code}; print(*sys.modules, file=sys.stderr)")
+    assert outcome.status == 0, outcome.err
+    return set(outcome.err.split())
+
+
+def test_the_public_names_and_the_help_load_nothing_heavy(python):
+    code = "from jdcev_fem import *; from jdcev_fem._cli.main import run; assert not run(['-h'])"
+    assert not loaded_by(python, code) & (HEAVY | STACK)
+
+
+def test_the_default_price_loads_nothing_heavy_but_dolfinx(python):
+    code = "from jdcev_fem._cli.main import run; assert not run(['price', 'ubs'])"
+    assert not loaded_by(python, code) & HEAVY
+
+
+def test_type_checkers_see_exactly_the_public_names():
+    seen = {name for name in imports_of(PACKAGE / "__init__.py") if name.startswith("jdcev_fem.")}
+    homes = {f"jdcev_fem.{home}.{name}" for name, home in jd._HOMES.items()}
+    assert seen - {"jdcev_fem._runtime.versions.VERSION"} == homes
+
+
+def test_every_public_name_is_documented():
+    page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    assert not [name for name in jd.__all__ if not re.search(rf"`{name}\b", page)]
+
+
+def test_the_citation_has_the_version():
+    assert f"\nversion: {jd.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")

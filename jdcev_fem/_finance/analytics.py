@@ -9,9 +9,8 @@ import numpy as np
 from jdcev_fem._finance.arrays import Array
 from jdcev_fem._finance.bond import Bond
 from jdcev_fem._finance.case import Case
-from jdcev_fem._finance.dated import periods_of
 from jdcev_fem._finance.results import Result
-from jdcev_fem._finance.schedule import Schedule, dated_rates, schedule_of
+from jdcev_fem._finance.schedule import Schedule, dated_periods, dated_rates, schedule_of
 
 BASIS_POINT = 1e-4
 
@@ -62,7 +61,7 @@ def _yield(bond: Bond, times: Array, flows: Array, price: float) -> float | None
         return None
     compounded = bond.frequency * math.expm1(rate / bond.frequency)
     if dates := bond.dates:
-        return periods_of(dates).yield_of(dated_rates(bond, dates), price, compounded)
+        return dated_periods(bond, dates).yield_of(dated_rates(bond, dates), price, compounded)
     return compounded
 
 

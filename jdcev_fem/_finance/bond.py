@@ -3,6 +3,7 @@
 from bisect import bisect
 from collections.abc import Sequence
 from datetime import date
+from operator import attrgetter
 from typing import Any, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -16,6 +17,7 @@ MAX_YEARS = 100
 DATED_KEYS = tuple(key for key in Dates._fields if key not in ("maturity", "frequency"))
 """The keys that only a bond whose maturity is a date can have."""
 
+_DATE_FIELDS = attrgetter(*Dates._fields)
 _YEARS = range(1904, 2199)  # QuantLib's dates, less a margin for rolling
 _NAMED = {"day_count": day_counter, "calendar": holidays, "business_day": business_day_rule}
 
@@ -62,9 +64,8 @@ class Bond(Validated):
         """What fixes the coupon periods, or `None` if the maturity is in years."""
         if not isinstance(self.maturity, date):
             return None
-        values: dict[str, Any] = {key: getattr(self, key) for key in Dates._fields}
-        values["day_count"] = self.day_count or "ACT/365"
-        return Dates(**values)
+        dates = Dates._make(_DATE_FIELDS(self))
+        return dates if self.day_count else dates._replace(day_count="ACT/365")
 
     @property
     def horizon(self) -> float:

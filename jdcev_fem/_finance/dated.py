@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -51,15 +51,22 @@ class Dates(NamedTuple):
         except RuntimeError as error:
             raise ValueError(f"calendar = {self.calendar!r}: {error}") from None
 
+    @property
+    def two_periods(self) -> timedelta:
+        """Long enough that a stub which begins so long ago is wholly in the past."""
+        return timedelta(750 // self.frequency + 15)
+
+    def without_past(self) -> "Dates":
+        """The same periods to come, without an issue date that no longer bears on them."""
+        issue, irregular = self.issue_date, self.first_coupon_date or self.last_coupon_date
+        over = issue and not irregular and issue < self.valuation_date - self.two_periods
+        return self._replace(issue_date=None) if over else self
+
     def boundaries(self) -> Any:
         """The QuantLib schedule of accrual dates, generated backward."""
         ql = quantlib()
-        if self.issue_date:
-            start = _date(self.issue_date)
-        else:
-            # Two periods back, so that the stub which this start makes is wholly in the past.
-            anchor = min(self.valuation_date, self.last_coupon_date or self.maturity)
-            start = _date(anchor) - (750 // self.frequency + 15)
+        anchor = min(self.valuation_date, self.last_coupon_date or self.maturity)
+        start = _date(self.issue_date or anchor - self.two_periods)
         moved = self.calendar if self.adjust_accrual else None
         rule = business_day_rule(self.business_day) if moved else ql.Unadjusted
         try:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jdcev_fem._finance.arrays import Array
 from jdcev_fem._finance.bond import Bond
-from jdcev_fem._finance.dated import Dates, periods_of
+from jdcev_fem._finance.dated import Dates, Periods, periods_of
 from jdcev_fem._runtime.errors import InputError
 
 SAME_TIME = 1e-9
@@ -41,7 +41,7 @@ def schedule_of(bond: Bond) -> Schedule:
     """Lay out the bond's cash flows."""
     dates = bond.dates
     if dates:
-        periods = periods_of(dates)
+        periods = dated_periods(bond, dates)
         times, fractions = periods.times, periods.fractions
         rates = np.array(dated_rates(bond, dates)[-len(times) :]) * np.ones(len(times))
     else:
@@ -72,6 +72,11 @@ def schedule_of(bond: Bond) -> Schedule:
             raise InputError(f"bond.{error}") from None
 
     return Schedule(times, rates * fractions, accrued, time_of)
+
+
+def dated_periods(bond: Bond, dates: Dates) -> Periods:
+    """The bond's periods. Without steps, bonds that were issued on different days share them."""
+    return periods_of(dates if bond.step else dates.without_past())
 
 
 def dated_rates(bond: Bond, dates: Dates) -> list[float]:

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -65,15 +66,18 @@ class Layout:
             ):
                 readings.append((found[1] or found[2] or text, unit))
         for name, stated in readings:
-            for key, column in self.columns.items():
-                names = (_joined(known) for known in (key, *column.aliases))
-                if _joined(name) in names and stated in (None, *column.units):
-                    return key, stated
+            key = self._keys.get(name.replace(" ", ""))
+            if key and stated in (None, *self.columns[key].units):
+                return key, stated
         return None
 
-
-def _joined(name: str) -> str:
-    return re.sub(r"[ _]", "", name)
+    @cached_property
+    def _keys(self) -> dict[str, str]:
+        return {
+            re.sub("[ _]", "", name): key
+            for key, column in self.columns.items()
+            for name in (key, *column.aliases)
+        }
 
 
 class Row(NamedTuple):

@@ -1,5 +1,6 @@
 """Pricing many bonds of one issuer. The straight ones share one term-structure solve."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -185,7 +186,7 @@ def _straight(
             holdings = [holding for holding in holdings if holding.bond.horizon <= horizon / 2]
             continue
         # Neighbours then share their QuantLib schedule.
-        holdings.sort(key=lambda holding: (holding.bond.horizon, hash(holding.bond.dates)))
+        holdings.sort(key=lambda holding: (holding.bond.horizon, holding.bond.frequency))
         for start in range(0, len(holdings), _BATCH):
             batch = holdings[start : start + _BATCH]
             yield from _from_curve(case, batch, curve, extension)
@@ -195,7 +196,7 @@ def _straight(
 
 def _from_curve(
     case: Case, batch: Sequence[Holding], curve: "TermStructure", extension: Extension
-) -> Iterator[BookRow]:
+) -> Iterator[Outcome]:
     """face · (Σ couponᵢ·u1(tᵢ) + u1(T) + recovery · default_leg(T) + sources(T))."""
     schedules = [schedule_of(holding.bond) for holding in batch]
     times, places = np.unique(np.concatenate([s.times for s in schedules]), return_inverse=True)
@@ -214,6 +215,9 @@ def _from_curve(
         )
         source = bond.face * sources[index]
         dirty = sum(legs) + source
+        if not math.isfinite(dirty):
+            yield RowError(name, row, "face", f"face = {bond.face:g}: the price overflows")
+            continue
         weight = float(schedule.coupons.sum()) + 1 + bond.recovery + bool(extension.terms)
         figures = analytics_of(bond, schedule, discount[at] if own_rate else None, dirty)
         error = bond.face * weight * curve.error

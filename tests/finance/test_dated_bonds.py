@@ -46,7 +46,8 @@ def test_a_coupon_on_the_valuation_date_is_paid():
 
 
 def test_without_an_issue_date_every_period_is_regular():
-    for ours, regular in zip(flows(issue_date=None), flows(), strict=True):
+    since_issue = flows(first_coupon_date=date(2024, 11, 15))
+    for ours, regular in zip(flows(issue_date=None), since_issue, strict=True):
         assert np.array_equal(ours, regular)
 
 

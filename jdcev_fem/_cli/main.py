@@ -50,13 +50,11 @@ def main() -> None:
         reserve_stdout()
     sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
     ranks.patience.set(3.0)
-    # A short run is mostly imports. Scanning their objects for cycles, as they load and again at
-    # exit, and scanning every installed package for Pydantic plug-ins, would only slow it.
+    # A short run is mostly imports. Scanning their objects for cycles, and every installed package
+    # for Pydantic plug-ins, would only slow it.
     gc.set_threshold(20_000)
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
-    status = run(sys.argv[1:])
-    gc.freeze()
-    sys.exit(status)
+    sys.exit(run(sys.argv[1:]))
 
 
 def run(arguments: Sequence[str]) -> int:

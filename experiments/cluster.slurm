@@ -1,5 +1,5 @@
 #!/bin/bash
-# The UBS bond on Mesh 256: ten sub-problems on 40 ranks, so two to seven ranks share each one.
+# The UBS bond on Mesh 256: ten sub-problems on 40 ranks, so two to six ranks share each one.
 #
 # NOT RUN ON A CLUSTER. The command has been run with mpirun on one machine, on smaller meshes.
 # Set your own account, partition and environment, then: sbatch experiments/cluster.slurm

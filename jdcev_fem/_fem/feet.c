@@ -28,8 +28,9 @@ void locate_by_index(int64_t n, const double *x, const double *y, int64_t nx, co
   for (int64_t p = 0; p < n; p++) {
     int64_t i = interval(xs, nx, x[p]), j = interval(ys, ny, y[p]);
     double xi_x = 1 / (xs[i + 1] - xs[i]), eta_y = 1 / (ys[j + 1] - ys[j]);
+    Place at = {(x[p] - xs[i]) * xi_x, (y[p] - ys[j]) * eta_y, xi_x, 0, 0, eta_y};
     cells[p] = i * ny + j;
-    ((Place *)places)[p] = (Place){(x[p] - xs[i]) * xi_x, (y[p] - ys[j]) * eta_y, xi_x, 0, 0, eta_y};
+    ((Place *)places)[p] = at;
   }
 }
 

@@ -11,7 +11,12 @@ import reference
 
 import jdcev_fem as jd
 from jdcev_fem._finance.schedule import schedule_of
+from jdcev_fem._methods.paper import Settings
+from jdcev_fem._methods.paper.domain import choose_box
+from jdcev_fem._methods.paper.formulation import formulate
+from jdcev_fem._methods.paper.problem import Problem
 from jdcev_fem._methods.paper.subproblems import time_grid
+from jdcev_fem._pde.term import Extension
 
 pytestmark = pytest.mark.filterwarnings("error::jdcev_fem.AccuracyWarning")
 
@@ -68,6 +73,18 @@ def test_coupon_dates_need_not_be_multiples_of_the_step():
 def test_a_dated_bond():
     result = price(reference.dated_case(), mesh=16)
     assert result.price == pytest.approx(reference.DATED["price"], abs=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "sides"),
+    [("ubs", "LBT"), ("jpm", "LBT"), ("constant-rate", "LT"), ("lognormal", "BT")],
+)
+def test_which_sides_take_dirichlet_data(name, sides):
+    case = reference.case(name)
+    formulation = formulate(case, Extension())
+    problem = Problem(case, formulation, choose_box(case, formulation, 5.0, Settings()))
+    left_right_bottom_top = np.array([[0, 1, 0.5, 0.5], [0.5, 0.5, 0, 1]])
+    assert list(problem.is_dirichlet(left_right_bottom_top)) == [side in sides for side in "LRBT"]
 
 
 def test_the_time_grid_stops_at_dates_and_knots():

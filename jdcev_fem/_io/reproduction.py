@@ -42,9 +42,10 @@ _NOTES = {
     ),
     "ubs": (
         "The paper does not state its domain, so its coarse meshes cannot be matched digit for "
-        "digit. Ours comes from the model. At the paper's time steps the mesh makes nearly all of "
-        "our error. The little that still changes with the step shrinks with the mesh too, and "
-        "does not show the scheme's second order in time, which longer steps on a fine mesh do."
+        "digit. Ours comes from the model. At the paper's time steps nearly all of our error is "
+        "the mesh's or the bounded domain's. The little that changes with the step shrinks with "
+        "the mesh too, and does not show the scheme's second order in time, which longer steps on "
+        "a fine mesh do."
     ),
     "ubs-surface": (
         "The surfaces cover the whole mesh. Near its edges they show the paper's boundary data as "

@@ -3,9 +3,12 @@ import tracemalloc
 import numpy as np
 import pytest
 import reference
+from scipy.integrate import quad
+from scipy.special import erf
 
 import jdcev_fem as jd
 from jdcev_fem._methods import closed_form
+from jdcev_fem._methods.monte_carlo.stock_step import stock_step
 
 
 def simulate(case, paths=8192, **settings):
@@ -72,6 +75,19 @@ def test_the_interval_allows_for_a_default_that_no_path_met():
     result, exact = simulate(case), closed_form.bond_price(case)
     assert result.legs.recovery == 0
     assert 1e-5 < abs(result.price - exact) <= half_width(result)
+
+
+def test_cutting_a_step_near_zero_restores_the_covariance_with_the_rate_s_noise():
+    """With β = −1 and c = 0 the stock is an absorbed Brownian motion, so E[S·W] = ∫P(alive)."""
+    stock, clock = reference.varied(beta=-1, c=0).stock, np.full(200_000, 4.0)
+    exact = 2 * quad(lambda t: erf(1 / np.sqrt(8 * t)), 0, 1)[0]
+    errors = []
+    for pieces in (1, 128):
+        move = stock_step(stock, clock, 0 * clock, pieces, np.random.default_rng(0))
+        S = np.exp(np.where(move.survival > 0, move.log_return, -np.inf))
+        assert S.mean() == pytest.approx(1, abs=0.012)
+        errors.append(abs(np.mean(S * move.shock) - exact))
+    assert errors[1] < 0.02 < errors[0] / 3, errors
 
 
 def test_a_fitted_model_against_the_closed_form():

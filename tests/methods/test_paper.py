@@ -122,6 +122,15 @@ def test_the_trapezoid_is_named_when_it_is_the_fault():
     assert "mesh" not in str(caught[0].message)
 
 
+def test_a_price_that_cannot_be_checked_says_so(monkeypatch):
+    def give_up(*_):
+        raise jd.ToleranceError("the tolerance was not met")
+
+    monkeypatch.setattr("jdcev_fem._methods.adaptive.price", give_up)
+    with pytest.warns(jd.AccuracyWarning, match="could not be checked.*not met"):
+        price()
+
+
 def test_large_mean_reversion_is_warned_of_and_then_refused():
     with pytest.warns(jd.AccuracyWarning, match="κT = 3,"):
         price(reference.varied("jpm", kappa=0.6))

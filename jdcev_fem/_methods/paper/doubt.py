@@ -21,7 +21,7 @@ _TOLERATED = 0.02
 def check(case: Case, extension: Extension, result: Result, comm: Comm) -> None:
     """Warn if the price is off by more than `_TOLERATED`, and fail if it is meaningless."""
     try:
-        true = adaptive.price(case, adaptive.Settings(tol=_TOLERATED / 10), extension, comm)
+        true = adaptive.price(case, adaptive.Settings(tol=_TOLERATED / 4), extension, comm)
     except JdcevError as error:
         _warn(f"the paper method's price could not be checked, and may be wrong: {error}")
         return

@@ -27,4 +27,7 @@ class Right(Validated):
             raise ValueError(
                 f"it has {' and '.join(given) or 'no time'}: give either at, or both start and end"
             )
+        for key in given:
+            if isinstance(when := getattr(self, key), float) and when < 0:
+                raise ValueError(f"{key} = {when:g}: a time in years must be 0 or more")
         return self

@@ -102,14 +102,14 @@ class Coefficients:
         model = extension.model
         moves = [axes for axes, _ in self._symbolic.switches]
         tied = model.rate_drift or model.rate_volatility or model.rate_floor is not None
-        self._follow = follow_rate and not tied and not any(axes[2] for axes in moves)
+        self.follows_rate = follow_rate and not tied and not any(axes[2] for axes in moves)
         self.z_floor = -np.inf if model.rate_floor is None else model.rate_floor - case.rate.r0
         self.smooth = all(axes[1:] == (False, False) for axes in moves)
         """Whether every coefficient is smooth in x and z."""
 
     def centre(self, t: Any) -> Any:
         """m(t)."""
-        return self.case.rate.mean(t) if self._follow else self.case.rate.r0
+        return self.case.rate.mean(t) if self.follows_rate else self.case.rate.r0
 
     def __call__(self, t: Any, x: Any, z: Any) -> Values:
         """The coefficients at points that broadcast together. Undefined ones are not finite."""
@@ -156,7 +156,7 @@ class Coefficients:
         s, p, m = self._symbolic, Parameters.at(self.case, t), self.centre(t)
         if np.abs(x).max() > _DOUBLE_RANGE:
             x = np.asarray(x, np.longdouble)
-        slope = p.pull - p.kappa * m if self._follow else 0.0
+        slope = p.pull - p.kappa * m if self.follows_rate else 0.0
         point = {s.t: t, s.x: x, s.z: z, s.s0: self.s0, s.m: m, s.m_slope: slope}
         with np.errstate(over="ignore"):
             return [np.asarray(value, float) for value in expressions(s.p.bind(p) | point)]

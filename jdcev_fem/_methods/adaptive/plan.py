@@ -23,6 +23,8 @@ from jdcev_fem._methods.adaptive.stock_axis import StockAxis
 _KERNELS = {"stock": (0, 2, 4, 6, 8, 12), "rate": (4, 6, 8, 10, 14, 18)}
 """The degrees that are compiled. Others are restrictions of the next one up."""
 
+_LEAST_TAIL = -45.0
+
 _ONE_CELL_LIMIT = 16
 """The degree in z past which more cells serve better than one."""
 
@@ -88,15 +90,19 @@ class Plan:
             # A convertible's kinks lie across x, so it is as smooth in z as a straight bond.
             if not self.rate.three_lines and not (self._kinks and self._kinks.convertible):
                 rate = effort
-        if self.rate.breaks or fixed.rate_cells:
-            rate, degree = rate or 1.0, min(degree, 6)
+        if (fixed.rate_cells or 1) > 1 or not (self.rate.is_series or fixed.rate_cells):
+            rate, degree = rate or 0.7, 4 if self._rough else 6
+        elif fixed.rate_cells == 1:
+            rate = 0.0
         held = fixed.boundary == "neumann"
         return Level(stock, rate, fixed.rate_degree or degree, time, tail, held)
 
     def finer(self, level: Level, direction: str, excess: float) -> Level:
         """A level whose error in `direction` should be `excess` times smaller."""
         if direction == "domain":
-            return replace(level, tail=level.tail - min(math.log(excess) + 2, 6))
+            # The change may also come from coarse cells at the sides, so those get finer too.
+            tail = max(level.tail - min(math.log(excess) + 2, 5), _LEAST_TAIL)
+            return replace(level, tail=tail, stock=1.15 * level.stock, rate=1.15 * level.rate)
         if direction == "rate" and not level.rate:
             limit = 6 if self._rough else _ONE_CELL_LIMIT
             if level.rate_degree < limit:
@@ -115,7 +121,7 @@ class Plan:
     def comparisons(self, level: Level, base: Grid) -> dict[str, tuple[Grid, Grid]]:
         """For each direction, a grid and the same one with that direction much more accurate.
 
-        The errors along x, in time and of the domain hardly depend on the degree in z. The cost
+        The errors along x, in time and of the domain hardly depend on the degree of a series in z. The cost
         goes with its cube, so they are measured at a lower one.
         """
         drop = self._drop(level)
@@ -163,7 +169,8 @@ class Plan:
         )
 
     def _drop(self, level: Level) -> int:
-        return 0 if self._rough else min(2 if level.rate else 4, max(level.rate_degree - 2, 0))
+        series = self.rate.is_series and not level.rate and not self._rough
+        return min(4, max(level.rate_degree - 2, 0)) if series else 0
 
     def _first_rate_degree(self) -> int:
         """The error of a series in z falls with powers of y, the duration times the deviation."""

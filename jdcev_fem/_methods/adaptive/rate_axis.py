@@ -24,14 +24,20 @@ class RateAxis:
         # Even a known rate needs some room, for dV/dr: enough to move the price by about 2%.
         self._least = 0.02 / max(float(reach.rate.loading(reach.horizon)), 1.0)
         self.three_lines = bool(kinks) and reach.rate_is_known and "rate" not in fixed.fixed
-        self.breaks = reach.breaks(2, self._ends(-12))
+        self._breaks = reach.breaks(2, self._ends(-12))
+        self.is_series = (
+            reach.coefficients.follows_rate
+            and not fixed.rate_width
+            and reach.is_polynomial_in_z(self._ends(-20))
+        )
+        """Whether a single short cell can stand for the whole line."""
 
     def edges(self, scale: float, degree: int, tail: float, wide: bool) -> Array:
         """The edges. `scale` = 0 gives one cell; `tail` is the logarithm of the weight left out."""
         if self.three_lines:
             return np.array([-self._least, self._least])
         width = self._fixed.rate_width
-        if not (scale or width or self._reach.coefficients.extended):
+        if self.is_series and not scale:
             return np.array(self._series_ends(degree))
         low, high = (max(-width, self._floor), width) if width else self._ends(tail)
         edges = self._graded(low, high, scale, tail - MARGIN) if scale else np.array([low, high])
@@ -70,5 +76,5 @@ class RateAxis:
             density += np.exp(weight / 6) / np.hypot(z, near)
         if not self._fixed.graded:
             density[:] = np.interp(0, z, density)
-        anchors = [0.0, *self.breaks]
+        anchors = [0.0, *self._breaks]
         return equidistributed((low, high), anchors, z, scale * density, self._fixed.rate_cells)

@@ -103,6 +103,15 @@ class Reach:
         line = self._line(np.linspace(*self.x.extent(-4.0), 5), 0.0)
         return not line.A_zz.any() and np.abs(line.drift_z).max() < 1e-14
 
+    def is_polynomial_in_z(self, ends: tuple[float, float]) -> bool:
+        """Whether every coefficient is at most a quadratic in z between `ends`, as Vasicek's are."""
+        if not self.coefficients.extended:
+            return True
+        x, z = np.linspace(*self.x.extent(-4.0), 3)[:, None], np.linspace(*ends, 101)
+        values = self.coefficients(self._times[::3, :, None], x, z)
+        varying = (value for value in values if np.shape(value)[-1:] == z.shape)
+        return all(np.abs(np.diff(v, 3)).max() <= 1e-13 * (1 + np.abs(v).max()) for v in varying)
+
     def depends_on_stock(self, ends: tuple[float, float]) -> bool:
         """Whether any coefficient changes with x between `ends`."""
         x, z = np.linspace(*ends, 201)[:, None], np.array(self._typical_z)

@@ -16,10 +16,14 @@ Row = tuple[str, str, str]
 
 # Per unit of face, for a method with no error estimate: the six decimals of the paper's tables.
 _NOMINAL_ERROR = 1e-8
-# No tolerance binds the sensitivities, and their own estimates can fall short. So their digits
-# allow a margin on those, and no less than a loss on the price's error for each derivative.
-_MARGIN, _LOSS = 3, 10
 _MOST_COUPON_ROWS = 12
+_SENSITIVITIES = {
+    "dV/dS": "dV_dS",
+    "dV/dr": "dV_dr",
+    "d²V/dS²": "d2V_dS2",
+    "d²V/dSdr": "d2V_dSdr",
+    "d²V/dr²": "d2V_dr2",
+}
 
 
 def describe(case: Case, result: Result) -> str:
@@ -29,7 +33,7 @@ def describe(case: Case, result: Result) -> str:
     groups = [
         [("Price", supported(result.price, error), note), *_quotes(case, result, schedule, error)],
         list(_parts(result, error)),
-        list(_sensitivities(case, result, schedule, error)),
+        list(_sensitivities(case, result)),
     ]
     rows = [row for group in groups if group for row in (*group, ("", "", ""))]
     return "\n".join([table(rows, align="<><"), *_sub_problems(result), _provenance(result)])
@@ -81,23 +85,17 @@ def _parts(result: Result, error: float) -> Iterator[Row]:
             yield name, supported(value, error), ""
 
 
-def _sensitivities(case: Case, result: Result, schedule: Schedule, error: float) -> Iterator[Row]:
-    by_rate = _LOSS * max(schedule.maturity, 1)
-    by_stock = _LOSS / case.stock.s0 if case.stock else 0
-    doubts = result.other_errors or {}
-    for name, key, loss in (
-        ("dV/dS", "dV_dS", by_stock),
-        ("dV/dr", "dV_dr", by_rate),
-        ("d²V/dS²", "d2V_dS2", by_stock**2),
-        ("d²V/dSdr", "d2V_dSdr", by_stock * by_rate),
-        ("d²V/dr²", "d2V_dr2", by_rate**2),
-    ):
-        if (value := getattr(result, key)) is not None and loss:
-            doubt = max(loss * error, _MARGIN * doubts.get(key, 0.0))
-            yield name, supported(value, doubt), f"± {_rounded_up(doubt)}" if doubt > 1 else ""
+def _sensitivities(case: Case, result: Result) -> Iterator[Row]:
+    doubts = result.other_errors
+    if doubts is None:
+        return
+    for name, key in _SENSITIVITIES.items():
+        if case.stock or "S" not in name:
+            doubt = doubts[key]
+            note = f"± {_rounded_up(doubt)}" if doubt > 1 else ""
+            yield name, supported(getattr(result, key), doubt), note
     if result.duration is not None:
-        doubt = max(by_rate * error, _MARGIN * doubts.get("dV_dr", 0.0))
-        yield "Duration", supported(result.duration, doubt / abs(result.price)), "years"
+        yield "Duration", supported(result.duration, doubts["dV_dr"] / abs(result.price)), "years"
 
 
 def _sub_problems(result: Result) -> list[str]:

@@ -21,9 +21,6 @@ from jdcev_fem._fem.skeleton import Skeleton
 from jdcev_fem._fem.tensor_space import Array
 from jdcev_fem._runtime.errors import ComputationError
 
-_INSIDE = 2e-9
-"""Coefficients are read this far inside a step, in years, in case they jump at its end."""
-
 _DENSE_ROW = 120
 """Past this many entries a row, MUMPS's dense kernels beat PETSc's own factorisation."""
 
@@ -37,10 +34,13 @@ def collocation(stages: int) -> tuple[Array, Array]:
     return c, np.linalg.solve((c[:, None] ** powers).T, (powers * c[:, None] ** (powers - 1)).T).T
 
 
-def times_in_steps(grid: Array, nodes: Array) -> Array:
-    """The times (step, node) at which to read coefficients. The grid may run either way."""
+def times_in_steps(grid: Array, nodes: Array, inside: float = 2e-11) -> Array:
+    """The times (step, node) at which to read data. The grid may run either way.
+
+    They stay `inside` each step by a little, in case the data jump at its end.
+    """
     steps = np.diff(grid)[:, None]
-    margin = np.minimum(_INSIDE / np.abs(steps), 0.01)
+    margin = np.minimum(inside / np.abs(steps), 0.01)
     return grid[:-1, None] + steps * np.clip(nodes, margin, 1 - margin)
 
 

@@ -22,7 +22,7 @@ from jdcev_fem._fem.jit import compile_form
 from jdcev_fem._fem.tensor_space import Array, gauss_rule, in_cells, lobatto_nodes
 
 OPERATOR_FIELDS = 6
-"""The coefficients A₁₁, A₁₂, A₂₂, v₁, v₂ and l. The right-hand sides follow them."""
+"""The coefficients A₁₁, A₁₂, A₂₂, v₁, v₂ and l; A₂₁ is zero. The right-hand sides follow them."""
 
 LOADS = 4
 """The number of right-hand sides."""
@@ -110,7 +110,7 @@ class _Kernel:
         dx = ufl.Measure("dx", domain, metadata=rule)
         ds = ufl.Measure("ds", domain, metadata={"quadrature_degree": 2 * max(len(x), len(z)) - 1})
 
-        A = ufl.as_matrix([[c[0], c[1]], [c[1], c[2]]])
+        A = ufl.as_matrix([[c[0], c[1]], [0, c[2]]])
         n = ufl.FacetNormal(domain)
         sides = [ufl.max_value(sign * n[axis], 0) for axis in range(2) for sign in (-1, 1)]
         held = sum(self.walls[k] * sides[k] for k in range(4))

@@ -89,12 +89,11 @@ def price(
         )
     extension = Extension.of(terms, model)
     arguments = (case, settings_of(name, given), extension, comm)
-    own_rate = extension.model.rate_drift is None and extension.model.rate_volatility is None
 
     def finish(result: Result) -> Result:
         if not math.isfinite(result.price):
             raise ComputationError(f"the {name} method broke down: its price is {result.price}")
-        result = with_analytics(case, result, own_rate=own_rate)
+        result = with_analytics(case, result, own_rate=extension.keeps_rate)
         seconds = time.perf_counter() - started
         return dataclasses.replace(result, seconds=seconds, versions=versions())
 

@@ -70,5 +70,10 @@ class Extension:
             raise InputError(f"model = {model!r}: it must be a jdcev_fem.Model")
         return cls(tuple(terms), model or Model())
 
+    @property
+    def keeps_rate(self) -> bool:
+        """Whether the rate's dynamics are the case's own."""
+        return self.model.rate_drift is None and self.model.rate_volatility is None
+
     def __bool__(self) -> bool:
         return bool(self.terms) or self.model != Model()

@@ -203,7 +203,6 @@ def _from_curve(
     alive, discount = curve.u1(times), case.rate.discount(times)
     ends = np.array([schedule.maturity for schedule in schedules])
     defaults, sources = curve.default_leg(ends).tolist(), curve.sources(ends).tolist()
-    own_rate = extension.model.rate_drift is None and extension.model.rate_volatility is None
     start = 0
     for index, ((name, row, bond), schedule) in enumerate(zip(batch, schedules, strict=True)):
         at = places[start : start + len(schedule.times)]
@@ -219,7 +218,7 @@ def _from_curve(
             yield RowError(name, row, "face", f"face = {bond.face:g}: the price overflows")
             continue
         weight = float(schedule.coupons.sum()) + 1 + bond.recovery + bool(extension.terms)
-        figures = analytics_of(bond, schedule, discount[at] if own_rate else None, dirty)
+        figures = analytics_of(bond, schedule, discount[at] if extension.keeps_rate else None, dirty)
         error = bond.face * weight * curve.error
         yield BookRow(name, row, dirty, *figures, error, *legs, source or None)
 

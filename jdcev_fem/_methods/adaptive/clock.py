@@ -36,7 +36,7 @@ class Clock:
             last = max(last, required[np.searchsorted(required, t) - 1])
             if self.per_year or self.scale * self._length(last, following) > _ACROSS_COUPONS:
                 kept.append(last := t)
-        return merged([*kept, *required], 0, required[-1], SAME_TIME)
+        return merged([*required, *kept], 0, required[-1], SAME_TIME)
 
     def count(self, early: float, late: float, obstacle: bool = False) -> int:
         """The number of steps from `early` to `late`."""

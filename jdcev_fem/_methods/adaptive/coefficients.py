@@ -32,6 +32,7 @@ class Values(NamedTuple):
 
     A_xx: Any
     A_xz: Any
+    """The whole coefficient of the mixed derivative: A_zx is zero."""
     A_zz: Any
     v_x: Any
     v_z: Any
@@ -64,7 +65,10 @@ class _Symbolic:
         intensity = equation.intensity(self.t, form.S, form.r)
         leak = added.drift[0] - added.reaction * form.S
         drift = [sum(ufl.diff(A[i, j], form.x[j]) for j in range(2)) - v[i] for i in range(2)]
-        operator = (A[0, 0], A[0, 1], A[1, 1], v[0], v[1], form.l)
+        # Adding a skew part to A leaves the operator as it is. With all of the mixed term above the
+        # diagonal, v needs no derivative of it in z, which is infinite for a volatility of √r.
+        v = (ufl.diff(A[0, 0], form.x[0]) - drift[0], v[1] + ufl.diff(A[0, 1], form.x[0]))
+        operator = (A[0, 0], 2 * A[0, 1], A[1, 1], *v, form.l)
         values = (*operator, intensity, form.f, form.r + added.reaction, leak, *drift)
         graphs = [scalar_graph(value) for value in values]
         self.values = Numeric(graphs)
@@ -101,7 +105,7 @@ class Coefficients:
         self._symbolic = _Symbolic(extension) if extension else _plain()
         model = extension.model
         moves = [axes for axes, _ in self._symbolic.switches]
-        tied = model.rate_drift or model.rate_volatility or model.rate_floor is not None
+        tied = not extension.keeps_rate or model.rate_floor is not None
         self.follows_rate = follow_rate and not tied and not any(axes[2] for axes in moves)
         self.z_floor = -np.inf if model.rate_floor is None else model.rate_floor - case.rate.r0
         self.smooth = all(axes[1:] == (False, False) for axes in moves)
@@ -124,7 +128,7 @@ class Coefficients:
     def check(self, values: Values, t: Any, x: Any, z: Any) -> None:
         """Refuse coefficients that are undefined, or that make the equation ill-posed."""
         with np.errstate(all="ignore"):
-            spare = values.A_xx * values.A_zz * (1 + 1e-9) - values.A_xz**2
+            spare = values.A_xx * values.A_zz * (1 + 1e-9) - values.A_xz**2 / 4
             faults = {
                 "has a coefficient that is not finite": ~np.isfinite(sum(values)),
                 "has a diffusion that is not positive semi-definite": (spare < -1e-20)

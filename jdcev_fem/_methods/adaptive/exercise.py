@@ -115,12 +115,16 @@ def _kinks(rights: Rights, coefficients: Coefficients, frame: Frame, maturity: f
 
 def _pictured_times(rights: Rights, dates: Array, kinks: Kinks) -> Array:
     """A few times that show the exercise regions: the dates, and moments inside the windows."""
-    times = {option.first for option in rights.options if not option.is_window}
-    if rights.shares:
-        times.add(dates[-1])
-    middles = (dates[:-1] + dates[1:]) / 2
     windows = [option for option in rights.options if option.is_window]
-    if kinks.obstacle:
-        times |= {t for t in middles if not windows or any(w.open_at(t) for w in windows)}
-    picks = np.linspace(0, len(times) - 1, min(len(times), _MOST_REGIONS)).round().astype(int)
-    return np.array(sorted(times))[picks]
+    middles = (dates[:-1] + dates[1:]) / 2 if kinks.obstacle else []
+    groups = [
+        sorted(o.first for o in rights.options if o.kind == kind and not o.is_window)
+        for kind in ("call", "put")
+    ]
+    groups += [[t for t in middles if not windows or any(w.open_at(t) for w in windows)]]
+    groups = sorted(filter(None, [*groups, [dates[-1]] * bool(rights.shares)]), key=len)
+    times: list[float] = []
+    for k, group in enumerate(groups):
+        count = min(len(group), (_MOST_REGIONS - len(times)) // (len(groups) - k))
+        times += [group[round(place)] for place in np.linspace(0, len(group) - 1, count)]
+    return np.array(times)

@@ -23,6 +23,9 @@ from jdcev_fem._methods.adaptive.stock_axis import StockAxis
 _KERNELS = {"stock": (0, 2, 4, 6, 8, 12), "rate": (4, 6, 8, 10, 14, 18)}
 """The degrees that are compiled. Others are restrictions of the next one up."""
 
+_LEFT_OUT = 0.02
+"""The share of the tolerance for what lies outside even the wider domain."""
+
 _LEAST_TAIL = -45.0
 
 _ONE_CELL_LIMIT = 16
@@ -66,6 +69,8 @@ class Plan:
         self._reach, self._tol, self._kinks, self._dense = reach, tol, kinks, dense
         self.stock, self.rate = StockAxis(reach, fixed, kinks), RateAxis(reach, fixed, kinks)
         self.directions = ["rate", *["stock"] * self.stock.matters, "time", "domain"]
+        # Discounting at a random rate makes far paths count for more than their chance.
+        self._amplification = min(float(reach.rate.integral_variance(reach.horizon)), 8)
         self._stock_edges = functools.cache(self.stock.edges)
         self._rough = kinks is not None or not reach.coefficients.smooth
         self._obstacle = kinks is not None and kinks.obstacle
@@ -73,15 +78,13 @@ class Plan:
         degree = fixed.stock_degree or (2 if self._obstacle else 4 if self._rough else 6)
         self._stock_degree = degree * self.stock.matters
         ends = (0.0, reach.horizon)
-        required = [*dates, *knots_of(reach.coefficients.case), *reach.breaks(0, ends)]
+        required = [*knots_of(reach.coefficients.case), *reach.breaks(0, ends), *dates]
         self._required, self._coupons = merged(required, *ends, SAME_TIME), coupons
 
     def first(self) -> Level:
         """A level that is often enough for the tolerance."""
         reach, fixed, demand = self._reach, self.resolution, 1e-6 / self._tol
-        # Discounting at a random rate makes far paths count for more than their chance.
-        variance = float(reach.rate.integral_variance(reach.horizon))
-        tail = math.log(min(self._tol / 10, 1e-4)) - min(variance, 8)
+        tail = math.log(min(self._tol * _LEFT_OUT, 1e-4)) - self._amplification
         stock, rate, degree = 0.8 * demand**0.1, 0.0, self._first_rate_degree()
         time = (1.5 if self._dense else 1.2) * demand**0.2
         if self._rough:
@@ -97,6 +100,11 @@ class Plan:
         held = fixed.boundary == "neumann"
         return Level(stock, rate, fixed.rate_degree or degree, time, tail, held)
 
+    def left_out(self, level: Level) -> float:
+        """A bound on the error from beyond the wider domain, which no comparison can show."""
+        truncated = self.stock.matters or level.rate
+        return math.exp(level.tail + self._amplification) if truncated else 0.0
+
     def finer(self, level: Level, direction: str, excess: float) -> Level:
         """A level whose error in `direction` should be `excess` times smaller."""
         if direction == "domain":
@@ -109,7 +117,15 @@ class Plan:
                 more = 2 * min(math.ceil(math.log(excess, 50)), 3)
                 return replace(level, rate_degree=min(level.rate_degree + more, limit))
             return replace(level, rate=1.0, rate_degree=4 if self._rough else 8)
-        order = 2 if self._obstacle else 4 if self._rough or direction == "time" else 8
+        order = (
+            2
+            if self._obstacle
+            else 4
+            if self._rough
+            or (direction == "rate" and not self.rate.polynomial)
+            or direction == "time"
+            else 8
+        )
         factor = min(max((1.5 * excess) ** (1 / order), 1.25), 3.0 if direction == "time" else 2.2)
         before = self.grid(level).describe()
         while True:
@@ -142,9 +158,10 @@ class Plan:
         above_floor = z[0] > reach.coefficients.z_floor
         walls = Walls((held or dies, held, held and above_floor, held), absorbing)
 
-        series = not level.rate and reach.coefficients.smooth
+        # A higher degree would share its quadrature, and so hide that error in other coefficients.
+        halve_z = not self.rate.polynomial or (self._rough and bool(level.rate))
         x_axis, x_kernel = _axis("stock", x, self._stock_degree, self._rough, richer)
-        z_axis, z_kernel = _axis("rate", z, level.rate_degree, self._rough and not series, richer)
+        z_axis, z_kernel = _axis("rate", z, level.rate_degree, halve_z, richer)
         if drop:
             z_axis, z_kernel = _axis("rate", z, level.rate_degree - drop, True, None)
         elif self._drop(level):

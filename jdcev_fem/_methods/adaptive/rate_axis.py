@@ -25,10 +25,9 @@ class RateAxis:
         self._least = 0.02 / max(float(reach.rate.loading(reach.horizon)), 1.0)
         self.three_lines = bool(kinks) and reach.rate_is_known and "rate" not in fixed.fixed
         self._breaks = reach.breaks(2, self._ends(-12))
+        self.polynomial = reach.is_polynomial_in_z(self._ends(-20))
         self.is_series = (
-            reach.coefficients.follows_rate
-            and not fixed.rate_width
-            and reach.is_polynomial_in_z(self._ends(-20))
+            self.polynomial and reach.coefficients.follows_rate and not fixed.rate_width
         )
         """Whether a single short cell can stand for the whole line."""
 
@@ -69,8 +68,13 @@ class RateAxis:
     def _graded(self, low: float, high: float, scale: float, least: float) -> Array:
         profile = self._reach.z
         z = np.union1d(profile.points, np.linspace(low, high, 200))
+        singular = low == self._floor and not self.polynomial
+        if singular:
+            z = np.union1d(z[z >= low], low + (high - low) * np.geomspace(1e-7, 0.1, 60))
         weight = np.maximum(np.interp(z, profile.points, profile.weight), least)
         density = 5 * np.exp(weight / 10) / (high - low)
+        if singular:  # Powers of r − floor call for cells that shrink in step toward it.
+            density += 0.4 / (z - low + 1e-5 * (high - low) / scale**2)
         if self._kinks:
             near = max(self._reach.rate.variance(self._kinks.soonest) ** 0.5, (high - low) / 2000)
             density += np.exp(weight / 6) / np.hypot(z, near)

@@ -62,10 +62,13 @@ class TestWeight:
 
 
 class Reach:
-    """The profiles along x and z, and the scales of time and length at the spot."""
+    """The profiles along x and z, and the scales of time and length at the spot.
 
-    def __init__(self, coefficients: Coefficients, horizon: float) -> None:
-        self.coefficients, self.horizon = coefficients, horizon
+    If `relative`, chances are taken among the survivors, however few there are.
+    """
+
+    def __init__(self, coefficients: Coefficients, horizon: float, relative: bool = False) -> None:
+        self.coefficients, self.horizon, self._relative = coefficients, horizon, relative
         self._times = horizon * _TIMES[:, None]
         spot = self._line(0.0, np.zeros(1))
         coefficients.check(spot, self._times, 0.0, 0.0)
@@ -91,6 +94,8 @@ class Reach:
             np.abs(near.carry).mean() + self.rate.integral_variance(horizon) / horizon
         )
         """How fast the solution keeps changing, however late."""
+        if relative:
+            self.slow += float(self._line(self.x.extent(-1.0)[1], 0.0).intensity.mean())
 
     def deviation(self, t: float) -> float:
         """About how far x diffuses by time t."""
@@ -162,7 +167,8 @@ class Reach:
         with np.errstate(all="ignore"):
             by_rate = np.sqrt(self.rate.integral_variance(T) / (2 * T))
             diffusion = (np.sqrt(np.maximum(line.A_xx, 0)) + by_rate / 2) ** 2
-            chance = self._chance(x, diffusion, line.drift_x, line.intensity)
+            everywhere = np.nanmin(line.intensity, axis=1, keepdims=True) * self._relative
+            chance = self._chance(x, diffusion, line.drift_x, line.intensity - everywhere)
 
             D = line.A_xx.mean(axis=0)
             r = self.coefficients.centre(self._times) + np.where(x < 0, *self._typical_z)

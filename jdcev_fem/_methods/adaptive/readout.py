@@ -32,6 +32,10 @@ class Points:
         self.z = np.concatenate(
             [[0], _NEIGHBOURS * z[[0, 0, -1, -1]] * (not known), self.surface_z]
         )
+        by_S = (2 / min(-x[0], x[-1], 0.5) if case.stock else 0.0) / self._s0
+        by_r = 2 * max(reach.horizon, 1)
+        self.losses = np.array([by_S, by_r, by_S**2, by_S * by_r, by_r**2])
+        """Typical ratios of the errors in the `SENSITIVITIES` to that in the price."""
 
     def sensitivities(self, x: Axis, z: Axis, values: Array) -> Array:
         """`SENSITIVITIES` at the spot, from nodal values in (x, z)."""

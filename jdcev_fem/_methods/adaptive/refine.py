@@ -46,6 +46,7 @@ class Refined(Generic[Solution]):
     ) -> None:
         self.grid, self.fixed = plan.grid(level), plan.resolution.fixed
         self.pairs = plan.comparisons(level, self.grid)
+        self.left_out = plan.left_out(level)
         self.errors: dict[str, float] = {}
         self._solve, self._distance = solve, distance
         self._solutions: dict[Grid, Solution] = {}
@@ -71,7 +72,8 @@ class Refined(Generic[Solution]):
     @property
     def estimate(self) -> float:
         """The error estimate. A fixed direction goes uncorrected, so its change counts twice."""
-        return sum(self.measure(name) * (1 + (name in self.fixed)) for name in self.pairs)
+        errors = (self.measure(name) * (1 + (name in self.fixed)) for name in self.pairs)
+        return sum(errors) + self.left_out
 
     def combine(self, read: Callable[[Solution], Any]) -> Any:
         """The best value of anything that is linear in the solution."""
@@ -106,7 +108,7 @@ def refine(
     attempts: list[Refined[Solution]] = []
     setbacks, worst = 0, math.inf
     with track("Refining", None) as advance:
-        while len(attempts) < _MOST_ROUNDS:
+        while len(attempts) < _MOST_ROUNDS and setbacks < 5:
             attempt = Refined(plan, level, solve, distance)
             grids = {grid for pair in attempt.pairs.values() for grid in pair}
             work = sum(part.work for part in (*attempts, *grids))
@@ -121,11 +123,11 @@ def refine(
                 attempt.measure(name)
                 advance(1)
             errors = dict(attempt.errors)
-            if sum(errors.values()) <= tol:
+            if sum(errors.values()) <= tol - attempt.left_out:
                 return attempt
 
             # A direction that is far off spoils the measurements of the others.
-            share, largest = tol / len(free), max(errors.values())
+            share, largest = (tol - attempt.left_out) / len(free), max(errors.values())
             suspects = [name for name in errors if errors[name] > max(share, largest / 300)]
             for name in suspects:
                 level = plan.finer(level, name, min(errors[name] / share, 1e12))

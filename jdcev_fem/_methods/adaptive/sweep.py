@@ -52,11 +52,10 @@ class Sweep:
             self._clock.steps(early, late, bool(bounds))[::-1] for early, late, bounds in spans
         ]
         grid = np.concatenate([times[:-1] for times in steps[::-1]] + [breaks[:1]])
-        stage_times = times_in_steps(grid, self._stepper.nodes)
+        operators = self._operator.along(times_in_steps(grid, self._stepper.nodes))
+        stage_times = times_in_steps(grid, self._stepper.nodes, 2 * SAME_TIME)
         impulses = self._impulses(payments, breaks, grid)
-        systems = zip(
-            -np.diff(grid), stage_times, impulses, self._operator.along(stage_times), strict=True
-        )
+        systems = zip(-np.diff(grid), stage_times, impulses, operators, strict=True)
         with track("Sweeping back", len(grid) - 1) as advance:
             for (early, _, bounds), times in zip(spans[::-1], steps[::-1], strict=True):
                 for _ in times[1:]:

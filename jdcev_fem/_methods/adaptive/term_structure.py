@@ -111,7 +111,7 @@ def term_structure(
     petsc_options: Mapping[str, Any] | None = None,
 ) -> TermStructure:
     """Solve on this rank, so that u1, the default leg and the sources are within `tol` at every
-    time up to `horizon`, or so that some other `distance` is.
+    time up to `horizon`, or so that some other `distance` is, which may be a relative one.
 
     With `like`, solve once on its grid, with no estimate: the result is smooth in the parameters.
     """
@@ -123,7 +123,9 @@ def term_structure(
     if like is not None:
         return _sweep_forward(discretiser, like.grid)
 
-    plan = Plan(Reach(coefficients, horizon), tol, Resolution(), dense=True)
+    plan = Plan(
+        Reach(coefficients, horizon, relative=bool(distance)), tol, Resolution(), dense=True
+    )
     refined = refine(plan, lambda grid: _sweep_forward(discretiser, grid), distance or _apart, tol)
     result = TermStructure(
         lambda name, t: refined.combine(lambda solution: solution.read(name, t)),

@@ -17,6 +17,8 @@ from jdcev_fem._methods.adaptive.straight import solve_straight
 from jdcev_fem._pde.term import Extension
 from jdcev_fem._runtime.errors import ToleranceError
 
+_MARGIN = 3
+
 
 def value(
     case: Case, schedule: Schedule, rights: Rights, settings: Settings, extension: Extension
@@ -29,7 +31,6 @@ def value(
     share = 0.05 if rights else 0.99
     refined, points = solve_straight(reach, schedule, settings, share * tol / 100)
     result = _result(case, refined, points, tol)
-    assert result.error_estimate is not None
     if case.bond.has_rights:
         straight = result
         if rights:
@@ -38,7 +39,7 @@ def value(
             refined = solve_with_rights(
                 reach, schedule, rights, settings, 0.94 * tol / 100, refined, points
             )
-            result = _result(case, refined, points, tol, result)
+            result = _result(case, refined, points, tol, straight)
         result = dataclasses.replace(
             result, straight_price=straight.price, rights_value=result.price - straight.price
         )
@@ -64,26 +65,36 @@ def _result(
 ) -> Result:
     face, s0 = case.bond.face, case.stock.s0 if case.stock else 1.0
     price = face * float(refined.combine(lambda reading: reading.price))
-    inherited = (straight.error_estimate or 0.0) if straight else 0.0
-    sensitivities, doubts = (
-        dict(zip(SENSITIVITIES, (face * read(lambda r: r.sensitivities)).tolist(), strict=True))
-        for read in (refined.combine, refined.spread)
+    error = face * refined.estimate + ROUNDING * max(abs(price), face)
+    slopes = face * refined.combine(lambda reading: reading.sensitivities)
+    sensitivities = dict(zip(SENSITIVITIES, slopes.tolist(), strict=True))
+    # No tolerance binds the sensitivities, and a change between two grids can vanish by chance. So
+    # their estimates have a margin, and a floor from the price's error.
+    doubts = np.maximum(
+        _MARGIN * face * refined.spread(lambda reading: reading.sensitivities),
+        error * points.losses,
     )
-    doubts["surface"] = face * float(np.max(refined.spread(lambda reading: reading.surface)))
+    other_errors = dict(zip(SENSITIVITIES, doubts.tolist(), strict=True))
+    other_errors["surface"] = error + _MARGIN * face * refined.spread(lambda r: r.surface).max()
+    if straight:
+        legs, error = straight.legs, error + (straight.error_estimate or 0.0)
+        other_errors = {k: x + (straight.other_errors or {})[k] for k, x in other_errors.items()}
+    else:
+        legs = Legs(*(face * refined.combine(lambda reading: reading.legs)).tolist())
+
+    settings = {"tol": tol, **refined.grid.describe()}
+    if refined.grid.x.degree:
+        settings["s_min"], settings["s_max"] = (s0 * np.exp(refined.grid.x.edges[[0, -1]])).tolist()
     surface = face * refined.combine(lambda reading: reading.surface)
-    ends = s0 * np.exp(refined.grid.x.edges[[0, -1]])
     return Result(
         price=price,
         method="adaptive",
-        error_estimate=face * refined.estimate + inherited + ROUNDING * max(abs(price), face),
-        legs=straight.legs
-        if straight
-        else Legs(*(face * refined.combine(lambda r: r.legs)).tolist()),
+        error_estimate=error,
+        legs=legs,
         **sensitivities,
         duration=-sensitivities["dV_dr"] / price if price else None,
-        other_errors=doubts,
-        settings={"tol": tol, **refined.grid.describe()}
-        | ({"s_min": float(ends[0]), "s_max": float(ends[1])} if refined.grid.x.degree else {}),
+        other_errors={key: float(doubt) for key, doubt in other_errors.items()},
+        settings=settings,
         surface=Surface(s0 * np.exp(points.surface_x), case.rate.r0 + points.surface_z, surface),
         regions=tuple(refined.base.regions),
     )

@@ -1,0 +1,77 @@
+"""The term structure from the adjoint sweep."""
+
+import numpy as np
+import pytest
+
+import jdcev_fem as jd
+import reference
+
+YEARS = np.arange(1.0, 6)
+
+
+@pytest.mark.parametrize("name", ["ubs", "jpm"])
+def test_u1_and_u2_are_those_of_the_reference(name):
+    curve = jd.curve(jd.load_case(name), YEARS)
+    assert curve.error_estimate <= 1e-6
+    assert curve.u1 == pytest.approx(reference.U1[name], abs=curve.error_estimate)
+    assert curve.u2 == pytest.approx(reference.U2[name], abs=curve.error_estimate)
+
+
+def test_the_command_gives_the_reference_cds_spreads_and_a_plot(jdcev, tmp_path):
+    plot = tmp_path / "curve.png"
+    printed = jdcev("curve", "jpm", "--maturities", "5,1,3", "--json", "--plot", plot).json
+    expected = [reference.JPM_CDS_BP[year] for year in (5, 1, 3)]
+    assert printed["cds_spread_bp"] == pytest.approx(expected, abs=2e-3)
+    assert {"maturities", "discount", "u1", "u2", "survival"} <= set(printed)
+    assert plot.read_bytes().startswith(b"\x89PNG")
+    assert "45.68" in jdcev("curve", "jpm").out
+
+
+@pytest.mark.parametrize(
+    ("c", "survival"),
+    [
+        (1, [0.98523447, 0.94361158, 0.89376878, 0.77667467, 0.65219128]),
+        (0.5, [0.99008651, 0.96133454, 0.92502339, 0.82862234, 0.71001481]),
+    ],
+)
+def test_survival_is_that_of_carr_and_linetsky(c, survival):
+    case = reference.varied(s0=50, a2=10, beta=-1, b2=0.02, c=c, r0=0.05, theta=0.05, delta=0)
+    assert jd.curve(case, [0.25, 1, 2, 5, 10]).survival == pytest.approx(survival, abs=1e-6)
+
+
+def test_survival_is_not_a_ratio_of_prices_when_the_factors_are_correlated():
+    curve = jd.curve(reference.case("correlated"), [8])
+    undiscounted = jd.price(
+        reference.case("correlated").replace({"bond.coupon_rate": 0, "bond.recovery": 0}),
+        terms=[lambda t, S, r: jd.Term(reaction=-r)],
+    )
+    assert curve.survival[0] == pytest.approx(undiscounted.price / 100, abs=2e-6)
+    assert abs(curve.survival[0] - curve.u1[0] / curve.discount[0]) > 1e-3
+
+
+def test_spreads_keep_their_digits_when_almost_nothing_survives():
+    curve = jd.curve(reference.varied(beta=0, c=0, b2=0.8), [1 / 365, 1, 30])
+    assert curve.credit_spread_bp == pytest.approx([8000] * 3, abs=0.08)
+
+
+def test_an_added_reaction_discounts_but_is_no_default():
+    case = reference.case("five-weeks")
+    plain = jd.curve(case, [2])
+    added = jd.curve(case, [2], terms=[lambda t, S, r: jd.Term(reaction=0.01)])
+    assert added.survival == pytest.approx(plain.survival, abs=2e-6)
+    assert added.discount == pytest.approx(plain.discount, abs=1e-6)
+    assert added.credit_spread_bp == pytest.approx(plain.credit_spread_bp + 100, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["--maturities", "1,-2"], "maturities has -2"),
+        (["--maturities", "1,nan"], "maturities has nan"),
+        (["--maturities", "1;2"], "separated by commas"),
+        (["--maturities", "30", "--set", "stock.b1=-0.0001"], "b1"),
+        (["--tol", "0"], "tol"),
+    ],
+)
+def test_bad_input_is_refused(jdcev, arguments, cause):
+    assert cause in jdcev("curve", "jpm", *arguments).refusal

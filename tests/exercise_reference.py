@@ -4,9 +4,9 @@ from datetime import date
 
 import numpy as np
 import QuantLib as ql
+import reference
 
 import jdcev_fem as jd
-import reference
 
 SWISS_PRICES = {0.01: (84.28454, 92.7422), 0.05: (77.87023, 85.5867), 0.10: (70.58303, 77.4636)}
 """By r0, with and without the calls: computed for this project by backward Gaussian quadrature."""

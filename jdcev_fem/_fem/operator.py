@@ -36,7 +36,7 @@ class Operator:
         self.mass = self._restrict(cells.mass)
 
     def along(self, times: Array) -> Iterator[tuple[Array, Array]]:
-        """For each row of `times`, K as (time, cell, i, j) and the loads as (time, load, cell, i)."""
+        """For each row of `times`, K as (time, cell, i, j) and loads as (time, load, cell, i)."""
         x, z = self._cells.assembler.points
         rows = max(1, _BATCH // (len(x) * len(z) * times.shape[1]))
         for first in range(0, len(times), rows):

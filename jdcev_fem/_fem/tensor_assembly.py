@@ -95,7 +95,7 @@ class _Kernel:
     def __init__(self, degrees: Degrees) -> None:
         (x, wx), (z, wz) = _rules(degrees)
         self.geometry = basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,))
-        self.element = _nodal_element(*map(lobatto_nodes, degrees))
+        self.element = _nodal_element(lobatto_nodes(degrees[0]), lobatto_nodes(degrees[1]))
         self.load_element = basix.ufl.blocked_element(self.element, shape=(LOADS,))
         self.field_element = _nodal_element(x, z, (OPERATOR_FIELDS + LOADS,))
 
@@ -154,7 +154,7 @@ class _Grid:
             for element in (kernel.element, kernel.load_element, kernel.field_element)
         )
         self._fields, self._walls = fem.Function(field_space), fem.Constant(grid, np.zeros(5))
-        data = ({}, {kernel.fields: self._fields}, {kernel.walls: self._walls})
+        data: Any = ({}, {kernel.fields: self._fields}, {kernel.walls: self._walls})
         self._matrix_form = fem.create_form(kernel.matrix, [space, space], grid, *data)
         self._load_form = fem.create_form(kernel.loads, [load_space], grid, *data)
         self._matrix: la.MatrixCSR = fem.create_matrix(self._matrix_form)

@@ -79,7 +79,7 @@ class Axis:
         return np.append(in_cells(self.edges, reference[:-1]), self.edges[-1])
 
     def evaluation(self, points: Any) -> Array:
-        """The matrix from nodal values to values at `points`. Past an end, the last cell goes on."""
+        """The matrix from nodal values to values at `points`. The end cells extrapolate."""
         points = np.atleast_1d(points)
         cell = np.searchsorted(self.edges[1:-1], points)
         start, end = self.edges[cell], self.edges[cell + 1]
@@ -127,7 +127,7 @@ class Projection:
         return fine, np.linalg.solve(moments @ basis, moments)
 
     def sample(self, values: Array, shift: float = 0.0) -> Array:
-        """A function's values at the points (`x` + shift, `z`) of the rule, constant past the ends."""
+        """A function's values at the rule's points (`x` + shift, `z`); flat past the ends."""
         x = self._axes[0]
         along_x = x.evaluation(np.clip(self.x + shift, *x.edges[[0, -1]])) if shift else self._to_x
         return along_x @ values @ self._to_z.T

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from jdcev_fem._io.table import Source
 from jdcev_fem._runtime.errors import AccuracyWarning, InputError
 from jdcev_fem._runtime.files import check_output
 from jdcev_fem._runtime.ranks import Comm, everyone, on_root
+from jdcev_fem._runtime.stack import require_dolfinx
 from jdcev_fem._runtime.versions import VERSION, versions
 from jdcev_fem._studies.calibration.fit import fit, free_keys
 from jdcev_fem._studies.calibration.quotes import Calibration
@@ -71,13 +73,20 @@ def calibrate(
         )
     keys = free_keys(zero_curve is not None, cds is not None, exact, settings.fix, settings.free)
 
-    def work() -> Calibration:
+    def read() -> tuple[Any, Any]:
         if output is not None:
             check_output(output, (".toml",))
         if plot is not None:
             check_plot_path(plot)
         rates = None if zero_curve is None else read_zero_curve(zero_curve, today, date_order)
-        spreads = None if cds is None else read_cds(cds, today, date_order)
+        return rates, None if cds is None else read_cds(cds, today, date_order)
+
+    comm = comm or everyone()
+    rates, spreads = on_root(comm, read)
+    if spreads is not None:
+        require_dolfinx()
+
+    def work() -> Calibration:
         result = fit(case, rates, spreads, exact, keys)
         if output is not None:
             heading = f"Calibrated by jdcev-fem {VERSION}.\nFitted: {', '.join(result.fitted)}"
@@ -88,7 +97,7 @@ def calibrate(
         seconds = time.perf_counter() - started
         return dataclasses.replace(result, seconds=seconds, versions=versions())
 
-    result: Calibration = on_root(comm or everyone(), work)
+    result: Calibration = on_root(comm, work)
     for note in result.notes:
         warnings.warn(note, AccuracyWarning, stacklevel=2)
     return result

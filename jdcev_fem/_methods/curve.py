@@ -55,6 +55,7 @@ def curve(
     extension = Extension.of(terms, model)
     times = _checked(maturities, case.bond.horizon)
     check_horizon(case, float(times.max()))
+    require_dolfinx()
     result = on_root(comm or everyone(), lambda: _solve(case, times, settings, extension))
     return dataclasses.replace(result, seconds=time.perf_counter() - started, versions=versions())
 
@@ -70,7 +71,7 @@ def _checked(maturities: Any, horizon: float) -> Array:
         times = np.zeros(0)
     if times.ndim != 1 or not 0 < len(times) <= _MOST_MATURITIES:
         raise InputError(
-            f"maturities = {shown(maturities)}: it must be a list of 1 to {_MOST_MATURITIES} numbers"
+            f"maturities = {shown(maturities)}: it must be 1 to {_MOST_MATURITIES} numbers"
         )
     for t in times:
         if not _SHORTEST <= t <= MAX_YEARS:
@@ -79,7 +80,6 @@ def _checked(maturities: Any, horizon: float) -> Array:
 
 
 def _solve(case: Case, times: Array, settings: _Settings, extension: Extension) -> Curve:
-    require_dolfinx()
     from jdcev_fem._methods.adaptive.term_structure import term_structure
 
     horizon, recovery = float(times.max()), case.bond.recovery

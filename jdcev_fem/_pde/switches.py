@@ -12,7 +12,7 @@ _COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE, classes.MinValue
 
 def switches(expressions: Iterable[Expr]) -> list[Expr]:
     """Scalars that change sign wherever one of the expressions is not smooth."""
-    found = {}
+    found: dict[Expr, None] = {}
     for expression in expressions:
         for node in unique_pre_traversal(expression):
             if isinstance(node, _COMPARISONS):

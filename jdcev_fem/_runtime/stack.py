@@ -21,7 +21,7 @@ _OTHERWISE = "The monte-carlo and asymptotic methods work without it"
 
 
 def require_dolfinx() -> None:
-    """Import DOLFINx, or say how to get it."""
+    """Import DOLFINx, or say how to get it. Every rank must call: PETSc starts on all at once."""
     try:
         from mpi4py import MPI  # noqa: F401
 

@@ -120,6 +120,8 @@ def price_holdings(
     demands = on_each(comm, lambda: _demands(straight))
     everyones = [entry for part in on_each(comm, lambda: with_rights) for entry in part]
     mine = sorted(everyones, key=lambda holding: holding.row)[comm.rank :: comm.size]
+    if everyones or any(demands):
+        require_dolfinx()
 
     def work() -> list[Outcome]:
         if straight:
@@ -167,7 +169,6 @@ def _straight(
     advance: Callable[[int], None],
 ) -> Iterator[Outcome]:
     """If the longest bonds put the tolerance out of reach, they fail and the rest are priced."""
-    require_dolfinx()
     from jdcev_fem._methods.adaptive.term_structure import term_structure
 
     while holdings:
@@ -218,7 +219,9 @@ def _from_curve(
             yield RowError(name, row, "face", f"face = {bond.face:g}: the price overflows")
             continue
         weight = float(schedule.coupons.sum()) + 1 + bond.recovery + bool(extension.terms)
-        figures = analytics_of(bond, schedule, discount[at] if extension.keeps_rate else None, dirty)
+        figures = analytics_of(
+            bond, schedule, discount[at] if extension.keeps_rate else None, dirty
+        )
         error = bond.face * weight * curve.error
         yield BookRow(name, row, dirty, *figures, error, *legs, source or None)
 

@@ -15,6 +15,7 @@ from jdcev_fem._pde.term import Extension, Model, TermFunction
 from jdcev_fem._runtime.errors import InputError
 from jdcev_fem._runtime.progress import track
 from jdcev_fem._runtime.ranks import Comm, everyone, on_root
+from jdcev_fem._runtime.stack import require_dolfinx
 
 _LARGEST = 256
 
@@ -90,6 +91,8 @@ def verify(
     sizes = _Sizes.parse({"meshes": meshes, "steps": steps})
     runs = [(mesh, 16 * sizes.steps[-1]) for mesh in sizes.meshes]
     runs += [(3 * sizes.meshes[-1], count) for count in sizes.steps]
+
+    require_dolfinx()
 
     def measure() -> list[float]:
         from jdcev_fem._studies.manufactured import Manufactured

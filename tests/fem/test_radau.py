@@ -38,10 +38,11 @@ def polynomial_error(stages, steps, cells):
     """u = e^(sin t)·(1 + x² + xz) lies in the space, so only time errs. The sides are open."""
 
     def fields(t, x, z):
-        A = (1 + t + 0 * x, 0.3 * t, 0.5 + 0 * t)
-        v, l, size = (z + t, -x), np.exp(t * x * z), np.exp(np.sin(t))
+        # Mild coefficients: on a stiff problem the order falls to the stages plus one.
+        A = (0.02 * (1 + t), 0.012 * t, 0.01 + 0 * t)
+        v, l, size = (z + t, -x), np.exp(t * x * z / 5), np.exp(np.sin(t))
         u = 1 + x**2 + x * z
-        f = size * ((np.cos(t) + l) * u - 2 * A[0] - 2 * A[1] + v[0] * (2 * x + z) + v[1] * x)
+        f = size * ((np.cos(t) + l) * u - 2 * A[0] - A[1] + v[0] * (2 * x + z) + v[1] * x)
         return [*A, *v, l, f, 0, 0, 0]
 
     x, z = Axis(np.array([-9, -2, 7.0]) / 4, 2), Axis(np.linspace(-2, 2, cells + 1), 3)

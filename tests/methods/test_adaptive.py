@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import pytest
+import reference
 
 import jdcev_fem as jd
-import reference
 from jdcev_fem._methods.adaptive import refine
 
 # The reference for `absorbed` is 4.9e-7 low, as a boundary at S = e⁻¹⁸ would make it. With δ = 0
@@ -118,7 +118,7 @@ def test_a_tolerance_that_is_not_met_exits_with_status_1(jdcev, monkeypatch):
 
 def test_a_price_too_large_for_its_tolerance_is_refused():
     with pytest.raises(jd.ToleranceError):
-        jd.price(reference.varied(kappa=0, delta=0.15, maturity=50))
+        jd.price(reference.varied(kappa=0, delta=0.15, maturity=50, beta=0))
 
 
 def test_petsc_options_are_used_and_a_failed_solve_is_an_error():

@@ -1,14 +1,16 @@
 """The adaptive method on seeded random cases over its whole range."""
 
+import reference
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
 import jdcev_fem as jd
-import reference
 
 
 def seeded(count):
-    return settings(max_examples=count, derandomize=True, deadline=None, phases=[Phase.generate], database=None)
+    return settings(
+        max_examples=count, derandomize=True, deadline=None, phases=[Phase.generate], database=None
+    )
 
 
 def powers(low, high):

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 import pytest
+import reference
 import ufl
 from scipy import integrate, special
 
 import jdcev_fem as jd
-import reference
 
 ZERO_COUPON = reference.varied(coupon_rate=0, recovery=0)
 FLAT = reference.varied(coupon_rate=0, recovery=0, beta=0, c=0, b2=0, delta=0, theta=0.03)
@@ -57,6 +57,14 @@ def test_a_narrow_source_in_the_stock_is_not_missed():
         return 0.1 * 0.01 / width * math.exp(-((m - 0.4) ** 2) / (2 * width**2))
 
     assert_price(jd.price(FLAT, terms=[bump]), paid_while(expected))
+
+
+def test_a_brief_dependence_on_the_stock_is_not_missed():
+    def brief(t, S, r):
+        return jd.Term(source=ufl.conditional(ufl.And(t > 2.31, t < 2.32), S, 0))
+
+    # The discounted stock is a martingale, so the source is worth S₀ times its duration.
+    assert_price(jd.price(FLAT, terms=[brief]), 100 * (math.exp(-0.15) + 0.01))
 
 
 def test_a_source_that_switches_on_the_rate_is_a_strip_of_floorlets():

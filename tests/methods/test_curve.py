@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+import reference
 
 import jdcev_fem as jd
-import reference
 
 YEARS = np.arange(1.0, 6)
 

@@ -3,14 +3,14 @@
 import math
 from datetime import date
 
+import exercise_reference as known
 import numpy as np
 import pytest
 import QuantLib as ql
+import reference
 from scipy import special
 
-import exercise_reference as known
 import jdcev_fem as jd
-import reference
 
 FLAT = {"beta": 0, "c": 0, "b2": 0, "delta": 0, "theta": 0.03}
 
@@ -164,7 +164,7 @@ def test_the_regions_say_who_acts_where():
         ({"bond.call": [{"at": 6, "price": 100}]}, "after maturity"),
         ({"bond.call": [{"start": 3, "end": 2, "price": 100}]}, "before start"),
         ({"bond.put": [{"start": 3, "price": 100}]}, "both start and end"),
-        ({"bond.put": [{"at": -1, "price": 100}]}, "at = -1"),
+        ({"bond.put": [{"at": -1, "price": 100}]}, "0 or more"),
         ({"bond.put": [{"at": date(2030, 1, 1), "price": 100}]}, "in years"),
         ({"bond.conversion_ratio": 1, "stock": None}, "needs a \\[stock\\]"),
     ],

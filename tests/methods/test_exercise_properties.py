@@ -1,13 +1,15 @@
 """Inequalities that hold for any bond with exercise rights, on seeded random ones."""
 
 import pytest
+import reference
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jdcev_fem as jd
-import reference
 
-seeded = settings(max_examples=4, derandomize=True, deadline=None, phases=[Phase.generate], database=None)
+seeded = settings(
+    max_examples=4, derandomize=True, deadline=None, phases=[Phase.generate], database=None
+)
 TOL = 2e-2
 
 cases = st.builds(

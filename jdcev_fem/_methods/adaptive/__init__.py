@@ -17,11 +17,7 @@ def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> R
     schedule = schedule_of(case.bond)
     rights = rights_of(case, schedule)
     check(case, extension, settings.resolution)
+    require_dolfinx()
+    from jdcev_fem._methods.adaptive.valuation import value
 
-    def solve() -> Result:
-        require_dolfinx()
-        from jdcev_fem._methods.adaptive.valuation import value
-
-        return value(case, schedule, rights, settings, extension)
-
-    return on_root(comm or everyone(), solve)
+    return on_root(comm or everyone(), lambda: value(case, schedule, rights, settings, extension))

@@ -20,7 +20,8 @@ class Clock:
 
     An error made at time t reaches the price through the distribution of the state, which is
     smooth over a time t + `start`. So that, up to 1 / `slow`, is the length of `scale` steps. Each
-    is cut into `pieces`. With `per_year` the steps are uniform instead.
+    is cut into `pieces`. With `per_year` the steps are uniform instead. No span between breaks
+    counts for less than `least`, so that short ones are refined too.
     """
 
     start: float
@@ -28,6 +29,7 @@ class Clock:
     scale: float
     pieces: int = 1
     per_year: float | None = None
+    least: float = 0.0
 
     def breaks(self, required: Array, coupons: Sequence[float]) -> Array:
         """The `required` times, and the coupon dates but for those that crowd a single step."""
@@ -43,9 +45,8 @@ class Clock:
         if self.per_year:
             steps = (late - early) * self.per_year - 1e-9
         else:
-            steps = self.scale * (
-                self._length(early, late) + 2 * obstacle * math.sqrt(late - early)
-            )
+            length = self._length(early, late) + 2 * obstacle * math.sqrt(late - early)
+            steps = self.scale * max(length, self.least)
         return max(1, math.ceil(steps)) * self.pieces
 
     def steps(self, early: float, late: float, obstacle: bool = False) -> Array:

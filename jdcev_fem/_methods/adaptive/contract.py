@@ -36,12 +36,12 @@ class Claim(NamedTuple):
     nodal: Array | None = None
 
     def net(self, view: Callable[[Array], Array], shares: Array) -> Any:
-        """The value less that of the `shares`, at the points that `view` evaluates a function at."""
+        """The value less that of the `shares`, at the points where `view` evaluates."""
         value = self.cash - (not self.shares) * shares
         return value if self.nodal is None else value + view(self.nodal)
 
 
-def choose(held: Array, claims: list[Claim], values: list[Any]) -> tuple[Array, Array]:
+def choose(held: Array, claims: list[Claim], values: list[Any]) -> tuple[Array, Any]:
     """The value after everyone has chosen, and which claim was taken up: −1 for none."""
     value, taken = held, np.full(held.shape, -1)
     for k in sorted(

@@ -116,7 +116,7 @@ def _kinks(rights: Rights, coefficients: Coefficients, frame: Frame, maturity: f
 def _pictured_times(rights: Rights, dates: Array, kinks: Kinks) -> Array:
     """A few times that show the exercise regions: the dates, and moments inside the windows."""
     windows = [option for option in rights.options if option.is_window]
-    middles = (dates[:-1] + dates[1:]) / 2 if kinks.obstacle else []
+    middles = ((dates[:-1] + dates[1:]) / 2).tolist() if kinks.obstacle else []
     groups = [
         sorted(o.first for o in rights.options if o.kind == kind and not o.is_window)
         for kind in ("call", "put")

@@ -6,6 +6,7 @@ interest. A fixed mesh would put it at the next node, an error of first order in
 """
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +47,7 @@ class Frame:
         """The offset just before time t."""
         return float(self._motion(np.array(t), np.searchsorted(self._breaks, t, "left") - 1)[0])
 
-    def _motion(self, t: Array, span: Array | np.intp) -> tuple[Array, Array]:
+    def _motion(self, t: Array, span: Any) -> tuple[Array, Array]:
         span = np.clip(span, 0, len(self._lines) - 1)
         slope = self._lines[span, 1]
         amount = self._lines[span, 0] + slope * (t - self._breaks[span])

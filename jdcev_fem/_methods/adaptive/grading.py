@@ -34,16 +34,19 @@ def equidistributed(
     through: list[float],
     points: Array,
     density: Array,
+    scale: float,
     cells: int | None,
 ) -> Array:
-    """Edges that include those in `through`, with `density` cells to a unit of length at `points`.
+    """Edges that include those in `through`, with `scale`·`density` cells a unit of length.
 
-    If `cells` is given there are that many, as far as the given edges allow.
+    The density is given at `points`. If `cells` is given there are that many, or the fewest
+    that the given edges allow.
     """
     anchors = merged(through if cells != 1 else [], *ends, 1e-5 * (ends[1] - ends[0]))
     measure = np.append(0, np.cumsum(np.diff(points) * (density[1:] + density[:-1]) / 2))
     marks = np.interp(anchors, points, measure)
-    counts = np.ceil(np.diff(marks)).astype(int).clip(1)
+    # However short the span between two given edges, it too must be refined in the end.
+    counts = np.ceil(scale * np.diff(marks).clip(0.3)).astype(int)
     if cells is not None:
         counts[:] = 1
         for _ in range(cells - len(counts)):

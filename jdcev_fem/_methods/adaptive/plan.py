@@ -24,7 +24,8 @@ _KERNELS = {"stock": (0, 2, 4, 6, 8, 12), "rate": (4, 6, 8, 10, 14, 18)}
 """The degrees that are compiled. Others are restrictions of the next one up."""
 
 _LEFT_OUT = 0.02
-"""The share of the tolerance for what lies outside even the wider domain."""
+"""The share of the tolerance for what lies outside even the wider domain, and for a richer grid
+that errs as the plain one does by chance."""
 
 _LEAST_TAIL = -45.0
 
@@ -69,8 +70,7 @@ class Plan:
         self._reach, self._tol, self._kinks, self._dense = reach, tol, kinks, dense
         self.stock, self.rate = StockAxis(reach, fixed, kinks), RateAxis(reach, fixed, kinks)
         self.directions = ["rate", *["stock"] * self.stock.matters, "time", "domain"]
-        # Discounting at a random rate makes far paths count for more than their chance.
-        self._amplification = min(float(reach.rate.integral_variance(reach.horizon)), 8)
+        self.left_out = min(tol * _LEFT_OUT, 1e-4)
         self._stock_edges = functools.cache(self.stock.edges)
         self._rough = kinks is not None or not reach.coefficients.smooth
         self._obstacle = kinks is not None and kinks.obstacle
@@ -78,13 +78,16 @@ class Plan:
         degree = fixed.stock_degree or (2 if self._obstacle else 4 if self._rough else 6)
         self._stock_degree = degree * self.stock.matters
         ends = (0.0, reach.horizon)
-        required = [*knots_of(reach.coefficients.case), *reach.breaks(0, ends), *dates]
+        required = [*knots_of(reach.coefficients.case), *reach.time_breaks, *dates]
+        self._least_span = 0.5 if reach.time_breaks else 0.03
         self._required, self._coupons = merged(required, *ends, SAME_TIME), coupons
 
     def first(self) -> Level:
         """A level that is often enough for the tolerance."""
         reach, fixed, demand = self._reach, self.resolution, 1e-6 / self._tol
-        tail = math.log(min(self._tol * _LEFT_OUT, 1e-4)) - self._amplification
+        # Discounting at a random rate makes far paths count for more than their chance.
+        variance = float(reach.rate.integral_variance(reach.horizon))
+        tail = math.log(self.left_out) - min(variance, 8)
         stock, rate, degree = 0.8 * demand**0.1, 0.0, self._first_rate_degree()
         time = (1.5 if self._dense else 1.2) * demand**0.2
         if self._rough:
@@ -99,11 +102,6 @@ class Plan:
             rate = 0.0
         held = fixed.boundary == "neumann"
         return Level(stock, rate, fixed.rate_degree or degree, time, tail, held)
-
-    def left_out(self, level: Level) -> float:
-        """A bound on the error from beyond the wider domain, which no comparison can show."""
-        truncated = self.stock.matters or level.rate
-        return math.exp(level.tail + self._amplification) if truncated else 0.0
 
     def finer(self, level: Level, direction: str, excess: float) -> Level:
         """A level whose error in `direction` should be `excess` times smaller."""
@@ -137,8 +135,8 @@ class Plan:
     def comparisons(self, level: Level, base: Grid) -> dict[str, tuple[Grid, Grid]]:
         """For each direction, a grid and the same one with that direction much more accurate.
 
-        The errors along x, in time and of the domain hardly depend on the degree of a series in z. The cost
-        goes with its cube, so they are measured at a lower one.
+        The errors along x, in time and of the domain hardly depend on the degree of a series in z.
+        The cost goes with its cube, so they are measured at a lower one.
         """
         drop = self._drop(level)
         plain = self.grid(level, None, drop) if drop else base
@@ -172,7 +170,8 @@ class Plan:
         soonest = self._kinks.soonest if self._kinks else math.inf
         start = min((0.3 if self._dense else 1) / reach.fast, soonest)
         pieces = 1 + (richer == "time" and self._rough)
-        clock = Clock(start, reach.slow, level.time, pieces, self.resolution.steps_per_year)
+        per_year = self.resolution.steps_per_year
+        clock = Clock(start, reach.slow, level.time, pieces, per_year, self._least_span)
         return Grid(
             x_axis,
             z_axis,

@@ -81,4 +81,4 @@ class RateAxis:
         if not self._fixed.graded:
             density[:] = np.interp(0, z, density)
         anchors = [0.0, *self._breaks]
-        return equidistributed((low, high), anchors, z, scale * density, self._fixed.rate_cells)
+        return equidistributed((low, high), anchors, z, density, scale, self._fixed.rate_cells)

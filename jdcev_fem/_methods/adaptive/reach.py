@@ -72,6 +72,10 @@ class Reach:
         self._times = horizon * _TIMES[:, None]
         spot = self._line(0.0, np.zeros(1))
         coefficients.check(spot, self._times, 0.0, 0.0)
+        self.time_breaks = self.breaks(0, (0.0, horizon))
+        # Times at which to look at the coefficients, so that no phase of a term goes unseen.
+        phases = merged(self.time_breaks, 0, horizon, 0)
+        self._probes = np.append(self._times[::3], (phases[:-1] + phases[1:]) / 2)[:, None]
         self.z = self._rate_profile()
         self._typical_z = self.z.extent(-0.5)
 
@@ -82,7 +86,7 @@ class Reach:
         self.rate = Rate.model_construct(r0=0.0, kappa=max(-slope, 0.0), theta=0.0, delta=delta)
 
         self.test_weight = TestWeight()
-        self.x = self._stock_profile(np.count_nonzero(_DISTANCES < 50))
+        self.x = self._stock_profile(int(np.count_nonzero(_DISTANCES < 50)))
         if max(self.x.weight[0], self.x.weight[-1]) > _NEGLIGIBLE:
             self.x = self._stock_profile(len(_DISTANCES))
         self._diffusion = spot.A_xx[:, 0]
@@ -105,24 +109,23 @@ class Reach:
     @functools.cached_property
     def rate_is_known(self) -> bool:
         """Whether z stays at zero for certain."""
-        line = self._line(np.linspace(*self.x.extent(-4.0), 5), 0.0)
-        return not line.A_zz.any() and np.abs(line.drift_z).max() < 1e-14
+        line = self.coefficients(self._probes, np.linspace(*self.x.extent(-4.0), 21), 0.0)
+        return not np.any(line.A_zz) and np.abs(line.drift_z).max() < 1e-14
 
     def is_polynomial_in_z(self, ends: tuple[float, float]) -> bool:
-        """Whether every coefficient is at most a quadratic in z between `ends`, as Vasicek's are."""
+        """Whether every coefficient is at most quadratic in z between `ends`, like Vasicek's."""
         if not self.coefficients.extended:
             return True
         x, z = np.linspace(*self.x.extent(-4.0), 3)[:, None], np.linspace(*ends, 101)
-        values = self.coefficients(self._times[::3, :, None], x, z)
+        values = self.coefficients(self._probes[:, :, None], x, z)
         varying = (value for value in values if np.shape(value)[-1:] == z.shape)
         return all(np.abs(np.diff(v, 3)).max() <= 1e-13 * (1 + np.abs(v).max()) for v in varying)
 
     def depends_on_stock(self, ends: tuple[float, float]) -> bool:
         """Whether any coefficient changes with x between `ends`."""
-        x, z = np.linspace(*ends, 201)[:, None], np.array(self._typical_z)
-        values = self.coefficients(self._times[:, :, None], x, z)
-        varying = (value for value in values if np.ndim(value) == 3)
-        return any(np.ptp(value, axis=1).max() > 1e-14 for value in varying)
+        x, z = np.linspace(*ends, 2001 if self.coefficients.extended else 3), self._typical_z
+        values = self.coefficients(self._probes[:, :, None], x, np.array(z)[:, None])
+        return any(np.ptp(value, axis=-1).max() > 1e-14 for value in values if np.ndim(value))
 
     def breaks(self, axis: int, ends: tuple[float, float]) -> list[float]:
         """Where a user's terms switch along t (0), x (1) or z (2), between `ends`, and points that
@@ -131,7 +134,7 @@ class Reach:
             return []
 
         def along(s: Array) -> Array:
-            point = [s if axis == 0 else self._times[::3], s * (axis == 1), s * (axis == 2)]
+            point = [s if axis == 0 else self._probes, s * (axis == 1), s * (axis == 2)]
             values = self.coefficients(*point)
             self.coefficients.check(values, *point)
             fields = np.broadcast_arrays(

@@ -46,7 +46,7 @@ class Refined(Generic[Solution]):
     ) -> None:
         self.grid, self.fixed = plan.grid(level), plan.resolution.fixed
         self.pairs = plan.comparisons(level, self.grid)
-        self.left_out = plan.left_out(level)
+        self._left_out = plan.left_out
         self.errors: dict[str, float] = {}
         self._solve, self._distance = solve, distance
         self._solutions: dict[Grid, Solution] = {}
@@ -73,7 +73,7 @@ class Refined(Generic[Solution]):
     def estimate(self) -> float:
         """The error estimate. A fixed direction goes uncorrected, so its change counts twice."""
         errors = (self.measure(name) * (1 + (name in self.fixed)) for name in self.pairs)
-        return sum(errors) + self.left_out
+        return sum(errors) + self._left_out
 
     def combine(self, read: Callable[[Solution], Any]) -> Any:
         """The best value of anything that is linear in the solution."""
@@ -106,13 +106,15 @@ def refine(
     free = [name for name in plan.directions if name not in plan.resolution.fixed]
     level, suspects = plan.first(), [name for name in free if name != "rate"]
     attempts: list[Refined[Solution]] = []
-    setbacks, worst = 0, math.inf
+    setbacks, worst, lost = 0, math.inf, False
     with track("Refining", None) as advance:
         while len(attempts) < _MOST_ROUNDS and setbacks < 5:
             attempt = Refined(plan, level, solve, distance)
             grids = {grid for pair in attempt.pairs.values() for grid in pair}
-            work = sum(part.work for part in (*attempts, *grids))
-            if work > _MOST_WORK or max(grid.entries for grid in grids) > _MOST_ENTRIES:
+            work = sum(past.work for past in attempts) + sum(grid.work for grid in grids)
+            # With not one digit right so far, the tolerance is out of reach: say so soon.
+            budget = _MOST_WORK / (20 if lost else 1)
+            if work > budget or max(grid.entries for grid in grids) > _MOST_ENTRIES:
                 break
             attempts.append(attempt)
             # The likely failures go first. If one fails the rest can wait, unless it fails so
@@ -123,14 +125,15 @@ def refine(
                 attempt.measure(name)
                 advance(1)
             errors = dict(attempt.errors)
-            if sum(errors.values()) <= tol - attempt.left_out:
+            if sum(errors.values()) <= tol - plan.left_out:
                 return attempt
 
             # A direction that is far off spoils the measurements of the others.
-            share, largest = (tol - attempt.left_out) / len(free), max(errors.values())
+            share, largest = (tol - plan.left_out) / len(free), max(errors.values())
             suspects = [name for name in errors if errors[name] > max(share, largest / 300)]
             for name in suspects:
                 level = plan.finer(level, name, min(errors[name] / share, 1e12))
+            lost = largest > 10
             if len(errors) == len(free):
                 setbacks, worst = setbacks + (largest > worst), largest
             # An open side can be unstable. A Neumann one converges more slowly, but always.

@@ -54,7 +54,7 @@ class StockAxis:
         return widened(edges, (lower, higher)) if wide else edges, dies
 
     def shown(self, level: float) -> tuple[float, float]:
-        """Where the logarithm of the chance exceeds `level`, within a factor 5 or so of the spot."""
+        """Where the logarithm of the chance exceeds `level`, but not absurdly far out."""
         low, high = np.clip(self._ends(level, of_chance=True), 0.8 * level, -0.8 * level)
         return max(low, self._limits[0] or low), min(high, self._limits[1] or high)
 
@@ -75,5 +75,5 @@ class StockAxis:
         if not self._fixed.graded:
             density[:] = np.interp(0, x, density)
         return equidistributed(
-            (low, high), self._anchors, x, scale * density, self._fixed.stock_cells
+            (low, high), self._anchors, x, density, scale, self._fixed.stock_cells
         )

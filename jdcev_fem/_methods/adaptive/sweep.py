@@ -26,7 +26,7 @@ def coupon_at(schedule: Schedule, t: float) -> float:
 
 
 class Sweep:
-    """Marches rows (row, x, z) of nodal values back in time. Row k has the right-hand side `mix[k]` · loads."""
+    """Marches values (row, x, z) back in time. Row k's source is `mix[k]`·loads."""
 
     def __init__(self, operator: Operator, stepper: Radau, clock: Clock, mix: Array) -> None:
         self._operator, self._stepper, self._clock, self._mix = operator, stepper, clock, mix

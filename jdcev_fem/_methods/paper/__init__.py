@@ -14,7 +14,7 @@ from jdcev_fem._methods.paper.settings import Settings
 from jdcev_fem._methods.paper.subproblems import time_grid
 from jdcev_fem._pde.term import Extension
 from jdcev_fem._runtime.errors import InputError
-from jdcev_fem._runtime.ranks import Comm, everyone, on_root, world
+from jdcev_fem._runtime.ranks import Comm, everyone, together, world
 
 __all__ = ["Settings", "price"]
 
@@ -28,7 +28,8 @@ def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> R
     formulation = formulate(case, extension)
     box = choose_box(case, formulation, schedule.maturity, settings)
     ranks, mesh = comm or everyone(), settings.mesh
-    read = on_root(ranks, lambda: read_mesh(mesh)) if isinstance(mesh, Path) else None
+    # Every rank reads, since a mesh in HDF5 loads DOLFINx, which all of them must do at once.
+    read = together(ranks, lambda: read_mesh(mesh)) if isinstance(mesh, Path) else None
     size = 0 if isinstance(mesh, Path) else mesh
     sides = (1 if formulation.one_factor else size, size)
     cells = len(read[1]) if read else sides[0] * sides[1]

@@ -8,7 +8,6 @@ from jdcev_fem._finance.arrays import Array
 from jdcev_fem._finance.case import Case
 from jdcev_fem._finance.stock import Stock
 from jdcev_fem._methods import closed_form
-from jdcev_fem._runtime.stack import require_dolfinx
 
 if TYPE_CHECKING:
     from jdcev_fem._methods.adaptive.term_structure import TermStructure
@@ -83,7 +82,6 @@ class Spreads:
         return curve.cds_spread(self._maturities, self._case.bond.recovery)
 
     def _curve(self, stock: Stock, **options: Any) -> "TermStructure":
-        require_dolfinx()
         from jdcev_fem._methods.adaptive.term_structure import term_structure
 
         case = self._case.model_copy(update={"stock": stock})

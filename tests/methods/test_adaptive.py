@@ -117,7 +117,7 @@ def test_a_tolerance_that_is_not_met_exits_with_status_1(jdcev, monkeypatch):
 
 
 def test_a_price_too_large_for_its_tolerance_is_refused():
-    with pytest.raises(jd.ToleranceError):
+    with pytest.raises(jd.ToleranceError, match="variance of 938"):
         jd.price(reference.varied(kappa=0, delta=0.15, maturity=50, beta=0))
 
 

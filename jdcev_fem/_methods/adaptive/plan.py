@@ -67,6 +67,8 @@ class Plan:
         dense: bool = False,
     ) -> None:
         self.resolution = fixed = resolution
+        if not fixed.fixed:
+            reach.refuse_if_hopeless()
         self._reach, self._tol, self._kinks, self._dense = reach, tol, kinks, dense
         self.stock, self.rate = StockAxis(reach, fixed, kinks), RateAxis(reach, fixed, kinks)
         self.directions = ["rate", *["stock"] * self.stock.matters, "time", "domain"]

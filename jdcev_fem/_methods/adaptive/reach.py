@@ -15,11 +15,13 @@ from jdcev_fem._finance.case import knots_of
 from jdcev_fem._finance.rate import Rate
 from jdcev_fem._methods.adaptive.coefficients import Coefficients, Values
 from jdcev_fem._methods.adaptive.grading import merged, resolving
+from jdcev_fem._runtime.errors import ToleranceError
 
 _TIMES = (np.arange(8) + 0.5) / 8
 _PARTS = np.array([[1, 1, 0, 0, 0, 0, 0, 0], [1, 1, 1, 1, 0, 0, 0, 0], [1] * 8]) / [[2], [4], [8]]
 _HORIZONS = np.array([0.25, 0.5, 1.0])
 _EXPONENTS = np.array([0.3, 1, 2.5, 6, 12, 24, 60, 400])
+_MOST_GROWTH = 15.0
 _NEGLIGIBLE = -40.0
 _DISTANCES = np.geomspace(1e-6, 2000, 240)
 
@@ -100,6 +102,18 @@ class Reach:
         """How fast the solution keeps changing, however late."""
         if relative:
             self.slow += float(self._line(self.x.extent(-1.0)[1], 0.0).intensity.mean())
+
+    def refuse_if_hopeless(self) -> None:
+        """Refuse at once a rate so wild that no grid could follow the discount factor."""
+        variance = self.rate.integral_variance(self.horizon)
+        if variance > 2 * _MOST_GROWTH:
+            hazard = self._line(self.x.extent(-1.0)[1], 0.0).intensity.mean()
+            if variance / 2 - hazard * self.horizon > _MOST_GROWTH:
+                raise ToleranceError(
+                    f"no tolerance can be met: ∫r has a variance of {variance:.3g} by year "
+                    f"{self.horizon:.3g}, which multiplies the discount factor by "
+                    f"exp({variance / 2:.3g}); check rate.delta and rate.kappa"
+                )
 
     def deviation(self, t: float) -> float:
         """About how far x diffuses by time t."""

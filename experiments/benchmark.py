@@ -162,8 +162,9 @@ def paper(B: float) -> None:
 def leaks() -> None:
     """The growth of the process over 5,000 prices, on more meshes than are kept."""
     case, sizes = reference.case("five-weeks"), []
+    fixed = {"stock_degree": 2, "rate_degree": 2, "stages": 1}
     for count in range(5500):
-        jd.price(case, resolution={"stock_cells": 1 + count % 30, "stock_degree": 2})
+        jd.price(case, resolution=fixed | {"stock_cells": 1 + count // 20 % 15})
         sizes.append(int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize())
     row("growth of memory over 5,000 prices", f"{(sizes[-1] - sizes[499]) / 2**20:.0f} MB")
 

@@ -3,7 +3,8 @@
     python experiments/random_sweep.py [CASES [SEED]]
 
 Half of the cases have a closed form (δ = 0 or β = 0), and are priced at tolerances 1e-4 and 1e-6.
-The rest are priced at 1e-4 against a run at 1e-6 with the stock rescaled. Under mpirun the ranks
+The rest are priced at 1e-4 against a run at 1e-5 with the stock rescaled. Cases with a
+wild rate are counted apart. Under mpirun the ranks
 share the cases.
 """
 
@@ -28,7 +29,7 @@ class Row(NamedTuple):
     error: float
     estimate: float
     seconds: float
-    discount: float
+    variance: float
 
 
 def draw(seed: int, number: int) -> jd.Case:
@@ -78,28 +79,28 @@ def attempt(case: jd.Case, tol: float) -> tuple[float, float]:
 def measure(seed: int, number: int) -> list[Row]:
     """Price one case against its reference."""
     case = draw(seed, number)
-    stock = case.stock
-    if case.rate.delta == 0 or stock.beta == 0:
-        group, tolerances = "closed form", (1e-4, 1e-6)
-        reference = jd.price(case, "closed-form", comm=MPI.COMM_SELF).price
-    else:
-        group, tolerances, factor = "finer run", (1e-4,), 3**-stock.beta
-        scaled = {"s0": 3 * stock.s0, "a1": factor * stock.a1, "a2": factor * stock.a2}
-        reference, _ = attempt(case.replace({f"stock.{k}": x for k, x in scaled.items()}), 1e-6)
+    stock, variance = case.stock, float(case.rate.integral_variance(case.bond.maturity))
+    exact = case.rate.delta == 0 or stock.beta == 0
+    group = "Var[∫r] above 2" if variance > 2 else "closed form" if exact else "finer run"
     rows = []
-    for tol in tolerances:
+    for tol in (1e-4, 1e-6) if group == "closed form" else (1e-4,):
         started = time.process_time()
         price, estimate = attempt(case, tol)
-        seconds = time.process_time() - started
-        with np.errstate(over="ignore"):
-            discount = float(case.rate.discount(case.bond.maturity))
-        rows.append(Row(number, group, tol, abs(price - reference), estimate, seconds, discount))
+        seconds, reference = time.process_time() - started, math.nan
+        if exact and math.isfinite(price):
+            reference = jd.price(case, "closed-form", comm=MPI.COMM_SELF).price
+        elif math.isfinite(price):
+            factor = 3**-stock.beta
+            scaled = {"s0": 3 * stock.s0, "a1": factor * stock.a1, "a2": factor * stock.a2}
+            reference, _ = attempt(case.replace({f"stock.{k}": x for k, x in scaled.items()}), 1e-5)
+        rows.append(Row(number, group, tol, abs(price - reference), estimate, seconds, variance))
+        print(rows[-1], file=sys.stderr, flush=True)
     return rows
 
 
 def report(rows: list[Row]) -> None:
-    """Print a table by reference and tolerance, then every case that went wrong."""
-    print("| reference | tol | cases | refused | unchecked | worst error / tol |", end="")
+    """Print a table by group and tolerance, then every case that went wrong."""
+    print("| group | tol | cases | refused | unchecked | worst error / tol |", end="")
     print(" worst error / estimate | median s | 95% s | worst s |\n" + "|---" * 10 + "|")
     for group, tol in sorted({(row.group, row.tol) for row in rows}, key=lambda k: (k[0], -k[1])):
         error, estimate, seconds = np.array([r[3:6] for r in rows if r[1:3] == (group, tol)]).T
@@ -116,7 +117,7 @@ def report(rows: list[Row]) -> None:
 
 
 if __name__ == "__main__":
-    count, seed = [int(word) for word in sys.argv[1:]] + [400, 2026][len(sys.argv) - 1 :]
+    count, seed = [int(word) for word in sys.argv[1:]] + [200, 2026][len(sys.argv) - 1 :]
     world = MPI.COMM_WORLD
     # Pairs go to one rank, so that each has its share of the slower cases, with a random rate.
     numbers = [n for n in range(count) if n // 2 % world.size == world.rank]

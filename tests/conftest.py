@@ -101,6 +101,9 @@ def mpirun():
 
     def call(count, program, *arguments, **options):
         start = ["-m", "jdcev_fem"] if program == "jdcev" else [program]
+        # The launcher's own limit ends the job even if pytest is killed first.
+        limit = {"MPIEXEC_TIMEOUT": options.get("timeout", 120) + 5}
+        options["env"] = limit | options.get("env", {})
         return _execute([launcher, "-n", count, sys.executable, *start, *arguments], **options)
 
     return call

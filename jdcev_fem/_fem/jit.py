@@ -4,6 +4,7 @@ import fcntl
 import functools
 import hashlib
 import platform
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,6 +20,18 @@ from jdcev_fem._runtime.stack import compiling
 # FFCx rounds table entries within 1e-6 of 0 or ±1 by default, which shows at high degree.
 _FFCX_OPTIONS = {"table_rtol": 1e-14, "table_atol": 1e-14}
 
+# Sums may be reordered, which takes a quarter off the paper method's right-hand side. NaN and
+# infinity keep their meaning, since they are how an undefined coefficient is noticed.
+_OPTIMISED = [
+    "-O3",
+    "-g0",
+    "-fno-math-errno",
+    "-ffp-contract=fast",
+    "-fassociative-math",
+    "-fno-signed-zeros",
+    "-fno-trapping-math",
+]
+
 
 @functools.cache
 def _processor() -> str:
@@ -30,7 +43,7 @@ def _processor() -> str:
 
 def compiler_flags() -> list[str]:
     """The C flags for every kernel."""
-    return ["-O3", "-g0", "-fno-math-errno", *(["-march=native"] if _processor() else [])]
+    return [*_OPTIMISED, *(["-march=native"] if _processor() else [])]
 
 
 @contextmanager
@@ -44,21 +57,10 @@ def locked_cache() -> Iterator[Path]:
     folder = dolfinx.jit.get_options()["cache_dir"] / f"jdcev-{kind}"
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / "lock").open("w") as lock:
-        try:
+        with suppress(OSError):  # A file system without locks: FFCx's own markers must do.
             fcntl.flock(lock, fcntl.LOCK_EX)
-        except OSError:  # A file system without locks: FFCx's own markers must do.
-            pass
-        else:
-            for source in folder.glob("libffcx_*.c"):
-                if not source.with_suffix(".c.cached").exists():
-                    source.unlink()
         with compiling():
             yield folder
-
-
-def jit_options(folder: Path) -> dict[str, Any]:
-    """DOLFINx's JIT options for the folder that `locked_cache` gave."""
-    return {"cache_dir": folder, "cffi_extra_compile_args": compiler_flags(), "timeout": 120}
 
 
 def compile_form(form: Any, purpose: str) -> Any:
@@ -67,11 +69,22 @@ def compile_form(form: Any, purpose: str) -> Any:
     The result is not tied to a mesh: `dolfinx.fem.create_form` attaches it to one.
     """
     with locked_cache() as folder:
-        seen = folder / f"{form.signature()[:32]}.seen"
+        flags = compiler_flags()
+        identity = f"{form.signature()} {flags} {dolfinx.__version__} {sys.version}"
+        seen = folder / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.seen"
         if not seen.exists():
             announce(f"Compiling {purpose}; later runs reuse it")
+            _remove_unfinished(folder)
+        options = {"cache_dir": folder, "cffi_extra_compile_args": flags, "timeout": 120}
         compiled = dolfinx.fem.compile_form(
-            MPI.COMM_SELF, form, {**_FFCX_OPTIONS, "scalar_type": "float64"}, jit_options(folder)
+            MPI.COMM_SELF, form, {**_FFCX_OPTIONS, "scalar_type": "float64"}, options
         )
         seen.touch()
     return compiled
+
+
+def _remove_unfinished(folder: Path) -> None:
+    """Delete what a killed run left half compiled, which FFCx would wait on until it timed out."""
+    for source in folder.glob("libffcx_*.c"):
+        if not source.with_suffix(".c.cached").exists():
+            source.unlink()

@@ -102,10 +102,13 @@ class _Kernel:
         domain = ufl.Mesh(self.geometry)
         self.fields = c = ufl.Coefficient(ufl.FunctionSpace(domain, self.field_element))
         self.walls = ufl.Constant(domain, (5,))
+        # Lists, since UFL prints arrays slowly, and to eight digits, for the form's signature.
         rule = {
             "quadrature_rule": "custom",
-            "quadrature_points": np.column_stack([np.repeat(x, len(z)), np.tile(z, len(x))]),
-            "quadrature_weights": np.outer(wx, wz).ravel(),
+            "quadrature_points": np.column_stack(
+                [np.repeat(x, len(z)), np.tile(z, len(x))]
+            ).tolist(),
+            "quadrature_weights": np.outer(wx, wz).ravel().tolist(),
         }
         dx = ufl.Measure("dx", domain, metadata=rule)
         ds = ufl.Measure("ds", domain, metadata={"quadrature_degree": 2 * max(len(x), len(z)) - 1})

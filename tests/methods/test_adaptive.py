@@ -9,9 +9,6 @@ import reference
 import jdcev_fem as jd
 from jdcev_fem._methods.adaptive import refine
 
-# The reference for `absorbed` is 4.9e-7 low, as a boundary at S = e⁻¹⁸ would make it. With δ = 0
-# the same case has a closed form, to which the test below holds it far more tightly.
-
 
 @pytest.mark.parametrize("tol", [1e-4, 1e-6])
 @pytest.mark.parametrize("name", [*reference.PRICES, "dated"])
@@ -24,6 +21,7 @@ def test_the_error_is_within_the_tolerance_and_the_estimate_is_honest(name, tol)
 
 
 def test_default_by_diffusion_alone_matches_the_closed_form():
+    """We converge to 4.9e-7 above the reference for `absorbed`. With δ = 0 a formula can judge."""
     case = reference.case("absorbed").replace({"rate.delta": 0})
     assert jd.price(case, tol=1e-7).price == pytest.approx(
         jd.price(case, "closed-form").price, abs=1e-8

@@ -47,16 +47,14 @@ def test_an_added_reaction_is_no_default_and_a_source_is_paid_until_default():
 
 
 @pytest.mark.parametrize(("volatility", "tolerance"), [(0.08, 5e-6), (0.2, 1e-4)])
-def test_cox_ingersoll_ross_rates(monkeypatch, volatility, tolerance):
+def test_cox_ingersoll_ross_rates(volatility, tolerance):
     """The second volatility breaks Feller's condition, so the rate touches its floor."""
     r0, kappa, theta, T = 0.03, 0.2, 0.04, 3
     bond = {"face": 1, "maturity": T, "coupon_rate": 0, "frequency": 1}
     rate = {"r0": r0, "kappa": kappa, "theta": theta, "delta": volatility}
     model = jd.Model(rate_volatility=lambda t, r: volatility * ufl.sqrt(r), rate_floor=0)
-    monkeypatch.setattr("jdcev_fem._methods.paper.check", lambda *_: None)  # The formula judges.
-    result = jd.price(
-        jd.Case.parse({"bond": bond, "rate": rate}), "paper", model=model, steps_per_year=180
-    )
+    case = jd.Case.parse({"bond": bond, "rate": rate})
+    result = jd.price(case, "paper", model=model, steps_per_year=180)
 
     gamma = np.sqrt(kappa**2 + 2 * volatility**2)
     denominator = (gamma + kappa) * np.expm1(gamma * T) + 2 * gamma
@@ -65,6 +63,7 @@ def test_cox_ingersoll_ross_rates(monkeypatch, volatility, tolerance):
     exact = level ** (2 * kappa * theta / volatility**2) * np.exp(-loading * r0)
     assert result.settings["y_min"] == 0
     assert result.price == pytest.approx(exact, abs=tolerance)
+    assert jd.price(case, model=model).price == pytest.approx(exact, abs=1e-6)
 
 
 def test_a_term_in_the_stock_needs_a_stock():

@@ -44,8 +44,9 @@ def march(
                 solutions[sub] = Solution(payoff, forced=sub.kind == "sources")
             if not solutions:
                 continue
-            for start, end in stepper.steps(late, early, count, analytic):
-                factor, income = problem.boundary_step(start, end, edge)
+            data = problem.boundary_steps(np.linspace(late, early, count + 1), edge)
+            prepared = stepper.steps(late, early, count, analytic)
+            for _, (factor, income) in zip(prepared, data, strict=True):
                 for solution in solutions.values():
                     boundary = factor * solution.values[stepper.fixed] + solution.forced * income
                     stepper.advance(solution, boundary)

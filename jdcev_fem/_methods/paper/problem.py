@@ -1,7 +1,7 @@
 """The initial-boundary value problem: its payoffs, its boundary conditions and their data."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,8 @@ from jdcev_fem._methods.paper.domain import spot
 from jdcev_fem._methods.paper.formulation import Box, Formulation, Local, constants
 
 _THINNEST_LAYER = 1 / 64  # Of the domain: the spacing of Mesh 32's nodes.
-_GAUSS_PAIR = 0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3)
+_GAUSS_PAIR = 0.5 + np.array([[[-0.5]], [[0.5]]]) / np.sqrt(3)
+_STEPS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -68,18 +69,19 @@ class Problem:
         values = self.local(t, points).payoff if kind == "u2" else float(kind == "u1")
         return self.alive(points, values)
 
-    def boundary_step(self, start: float, end: float, points: Array) -> tuple[Array, Array]:
-        """The factor exp(−∫l) by which a step scales the paper's f, and what a source adds to it.
-
-        f solves the equation with the point held still.
-        """
-        step = start - end
-        at = self.local(end + step * _GAUSS_PAIR, points)
-        with np.errstate(all="ignore"):
-            exponent = step * at.reaction.mean(axis=0)
-            annuity = step * np.where(exponent == 0, 1, -np.expm1(-exponent) / exponent)
-            income = annuity * at.source.mean(axis=0)
-            return self.alive(points, np.exp(-exponent)), self.alive(points, income)
+    def boundary_steps(self, times: Array, points: Array) -> Iterator[tuple[Array, Array]]:
+        """For each step back through `times`, the factor exp(−∫l) by which it scales the paper's f,
+        and what a source adds to it. f solves the equation with the point held still."""
+        for first in range(0, len(times) - 1, _STEPS_AT_ONCE):
+            batch = times[first : first + _STEPS_AT_ONCE + 1, None]
+            step = batch[:-1] - batch[1:]
+            at = self.local(batch[1:] + step * _GAUSS_PAIR, points)
+            with np.errstate(all="ignore"):
+                exponent = step * at.reaction.mean(axis=0)
+                annuity = step * np.where(exponent == 0, 1, -np.expm1(-exponent) / exponent)
+                income = annuity * at.source.mean(axis=0)
+                factor = np.exp(-exponent)
+            yield from zip(self.alive(points, factor), self.alive(points, income), strict=True)
 
     def stepper(self, space: Space, options: Mapping[str, Any], stack: ExitStack) -> Stepper:
         """The scheme on this space, with these boundary conditions."""

@@ -30,8 +30,10 @@ def describe(case: Case, result: Result) -> str:
     """The price, what follows from it, and how it was computed."""
     schedule = schedule_of(case.bond)
     error, note = _uncertainty(case, result)
+    # The estimate stands beside the price and far exceeds its true error, so two units may do.
+    price = supported(result.price, error / 2 if result.error_estimate else error)
     groups = [
-        [("Price", supported(result.price, error), note), *_quotes(case, result, schedule, error)],
+        [("Price", price, note), *_quotes(case, result, schedule, error)],
         list(_parts(result, error)),
         list(_sensitivities(case, result)),
     ]
@@ -90,7 +92,7 @@ def _sensitivities(case: Case, result: Result) -> Iterator[Row]:
     if doubts is None:
         return
     for name, key in _SENSITIVITIES.items():
-        if case.stock or "S" not in name:
+        if key in doubts and (case.stock or "S" not in name):
             doubt = doubts[key]
             note = f"± {_rounded_up(doubt)}" if doubt > 1 else ""
             yield name, supported(getattr(result, key), doubt), note

@@ -105,13 +105,14 @@ def _solve(case: Case, times: Array, settings: _Settings, extension: Extension) 
     risky = solve(0.7 if extension else 1, distance=apart)
     alive = solve(1, discounting="intensity")
     discount = riskless.u1(times) if riskless else case.rate.discount(times)
+    credit_spread = np.log(discount / risky.u1(times)) / times
     return Curve(
         maturities=times,
         discount=discount,
         u1=risky.u1(times),
         u2=risky.u2(times),
         survival=np.clip(alive.u1(times), 0, 1),
-        credit_spread_bp=1e4 * np.log(discount / risky.u1(times)) / times,
-        cds_spread_bp=1e4 * risky.cds_spread(times, recovery),
+        credit_spread_bp=1e4 * credit_spread.clip(-np.inf if extension else 0),
+        cds_spread_bp=1e4 * risky.cds_spread(times, recovery).clip(0),
         error_estimate=max(alive.error, risky.error + (riskless.error if riskless else 0.0)),
     )

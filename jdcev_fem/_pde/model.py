@@ -53,20 +53,17 @@ class Equation:
 
     def volatility(self, t: Expr, S: Expr) -> Expr:
         """σ = a(t)·S^β."""
-        a = self.extension.model.a
-        return (a(t) if a else self.p.a) * S**self.p.beta
+        return self.extension.model.replaced("a", self.p.a, t) * S**self.p.beta
 
     def intensity(self, t: Expr, S: Expr, r: Expr) -> Expr:
         """λ = b(t) + c·σ²."""
         model = self.extension.model
-        if model.intensity:
-            return model.intensity(t, S, r)
-        return (model.b(t) if model.b else self.p.b) + self.p.c * self.volatility(t, S) ** 2
+        own = model.replaced("b", self.p.b, t) + self.p.c * self.volatility(t, S) ** 2
+        return model.replaced("intensity", own, t, S, r)
 
     def rate_volatility(self, t: Expr, r: Expr) -> Expr:
         """δ."""
-        replaced = self.extension.model.rate_volatility
-        return replaced(t, r) if replaced else self.p.delta
+        return self.extension.model.replaced("rate_volatility", self.p.delta, t, r)
 
     def stock(self, t: Expr, S: Expr, r: Expr) -> Term:
         """½σ²S² ∂SS + rS ∂S."""
@@ -79,8 +76,7 @@ class Equation:
 
     def rate(self, t: Expr, S: Expr, r: Expr) -> Term:
         """½δ² ∂rr + κ(θ − r) ∂r."""
-        replaced = self.extension.model.rate_drift
-        drift = replaced(t, r) if replaced else self.p.pull - self.p.kappa * r
+        drift = self.extension.model.replaced("rate_drift", self.p.pull - self.p.kappa * r, t, r)
         return Term(diffusion=[[0, 0], [0, self.rate_volatility(t, r) ** 2 / 2]], drift=[0, drift])
 
     def correlation(self, t: Expr, S: Expr, r: Expr) -> Term:

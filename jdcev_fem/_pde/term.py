@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any
 
 from jdcev_fem._runtime.errors import InputError
@@ -50,6 +51,30 @@ class Model:
             part = getattr(self, entry.name)
             if entry.name != "rate_floor" and part is not None and not callable(part):
                 raise InputError(f"Model.{entry.name} = {part!r}: it must be a function")
+        floor = self.rate_floor
+        if floor is not None and not (isinstance(floor, Real) and -1 < floor < 1):
+            raise InputError(f"Model.rate_floor = {floor!r}: it must be a number between -1 and 1")
+
+    def replaced(self, name: str, own: Expr, *arguments: Expr) -> Expr:
+        """The value of the part `name`, which is `own` unless it has been replaced."""
+        part = getattr(self, name)
+        return call(part, f"Model.{name}", *arguments) if part else own
+
+
+def call(function: Callable[..., Any], name: str, *arguments: Expr) -> Any:
+    """Call a user's function, and blame it by `name` if it fails or returns nothing."""
+    try:
+        value = function(*arguments)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name} raised {type(error).__name__}: {error}. Its arguments are UFL expressions, so "
+            "use ufl.exp, ufl.sqrt and ufl.conditional, not math, numpy or `if`"
+        ) from error
+    if value is None:
+        raise InputError(f"{name} returned None: it must return a value")
+    return value
 
 
 @dataclass(frozen=True)

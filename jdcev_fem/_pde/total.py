@@ -9,7 +9,7 @@ import ufl
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
-from jdcev_fem._pde.term import Expr, Term, TermFunction
+from jdcev_fem._pde.term import Expr, Term, TermFunction, call
 from jdcev_fem._runtime.errors import InputError
 
 Pair = tuple[Expr, Expr]
@@ -42,13 +42,7 @@ def depends_on(expression: Expr, symbol: Expr) -> bool:
 
 def _entries(function: TermFunction, t: Expr, S: Expr, r: Expr) -> list[Expr]:
     name = f"the term {getattr(function, '__name__', function)!r}"
-    try:
-        term = function(t, S, r)
-    except Exception as error:
-        raise InputError(
-            f"{name} raised {type(error).__name__}: {error}. It is called with (t, S, r) as UFL "
-            "expressions, so use ufl.exp, ufl.sqrt and ufl.conditional, not math, numpy or `if`"
-        ) from error
+    term = call(function, name, t, S, r)
     if not isinstance(term, Term):
         raise InputError(f"{name} returned {term!r}: it must return a jdcev_fem.Term")
     diffusion = _scalars(term.diffusion, (2, 2), f"the diffusion of {name}")

@@ -158,7 +158,8 @@ def test_the_interval_sets_the_digits_of_the_price_and_the_yield():
 
 
 def test_a_sensitivity_has_the_digits_of_its_own_error():
-    values = {"dV_dS": 0.123456, "d2V_dr2": 1960.61, "other_errors": {"dV_dS": 1e-3, "d2V_dr2": 9}}
+    errors = {"dV_dS": 3e-3, "d2V_dr2": 27}
+    values = {"dV_dS": 0.123456, "d2V_dr2": 1960.61, "other_errors": errors}
     text = describe(jd.load_case("ubs"), jd.Result(102.6, "x", error_estimate=1e-7, **values))
     assert re.search(r"dV/dS +0\.12\n", text)
     assert re.search(r"d²V/dr² +1961  ± 27\n", text)

@@ -92,6 +92,21 @@ def test_a_term_that_does_not_separate_in_time_and_the_stock():
     assert_price(result, paid_while(expected))
 
 
+@pytest.mark.parametrize(
+    ("parts", "cause"),
+    [
+        ({"b": lambda t: -0.5}, "negative intensity"),
+        ({"rate_floor": 0}, "volatility must be zero"),
+        ({"rate_floor": "0"}, "must be a number"),
+        ({"intensity": lambda t, S: 0.01}, "Model.intensity raised TypeError"),
+        ({"a": lambda t: None}, "Model.a returned None"),
+    ],
+)
+def test_a_faulty_replacement_is_refused_by_name(parts, cause):
+    with pytest.raises(jd.InputError, match=cause):
+        jd.price(ZERO_COUPON, model=jd.Model(**parts))
+
+
 def test_a_term_is_read_anew_at_every_call():
     spread = [0.0]
 

@@ -139,6 +139,28 @@ def test_dates_work_and_a_right_in_the_past_has_lapsed():
     assert dated.rights_value > 1
 
 
+def test_a_window_gains_from_the_day_on_which_30_360_stands_still():
+    # No interest accrues from 31 March to 1 April, so the issuer gains by waiting until then.
+    window = {"start": date(2027, 3, 30), "end": date(2027, 5, 1), "price": 100}
+    flat = {"stock": None, "rate.delta": 0, "rate.r0": 0.03, "rate.theta": 0.03}
+    case = reference.dated_case().replace(flat | {"bond.coupon_rate": 0.08, "bond.call": [window]})
+    coupons = 4 * (math.exp(-0.03 * 66 / 365) + math.exp(-0.03 * 250 / 365))
+    days = {385: 135, 386: 136, 387: 136, 388: 137}  # from today: accrued under 30/360
+    best = min((100 + 8 * n / 360) * math.exp(-0.03 * day / 365) for day, n in days.items())
+    assert jd.price(case).price == pytest.approx(coupons + best, abs=1e-4)
+
+
+def test_a_worthless_put_with_notice_leaves_a_callable_convertible_as_it_is():
+    puts = [{"at": 3, "price": 105}, {"at": 2.52, "price": 1, "notice": 0.1}]
+    assert jd.price(known.afv(put=puts)).price == pytest.approx(known.AFV_PRICES[0.02], abs=2e-3)
+
+
+def test_the_domain_follows_a_call_price_that_falls_by_more_than_the_stock_can_move():
+    calls = [{"start": 0.1, "end": 1, "price": 150}, {"start": 0.5, "end": 1, "price": 100}]
+    case = reference.varied(**FLAT, a2=0.01, maturity=1, conversion_ratio=80, call=calls)
+    assert jd.price(case).price == pytest.approx(102.5 * math.exp(-0.015), abs=1e-3)
+
+
 def test_sensitivities_do_not_oscillate_across_the_stock():
     spots = np.linspace(80, 125, 7)
     results = [jd.price(known.afv(s0=s0)) for s0 in spots]

@@ -1,7 +1,7 @@
 """The tuned solver against section 4 of the paper, transcribed with dense matrices.
 
-It shares no code with the package: A, v, l and f are the printed ones, every step is built afresh
-and solved directly, and each sub-problem runs alone.
+The transcription shares no code with the package: A, v, l and f are the printed ones, every step
+is built afresh and solved directly, and each sub-problem runs alone.
 """
 
 import numpy as np
@@ -9,6 +9,9 @@ import pytest
 import reference
 
 import jdcev_fem as jd
+from jdcev_fem._methods.paper.formulation import Box, constants, formulate
+from jdcev_fem._pde.numeric import Numeric, new_symbol
+from jdcev_fem._pde.term import Extension
 
 CASE = reference.varied("jpm", maturity=2)
 STOCK, RATE = CASE.stock, CASE.rate
@@ -28,6 +31,21 @@ def coefficients(t, x):
         (beta + 1) * mixed / S - RATE.kappa * RATE.theta * growth,
     ]
     return np.array(A), np.array(v), l
+
+
+def test_the_derived_A_v_and_l_are_the_printed_ones():
+    size, t = HIGH - LOW, 1.3
+    values = constants(CASE, Box(LOW[0], HIGH[0], LOW[1], HIGH[1], 0, 2), np.array([t]))[:, 0]
+    symbols = [new_symbol() for _ in range(len(values) + 2)]
+    form = formulate(CASE, Extension()).operator(symbols[:-2], symbols[-2:])
+    points = np.random.default_rng(0).random((2, 20))
+    entries = [form.A[i, j] for i in range(2) for j in range(2)] + [form.v[0], form.v[1], form.l]
+    derived = Numeric(entries)(dict(zip(symbols, [*values, *points], strict=True)))
+
+    # The package works on the unit square, so the printed ones are scaled to it.
+    A, v, l = coefficients(t, LOW[:, None] + size[:, None] * points)
+    printed = [*(A / np.outer(size, size)[:, :, None]).reshape(4, -1), *(v / size[:, None]), l]
+    assert np.array(np.broadcast_arrays(*derived)) == pytest.approx(np.array(printed), rel=1e-12)
 
 
 def gradient(function, x):

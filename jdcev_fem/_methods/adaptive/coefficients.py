@@ -110,6 +110,11 @@ class Coefficients:
         self.z_floor = -np.inf if model.rate_floor is None else model.rate_floor - case.rate.r0
         self.smooth = all(axes[1:] == (False, False) for axes in moves)
         """Whether every coefficient is smooth in x and z."""
+        if model.rate_floor is not None and self(0.0, 0.0, self.z_floor).A_zz > 1e-12:
+            raise InputError(
+                f"Model.rate_floor = {model.rate_floor}: the rate's volatility must be zero there, "
+                "or the rate would cross it"
+            )
 
     def centre(self, t: Any) -> Any:
         """m(t)."""
@@ -131,6 +136,7 @@ class Coefficients:
             spare = values.A_xx * values.A_zz * (1 + 1e-9) - values.A_xz**2 / 4
             faults = {
                 "has a coefficient that is not finite": ~np.isfinite(sum(values)),
+                "has a negative intensity of default": np.less(values.intensity, -1e-12),
                 "has a diffusion that is not positive semi-definite": (spare < -1e-20)
                 | (values.A_xx < -1e-14)
                 | (values.A_zz < -1e-14),

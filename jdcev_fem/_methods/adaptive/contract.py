@@ -128,9 +128,12 @@ class Contract:
         # An open window lets the decision be taken an instant before the coupon, too.
         if coupon and self._obstacle(t - 2 * SAME_TIME):
             value = chosen(value, self.claims(t - 2 * SAME_TIME, windows_only=True))
-        if before != after:
-            straight = projection.project(projection.sample(straight, before - after))
-        return projection.project(value), straight + coupon
+        return projection.project(value), self._moved(t, straight) + coupon
+
+    def _moved(self, t: float, values: Array) -> Array:
+        """A function on the mesh as it stands just after time t, on the mesh just before."""
+        shift = self._frame.before(t) - float(self._frame(np.array(t))[0])
+        return self._projection.project(self._projection.sample(values, shift)) if shift else values
 
     def _obstacle(self, middle: float) -> Bounds | None:
         windows = (option.is_window and option.open_at(middle) for option in self._rights.options)
@@ -153,14 +156,15 @@ class Contract:
         projection, schedule = self._projection, self._schedule
         end = min(t + option.notice, schedule.maturity)
         coupon = coupon_at(schedule, end)
-        amount = option.price + schedule.accrued(end) + coupon - self.shares(projection.x)
+        shares = self.shares(projection.x + self._frame.before(end))
+        amount = option.price + schedule.accrued(end) + coupon - shares
         kept = coupon if end < schedule.maturity - SAME_TIME else 0.0
         redeemed = np.maximum(amount, kept) + 0 * projection.z
         convert = [Claim("convert", shares=True)]
         (row,) = self._notice_sweep.run(
             projection.project(redeemed)[None],
             merged(self._grid.breaks, t, end, SAME_TIME),
-            lambda when, rows: rows + coupon_at(schedule, when),
+            lambda when, rows: self._moved(when, rows[0])[None] + coupon_at(schedule, when),
             lambda _: (lambda when: self._bounds(when, convert)) if self._converts_early else None,
         )
         return row

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jdcev_fem._finance.arrays import Array
+from jdcev_fem._finance.dated import DAYS_A_YEAR
 from jdcev_fem._finance.exercise import Rights
 from jdcev_fem._finance.results import ExerciseRegions
 from jdcev_fem._finance.schedule import SAME_TIME, Schedule
@@ -47,7 +48,10 @@ def solve_with_rights(
     motion = None if frame.kink is None else frame
     discretiser = Discretiser(coefficients, T, settings.petsc_options, motion)
     low, high = plan.stock.shown(-4)
-    x_ends = (low, max(high, (frame.kink or 0.0) + 0.1))
+    if rights.shares:  # Far past the point where the shares are worth the face, nothing changes.
+        turn = max(frame.kink or 0.0, -np.log(rights.shares * coefficients.s0), 0.0)
+        high = min(max(high, turn + 0.1), turn + 0.5)
+    x_ends = (low, high)
     z_ends = (0.0, 0.0) if reach.rate_is_known else plan.rate.shown(-4)
     exact = straight.combine(lambda r: r.values), straight.combine(lambda r: r.sensitivities)
 
@@ -95,10 +99,25 @@ def _within(nodes: Array, ends: tuple[float, float]) -> Array:
 def _dates(rights: Rights, schedule: Schedule) -> Array:
     """Every time at which a cash flow or an obstacle begins, ends or turns."""
     dates = list(schedule.times)
+    windows = any(option.is_window for option in rights.options)
+    turns = np.append(schedule.times, _turns_of_accrual(schedule) if windows else [])
     for option in rights.options:
         dates += [option.first, option.last]
-        dates += [t for t in schedule.times - option.notice if option.open_at(t)]
+        dates += [t for t in turns - option.notice if option.open_at(t)]
     return merged(dates, 0, schedule.maturity, SAME_TIME)
+
+
+def _turns_of_accrual(schedule: Schedule) -> Array:
+    """The days on which interest starts to accrue at another pace.
+
+    Under 30/360 it stands still on a 31st and leaps at the end of February. Whoever can choose the
+    day gains by that, and every grid that stepped over those days would miss the gain alike.
+    """
+    days = np.arange(int(schedule.maturity * DAYS_A_YEAR) + 1) / DAYS_A_YEAR
+    paid = np.append(0, np.cumsum(schedule.coupons))
+    earned = paid[np.searchsorted(schedule.times, days + SAME_TIME)]
+    earned = earned + [schedule.accrued(t) for t in days]
+    return days[1:-1][np.abs(np.diff(earned, 2)) > 1e-8]
 
 
 def _kinks(rights: Rights, coefficients: Coefficients, frame: Frame, maturity: float) -> Kinks:
@@ -110,6 +129,7 @@ def _kinks(rights: Rights, coefficients: Coefficients, frame: Frame, maturity: f
         bool(rights.shares),
         () if frame.kink is None else (frame.kink,),
         early or any(option.is_window for option in rights.options),
+        frame.travel,
     )
 
 

@@ -12,32 +12,35 @@ import numpy as np
 
 from jdcev_fem._finance.arrays import Array
 from jdcev_fem._finance.exercise import Rights
-from jdcev_fem._finance.schedule import Schedule
+from jdcev_fem._finance.schedule import SAME_TIME, Schedule
 
 
 class Frame:
     """The offset of the mesh along x. `breaks` must hold every coupon and end of a window.
 
-    `kink` is the mesh coordinate of the kink, or `None` if there is none to follow.
+    `kink` is the mesh coordinate of the kink, or `None` if there is none to follow. `travel`
+    holds the least and the greatest offset.
     """
 
     def __init__(self, rights: Rights, schedule: Schedule, breaks: Array, s0: float) -> None:
         self._breaks = breaks
-        calls = [option for option in rights.options if option.kind == "call" and option.is_window]
-        # Notice rounds the kink off.
-        if not rights.shares or any(option.notice for option in rights.options):
-            calls = []
+        calls = [o for o in rights.options if rights.shares and o.kind == "call" and o.is_window]
         # The call amount, as a line in each span: its value at the start and its slope.
         lines = np.full((len(breaks) - 1, 2), np.nan)
         for line, (early, late) in zip(lines, pairwise(breaks), strict=True):
-            if prices := [call.price for call in calls if call.open_at((early + late) / 2)]:
-                accrued = [schedule.accrued(early + (late - early) * s) for s in (1e-6, 1 - 1e-6)]
-                line[:] = min(prices) + accrued[0], (accrued[1] - accrued[0]) / (late - early)
+            if open_ := [call for call in calls if call.open_at((early + late) / 2)]:
+                call = min(open_, key=lambda call: call.price)
+                inset = min(10 * SAME_TIME, (late - early) / 2)
+                accrued = [schedule.accrued(t + call.notice) for t in (early + inset, late - inset)]
+                line[:] = call.price + accrued[0], (accrued[1] - accrued[0]) / (late - early)
         callable_ = ~np.isnan(lines[:, 0])
         first = lines[callable_.argmax(), 0] if callable_.any() else 1.0
         self.kink = float(np.log(first / (rights.shares * s0))) if callable_.any() else None
         lines[~callable_] = first, 0.0
         self._lines = lines / first
+        starts, slopes = self._lines.T
+        offsets = np.log([starts, starts + slopes * np.diff(breaks)])
+        self.travel = (float(offsets.min()), float(offsets.max()))
 
     def __call__(self, t: Array) -> tuple[Array, Array]:
         """The offset and its speed just after time t. The offset is zero today."""

@@ -49,6 +49,8 @@ class StockAxis:
         high, higher = (self._ends(level)[1] for level in (inner, outer))
         if dies:
             low, lower = far[0], further[0]
+        least, most = self._kinks.travel if self._kinks else (0.0, 0.0)
+        low, lower, high, higher = low - most, lower - most, high - least, higher - least
         low, high = self._limits[0] or low, self._limits[1] or high
         edges = self._graded(low, high, scale, tail - MARGIN)
         return widened(edges, (lower, higher)) if wide else edges, dies
@@ -65,7 +67,8 @@ class StockAxis:
     def _graded(self, low: float, high: float, scale: float, least: float) -> Array:
         profile = self._profile
         x = np.union1d(profile.points, np.linspace(low, high, 200))
-        weight = np.maximum(np.interp(x, profile.points, profile.weight), least)
+        nearest = x + np.clip(-x, *self._kinks.travel) if self._kinks else x
+        weight = np.maximum(np.interp(nearest, profile.points, profile.weight), least)
         density = np.maximum(np.interp(x, profile.points, profile.variation), 1 / (high - low))
         density *= np.exp(weight / 12)
         if kinks := self._kinks:

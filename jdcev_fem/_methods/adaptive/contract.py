@@ -72,7 +72,10 @@ class Contract:
         recovery = coefficients.case.bond.recovery
         mix = np.array([[recovery, 1, 0, rights.shares], [recovery, 1, 0, 0]])
         self._sweep = Sweep(*system, grid.clock, mix)
-        self._notice_sweep = Sweep(*system, grid.clock, mix[:1])
+        self._notice_sweeps = {
+            "call": Sweep(*system, grid.clock, mix[:1]),
+            "put": Sweep(*system, grid.clock, mix[1:]),
+        }
         self._projection = Projection(grid.x, grid.z)
 
     def run(self, watch: Callable[[float, Array, list[Claim]], None]) -> Array:
@@ -98,7 +101,7 @@ class Contract:
         for option in self._rights.options:
             if option.open_at(t) and (option.is_window or not windows_only):
                 if option.notice > SAME_TIME:
-                    claims.append(Claim(option.kind, 0.0, True, self._under_notice(option, t)))
+                    claims.append(self._under_notice(option, t))
                 else:
                     claims.append(Claim(option.kind, option.price + self._schedule.accrued(t)))
         return claims
@@ -148,23 +151,24 @@ class Contract:
         lower, upper = (choose(extreme, claims, values)[0] for extreme in (-far, far))
         return lower, upper
 
-    def _under_notice(self, option: Option, t: float) -> Array:
-        """W at time t of a bond that will be redeemed when the notice runs out.
+    def _under_notice(self, option: Option, t: float) -> Claim:
+        """The bond at time t, once it is to be redeemed when the notice runs out.
 
-        Until then it pays its coupons, can default and can be converted.
+        Until then it pays its coupons and can default. A called bond can still be converted; a
+        holder who has put it has given that up.
         """
         projection, schedule = self._projection, self._schedule
-        end = min(t + option.notice, schedule.maturity)
+        end, called = min(t + option.notice, schedule.maturity), option.kind == "call"
         coupon = coupon_at(schedule, end)
-        shares = self.shares(projection.x + self._frame.before(end))
+        shares = called * self.shares(projection.x + self._frame.before(end))
         amount = option.price + schedule.accrued(end) + coupon - shares
         kept = coupon if end < schedule.maturity - SAME_TIME else 0.0
         redeemed = np.maximum(amount, kept) + 0 * projection.z
-        convert = [Claim("convert", shares=True)]
-        (row,) = self._notice_sweep.run(
+        converts, convert = called and self._converts_early, [Claim("convert", shares=True)]
+        (row,) = self._notice_sweeps[option.kind].run(
             projection.project(redeemed)[None],
             merged(self._grid.breaks, t, end, SAME_TIME),
             lambda when, rows: self._moved(when, rows[0])[None] + coupon_at(schedule, when),
-            lambda _: (lambda when: self._bounds(when, convert)) if self._converts_early else None,
+            lambda _: (lambda when: self._bounds(when, convert)) if converts else None,
         )
-        return row
+        return Claim(option.kind, 0.0, called, row)

@@ -162,7 +162,7 @@ def paper(B: float) -> None:
 def leaks() -> None:
     """The growth of the process over 5,000 prices, on more meshes than are kept."""
     case, sizes = reference.case("five-weeks"), []
-    fixed = {"stock_degree": 2, "rate_degree": 2, "stages": 1}
+    fixed = {"stock_degree": 2, "rate_degree": 2, "stages": 1, "s_min": 0.5, "s_max": 2}
     for count in range(5500):
         jd.price(case, resolution=fixed | {"stock_cells": 1 + count // 20 % 15})
         sizes.append(int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize())
@@ -219,7 +219,7 @@ def error_against_time(B: float, path: Path) -> None:
     axes.set(xlabel=f"Time in B ({1e3 * B:.0f} ms)", ylabel="Error per 100 of face")
     axes.set_title("The JP Morgan bond")
     axes.grid(color="0.9")
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 0.07))
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=130)
 

@@ -198,7 +198,7 @@ def error_against_time(B: float, path: Path) -> None:
     ladders = {
         "adaptive": [{"tol": tol} for tol in (1e-2, 1e-4, 1e-5, 1e-6)],
         "paper": [{"mesh": n, "steps_per_year": 10 * n} for n in (4, 8, 16, 32)],
-        "monte-carlo": [{"paths": 10**k} for k in (3, 4, 5, 6)],
+        "monte-carlo": [{"paths": 10**k} for k in (3, 4, 5)],
         "asymptotic": [{"order": order} for order in range(5)],
     }
     figure = Figure(figsize=(6.8, 4.4), layout="constrained")

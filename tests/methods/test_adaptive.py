@@ -28,6 +28,14 @@ def test_default_by_diffusion_alone_matches_the_closed_form():
     )
 
 
+@pytest.mark.parametrize("c", [0.8, 1.3, 2.5])
+def test_a_moderate_drift_away_from_zero_is_stable(c):
+    case = reference.varied(delta=0, maturity=26, frequency=2, a2=0.24, beta=-0.62, c=c, b2=0.06)
+    result = jd.price(case)
+    assert result.settings["steps"] < 100
+    assert abs(result.price - jd.price(case, "closed-form").price) <= result.error_estimate
+
+
 def test_the_legs_are_those_of_the_reference():
     result, u1 = jd.price(jd.load_case("jpm")), reference.U1["jpm"]
     coupons, principal = 3.25 * sum(u1), 100 * u1[-1]

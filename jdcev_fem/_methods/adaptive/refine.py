@@ -106,7 +106,8 @@ def refine(
     free = [name for name in plan.directions if name not in plan.resolution.fixed]
     level, suspects = plan.first(), [name for name in free if name != "rate"]
     attempts: list[Refined[Solution]] = []
-    setbacks, worst, lost = 0, math.inf, False
+    last: dict[str, float] = {}
+    setbacks, lost = 0, False
     with track("Refining", None) as advance:
         while len(attempts) < _MOST_ROUNDS and setbacks < 5:
             attempt = Refined(plan, level, solve, distance)
@@ -134,8 +135,9 @@ def refine(
             for name in suspects:
                 level = plan.finer(level, name, min(errors[name] / share, 1e12))
             lost = largest > 10
-            if len(errors) == len(free):
-                setbacks, worst = setbacks + (largest > worst), largest
+            # A setback is an error that has grown although its direction was refined.
+            setbacks += any(errors[name] > last.get(name, math.inf) for name in suspects)
+            last = {name: errors[name] for name in suspects}
             # An open side can be unstable. A Neumann one converges more slowly, but always.
             if setbacks == 2 and plan.resolution.boundary is None:
                 level = replace(level, held=True)

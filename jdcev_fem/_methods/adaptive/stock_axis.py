@@ -41,7 +41,11 @@ class StockAxis:
         # however far off that is, but by then the price less the recovery is proportional to S.
         far, further = self._ends(tail), self._ends(tail - MARGIN)
         unlikely = self._ends(tail, of_chance=True)[0]
-        dies = unlikely < 1.35 * far[0] or not self._profile.chance[0] < tail
+        # Where σ is large an open side is unstable, unless a strong drift keeps the stock away.
+        profile = self._profile
+        deep = np.interp(unlikely, profile.points, profile.chance - profile.weight) > 1.5
+        further_by = 1.35 if not deep else 0.0 if held else 1.1
+        dies = bool(unlikely < further_by * far[0] or not profile.chance[0] < tail)
         # An open cell continues a smooth solution past its side, and does so best when it is
         # short. So it stops half way, and the wider domain checks the rest.
         inner, outer = (tail / 2, tail) if self._smooth and not held else (tail, tail - MARGIN)

@@ -1,32 +1,30 @@
-"""Rewriting UFL so that it evaluates with fewer powers and divisions, which dominate a kernel."""
+"""Strength reduction: the same expressions with fewer powers and divisions, which cost most."""
 
-from typing import Any
+from collections.abc import Iterable
 
-import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives
-from ufl.algorithms.map_integrands import map_integrand_dags
-from ufl.corealg.multifunction import MultiFunction
 
+from jdcev_fem._pde.expressions import rewritten, without_variables
 from jdcev_fem._pde.term import Expr
 
 
-class _Economy(MultiFunction):
-    expr = MultiFunction.reuse_if_untouched
+def economical(expressions: Iterable[Expr]) -> list[Expr]:
+    """The same values, up to rounding."""
+    return rewritten(without_variables(expressions), _reduced)
 
-    def division(self, _: Expr, top: Expr, bottom: Expr) -> Expr:
-        """One reciprocal serves every quotient with the same denominator."""
+
+def _reduced(node: Expr) -> Expr:
+    if isinstance(node, classes.Division):
+        # One reciprocal serves every quotient with the same denominator.
+        top, bottom = node.ufl_operands
         return top * (1.0 / bottom)
-
-    def power(self, _: Expr, base: Expr, exponent: Expr) -> Expr:
-        """Derivatives of S^β bring S^(β − 1), S^(β − 2) and so on, which all follow from S^β."""
-        if isinstance(exponent, classes.Sum):
-            shift, rest = exponent.ufl_operands
-            if isinstance(shift, classes.RealValue) and shift.value() == -1:
-                return self.power(_, base, rest) * (1.0 / base)
-        return ufl.as_ufl(base**exponent)
+    return _power(*node.ufl_operands) if isinstance(node, classes.Power) else node
 
 
-def economical(form: Any) -> Any:
-    """The same form or expression, up to rounding."""
-    return map_integrand_dags(_Economy(), expand_derivatives(form))
+def _power(base: Expr, exponent: Expr) -> Expr:
+    """Derivatives of S^β bring S^(β − 1), S^(β − 2) and so on, which all follow from S^β."""
+    if isinstance(exponent, classes.Sum):
+        shift, rest = exponent.ufl_operands
+        if isinstance(shift, classes.RealValue) and shift.value() == -1:
+            return _power(base, rest) * (1.0 / base)
+    return base**exponent

@@ -19,14 +19,17 @@ from jdcev_fem._fem.chebyshev import through
 from jdcev_fem._fem.defect import DefectCorrection
 from jdcev_fem._fem.feet import Locator, Probe
 from jdcev_fem._fem.lagrange_galerkin import (
-    AT_CELL_FEET,
-    AT_FACET_FEET,
     NEUMANN,
+    NEW_COLUMNS,
+    OLD_COLUMNS,
     Scheme,
     defined_near,
+    in_cells,
+    on_facets,
 )
 from jdcev_fem._fem.quads import Space
 from jdcev_fem._finance.arrays import Array
+from jdcev_fem._runtime.errors import ComputationError
 
 _EXTRAPOLATION = [np.array(row) for row in ([1.0], [2.0, -1], [3.0, -3, 1], [4.0, -6, 4, -1])]
 _MAX_INTERPOLATED_CELLS = 10_000  # A rank; past this the samples cost more memory than they earn.
@@ -49,10 +52,8 @@ class Solution:
 class _Bound:
     """A compiled form on a mesh. Its constants and foot data are passed in when it is assembled."""
 
-    def __init__(self, compiled: Any, scheme: Scheme, space: Space, facets: np.ndarray) -> None:
+    def __init__(self, compiled: Any, space: Space, facets: np.ndarray, rows: Array) -> None:
         fem, symbolic = dolfinx.fem, compiled.ufl_form
-        constants = extract_constants(symbolic)
-        self.slots = [scheme.constants.index(constant) for constant in constants]
         self.form = fem.create_form(
             compiled,
             [space.functions] * len(symbolic.arguments()),
@@ -62,21 +63,20 @@ class _Bound:
                 data: fem.Function(fem.functionspace(space.mesh, data.ufl_element()))
                 for data in symbolic.coefficients()
             },
-            {constant: fem.Constant(space.mesh, 0.0) for constant in constants},
+            {c: fem.Constant(space.mesh, np.zeros(2)) for c in extract_constants(symbolic)},
         )
-        self.data = fem.pack_coefficients(self.form)
-
-    def read_from(self, rows: Array) -> None:
-        """Use these rows, nine to a cell or facet, as the form's one coefficient."""
-        self.data = {key: rows.reshape(-1, 9 * rows.shape[1]) for key in self.data}
+        # The form's one coefficient is read from `rows`, nine to a cell or facet.
+        packed = rows.reshape(-1, 9 * rows.shape[1])
+        self.data = dict.fromkeys(fem.pack_coefficients(self.form), packed)
 
 
 class Stepper:
     """Marches solutions of a `Scheme` backward in calendar time t, so forward in τ.
 
-    `constants(t)` gives the operator's constants, a column for each time. `fixed` lists this
-    rank's Dirichlet nodes. The side x₁ = 1 is Neumann; any other free side has no flux. Leaving
-    `stack` frees the PETSc objects. All the ranks of the space call each method together.
+    `constants(t)` gives the operator's constants, a column for each time, and
+    `refuse_undefined(t, point)` names a term that is not finite there. `fixed` lists this rank's
+    Dirichlet nodes. The side x₁ = 1 is Neumann; any other free side has no flux. Leaving `stack`
+    frees the PETSc objects. All the ranks of the space call each method together.
     """
 
     def __init__(
@@ -84,33 +84,37 @@ class Stepper:
         scheme: Scheme,
         space: Space,
         constants: Callable[[Array], Array],
+        refuse_undefined: Callable[[float, Array], None],
         fixed: np.ndarray,
         options: Mapping[str, Any],
         stack: ExitStack,
     ) -> None:
         self._scheme, self._space, self._constants_at, self.fixed = scheme, space, constants, fixed
+        self._refuse_undefined = refuse_undefined
         facets = space.right_facets()
-        self._left, *self._right = (
-            _Bound(compiled, scheme, space, facets)
-            for compiled in (scheme.left, scheme.right, scheme.right_side)
-        )
-        inner = space.quads.place(space.cells, AT_CELL_FEET.custom_quadrature()[0])
+        inner = space.quads.place(space.cells, in_cells(1).custom_quadrature()[0])
         outer = space.quads.place(space.cells[facets[:, 0]], _facing()[facets[:, 1]])
         self._points = np.hstack([inner, outer])
-        self._at_feet = np.empty((self._points.shape[1], 5))
-        for form, rows in zip(self._right, np.split(self._at_feet, [inner.shape[1]]), strict=True):
-            form.read_from(rows)
+        self._at_points = np.zeros((self._points.shape[1], NEW_COLUMNS))
+        self._at_feet = np.zeros((self._points.shape[1], OLD_COLUMNS))
+        self._left, self._right = (
+            [
+                _Bound(form, space, facets, rows)
+                for form, rows in zip(forms, np.split(data, [inner.shape[1]]), strict=True)
+            ]
+            for forms, data in zip(scheme.forms, (self._at_points, self._at_feet), strict=True)
+        )
         self._locator = Locator(space.quads)
         self._feet = stack.enter_context(closing(Probe(space, self._locator, len(self._at_feet))))
 
-        self._matrix = dolfinx.fem.petsc.create_matrix(self._left.form)
+        self._matrix = dolfinx.fem.petsc.create_matrix(self._left[0].form)
         self._x, self._b = self._matrix.createVecs()
         self._foot_vector = PETSc.Vec().createMPI((self._points.size, None), comm=space.comm)
         self._stack = stack
         for held in (self._matrix, self._x, self._b, self._foot_vector):
             stack.callback(held.destroy)
         self._load = dolfinx.la.vector(space.functions.dofmap.index_map)
-        self._constants = np.ones(len(scheme.constants))
+        self._constants = np.ones(2)
         self._assemble_matrix()  # For its pattern, which the solver copies.
         self._solver = DefectCorrection(self._matrix, fixed, options, stack)
 
@@ -124,13 +128,16 @@ class Stepper:
         """
         times, step = np.linspace(start, end, count + 1), (start - end) / count
         feet = self._foot_vector.array.reshape(2, -1)
+        inset, self._constants[0] = min(_JUST_INSIDE, step / 2), step
 
         def fill(t: float) -> None:
-            middle, after = self._set_step(t, step)
+            middle, after = t - step / 2, t - step + inset
+            self._fill(self._at_points, "new", after, self._points)
             self._assemble_matrix()
-            self._foot_vector.array[:] = self._scheme.feet(
-                self._points, step, middle, after
-            ).ravel()
+            # X = x − Δτ vⁿ⁺½(x − ½ Δτ vⁿ⁺¹(x))
+            halfway = self._points - step / 2 * self._values("velocity", after, self._points)
+            velocity = self._values("velocity", middle, defined_near(halfway, self._points))
+            self._foot_vector.array[:] = (self._points - step * velocity).ravel()
 
         small = len(self._space.quads.cells) <= _MAX_INTERPOLATED_CELLS * self._space.comm.size
         filled: Iterator[None] = map(fill, times[:-1])
@@ -139,9 +146,10 @@ class Stepper:
                 closing(through(times[:-1], fill, [self._matrix, self._foot_vector]))
             )
         for _, (t, following) in zip(filled, pairwise(times), strict=True):
-            self._set_step(t, step)
             self._feet.move_to(feet)
-            self._at_feet[:, 0], self._at_feet[:, 1] = defined_near(feet, self._points)
+            self._fill(self._at_feet, "old", t - inset, defined_near(feet, self._points))
+            if not analytic:
+                self._at_feet[:, 4] += self._values("source", following + inset, self._points)[0]
             yield t, following
 
     def advance(self, solution: Solution, boundary: Array) -> None:
@@ -152,7 +160,7 @@ class Stepper:
         load = self._load.array
         load[:] = 0
         for right in self._right:
-            dolfinx.fem.assemble_vector(load, right.form, self._constants[right.slots], right.data)
+            dolfinx.fem.assemble_vector(load, right.form, self._constants, right.data)
         self._load.scatter_reverse(dolfinx.la.InsertMode.add)
         self._b.array[:] = load[: len(solution.values)]
 
@@ -171,26 +179,31 @@ class Stepper:
             probe.evaluate(self._x, out)
         return out[:, 0]
 
-    def _set_step(self, start: float, step: float) -> tuple[Array, Array]:
-        """Set the forms' constants, and return the operator's at the step's middle and end."""
-        inset = min(_JUST_INSIDE, step / 2)
-        times = start - np.array([inset, step / 2, step - inset])
-        before, middle, after = self._constants_at(times).T
-        self._constants = np.concatenate([[step, 0], before, after])
-        return middle, after
+    def _values(self, group: str, t: float, points: Array) -> Array:
+        """A group of the scheme's coefficients, as (coefficient, point)."""
+        values = self._scheme.values(group, self._constants_at(np.array([t]))[:, 0], points)
+        table = np.array(np.broadcast_arrays(*values, points[0])[:-1])
+        if not np.isfinite(table.sum()):
+            self._refuse_undefined(t, points[:, np.isfinite(table).all(axis=0).argmin()])
+            raise ComputationError("a coefficient or its derivative is not finite in the domain")
+        return table
+
+    def _fill(self, data: Array, group: str, t: float, points: Array) -> None:
+        values = self._values(group, t, points)
+        data[:, : len(values)] = values.T
 
     def _assemble_matrix(self) -> None:
-        left = self._left
         self._matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(
-            self._matrix, left.form, constants=self._constants[left.slots], coeffs=left.data
-        )
+        for left in self._left:
+            dolfinx.fem.petsc.assemble_matrix(
+                self._matrix, left.form, constants=self._constants, coeffs=left.data
+            )
         self._matrix.assemble()
 
 
 def _facing() -> Array:
-    """The nodes of `AT_FACET_FEET` projected onto each reference facet: shape (4, 9, 2)."""
+    """The nodes of `on_facets` projected onto each reference facet: shape (4, 9, 2)."""
     cell = basix.CellType.quadrilateral
     ends = basix.geometry(cell)[basix.topology(cell)[1]]
     start, end = ends[:, :1], ends[:, 1:]
-    return np.where(start == end, start, AT_FACET_FEET.basix_element.points)
+    return np.where(start == end, start, on_facets(1).basix_element.points)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import ufl
 
+from jdcev_fem._pde.expressions import derivative
 from jdcev_fem._pde.term import Expr, TermFunction
 from jdcev_fem._pde.total import total
 
@@ -39,13 +40,12 @@ def divergence_form(
     summed = total(terms, t, *state)
     axes = range(2)
 
-    slope = [ufl.diff(state[i], x[i]) for i in axes]
+    slope = [derivative(state[i], x[i]) for i in axes]
     A = [[summed.diffusion[i][j] / (slope[i] * slope[j]) for j in axes] for i in axes]
     moving = (0, dr_dt)
-    drift = [
-        (summed.drift[i] - moving[i] - A[i][i] * ufl.diff(slope[i], x[i])) / slope[i] for i in axes
-    ]
-    v = [sum(ufl.diff(A[i][j], x[j]) for j in axes) - drift[i] for i in axes]
+    bend = [derivative(slope[i], x[i]) for i in axes]
+    drift = [(summed.drift[i] - moving[i] - A[i][i] * bend[i]) / slope[i] for i in axes]
+    v = [sum(derivative(A[i][j], x[j]) for j in axes) - drift[i] for i in axes]
     return DivergenceForm(
         ufl.as_matrix(A), ufl.as_vector(v), summed.reaction, summed.source, x, *state
     )

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from ufl import classes
-from ufl.corealg.traversal import unique_pre_traversal
 
+from jdcev_fem._pde.expressions import nodes_of
 from jdcev_fem._pde.term import Expr
 
 _COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE, classes.MinValue, classes.MaxValue)
@@ -13,10 +13,9 @@ _COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE, classes.MinValue
 def switches(expressions: Iterable[Expr]) -> list[Expr]:
     """Scalars that change sign wherever one of the expressions is not smooth."""
     found: dict[Expr, None] = {}
-    for expression in expressions:
-        for node in unique_pre_traversal(expression):
-            if isinstance(node, _COMPARISONS):
-                found[node.ufl_operands[0] - node.ufl_operands[1]] = None
-            elif isinstance(node, classes.Abs):
-                found[node.ufl_operands[0]] = None
+    for node in nodes_of(expressions):
+        if isinstance(node, _COMPARISONS):
+            found[node.ufl_operands[0] - node.ufl_operands[1]] = None
+        elif isinstance(node, classes.Abs):
+            found[node.ufl_operands[0]] = None
     return list(found)

@@ -1,7 +1,9 @@
 """How users extend the equation: added terms and replaced parts of the model."""
 
+import math
+import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 from typing import Any
 
@@ -23,6 +25,11 @@ class Term:
     drift: Sequence[Expr] | None = None
     reaction: Expr = None
     source: Expr = None
+    _made_at: tuple[str, int] = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        caller = sys._getframe(2)  # Kept so that a message can point to the user's own line.
+        object.__setattr__(self, "_made_at", (caller.f_code.co_filename, caller.f_lineno))
 
 
 TermFunction = Callable[[Expr, Expr, Expr], Term]
@@ -58,28 +65,25 @@ class Model:
     def replaced(self, name: str, own: Expr, *arguments: Expr) -> Expr:
         """The value of the part `name`, which is `own` unless it has been replaced."""
         part = getattr(self, name)
-        return call(part, f"Model.{name}", *arguments) if part else own
+        return part(*arguments) if part else own
 
 
-def call(function: Callable[..., Any], name: str, *arguments: Expr) -> Any:
-    """Call a user's function, and blame it by `name` if it fails or returns nothing."""
-    try:
-        value = function(*arguments)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"{name} raised {type(error).__name__}: {error}. Its arguments are UFL expressions, so "
-            "use ufl.exp, ufl.sqrt and ufl.conditional, not math, numpy or `if`"
-        ) from error
-    if value is None:
-        raise InputError(f"{name} returned None: it must return a value")
-    return value
+_ARGUMENTS = {
+    "a": ("t",),
+    "b": ("t",),
+    "intensity": ("t", "S", "r"),
+    "rate_drift": ("t", "r"),
+    "rate_volatility": ("t", "r"),
+}
+"""What each function of a `Model` takes."""
 
 
 @dataclass(frozen=True)
 class Extension:
-    """All that a user has added to the model or replaced in it. False if that is nothing."""
+    """All that a user has added to the model or replaced in it. False if that is nothing.
+
+    Its functions have been traced: see `tracing.py`.
+    """
 
     terms: tuple[TermFunction, ...] = ()
     model: Model = field(default_factory=Model)
@@ -93,7 +97,34 @@ class Extension:
             )
         if model is not None and not isinstance(model, Model):
             raise InputError(f"model = {model!r}: it must be a jdcev_fem.Model")
-        return cls(tuple(terms), model or Model())
+        if not cls(tuple(terms), model := model or Model()):
+            return cls()
+        from jdcev_fem._pde.tracing import require_continuous, trace_function, trace_term
+
+        parts: dict[str, Any] = {
+            name: trace_function(function, f"Model.{name}", arguments)
+            for name, arguments in _ARGUMENTS.items()
+            if (function := getattr(model, name))
+        }
+        if part := parts.get("rate_volatility"):
+            require_continuous(part.entries, part.name)
+        return cls(tuple(map(trace_term, terms)), replace(model, **parts))
+
+    @property
+    def functions(self) -> list[tuple[str, Any]]:
+        """Each traced function with its role: "term", or the part of the model that it replaces."""
+        parts = ((name, getattr(self.model, name)) for name in _ARGUMENTS)
+        return [*(("term", term) for term in self.terms), *(pair for pair in parts if pair[1])]
+
+    def refuse_undefined(self, t: float, S: float, r: float) -> None:
+        """Raise an `InputError` that names the first function which is not finite at this point."""
+        for _, function in self.functions:
+            if not all(map(math.isfinite, function.values(t=t, S=S, r=r))):
+                floor = ", and set Model.rate_floor if the rate has a floor" * function.uses("r")
+                raise InputError(
+                    f"{function.name} is not finite at t = {t:.4g}, S = {S:.4g}, r = {r:.4g}: "
+                    f"define it wherever the state can go{floor}"
+                )
 
     @property
     def keeps_rate(self) -> bool:

@@ -16,8 +16,9 @@ from jdcev_fem._methods.paper.domain import choose_box, spot
 from jdcev_fem._methods.paper.formulation import Box, Formulation, formulate
 from jdcev_fem._methods.paper.problem import Problem
 from jdcev_fem._methods.paper.settings import Settings
+from jdcev_fem._pde.expressions import derivative, new_symbol
 from jdcev_fem._pde.model import Equation
-from jdcev_fem._pde.numeric import Numeric, new_symbol
+from jdcev_fem._pde.numeric import Numeric
 from jdcev_fem._pde.term import Expr, Extension, Term, TermFunction
 from jdcev_fem._pde.total import total
 from jdcev_fem._runtime.ranks import alone
@@ -43,11 +44,13 @@ class _Forced(Formulation):
             time, state, given = ufl.variable(t), (S, r), total(terms, t, S, r)
             y = box.pivot + (r - box.pivot) * ufl.exp(equation.p.kappa * time)
             V = self.exact(time / box.horizon, *box.point(S, y))
-            residual = ufl.diff(V, time) - given.reaction * V + given.source
+            residual = derivative(V, time) - given.reaction * V + given.source
             for i in range(2):
-                slope = ufl.diff(V, state[i])
+                slope = derivative(V, state[i])
                 residual += given.drift[i] * slope
-                residual += sum(given.diffusion[i][j] * ufl.diff(slope, state[j]) for j in range(2))
+                residual += sum(
+                    given.diffusion[i][j] * derivative(slope, state[j]) for j in range(2)
+                )
             return Term(source=-residual)
 
         return [*terms, source]

@@ -10,6 +10,7 @@ from typing import Any
 
 from jdcev_fem._finance.case import Case
 from jdcev_fem._methods.pricing import price
+from jdcev_fem._pde.fingerprint import digest, of_extension
 from jdcev_fem._pde.term import Extension
 from jdcev_fem._runtime.errors import AccuracyWarning, InputError
 from jdcev_fem._runtime.files import atomic, read_text
@@ -47,7 +48,7 @@ class SavedRuns:
             return self._compute(case, method, settings, extension)
         code = on_each(self.comm, fingerprint.of_code)[0]
         inputs = on_root(self.comm, lambda: self._inputs(case, method, settings, extension, code))
-        path = self.folder / f"{fingerprint.digest(json.dumps(inputs, sort_keys=True))[:24]}.json"
+        path = self.folder / f"{digest(json.dumps(inputs, sort_keys=True))[:24]}.json"
         run = on_root(self.comm, lambda: _read(path, inputs))
         if run is None:
             run = self._compute(case, method, settings, extension)
@@ -71,7 +72,7 @@ class SavedRuns:
             "case": case.model_dump(mode="json"),
             "method": method,
             "settings": settings,
-            "terms": fingerprint.of_extension(extension),
+            "terms": of_extension(extension),
             "PETSC_OPTIONS": os.environ.get("PETSC_OPTIONS", ""),
             "surface": self.keep_surfaces,
             "code": code,
@@ -96,7 +97,7 @@ class SavedRuns:
 
 
 def _checksum(result: Any, told: Any) -> str:
-    return fingerprint.digest(json.dumps([result, told], sort_keys=True))
+    return digest(json.dumps([result, told], sort_keys=True))
 
 
 def _read(path: Path, inputs: Any) -> Run | None:

@@ -3,7 +3,7 @@
 COMPILE = """
 import ufl
 from jdcev_fem._fem.jit import compile_form
-from jdcev_fem._pde.numeric import new_symbol
+from jdcev_fem._pde.expressions import new_symbol
 compile_form(new_symbol() * ufl.dx, "an area")
 """
 

@@ -10,7 +10,8 @@ import reference
 
 import jdcev_fem as jd
 from jdcev_fem._methods.paper.formulation import Box, constants, formulate
-from jdcev_fem._pde.numeric import Numeric, new_symbol
+from jdcev_fem._pde.expressions import new_symbol
+from jdcev_fem._pde.numeric import Numeric
 from jdcev_fem._pde.term import Extension
 
 CASE = reference.varied("jpm", maturity=2)

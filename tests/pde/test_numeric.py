@@ -8,7 +8,9 @@ import ufl
 
 import jdcev_fem as jd
 from jdcev_fem._pde.divergence import divergence_form
-from jdcev_fem._pde.numeric import Numeric, new_symbol
+from jdcev_fem._pde.expressions import new_symbol
+from jdcev_fem._pde.numeric import Numeric
+from jdcev_fem._pde.tracing import trace_function, trace_term
 
 POINTS = np.array([0.2, 0.55, 0.9])
 
@@ -34,14 +36,15 @@ POINTS = np.array([0.2, 0.55, 0.9])
     ],
 )
 def test_an_expression_has_its_value(symbolic, plain):
-    x = new_symbol()
-    (values,) = Numeric([symbolic(ufl.variable(x))])({x: POINTS})
+    (values,) = trace_function(symbolic, "f", ["S"]).values(S=POINTS)
     assert values == pytest.approx([plain(point) for point in POINTS], rel=1e-14)
 
 
 def form_of(term):
     t, x, z = (new_symbol() for _ in range(3))
-    form = divergence_form([term], lambda t, x, z: (ufl.exp(x), z + 3 * t, 3), t, (x, z))
+    form = divergence_form(
+        [trace_term(term)], lambda t, x, z: (ufl.exp(x), z + 3 * t, 3), t, (x, z)
+    )
     return form, {t: 0.0, x: math.log(2), z: 0.1}
 
 

@@ -9,6 +9,7 @@ import reference
 import ufl
 
 import jdcev_fem as jd
+from jdcev_fem._pde.fingerprint import of_extension
 from jdcev_fem._pde.term import Extension
 from jdcev_fem._studies import fingerprint
 from jdcev_fem._studies.convergence.richardson import extrapolation, observed_order
@@ -140,7 +141,7 @@ def test_a_study_with_a_term_does_not_take_the_plain_run(reused, tmp_path):
 
 def test_terms_are_known_by_the_expressions_that_they_return():
     def of(*terms, **parts):
-        return fingerprint.of_extension(Extension(terms, jd.Model(**parts)))
+        return of_extension(Extension.of(terms, jd.Model(**parts)))
 
     level = 0.002
 

@@ -44,7 +44,7 @@ def test_each_correction_is_needed_for_second_order(monkeypatch, dropped):
         "corrections",
         lambda form: [0 * term if k == dropped else term for k, term in enumerate(whole(form))],
     )
-    problem = Manufactured(YEAR, Extension((stirring,)))
+    problem = Manufactured(YEAR, Extension.of([stirring], None))
     assert problem.error(24, 32) / problem.error(24, 64) < 2**1.3
 
 

@@ -14,11 +14,12 @@ import ufl
 from jdcev_fem._finance.arrays import Array
 from jdcev_fem._finance.case import Case
 from jdcev_fem._pde.divergence import divergence_form
+from jdcev_fem._pde.expressions import depends_on, derivative, new_symbol
 from jdcev_fem._pde.model import Equation, Parameters
-from jdcev_fem._pde.numeric import Numeric, new_symbol, scalar_graph
+from jdcev_fem._pde.numeric import Numeric
 from jdcev_fem._pde.switches import switches
 from jdcev_fem._pde.term import Extension
-from jdcev_fem._pde.total import depends_on, total
+from jdcev_fem._pde.total import total
 from jdcev_fem._runtime.errors import InputError
 
 Discounting = Literal["all", "intensity", "rate"]
@@ -64,16 +65,15 @@ class _Symbolic:
         A, v = form.A, form.v
         intensity = equation.intensity(self.t, form.S, form.r)
         leak = added.drift[0] - added.reaction * form.S
-        drift = [sum(ufl.diff(A[i, j], form.x[j]) for j in range(2)) - v[i] for i in range(2)]
+        drift = [sum(derivative(A[i, j], form.x[j]) for j in range(2)) - v[i] for i in range(2)]
         # Adding a skew part to A leaves the operator as it is. With all of the mixed term above the
         # diagonal, v needs no derivative of it in z, which is infinite for a volatility of √r.
-        v = (ufl.diff(A[0, 0], form.x[0]) - drift[0], v[1] + ufl.diff(A[0, 1], form.x[0]))
+        v = (derivative(A[0, 0], form.x[0]) - drift[0], v[1] + derivative(A[0, 1], form.x[0]))
         operator = (A[0, 0], 2 * A[0, 1], A[1, 1], *v, form.l)
         values = (*operator, intensity, form.f, form.r + added.reaction, leak, *drift)
-        graphs = [scalar_graph(value) for value in values]
-        self.values = Numeric(graphs)
+        self.values = Numeric(values)
         # By the axes (t, x, z) along which each one moves.
-        self.switches = [(self._axes(gap), Numeric([gap])) for gap in switches(graphs)]
+        self.switches = [(self._axes(gap), Numeric([gap])) for gap in switches(values)]
 
     def _axes(self, gap: Any) -> tuple[bool, ...]:
         groups = ((self.t, self.p.a, self.p.b, self.p.pull), (self.x,), (self.z,))
@@ -102,6 +102,7 @@ class Coefficients:
     ) -> None:
         self.case, self.extended, self.discounting = case, bool(extension), discounting
         self.s0 = case.stock.s0 if case.stock else 1.0
+        self.extension = extension
         self._symbolic = _Symbolic(extension) if extension else _plain()
         model = extension.model
         moves = [axes for axes, _ in self._symbolic.switches]
@@ -146,9 +147,11 @@ class Coefficients:
                 where, *point = np.broadcast_arrays(where, t, x, z)
                 t, x, z = (float(axis[where][0]) for axis in point)
                 S, r = self.s0 * np.exp(x), self.centre(t) + z
+                self.extension.refuse_undefined(t, S, r)
+                suspects = " and ".join(function.name for _, function in self.extension.functions)
                 raise InputError(
-                    f"the equation {fault} at t = {t:.4g}, S = {S:.4g}, r = {r:.4g}: check the "
-                    "terms and the model there, and set Model.rate_floor if the rate has a floor"
+                    f"the equation {fault} at t = {t:.4g}, S = {S:.4g}, r = {r:.4g}: check "
+                    f"{suspects or 'the model'} there"
                 )
 
     def breaks(self, axis: int, samples: Array) -> Array:
@@ -164,7 +167,7 @@ class Coefficients:
 
     def _evaluate(self, expressions: Numeric, t: Any, x: Any, z: Any) -> list[Any]:
         s, p, m = self._symbolic, Parameters.at(self.case, t), self.centre(t)
-        if np.abs(x).max() > _DOUBLE_RANGE:
+        if np.abs(x).max(initial=0) > _DOUBLE_RANGE:
             x = np.asarray(x, np.longdouble)
         slope = p.pull - p.kappa * m if self.follows_rate else 0.0
         point = {s.t: t, s.x: x, s.z: z, s.s0: self.s0, s.m: m, s.m_slope: slope}
@@ -173,11 +176,17 @@ class Coefficients:
 
 
 def _roots(function: Callable[[Array], Array], samples: Array) -> Array:
-    """Every change of sign between samples, by bisection."""
-    positive = np.broadcast_to(function(samples) > 0, samples.shape)
+    """Every change of sign between samples: by the secant if that is exact, or by bisection."""
+    values = np.broadcast_to(function(samples), samples.shape)
+    positive = values > 0
     changes = np.flatnonzero(positive[:-1] != positive[1:])
     low, high = samples[changes], samples[changes + 1]
-    for _ in range(50 if len(changes) else 0):
+    with np.errstate(all="ignore"):
+        secant = low + (high - low) / (1 - values[changes + 1] / values[changes])
+    margin = 1e-14 * (1 + np.abs(secant))
+    if np.all((function(secant - margin) > 0) != (function(secant + margin) > 0)):
+        return secant + margin
+    for _ in range(50):
         middle = (low + high) / 2
         same = (function(middle) > 0) == positive[changes]
         low, high = np.where(same, middle, low), np.where(same, high, middle)

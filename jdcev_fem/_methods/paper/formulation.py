@@ -11,10 +11,11 @@ import ufl
 from jdcev_fem._finance.arrays import Array, Times
 from jdcev_fem._finance.case import Case
 from jdcev_fem._pde.divergence import DivergenceForm, divergence_form
+from jdcev_fem._pde.expressions import depends_on, new_symbol
 from jdcev_fem._pde.model import Equation, Parameters
-from jdcev_fem._pde.numeric import Numeric, new_symbol
+from jdcev_fem._pde.numeric import Numeric
 from jdcev_fem._pde.term import Expr, Extension, Term, TermFunction
-from jdcev_fem._pde.total import depends_on, total
+from jdcev_fem._pde.total import total
 from jdcev_fem._runtime.errors import InputError
 
 if TYPE_CHECKING:

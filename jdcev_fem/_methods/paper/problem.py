@@ -18,6 +18,7 @@ from jdcev_fem._methods.paper.formulation import Box, Formulation, Local, consta
 _THINNEST_LAYER = 1 / 64  # Of the domain: the spacing of Mesh 32's nodes.
 _GAUSS_PAIR = 0.5 + np.array([[[-0.5]], [[0.5]]]) / np.sqrt(3)
 _STEPS_AT_ONCE = 32
+_INSTANT = 1e-9  # Years.
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,11 @@ class Problem:
         state = self.box.state(points[0], points[1], np.exp(-self.case.rate.kappa * t))
         return self.formulation.local(self.case, t, *state)
 
+    def refuse_undefined(self, t: float, point: Array) -> None:
+        """Name a user's function that is not finite at this point of the unit square."""
+        state = self.box.state(point[0], point[1], np.exp(-self.case.rate.kappa * t))
+        self.formulation.extension.refuse_undefined(t, *state)
+
     def is_dirichlet(self, points: Array) -> np.ndarray:
         """Γ₁⁻, Γ₂⁻ and Γ₂⁺, less any side on which the equation takes no data.
 
@@ -40,7 +46,7 @@ class Problem:
         which the drift carries the state inward with next to no diffusion. Fichera's theory asks
         for no condition there, and imposing one sends oscillations across the whole mesh.
         """
-        box, t = self.box, np.linspace(0, self.box.horizon, 33)
+        box, t = self.box, np.linspace(_INSTANT, self.box.horizon, 33)
         growth = np.exp(self.case.rate.kappa * t)
         x1, x2 = box.point(*spot(self.case))
         left = self.local(t, np.array([0.0, x2]))
@@ -66,8 +72,14 @@ class Problem:
 
     def payoff(self, kind: str, t: float, points: Array) -> Array:
         """The paper's g, for a sub-problem that matures at t."""
-        values = self.local(t, points).payoff if kind == "u2" else float(kind == "u1")
-        return self.alive(points, values)
+        if kind != "u2":
+            return self.alive(points, float(kind == "u1"))
+        # A term such as (1 − e⁻ᵗ)/t has only a limit today.
+        t = max(t, _INSTANT)
+        values = self.alive(points, self.local(t, points).payoff)
+        if not np.isfinite(values).all():
+            self.refuse_undefined(t, points[:, np.isfinite(values).argmin()])
+        return values
 
     def boundary_steps(self, times: Array, points: Array) -> Iterator[tuple[Array, Array]]:
         """For each step back through `times`, the factor exp(−∫l) by which it scales the paper's f,
@@ -81,13 +93,19 @@ class Problem:
                 annuity = step * np.where(exponent == 0, 1, -np.expm1(-exponent) / exponent)
                 income = annuity * at.source.mean(axis=0)
                 factor = np.exp(-exponent)
-            yield from zip(self.alive(points, factor), self.alive(points, income), strict=True)
+            factor, income = self.alive(points, factor), self.alive(points, income)
+            for k, node in np.argwhere(~np.isfinite(factor + income))[:1]:
+                for t in batch[k + 1, 0] + step[k, 0] * _GAUSS_PAIR.ravel():
+                    self.refuse_undefined(t, points[:, node])
+            yield from zip(factor, income, strict=True)
 
     def stepper(self, space: Space, options: Mapping[str, Any], stack: ExitStack) -> Stepper:
         """The scheme on this space, with these boundary conditions."""
         values = functools.partial(constants, self.case, self.box)
         fixed = np.flatnonzero(self.is_dirichlet(space.nodes))
-        return Stepper(self.formulation.scheme, space, values, fixed, options, stack)
+        return Stepper(
+            self.formulation.scheme, space, values, self.refuse_undefined, fixed, options, stack
+        )
 
 
 def _swept(inward_drift: Array, diffusion: Array, width: Array | float) -> bool:

@@ -1,9 +1,10 @@
-# From the top of a clone: conda env create -f environment.yml
-# conda brings DOLFINx, PETSc and MPI. pip adds this package and leaves them alone.
+# The FEniCS project's own build of DOLFINx, with PETSc, MPI and a C compiler.
+# The scripts build this list in .conda-env. By hand, from the top of a clone:
+#   conda env create -f environment.yml
+# pip adds this package and what else pyproject.toml asks for, and leaves these alone.
 name: jdcev
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.12
   - fenics-dolfinx=0.11
@@ -12,10 +13,9 @@ dependencies:
   - mpich
   - mpi4py
   - c-compiler
-  - matplotlib-base
-  - numpy>=2
-  - openpyxl
-  - pydantic>=2.7
+  # With BLIS, which the solver may choose otherwise, the adaptive method takes a third longer.
+  - libblas=*=*openblas
+  - numpy
   - scipy
   - pip
   - pip:

@@ -2,11 +2,12 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pytest
@@ -23,7 +24,12 @@ _ENVIRONMENT = {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_btl": "^tcp",  # The jobs stay on one machine, which may have no network.
 }
+
+# What Open MPI's launcher adds to stderr when a rank fails: notices between two rules of dashes,
+# and log lines that start with [host:pid] or [warn].
+_LAUNCHER_MESSAGE = re.compile(r"(?ms)^-{74}\n.*?^-{74}\n\0?|^\[([\w.-]+:\d+|warn)\] [^\n]*\n")
 
 
 @dataclass(frozen=True)
@@ -95,7 +101,10 @@ def jdcev_process(python):
 
 @pytest.fixture(scope="session")
 def mpirun():
-    """`mpirun(2, "jdcev", "price", "ubs")` or `mpirun(2, "script.py")`, with `python`'s options."""
+    """`mpirun(2, "jdcev", "price", "ubs")` or `mpirun(2, "script.py")`, with `python`'s options.
+
+    The outcome's `err` has only what the ranks wrote.
+    """
     launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or shutil.which("mpirun")
     assert launcher, "the tests need mpirun"
 
@@ -104,6 +113,7 @@ def mpirun():
         # The launcher's own limit ends the job even if pytest is killed first.
         limit = {"MPIEXEC_TIMEOUT": options.get("timeout", 120) + 5}
         options["env"] = limit | options.get("env", {})
-        return _execute([launcher, "-n", count, sys.executable, *start, *arguments], **options)
+        outcome = _execute([launcher, "-n", count, sys.executable, *start, *arguments], **options)
+        return replace(outcome, err=_LAUNCHER_MESSAGE.sub("", outcome.err))
 
     return call

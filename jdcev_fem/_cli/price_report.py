@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jdcev_fem._cli.output import supported, table
+from jdcev_fem._finance.analytics import flat_rate
 from jdcev_fem._finance.case import Case
 from jdcev_fem._finance.results import Result
 from jdcev_fem._finance.schedule import Schedule, schedule_of
@@ -17,6 +18,7 @@ Row = tuple[str, str, str]
 # Per unit of face, for a method with no error estimate: the six decimals of the paper's tables.
 _NOMINAL_ERROR = 1e-8
 _MOST_COUPON_ROWS = 12
+_HUGE_PERCENT = 1e6  # From here on, a yield is written with a power of ten.
 _SENSITIVITIES = {
     "dV/dS": "dV_dS",
     "dV/dr": "dV_dr",
@@ -65,16 +67,24 @@ def _quotes(case: Case, result: Result, schedule: Schedule, error: float) -> Ite
     if result.accrued and result.clean_price is not None:
         yield "Accrued", supported(result.accrued, error), ""
         yield "Clean price", supported(result.clean_price, error), ""
-    if result.yield_ is None:
-        return
-    # An error in the price moves a yield by that error over the price's slope in the yield.
-    flows = np.append(schedule.coupons[:-1], schedule.coupons[-1] + 1)
-    weights = flows * (1 + max(result.yield_, 0)) ** -schedule.times
-    duration = weights @ schedule.times / weights.sum() / (1 + max(result.yield_, 0))
-    shift = error / abs(result.price * float(duration))
-    yield "Yield", supported(100 * result.yield_, 100 * shift), "%"
-    if result.spread_bp is not None and (case.stock or abs(result.spread_bp) > 1e4 * shift):
-        yield "Spread", supported(result.spread_bp, 1e4 * shift), "bp over the default-free curve"
+
+    def shift(times: np.ndarray) -> float:
+        """The error of a continuous rate: the price's relative error over its duration."""
+        duration = flat_rate(times, schedule.cash_flows, result.price / case.bond.face).duration
+        return error / result.price / duration
+
+    if result.yield_ is not None:
+        percent = 100 * result.yield_
+        doubt = (100 + percent / case.bond.frequency) * shift(schedule.yield_times)
+        if percent < _HUGE_PERCENT:
+            yield "Yield", supported(percent, doubt), "%"
+        else:
+            power = math.floor(math.log10(percent))
+            yield "Yield", f"{supported(percent / 10.0**power, doubt / 10.0**power)}e+{power}", "%"
+    if result.spread_bp is not None:
+        doubt = 1e4 * shift(schedule.times)
+        if case.stock or abs(result.spread_bp) > doubt:
+            yield "Spread", supported(result.spread_bp, doubt), "bp over the default-free curve"
 
 
 def _parts(result: Result, error: float) -> Iterator[Row]:

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from jdcev_fem._finance.conventions import business_day_rule, day_counter, holidays
+from jdcev_fem._finance.conventions import business_day_rule, day_count_named, holidays
 from jdcev_fem._finance.dated import DAYS_A_YEAR, Dates
 from jdcev_fem._finance.rights import Right
 from jdcev_fem._finance.validation import Validated
@@ -19,7 +19,7 @@ DATED_KEYS = tuple(key for key in Dates._fields if key not in ("maturity", "freq
 
 _DATE_FIELDS = attrgetter(*Dates._fields)
 _YEARS = range(1904, 2199)  # QuantLib's dates, less a margin for rolling
-_NAMED = {"day_count": day_counter, "calendar": holidays, "business_day": business_day_rule}
+_NAMED = {"day_count": day_count_named, "calendar": holidays, "business_day": business_day_rule}
 
 
 class Step(Validated):
@@ -152,7 +152,7 @@ def _check_order(dates: Dates) -> None:
             if not holds[relation]:
                 raise ValueError(f"{key} = {day}: it must be {relation} {other} = {bound}")
     if first := dates.first_coupon_date:
-        regular = dates._replace(first_coupon_date=None, calendar=None).accrual_dates()
+        regular = dates._replace(first_coupon_date=None).due_dates()
         if first not in regular:
             raise ValueError(
                 f"first_coupon_date = {first}: it must be a regular coupon date, such as "

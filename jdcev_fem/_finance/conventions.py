@@ -33,6 +33,13 @@ _CALENDAR_ALIASES = {
 _NOT_MARKETS = ("Calendar", "JointCalendar", "BespokeCalendar")
 _SERIAL_ORIGIN = date(1899, 12, 30).toordinal()
 
+# QuantLib has rules for most holidays, but lists lunar and decreed ones year by year.
+_LISTED_YEARS = range(1990, 2080)
+_RULE_YEARS = range(2080, 2199)
+"""Later than every list, and enough years for a rule such as Easter's to give its usual days."""
+_SHORTEST_LIST = 5
+"""Fewer years in a row are one-off holidays, such as jubilees, in a calendar of rules."""
+
 
 def quantlib() -> Any:
     """The QuantLib module, which only bonds with dates need."""
@@ -46,18 +53,40 @@ def serial(day: date) -> int:
     return day.toordinal() - _SERIAL_ORIGIN
 
 
+def quantlib_date(day: date) -> Any:
+    """The same day as a QuantLib date."""
+    return quantlib().Date(serial(day))
+
+
+def python_date(day: Any) -> date:
+    """The same day as a QuantLib date, at a fraction of the cost of its own `to_date`."""
+    return date.fromordinal(day.serialNumber() + _SERIAL_ORIGIN)
+
+
 def _bare(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower().replace("actual", "act"))
 
 
 @cache
-def day_counter(name: str) -> Any:
-    """The QuantLib day counter of this name."""
-    for known, (kind, variant, spellings) in _DAY_COUNTS.items():
+def day_count_named(name: str) -> str:
+    """The standard spelling of a day count's name."""
+    for known, (_, _, spellings) in _DAY_COUNTS.items():
         if _bare(name) in map(_bare, (known, *spellings)):
-            counter = getattr(quantlib(), kind)
-            return counter(getattr(counter, variant)) if variant else counter()
+            return known
     raise ValueError(f"it must be one of {', '.join(_DAY_COUNTS)}")
+
+
+def day_counter(name: str, termination: date) -> Any:
+    """The QuantLib day counter of this name, for a bond whose interest stops on `termination`.
+
+    30E/360 ISDA takes the end of February for the 30th, except on that one day.
+    """
+    known = day_count_named(name)
+    kind, variant, _ = _DAY_COUNTS[known]
+    counter = getattr(quantlib(), kind)
+    if known == "30E/360 ISDA":
+        return counter(counter.ISDA, quantlib_date(termination))
+    return counter(getattr(counter, variant)) if variant else counter()
 
 
 @cache
@@ -89,3 +118,33 @@ def holidays(name: str) -> Any:
         "it must name a QuantLib calendar, such as TARGET, UnitedKingdom or "
         "UnitedStates/GovernmentBond" + (f"; did you mean {spelt[close[0]]}?" if close else "")
     )
+
+
+@cache
+def listed_years(name: str) -> range | None:
+    """The years for which QuantLib lists a market's holidays, or `None` if rules give them all.
+
+    QuantLib does not say, and its lists grow with each release. So a holiday counts as listed if
+    its day of the year is never a holiday in the far future, where only the rules apply, nor in
+    the two years on either side, as a fixed holiday that has since been abolished would be.
+    """
+    ql, calendar = quantlib(), holidays(name)
+
+    @cache
+    def days_off(year: int) -> set[tuple[int, int]]:
+        try:
+            days = calendar.holidayList(ql.Date(1, 1, year), ql.Date(31, 12, year), False)
+        except RuntimeError:  # The market did not exist yet.
+            return set()
+        return {(day.month(), day.dayOfMonth()) for day in days}
+
+    by_rule = set().union(*map(days_off, _RULE_YEARS))
+    years = [
+        year
+        for year in _LISTED_YEARS
+        if days_off(year).difference(by_rule, *(days_off(year + k) for k in (-2, -1, 1, 2)))
+    ]
+    gap = _SHORTEST_LIST - 1
+    if any(late - early == gap for early, late in zip(years, years[gap:], strict=False)):
+        return range(years[0], years[-1] + 1)
+    return None

@@ -1,21 +1,14 @@
-"""The coupon periods, accrued interest and yield of a bond with dates. QuantLib does the work."""
+"""The coupon dates of a bond with dates: when they fall due, and when they are paid."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import date, timedelta
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from jdcev_fem._finance.arrays import Array
 from jdcev_fem._finance.conventions import (
     business_day_rule,
-    day_counter,
     holidays,
+    python_date,
     quantlib,
-    serial,
+    quantlib_date,
 )
 
 DAYS_A_YEAR = 365
@@ -47,9 +40,23 @@ class Dates(NamedTuple):
             return day
         rule = business_day_rule(self.business_day)
         try:
-            return holidays(self.calendar).adjust(_date(day), rule).to_date()
+            return python_date(holidays(self.calendar).adjust(quantlib_date(day), rule))
         except RuntimeError as error:
             raise ValueError(f"calendar = {self.calendar!r}: {error}") from None
+
+    def accrues_to(self, day: date) -> date:
+        """The day on which the interest of a payment that is due on `day` stops."""
+        return self.paid_on(day) if self.adjust_accrual else day
+
+    @property
+    def anchor(self) -> date:
+        """The day from which the regular coupon dates are counted."""
+        return self.last_coupon_date or self.maturity
+
+    @property
+    def start(self) -> date:
+        """The issue date, or else a day that is too long ago to matter."""
+        return self.issue_date or min(self.valuation_date, self.anchor) - self.two_periods
 
     @property
     def two_periods(self) -> timedelta:
@@ -62,99 +69,38 @@ class Dates(NamedTuple):
         over = issue and not irregular and issue < self.valuation_date - self.two_periods
         return self._replace(issue_date=None) if over else self
 
-    def boundaries(self) -> Any:
-        """The QuantLib schedule of accrual dates, generated backward."""
-        ql = quantlib()
-        anchor = min(self.valuation_date, self.last_coupon_date or self.maturity)
-        start = _date(self.issue_date or anchor - self.two_periods)
-        moved = self.calendar if self.adjust_accrual else None
-        rule = business_day_rule(self.business_day) if moved else ql.Unadjusted
-        try:
-            return ql.Schedule(
-                start,
-                _date(self.maturity),
-                ql.Period(12 // self.frequency, ql.Months),
-                holidays(moved or "NullCalendar"),
-                rule,
-                rule,
-                ql.DateGeneration.Backward,
-                self.end_of_month,
-                _date(self.first_coupon_date),
-                _date(self.last_coupon_date),
-            )
-        except RuntimeError as error:
-            raise ValueError(f"maturity = {self.maturity}: no schedule fits ({error})") from None
+    def regular_dates(self, first: date, last: date) -> list[date]:
+        """The days a whole number of periods from the anchor that enclose `first` and `last`.
+
+        Those that fall inside a stub or outside the bond's life are its notional coupon dates.
+        No holiday moves them: with a calendar, QuantLib would take a month's last business day
+        for its end.
+        """
+        ql, months, anchor = quantlib(), 12 // self.frequency, self.anchor
+        advance, origin = holidays("NullCalendar").advance, quantlib_date(anchor)
+
+        def regular(count: int) -> date:
+            day = advance(origin, count * months, ql.Months, ql.Unadjusted, self.end_of_month)
+            return python_date(day)
+
+        def periods_to(day: date) -> int:
+            """The count of the last regular date in or before the month of `day`."""
+            return (12 * (day.year - anchor.year) + day.month - anchor.month) // months
+
+        low, high = periods_to(first), periods_to(last)
+        low, high = low - (regular(low) > first), high + (regular(high) < last)
+        return [regular(count) for count in range(low, high + 1)]
+
+    def due_dates(self) -> list[date]:
+        """The start, and then the day on which each coupon is due, before holidays move them."""
+        start, first = self.start, self.first_coupon_date
+        regular = self.regular_dates(first or start, self.anchor)
+        coupons = [day for day in regular if start < day < self.maturity]
+        return [start, *coupons, self.maturity]
 
     def accrual_dates(self) -> list[date]:
-        """The dates on which periods begin, and then the end of the last."""
-        return [day.to_date() for day in self.boundaries().dates()]
+        """The dates on which periods begin, and then the end of the last.
 
-    def bond(self, boundaries: Any, rates: Sequence[float]) -> Any:
-        """The QuantLib bond of unit face with these rates, one for each period or one for all."""
-        ql = quantlib()
-        rule = business_day_rule(self.business_day) if self.calendar else ql.Unadjusted
-        counter, calendar = day_counter(self.day_count), holidays(self.calendar or "NullCalendar")
-        return ql.FixedRateBond(0, 1.0, boundaries, rates, counter, rule, 100, ql.Date(), calendar)
-
-
-def _date(day: date | None) -> Any:
-    return quantlib().Date(serial(day)) if day else quantlib().Date()
-
-
-@dataclass(frozen=True)
-class Periods:
-    """The periods still to be paid: payment `times`, and accrual `fractions` of a year."""
-
-    dates: Dates
-    boundaries: Any
-    times: Array
-    fractions: Array
-    unit_coupons: Sequence[Any]
-
-    def accrued_fraction(self, period: int, t: float) -> float:
-        """The fraction of a year that `period` has accrued at time t, linear within a day."""
-        coupon = quantlib().as_coupon(self.unit_coupons[period])
-        whole = math.floor(t * DAYS_A_YEAR + 1e-7)
-        part = t * DAYS_A_YEAR - whole
-        day = _date(self.dates.valuation_date) + whole
-        accrued = coupon.accruedAmount(day)
-        if part < 1e-7:
-            return accrued
-        return accrued + part * (coupon.accruedAmount(day + 1) - accrued)
-
-    def yield_of(self, rates: Sequence[float], price: float, guess: float) -> float | None:
-        """The yield of a dirty price per unit of face, on the bond's day count and frequency."""
-        ql, dates = quantlib(), self.dates
-        # QuantLib looks for a bracket in steps of a tenth of the guess.
-        guess = math.copysign(max(abs(guess), 1e-3), guess)
-        try:
-            return dates.bond(self.boundaries, rates).bondYield(
-                ql.BondPrice(100 * price, ql.BondPrice.Dirty),
-                day_counter(dates.day_count),
-                ql.Compounded,
-                dates.frequency,
-                _date(dates.valuation_date),
-                1e-12 * max(1.0, abs(guess)),
-                100,
-                guess,
-            )
-        except RuntimeError:
-            # No yield gives this price, as when 30/360 counts no days from a 30th to a 31st.
-            return None
-
-
-@lru_cache(maxsize=256)
-def periods_of(dates: Dates) -> Periods:
-    """Lay out the periods. One that is paid on the valuation date is over."""
-    boundaries = dates.boundaries()
-    coupons = dates.bond(boundaries, [1.0]).cashflows()[:-1]
-    today = serial(dates.valuation_date)
-    days: list[int] = []
-    for coupon in reversed(coupons):
-        if (day := coupon.date().serialNumber() - today) <= 0:
-            break
-        days.append(day)
-    coupons = coupons[-len(days) :]
-    times = np.array(days[::-1]) / DAYS_A_YEAR
-    times.flags.writeable = False
-    return Periods(dates, boundaries, times, np.array([c.amount() for c in coupons]), coupons)
+        A stub of a day or two vanishes if both of its ends move to the same business day.
+        """
+        return list(dict.fromkeys(map(self.accrues_to, self.due_dates())))

@@ -1,17 +1,26 @@
 """A bond's calls, puts and conversion in model time, per unit of face."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import date
 from typing import Literal
 
 from jdcev_fem._finance.case import Case
+from jdcev_fem._finance.dated import Dates
 from jdcev_fem._finance.schedule import SAME_TIME, Schedule
 from jdcev_fem._runtime.errors import InputError
+
+_NO_INTEREST = 1e-12
+"""Per unit of face: the rounding error of a sum of coupons."""
 
 
 @dataclass(frozen=True)
 class Option:
     """A decision, at any time from `first` to `last`, to redeem `notice` years later at `price`
-    plus accrued interest. The issuer decides on a call and the holder on a put."""
+    plus the interest accrued then. The issuer decides on a call and the holder on a put.
+
+    If a holiday moves the payment but not the interest, `price` makes up the difference.
+    """
 
     kind: Literal["call", "put"]
     first: float
@@ -52,13 +61,44 @@ def rights_of(case: Case, schedule: Schedule) -> Rights:
     for kind in ("call", "put"):
         for number, right in enumerate(getattr(bond, kind), 1):
             keys = ("at", "at") if right.at is not None else ("start", "end")
-            start, end = (schedule.time_of(getattr(right, key)) for key in keys)
-            fault = f"bond.{kind} number {number} has {keys[1]} = {getattr(right, keys[1])}"
+            ends = [getattr(right, key) for key in keys]
+            start, end = map(schedule.time_of, ends)
+            fault = f"bond.{kind} number {number} has {keys[1]} = {ends[1]}"
             if end < start:
                 raise InputError(f"{fault}: it must not be before start = {right.start}")
             if end > schedule.maturity + SAME_TIME:
                 raise InputError(f"{fault}: it must not be after maturity = {bond.maturity}")
-            first, last = (max(0.0, t - right.notice) for t in (start, end))
-            if end - right.notice > -SAME_TIME:
-                options.append(Option(kind, first, last, right.price / 100, right.notice))
+            for early, late, interest in _redemptions(ends, schedule, bond.dates):
+                first, last = (max(0.0, t - right.notice) for t in (early, late))
+                if late - right.notice > -SAME_TIME:
+                    price = right.price / 100 + interest
+                    options.append(Option(kind, first, last, price, right.notice))
     return Rights(tuple(options), bond.conversion_ratio / bond.face)
+
+
+def _redemptions(
+    ends: list[float | date], schedule: Schedule, dates: Dates | None
+) -> Iterator[tuple[float, float, float]]:
+    """The parts of a right: (first payment, last payment, interest beyond what has accrued).
+
+    With `adjust_accrual` off, interest stops on a right's own date even if that is a holiday. So
+    an end that falls on one is a part of its own, beside the window from the first business day
+    to the last.
+    """
+    if dates is None or dates.adjust_accrual:
+        yield schedule.time_of(ends[0]), schedule.time_of(ends[1]), 0.0
+        return
+    early, late = (
+        dates.time_of(dates._replace(business_day=inward).paid_on(when))
+        if isinstance(when, date)
+        else when
+        for when, inward in zip(ends, ("following", "preceding"), strict=True)
+    )
+    has_window = ends[0] != ends[1] and early <= late
+    if has_window:
+        yield early, late, 0.0
+    for when in dict.fromkeys(ends):
+        t = schedule.time_of(when)
+        interest = schedule.interest_due(when) - schedule.accrued(t)
+        if abs(interest) > _NO_INTEREST or not (has_window and early <= t <= late):
+            yield t, t, interest

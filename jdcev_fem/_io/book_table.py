@@ -2,11 +2,12 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from datetime import date
 from typing import Any
 
 from jdcev_fem._finance.bond import DATED_KEYS, Bond
+from jdcev_fem._finance.cautions import Caution
 from jdcev_fem._finance.wording import shown
 from jdcev_fem._io.cells import PERIODS, UNITS, tidy, truth
 from jdcev_fem._io.table import Column, Layout, Row, Table
@@ -65,11 +66,29 @@ def holdings_of(
         if merged.get("frequency") == 0 == merged["coupon_rate"]:
             del merged["frequency"]  # The usual way to mark a zero-coupon bond.
         try:
-            yield Holding(name, number, Bond.parse(merged))
+            bond = Bond.parse(merged)
+            yield Holding(name, number, bond, tuple(_borrowed_dates(bond, template, values)))
         except InputError as error:
             named = _KEY.findall(str(error))
             column = next((key for key in named if key in table.units), named[0] if named else None)
             yield RowError(name, number, column, str(error))
+
+
+def _borrowed_dates(bond: Bond, template: Bond, own: Container[str]) -> Iterator[Caution]:
+    """The case's own dates, where they bear on the coupons of a row that is another bond."""
+    dates = bond.dates
+    if not dates or bond.maturity == template.maturity or not (bond.coupon_rate or bond.step):
+        return
+    for key in ("issue_date", "first_coupon_date", "last_coupon_date"):
+        day = getattr(dates, key)
+        if not day or key in own:
+            continue
+        # A date before the current period no longer matters, and no period is longer than a year.
+        today = dates.valuation_date
+        recent = (today - day).days <= 366 and day > dates.regular_dates(today, today)[0]
+        if recent or key == "last_coupon_date":
+            message = f"{key} = {day} is the case's, and changes this bond's coupons"
+            yield Caution(f"borrowed {key}", f"{message}: give the row its own")
 
 
 def warn_of_blanks(table: Table) -> None:

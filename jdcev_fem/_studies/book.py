@@ -10,7 +10,9 @@ import numpy as np
 from jdcev_fem._finance.analytics import analytics_of
 from jdcev_fem._finance.bond import Bond
 from jdcev_fem._finance.case import Case, check_horizon
-from jdcev_fem._finance.schedule import schedule_of
+from jdcev_fem._finance.cautions import BookCautions, Caution, warn
+from jdcev_fem._finance.plausibility import doubts_about
+from jdcev_fem._finance.schedule import Schedule, schedule_of
 from jdcev_fem._methods.pricing import price
 from jdcev_fem._pde.term import Extension
 from jdcev_fem._runtime.errors import InputError, JdcevError, ToleranceError, exit_status
@@ -91,11 +93,12 @@ class Book:
 
 
 class Holding(NamedTuple):
-    """A valid row of a book."""
+    """A valid row of a book, and the `cautions` that reading it gave rise to."""
 
     id: str
     row: int
     bond: Bond
+    cautions: tuple[Caution, ...] = ()
 
 
 Outcome = BookRow | RowError
@@ -122,19 +125,23 @@ def price_holdings(
     mine = sorted(everyones, key=lambda holding: holding.row)[comm.rank :: comm.size]
     if everyones or any(demands):
         require_dolfinx()
+    cautions = BookCautions()
 
     def work() -> list[Outcome]:
         if straight:
             with track("Pricing straight bonds", len(straight)) as advance:
                 every = [demand for part in demands for demand in part.items()]
-                outcomes.extend(_straight(case, straight, every, tol, extension, advance))
+                outcomes.extend(_straight(case, straight, every, tol, extension, cautions, advance))
         with track("Pricing bonds with rights", len(mine)) as advance:
             for holding in mine:
-                outcomes.append(_with_rights(case, holding, tol, extension))
+                with cautions.of_row(holding.row, holding.id, holding.cautions):
+                    outcomes.append(_with_rights(case, holding, tol, extension))
                 advance(1)
         return outcomes
 
-    return sorted((one for part in on_each(comm, work) for one in part), key=lambda one: one.row)
+    parts = on_each(comm, lambda: (work(), cautions))
+    BookCautions.merged(of_rank for _, of_rank in parts).warn()
+    return sorted((one for part, _ in parts for one in part), key=lambda one: one.row)
 
 
 def _screened(case: Case, entry: Holding | RowError) -> Holding | RowError:
@@ -149,7 +156,7 @@ def _screened(case: Case, entry: Holding | RowError) -> Holding | RowError:
 def _demands(holdings: Sequence[Holding]) -> dict[float, float]:
     """For each horizon, a bound on the factor by which a bond multiplies the solve's error."""
     weights: dict[float, float] = {}
-    for _, _, bond in holdings:
+    for _, _, bond, _ in holdings:
         horizon = bond.horizon
         highest = max([bond.coupon_rate, *(step.coupon_rate for step in bond.step)])
         # A long period may have begun years ago, and Actual/360 counts a longer year.
@@ -166,6 +173,7 @@ def _straight(
     demands: list[tuple[float, float]],
     tol: float | None,
     extension: Extension,
+    cautions: BookCautions,
     advance: Callable[[int], None],
 ) -> Iterator[Outcome]:
     """If the longest bonds put the tolerance out of reach, they fail and the rest are priced."""
@@ -181,7 +189,7 @@ def _straight(
         except ToleranceError as error:
             demands = [demand for demand in demands if demand[0] <= horizon / 2]
             message = f"the solve to {horizon:.4g} years failed, so try a larger tolerance: {error}"
-            for name, row, bond in holdings:
+            for name, row, bond, _ in holdings:
                 if bond.horizon > horizon / 2:
                     yield RowError(name, row, "maturity", message, 1)
             holdings = [holding for holding in holdings if holding.bond.horizon <= horizon / 2]
@@ -190,22 +198,35 @@ def _straight(
         holdings.sort(key=lambda holding: (holding.bond.horizon, holding.bond.frequency))
         for start in range(0, len(holdings), _BATCH):
             batch = holdings[start : start + _BATCH]
-            yield from _from_curve(case, batch, curve, extension)
+            yield from _from_curve(case, batch, curve, extension, cautions)
             advance(len(batch))
         return
 
 
 def _from_curve(
-    case: Case, batch: Sequence[Holding], curve: "TermStructure", extension: Extension
+    case: Case,
+    batch: Sequence[Holding],
+    curve: "TermStructure",
+    extension: Extension,
+    cautions: BookCautions,
 ) -> Iterator[Outcome]:
     """face · (Σ couponᵢ·u1(tᵢ) + u1(T) + recovery · default_leg(T) + sources(T))."""
-    schedules = [schedule_of(holding.bond) for holding in batch]
+    laid_out: list[tuple[Holding, Schedule]] = []
+    for holding in batch:
+        try:
+            laid_out.append((holding, schedule_of(holding.bond)))
+        except InputError as fault:
+            yield RowError(holding.id, holding.row, "calendar", str(fault))
+    if not laid_out:
+        return
+    schedules = [schedule for _, schedule in laid_out]
     times, places = np.unique(np.concatenate([s.times for s in schedules]), return_inverse=True)
     alive, discount = curve.u1(times), case.rate.discount(times)
     ends = np.array([schedule.maturity for schedule in schedules])
     defaults, sources = curve.default_leg(ends).tolist(), curve.sources(ends).tolist()
     start = 0
-    for index, ((name, row, bond), schedule) in enumerate(zip(batch, schedules, strict=True)):
+    for index, (holding, schedule) in enumerate(laid_out):
+        name, row, bond, _ = holding
         at = places[start : start + len(schedule.times)]
         start += len(at)
         legs = (
@@ -219,15 +240,17 @@ def _from_curve(
             yield RowError(name, row, "face", f"face = {bond.face:g}: the price overflows")
             continue
         weight = float(schedule.coupons.sum()) + 1 + bond.recovery + bool(extension.terms)
-        figures = analytics_of(
-            bond, schedule, discount[at] if extension.keeps_rate else None, dirty
-        )
+        with cautions.of_row(holding.row, holding.id, holding.cautions):
+            warn(doubts_about(case, bond))
+            figures = analytics_of(
+                bond, schedule, discount[at] if extension.keeps_rate else None, dirty
+            )
         error = bond.face * weight * curve.error
         yield BookRow(name, row, dirty, *figures, error, *legs, source or None)
 
 
 def _with_rights(case: Case, holding: Holding, tol: float | None, extension: Extension) -> Outcome:
-    name, row, bond = holding
+    name, row, bond, _ = holding
     try:
         own = case.replace({"bond": bond})
         result = price(own, tol=tol, terms=extension.terms, model=extension.model, comm=alone())

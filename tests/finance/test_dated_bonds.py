@@ -1,5 +1,6 @@
 """Schedules, accrued interest and yields, against day counts done by hand."""
 
+import re
 from datetime import date, timedelta
 
 import numpy as np
@@ -192,11 +193,29 @@ def test_the_spread_is_over_the_default_free_curve():
     assert with_analytics(case, jd.Result(price, "given"), own_rate=False).spread_bp is None
 
 
-def test_figures_that_do_not_exist_are_none():
-    result = analytics(dated(), 0.0)
-    assert (result.yield_, result.spread_bp) == (None, None)
-    no_days = dated(valuation_date=date(2026, 3, 30), maturity=date(2026, 3, 31))
-    assert analytics(no_days, 90.0).yield_ is None
+@pytest.mark.parametrize(
+    ("today", "maturity", "price", "reason"),
+    [
+        (TODAY, date(2031, 5, 15), 0.0, "the price is 0 per 100 of face"),
+        (date(2026, 3, 30), date(2026, 3, 31), 90.0, "the day count has no days left"),
+        (date(2026, 3, 30), date(2027, 3, 31), 2.0, "the price is no more than a coupon"),
+        (TODAY, date(2026, 3, 11), 0.1, rf"it is above 1e\+300.* {36000 * np.log(1030):.0f}%"),
+    ],
+)
+def test_a_figure_that_does_not_exist_is_none_with_a_reason(today, maturity, price, reason):
+    with pytest.warns(UserWarning, match="there is no") as caught:
+        result = analytics(dated(valuation_date=today, maturity=maturity), price)
+    assert re.match(f"there is no yield: {reason}", str(caught[0].message))
+    assert (result.yield_, result.spread_bp is None) == (None, price == 0)
+    assert len(caught) == 1 + (price == 0)
+
+
+@pytest.mark.parametrize("price", [1e-200, 1e-6, 1e6])
+def test_a_zero_coupon_bond_has_a_yield_at_any_price(price):
+    case = reference.varied(coupon_rate=0, maturity=30, frequency=12, r0=0, theta=0, delta=0)
+    result = analytics(case, price)
+    assert result.yield_ == pytest.approx(12 * ((100 / price) ** (1 / 360) - 1))
+    assert result.spread_bp == pytest.approx(1e4 * np.log(100 / price) / 30)
 
 
 @pytest.mark.parametrize(

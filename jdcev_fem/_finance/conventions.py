@@ -48,14 +48,10 @@ def quantlib() -> Any:
     return QuantLib
 
 
-def serial(day: date) -> int:
-    """QuantLib's number of a day."""
-    return day.toordinal() - _SERIAL_ORIGIN
-
-
+@cache
 def quantlib_date(day: date) -> Any:
-    """The same day as a QuantLib date."""
-    return quantlib().Date(serial(day))
+    """The same day as a QuantLib date. A book asks for each day many times."""
+    return quantlib().Date(day.toordinal() - _SERIAL_ORIGIN)
 
 
 def python_date(day: Any) -> date:

@@ -1,15 +1,11 @@
 """The coupon dates of a bond with dates: when they fall due, and when they are paid."""
 
+from calendar import monthrange
 from datetime import date, timedelta
+from functools import cache
 from typing import NamedTuple
 
-from jdcev_fem._finance.conventions import (
-    business_day_rule,
-    holidays,
-    python_date,
-    quantlib,
-    quantlib_date,
-)
+from jdcev_fem._finance.conventions import business_day_rule, holidays, python_date, quantlib_date
 
 DAYS_A_YEAR = 365
 """Model time is Actual/365."""
@@ -73,23 +69,18 @@ class Dates(NamedTuple):
         """The days a whole number of periods from the anchor that enclose `first` and `last`.
 
         Those that fall inside a stub or outside the bond's life are its notional coupon dates.
-        No holiday moves them: with a calendar, QuantLib would take a month's last business day
-        for its end.
+        No holiday moves them. QuantLib's schedule has no notional dates, and with a calendar it
+        takes a month's last business day for its end.
         """
-        ql, months, anchor = quantlib(), 12 // self.frequency, self.anchor
-        advance, origin = holidays("NullCalendar").advance, quantlib_date(anchor)
-
-        def regular(count: int) -> date:
-            day = advance(origin, count * months, ql.Months, ql.Unadjusted, self.end_of_month)
-            return python_date(day)
-
-        def periods_to(day: date) -> int:
-            """The count of the last regular date in or before the month of `day`."""
-            return (12 * (day.year - anchor.year) + day.month - anchor.month) // months
-
-        low, high = periods_to(first), periods_to(last)
-        low, high = low - (regular(low) > first), high + (regular(high) < last)
-        return [regular(count) for count in range(low, high + 1)]
+        months, anchor = 12 // self.frequency, self.anchor
+        origin = _month_of(anchor)
+        day = 31 if self.end_of_month and ends_month(anchor) else anchor.day
+        low, high = (origin + (_month_of(end) - origin) // months * months for end in (first, last))
+        if _day_in(low, day) > first:
+            low -= months
+        if _day_in(high, day) < last:
+            high += months
+        return [_day_in(month, day) for month in range(low, high + 1, months)]
 
     def due_dates(self) -> list[date]:
         """The start, and then the day on which each coupon is due, before holidays move them."""
@@ -104,3 +95,20 @@ class Dates(NamedTuple):
         A stub of a day or two vanishes if both of its ends move to the same business day.
         """
         return list(dict.fromkeys(map(self.accrues_to, self.due_dates())))
+
+
+def ends_month(day: date) -> bool:
+    """Whether it is the last day of its month."""
+    return (day + timedelta(1)).day == 1
+
+
+def _month_of(day: date) -> int:
+    """The number of whole months since the year 0."""
+    return 12 * day.year + day.month - 1
+
+
+@cache
+def _day_in(month: int, day: int) -> date:
+    """That day of a month numbered by `_month_of`, or its last day if the month is shorter."""
+    year, before = divmod(month, 12)
+    return date(year, before + 1, min(day, monthrange(year, before + 1)[1]))

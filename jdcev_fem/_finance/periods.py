@@ -1,13 +1,12 @@
 """The coupon periods of a bond with dates, measured in years of its day count."""
 
+from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date, timedelta
 from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import NamedTuple
-
-import numpy as np
 
 from jdcev_fem._finance.conventions import day_count_named, day_counter, quantlib_date
 from jdcev_fem._finance.dated import Dates
@@ -81,14 +80,12 @@ def _icma_year_fraction(dates: Dates) -> YearFraction:
     QuantLib finds a stub's notional periods by stepping from the coupon date beside it. That
     goes wrong if a short month or a holiday has moved that date, so they are taken from the anchor.
     """
-    last = max(dates.maturity, dates.paid_on(dates.maturity))
-    # Today comes before the first period if holidays have moved the issue date.
-    regular = dates.regular_dates(dates.start - _LONGEST_HOLIDAY, last)
-    days = np.array([dates.accrues_to(day).toordinal() for day in regular], float)
-    counts = np.arange(len(days), dtype=float)
+    # Holidays can move the issue date past today, and the last payment past the maturity.
+    regular = dates.regular_dates(dates.start - _LONGEST_HOLIDAY, dates.maturity + _LONGEST_HOLIDAY)
+    days = [dates.accrues_to(day) for day in regular]
 
-    def year_fraction(start: date, end: date) -> float:
-        early, late = np.interp((start.toordinal(), end.toordinal()), days, counts).tolist()
-        return (late - early) / dates.frequency
+    def periods_to(day: date) -> float:
+        k = bisect_right(days, day) - 1
+        return k if day == days[k] else k + (day - days[k]) / (days[k + 1] - days[k])
 
-    return year_fraction
+    return lambda start, end: (periods_to(end) - periods_to(start)) / dates.frequency

@@ -5,13 +5,12 @@ Each gets a warning and is priced as it stands, since a stress test may mean it.
 
 import math
 from collections.abc import Iterator
-from datetime import date, timedelta
 
 from jdcev_fem._finance.bond import Bond
 from jdcev_fem._finance.case import Case
 from jdcev_fem._finance.cautions import Caution
 from jdcev_fem._finance.conventions import listed_years
-from jdcev_fem._finance.dated import DAYS_A_YEAR, Dates
+from jdcev_fem._finance.dated import DAYS_A_YEAR, Dates, ends_month
 from jdcev_fem._finance.rights import Right
 from jdcev_fem._finance.schedule import dated_periods
 
@@ -116,10 +115,10 @@ def _unusual_defaults(bond: Bond, dates: Dates) -> Iterator[Caution]:
         return dated_periods(other).remaining != dated_periods(dates).remaining
 
     given, anchor = bond.model_fields_set, dates.anchor
-    if "end_of_month" not in given and _ends_month(anchor):
+    if "end_of_month" not in given and ends_month(anchor):
         # A first coupon date that is not a month's end already says that they are not meant.
         first = dates.first_coupon_date
-        if (not first or _ends_month(first)) and matters(dates._replace(end_of_month=True)):
+        if (not first or ends_month(first)) and matters(dates._replace(end_of_month=True)):
             yield Caution(
                 "bond.end_of_month",
                 f"bond.end_of_month is not given, so the coupons keep to day {anchor.day} of the "
@@ -137,10 +136,6 @@ def _unusual_defaults(bond: Bond, dates: Dates) -> Iterator[Caution]:
             "the payments; most fixed-coupon bonds move only the payments: set it to false for "
             "that, or to true to keep these periods",
         )
-
-
-def _ends_month(day: date) -> bool:
-    return (day + timedelta(1)).day == 1
 
 
 def _missing_holidays(dates: Dates) -> Iterator[Caution]:

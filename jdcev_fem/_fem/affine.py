@@ -10,16 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from jdcev_fem._fem.tensor_assembly import LOADS, OPERATOR_FIELDS, Assembler
+from jdcev_fem._fem.tensor_assembly import Assembler
+from jdcev_fem._fem.tensor_form import OPERATOR_FIELDS
 from jdcev_fem._fem.tensor_space import Array
 
 Fields = Callable[[Array, Array, Array], list[Any]]
-"""Takes t, x and z, shaped to broadcast along three axes, to the assembler's fields."""
+"""Takes t, x and z, shaped to broadcast along three axes, to the operator's fields and loads."""
 
 _EXACT = 1e-12
 
 # A field counts as zero far below these sizes: 1 is a rate of 100% a year.
-_FLOORS = (1e-12,) * 3 + (1e-3,) * (OPERATOR_FIELDS - 3 + LOADS)
+_DIFFUSION_FLOOR, _RATE_FLOOR = 1e-12, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class AffineOperator:
         self._seeds = horizon * np.array([0.01, 0.07, 0.2, 0.4, 0.6, 0.8, 0.93, 0.99])
         self._components: Components | None = None
         self._last: tuple[bytes, tuple[Array, Components]] | None = None
-        self.mass = assembler([0] * (OPERATOR_FIELDS - 1) + [density] + [0] * LOADS)[0]
+        self.mass = assembler.mass(density)
 
     def expand(self, times: Array) -> tuple[Array, Components]:
         """The weights (time, k) and the components that they multiply."""
@@ -74,7 +75,8 @@ class AffineOperator:
         # The velocity and the reaction are sums in which terms as large as A₁₁ can cancel.
         sizes = [np.abs(field).max(axis=(0, 2), keepdims=True) for field in fields]
         for k, field in reversed(list(enumerate(fields))):
-            floor = _FLOORS[k] * self._density + (3 <= k < OPERATOR_FIELDS) * sizes[0][0] / 10
+            least = _DIFFUSION_FLOOR if k < 3 else _RATE_FLOOR
+            floor = least * self._density + (3 <= k < OPERATOR_FIELDS) * sizes[0][0] / 10
             sizes[k] = (
                 sizes[k] + np.zeros_like(field[:1]) + (floor if field.shape[1] > 1 else floor.max())
             )
@@ -82,16 +84,12 @@ class AffineOperator:
         values = _side_by_side(fields) / scale
         basis = _spanning_rows(values)
         cuts = np.cumsum([size.size for size in sizes])[:-1]
-        assembled = [
-            self.assembler(
-                [
-                    part.reshape(size.shape[1:])
-                    for part, size in zip(np.split(row * scale, cuts), sizes, strict=True)
-                ]
-            )
-            for row in basis
+        parts = [
+            part.reshape(-1, *size.shape[1:])
+            for part, size in zip(np.split(basis * scale, cuts, axis=1), sizes, strict=True)
         ]
-        matrices, loads = (np.array(part) for part in zip(*assembled, strict=True))
+        matrices = self.assembler.matrices(parts[:OPERATOR_FIELDS])
+        loads = self.assembler.loads(parts[OPERATOR_FIELDS:], parts[OPERATOR_FIELDS - 1])
         self._components = Components(scale, basis, matrices, loads)
         return values[: len(times)] @ basis.T, self._components
 

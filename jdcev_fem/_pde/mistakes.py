@@ -83,7 +83,7 @@ def explain(name: str, function: Callable[..., Any], error: BaseException) -> st
 
 def _wanted_a_number(error: BaseException) -> bool:
     """Whether Python, NumPy or SciPy failed because it was given a UFL expression."""
-    if isinstance(error, NumberNeeded):
+    if any(isinstance(link, NumberNeeded) for link in (error, error.__cause__, error.__context__)):
         return True
     if not isinstance(error, TypeError | ValueError | IndexError):
         return False

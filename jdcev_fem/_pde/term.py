@@ -131,5 +131,10 @@ class Extension:
         """Whether the rate's dynamics are the case's own."""
         return self.model.rate_drift is None and self.model.rate_volatility is None
 
+    @property
+    def moves_rate(self) -> bool:
+        """Whether anything changes the law of the rate: a replaced part, or a term."""
+        return not self.keeps_rate or any(term.moves_rate for term in self.terms)  # type: ignore[attr-defined]
+
     def __bool__(self) -> bool:
         return bool(self.terms) or self.model != Model()

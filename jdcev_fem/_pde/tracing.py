@@ -22,6 +22,7 @@ from jdcev_fem._pde.expressions import (
     abstract_domain,
     depends_on,
     derivative,
+    is_zero,
     nodes_of,
     rewritten,
     substituted,
@@ -86,6 +87,11 @@ class TracedTerm(Traced):
     def __call__(self, *values: Expr) -> Term:
         e = self._entries_at(values)
         return Term([e[0:2], e[2:4]], e[4:6], e[6], e[7])
+
+    @property
+    def moves_rate(self) -> bool:
+        """Whether it adds to the rate's diffusion or drift."""
+        return not (is_zero(self.entries[3]) and is_zero(self.entries[5]))
 
 
 def trace_function(function: Callable[..., Any], name: str, arguments: Sequence[str]) -> Traced:

@@ -10,10 +10,11 @@ from jdcev_fem._fem.obstacle import ObstacleSolver
 from jdcev_fem._fem.operator import Operator
 from jdcev_fem._fem.radau import radau, times_in_steps
 from jdcev_fem._fem.skeleton import skeleton_of
-from jdcev_fem._fem.tensor_assembly import Assembler, Walls
+from jdcev_fem._fem.tensor_assembly import Assembler
+from jdcev_fem._fem.tensor_form import BoundaryConditions
 from jdcev_fem._fem.tensor_space import Axis, Projection
 
-HELD = Walls((True,) * 4)
+HELD = BoundaryConditions(*["neumann"] * 4)
 
 
 @contextmanager
@@ -43,11 +44,11 @@ def polynomial_error(stages, steps, cells):
         v, l, size = (z + t, -x), np.exp(t * x * z / 5), np.exp(np.sin(t))
         u = 1 + x**2 + x * z
         f = size * ((np.cos(t) + l) * u - 2 * A[0] - A[1] + v[0] * (2 * x + z) + v[1] * x)
-        return [*A, *v, l, f, 0, 0, 0]
+        return [*A, *v, l, 0, f]
 
     x, z = Axis(np.array([-9, -2, 7.0]) / 4, 2), Axis(np.linspace(-2, 2, cells + 1), 3)
     start = 1 + x.nodes[:, None] ** 2 + np.outer(x.nodes, z.nodes)
-    with system(x, z, fields, stages, Walls()) as opened:
+    with system(x, z, fields, stages, BoundaryConditions()) as opened:
         return np.abs(march(*opened, start, steps) - np.exp(np.sin(1)) * start).max()
 
 
@@ -72,7 +73,7 @@ def test_an_obstacle_gives_the_known_free_boundary():
     # −u″ is −2 where |x| < 2 and 4 beyond, with u ≥ 0 and no flux at the ends. The loads balance
     # if u leaves the obstacle at |x| = 1, as (|x| − 1)². The factor 1e6 makes one step steady.
     def fields(t, x, z):
-        return [1e6, 0, 1e6, 0, 0, 0, 1e6 * np.where(np.abs(x) > 2, 4.0, -2.0), 0, 0, 0]
+        return [1e6, 0, 1e6, 0, 0, 0, 0, 1e6 * np.where(np.abs(x) > 2, 4.0, -2.0)]
 
     x, z = Axis(np.linspace(-2.5, 2.5, 41), 2), Axis(np.array([0, 1.0]), 1)
     start = np.zeros((x.size, z.size))

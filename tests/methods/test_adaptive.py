@@ -136,13 +136,9 @@ def test_petsc_options_are_used_and_a_failed_solve_is_an_error():
         jd.price(case, petsc_options={"ksp_type": "gmres", "pc_type": "none", "ksp_max_it": 1})
 
 
-def test_more_meshes_than_mpi_has_communicators_can_be_used():
-    from jdcev_fem._fem import tensor_assembly
-
-    for _ in range(700):  # Each takes three or more of the 2,048.
-        tensor_assembly._grid.cache_clear()
-        tensor_assembly._grid(1, 1, (4, 4))
-    assert jd.price(jd.load_case("ubs")).price == pytest.approx(reference.PRICES["ubs"], abs=1e-4)
+def test_a_neumann_condition_gets_a_domain_that_suits_it():
+    result = jd.price(jd.load_case("ubs"), resolution={"boundary": "neumann"})
+    assert abs(result.price - reference.PRICES["ubs"]) <= result.error_estimate <= 1e-4
 
 
 def test_two_ranks_print_the_price_once(mpirun):

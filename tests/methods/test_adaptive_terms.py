@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import random_equations
 import reference
 import ufl
 from scipy import integrate, special
@@ -134,3 +135,16 @@ def test_a_term_is_read_anew_at_every_call():
 def test_an_equation_that_cannot_be_solved_is_refused(case, term, cause):
     with pytest.raises(jd.InputError, match=cause):
         jd.price(case, terms=[term])
+
+
+@pytest.mark.parametrize(("beta", "price"), [(0, 79.1962), (-0.1, 78.4765), (-0.25, 77.1905)])
+def test_a_cash_dividend_that_drives_the_stock_to_zero_is_a_default(beta, price):
+    """The prices were computed for this project by finite differences in S, to four decimals."""
+    case = reference.varied(coupon_rate=0, theta=0.03, delta=0, b2=0.02, c=0, beta=beta)
+    result = jd.price(case, terms=[lambda t, S, r: jd.Term(drift=[-0.1, 0])])
+    assert abs(result.price - price) <= result.error_estimate + 5e-5
+
+
+@pytest.mark.parametrize("seed", range(3, 13))
+def test_random_terms_and_settings_stay_within_their_estimates(seed):
+    assert random_equations.compare(seed)[1].max() <= 1

@@ -46,6 +46,8 @@ class Values(NamedTuple):
     """The operator applied to S. The model's own terms give zero; a dividend yield q gives −qS."""
     drift_x: Any
     drift_z: Any
+    stock_return: Any
+    """The drift of S over S."""
 
 
 class _Symbolic:
@@ -71,6 +73,7 @@ class _Symbolic:
         v = (derivative(A[0, 0], form.x[0]) - drift[0], v[1] + derivative(A[0, 1], form.x[0]))
         operator = (A[0, 0], 2 * A[0, 1], A[1, 1], *v, form.l)
         values = (*operator, intensity, form.f, form.r + added.reaction, leak, *drift)
+        values += (form.r + intensity + added.drift[0] / form.S,)
         self.values = Numeric(values)
         # By the axes (t, x, z) along which each one moves.
         self.switches = [(self._axes(gap), Numeric([gap])) for gap in switches(values)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-from jdcev_fem._fem.tensor_assembly import Walls
+from jdcev_fem._fem.tensor_form import BoundaryConditions
 from jdcev_fem._fem.tensor_space import Axis
 from jdcev_fem._finance.arrays import Array
 from jdcev_fem._methods.adaptive.clock import Clock
@@ -20,7 +20,7 @@ class Grid:
     x: Axis
     z: Axis
     kernel: tuple[int, int]
-    walls: Walls
+    conditions: BoundaryConditions
     weight: TestWeight
     breaks: Array
     clock: Clock

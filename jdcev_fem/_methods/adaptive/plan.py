@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jdcev_fem._fem.tensor_assembly import COLLOCATED, Walls
+from jdcev_fem._fem.tensor_assembly import COLLOCATED
+from jdcev_fem._fem.tensor_form import BoundaryConditions, Condition
 from jdcev_fem._fem.tensor_space import Axis
 from jdcev_fem._finance.case import knots_of
 from jdcev_fem._finance.schedule import SAME_TIME
@@ -98,11 +99,12 @@ class Plan:
             # A convertible's kinks lie across x, so it is as smooth in z as a straight bond.
             if not self.rate.three_lines and not (self._kinks and self._kinks.convertible):
                 rate = effort
-        if (fixed.rate_cells or 1) > 1 or not (self.rate.is_series or fixed.rate_cells):
+        held = fixed.boundary == "neumann"
+        series = self.rate.is_series and (not held or reach.rate_is_known)
+        if (fixed.rate_cells or 1) > 1 or not (series or fixed.rate_cells):
             rate, degree = rate or 0.7, 4 if self._rough else 6
         elif fixed.rate_cells == 1:
             rate = 0.0
-        held = fixed.boundary == "neumann"
         return Level(stock, rate, fixed.rate_degree or degree, time, tail, held)
 
     def finer(self, level: Level, direction: str, excess: float) -> Level:
@@ -153,10 +155,12 @@ class Plan:
         """The grid of a level, with `richer` made much more accurate and z's degree lowered."""
         reach, wide, held = self._reach, richer == "domain", level.held
         x, dies = self._stock_edges(level.stock, level.tail, wide, held)
-        z = self.rate.edges(level.rate, level.rate_degree, level.tail, wide)
+        z = self.rate.edges(level.rate, level.rate_degree, level.tail, wide, held)
         absorbing = dies and reach.coefficients.discounting != "rate"
         above_floor = z[0] > reach.coefficients.z_floor
-        walls = Walls((held or dies, held, held and above_floor, held), absorbing)
+        far: Condition = "neumann" if held else "open"
+        lower: Condition = "absorbing" if absorbing else "neumann" if dies else far
+        conditions = BoundaryConditions(lower, far, far if above_floor else "open", far)
 
         # A higher degree would share its quadrature, and so hide that error in other coefficients.
         halve_z = not self.rate.polynomial or (self._rough and bool(level.rate))
@@ -178,7 +182,7 @@ class Plan:
             x_axis,
             z_axis,
             (x_kernel, z_kernel),
-            walls,
+            conditions,
             reach.test_weight,
             clock.breaks(self._required, self._coupons),
             clock,
@@ -187,7 +191,7 @@ class Plan:
         )
 
     def _drop(self, level: Level) -> int:
-        series = self.rate.is_series and not level.rate and not self._rough
+        series = self.rate.is_series and not (level.rate or level.held or self._rough)
         return min(4, max(level.rate_degree - 2, 0)) if series else 0
 
     def _first_rate_degree(self) -> int:

@@ -31,12 +31,13 @@ class RateAxis:
         )
         """Whether a single short cell can stand for the whole line."""
 
-    def edges(self, scale: float, degree: int, tail: float, wide: bool) -> Array:
+    def edges(self, scale: float, degree: int, tail: float, wide: bool, held: bool) -> Array:
         """The edges. `scale` = 0 gives one cell; `tail` is the logarithm of the weight left out."""
         if self.three_lines:
             return np.array([-self._least, self._least])
         width = self._fixed.rate_width
-        if self.is_series and not scale:
+        # A condition on its ends would be false so near, and so only an open cell is a series.
+        if self.is_series and not scale and not held:
             return np.array(self._series_ends(degree))
         low, high = (max(-width, self._floor), width) if width else self._ends(tail)
         edges = self._graded(low, high, scale, tail - MARGIN) if scale else np.array([low, high])

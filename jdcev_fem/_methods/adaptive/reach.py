@@ -52,10 +52,12 @@ class TestWeight:
 
     Where σ² grows without bound, w falls like 1 / σ². The operator is dissipative in that weighted
     norm. In the plain one it is not, and coarse cells then have modes that grow at the rate σ².
+    Likewise `by_drift`, where a drift toward S = 0 grows without bound.
     """
 
     growth: float = 0.0
     centre: float = 0.0
+    by_drift: bool = False
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """w and w′ / w."""
@@ -152,7 +154,7 @@ class Reach:
             values = self.coefficients(*point)
             self.coefficients.check(values, *point)
             fields = np.broadcast_arrays(
-                sum(point), values.l, values.source, *values[-2:], values.A_xx
+                sum(point), values.l, values.source, values.drift_x, values.drift_z, values.A_xx
             )
             return np.arcsinh(np.reshape(fields[1:], (-1, len(s))) * self.horizon)
 
@@ -192,20 +194,30 @@ class Reach:
             hazard = (np.abs(line.l - r) + np.abs(line.source)).mean(axis=0)
             growth = np.nan_to_num(-np.gradient(np.log(D + 1e-300), x), posinf=0, neginf=0)
             # Where σ grows without bound, the stock has only 1 / (D·growth) years left to live,
-            # so a boundary there can move the time of default by no more than that.
-            dying = D * np.maximum(growth, 0) * (x < 0)
+            # so a boundary there can move the time of default by no more than that. A drift such
+            # as a cash dividend's does the same.
+            power = self._power_of_fall()
+            by_drift = power * np.maximum(-line.stock_return, 0).mean(axis=0) * (x < 0)
+            dying = np.fmax(D * np.maximum(growth, 0) * (x < 0), by_drift)
+            growth = np.where(by_drift * T > 0.01, np.fmax(growth, power), growth)
             weight = chance - np.log(np.maximum(1, dying / (2 * max(1 / T, 0.2))))
             slope = np.abs(np.gradient(hazard, x))
             front = np.sqrt(np.abs(growth) * np.minimum(1, dying * T))
             variation = np.maximum(np.abs(growth), np.maximum(slope / (hazard + 0.01 / T), front))
             # Where the coefficients that vary have all but died away, so has the solution's slope.
-            size = np.minimum(1, 30 * T * (slope + D * np.abs(growth)))
+            size = np.minimum(1, 30 * T * (slope + D * np.abs(growth) + by_drift))
             variation = np.nan_to_num(variation * size ** (1 / 8))
-            deep = np.flatnonzero((D * growth * T > 1) & np.isfinite(D))
+            deep = np.flatnonzero(((D * growth * T > 1) | (by_drift * T > 1)) & np.isfinite(D))
         if len(deep) and growth[deep[-1]] * np.abs(x[deep[-1]]) < 100:
-            self.test_weight = TestWeight(float(growth[deep[-1]]), float(x[deep[-1]]))
+            self.test_weight = TestWeight(float(growth[deep[-1]]), float(x[deep[-1]]), power > 0)
         weight = np.nan_to_num(weight, nan=-np.inf, neginf=-np.inf)
         return Profile(x, chance, _falling(x, weight), np.minimum(variation, 50))
+
+    def _power_of_fall(self) -> float:
+        """The p for which the stock's expected return falls like −S⁻ᵖ near S = 0, or else 0."""
+        fall = np.maximum(-self._line(np.array([-20.0, -30.0]), 0.0).stock_return, 0).mean(axis=0)
+        power = np.log(fall[1] / fall[0]) / 10 if fall.all() else 0.0
+        return float(power) if 0.02 < power < np.inf else 0.0
 
     def _chance(self, points: Array, diffusion: Array, drift: Array, reaction: Array) -> Array:
         """The logarithm of a bound on the discounted chance of getting to each point in time.

@@ -119,9 +119,10 @@ def refine(
                 break
             attempts.append(attempt)
             # The likely failures go first. If one fails the rest can wait, unless it fails so
-            # badly that another direction may be to blame.
+            # badly, or so often, that another direction may be to blame.
             for name in sorted(free, key=lambda name: name not in suspects):
-                if name not in suspects and tol < sum(attempt.errors.values()) < 1e3 * tol:
+                trusted = name not in suspects and not (setbacks or level.held)
+                if trusted and tol < sum(attempt.errors.values()) < 1e3 * tol:
                     break
                 attempt.measure(name)
                 advance(1)

@@ -46,6 +46,7 @@ class StockAxis:
         deep = np.interp(unlikely, profile.points, profile.chance - profile.weight) > 1.5
         further_by = 1.35 if not deep else 0.0 if held else 1.1
         dies = bool(unlikely < further_by * far[0] or not profile.chance[0] < tail)
+        dies = dies or self._reach.test_weight.by_drift
         # An open cell continues a smooth solution past its side, and does so best when it is
         # short. So it stops half way, and the wider domain checks the rest.
         inner, outer = (tail / 2, tail) if self._smooth and not held else (tail, tail - MARGIN)

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from jdcev_fem._cli.display import Terminal
-from jdcev_fem._cli.output import reserve_stdout
+from jdcev_fem._cli.streams import prepare_streams
 from jdcev_fem._runtime import ranks
 from jdcev_fem._runtime.errors import (
     AccuracyWarning,
@@ -22,7 +22,7 @@ from jdcev_fem._runtime.errors import (
     exit_status,
     one_line,
 )
-from jdcev_fem._runtime.launcher import launch
+from jdcev_fem._runtime.launcher import kept_alone, launch
 from jdcev_fem._runtime.progress import shown_on
 from jdcev_fem._runtime.stack import needing_dolfinx
 from jdcev_fem._runtime.threads import default_to_one_thread
@@ -46,9 +46,7 @@ A command fails by raising a `JdcevError`, after printing whatever it has to sho
 def main() -> None:
     """Run the command line of this process, and exit."""
     default_to_one_thread()
-    if "--json" in sys.argv:
-        reserve_stdout()
-    sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
+    prepare_streams(reserve_stdout="--json" in sys.argv)
     ranks.patience.set(3.0)
     # A short run is mostly imports. Scanning their objects for cycles, and every installed package
     # for Pydantic plug-ins, would only slow it.
@@ -59,6 +57,18 @@ def main() -> None:
 
 def run(arguments: Sequence[str]) -> int:
     """Run a command. The status is 0 on success, 2 for bad input and 1 for any other failure."""
+    arguments = list(arguments) or ["--help"]
+    if {"--help", "-h", "--version"}.isdisjoint(arguments):
+        return _run(arguments)
+    # These need no MPI, so they work under any launcher. The first of its processes answers.
+    started = launch()
+    if started and started.rank > 0:
+        return 0
+    with kept_alone():
+        return _run(arguments)
+
+
+def _run(arguments: list[str]) -> int:
     try:
         comm = ranks.everyone()
     except JdcevError as error:
@@ -68,7 +78,7 @@ def run(arguments: Sequence[str]) -> int:
             return exit_status(error)
         return _report(error)
     try:
-        _run_on_all(comm, list(arguments) or ["--help"])
+        _run_on_all(comm, arguments)
     except (Exception, KeyboardInterrupt) as error:
         status = _report(error) if comm.rank == 0 else exit_status(error)
         return ranks.on_root(comm, lambda: status)
@@ -87,8 +97,7 @@ def _run_on_all(comm: ranks.Comm, arguments: list[str]) -> None:
                 terminal.say(f"warning: {message}")
 
     def work() -> list[str]:
-        if terminal or not {"--help", "-h", "--version"} & set(arguments):
-            _dispatch(arguments)
+        _dispatch(arguments)
         return warned
 
     with warnings.catch_warnings(), shown_on(terminal):

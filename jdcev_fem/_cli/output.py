@@ -2,23 +2,13 @@
 
 import json
 import math
-import os
-import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any, TextIO
+from typing import Any
 
+from jdcev_fem._cli.streams import result_stream
 from jdcev_fem._runtime.errors import ToleranceError
 from jdcev_fem._runtime.ranks import everyone, on_root
-
-_reserved: ContextVar[TextIO | None] = ContextVar("reserved", default=None)
-
-
-def reserve_stdout() -> None:
-    """Keep standard output for `show`. All else, such as PETSc's monitors, goes to stderr."""
-    _reserved.set(os.fdopen(os.dup(1), "w"))
-    os.dup2(2, 1)
 
 
 def once(work: Callable[[], Any]) -> Any:
@@ -29,11 +19,7 @@ def once(work: Callable[[], Any]) -> Any:
 def show(text: str) -> None:
     """Print on standard output, from rank 0."""
     if everyone().rank == 0:
-        stream = _reserved.get() or sys.stdout
-        try:
-            print(text, file=stream, flush=True)
-        except BrokenPipeError:  # A reader such as `head` has seen enough; files are still due.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        print(text, file=result_stream(), flush=True)
 
 
 def show_json(record: Mapping[str, Any]) -> None:

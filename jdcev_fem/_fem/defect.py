@@ -9,13 +9,17 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
-from jdcev_fem._fem.linear import linear_solver, solve
+from jdcev_fem._fem.linear import linear_solver, not_converged, solve
 from jdcev_fem._runtime.errors import ComputationError
 
 _BACKWARD_ERROR = 1e-14
 _PASSES_PER_FACTORISATION = 25  # About what one factorisation costs, in passes.
 _PASSES_WHEN_STALE = 4
 _PASSES_AT_MOST = 40
+_NOT_FINITE = (
+    "the solution is not finite: a coefficient is undefined or too large inside the domain, or "
+    "the diffusion is negative"
+)
 
 
 class DefectCorrection:
@@ -44,31 +48,36 @@ class DefectCorrection:
         """Improve the guess in the PETSc vector x until it is the solution."""
         if self._extra_passes >= _PASSES_PER_FACTORISATION:
             self._renew()
-        self._update_defect(b, x)
+        first = self._update_defect(b, x)
+        if not np.isfinite(first):
+            raise ComputationError(_NOT_FINITE)
         for passes in range(1, _PASSES_AT_MOST + 1):
             solve(self._ksp, self._defect, self._change)
             x.axpy(1, self._change)
-            if self._update_defect(b, x) <= _BACKWARD_ERROR * self._scale * x.norm():
+            size = self._update_defect(b, x)
+            allowed = _BACKWARD_ERROR * self._scale * x.norm()
+            if not np.isfinite(size + allowed):
+                raise self._overflow(first, passes)
+            if size <= allowed:
                 return
             self._extra_passes += 1
             if passes == _PASSES_WHEN_STALE:
                 self._renew()
-        raise ComputationError(
-            f"the linear solver ({self._ksp.getType()} with {self._ksp.getPC().getType()}) did "
-            f"not converge: the residual is still {self._defect.norm():.1e} after {passes} solves"
+        raise not_converged(
+            self._ksp, f"the residual went from {first:.1e} to {size:.1e} in {passes} solves"
         )
+
+    def _overflow(self, first: float, passes: int) -> ComputationError:
+        """With LU an overflow is the equation's doing. Any other solver may have diverged."""
+        if self._ksp.getPC().getType() == "lu":
+            return ComputationError(_NOT_FINITE)
+        return not_converged(self._ksp, f"a residual of {first:.1e} overflowed in {passes} solves")
 
     def _update_defect(self, b: Any, x: Any) -> float:
         self._matrix.mult(x, self._defect)
         self._defect.aypx(-1, b)
         self._defect.array[self._fixed] = 0
-        size = self._defect.norm()
-        if not np.isfinite(size):
-            raise ComputationError(
-                "the solution is not finite: a coefficient is undefined or too large inside the "
-                "domain, or the diffusion is negative"
-            )
-        return size
+        return self._defect.norm()
 
     def _renew(self) -> None:
         self._scale = self._matrix.norm(PETSc.NormType.INFINITY)

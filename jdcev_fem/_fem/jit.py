@@ -1,24 +1,29 @@
-"""Compiling forms so that no rank waits on another and no killed run blocks the next."""
+"""Compiling forms on one rank, with the flags and the cache that all kernels share."""
 
-import fcntl
 import functools
 import hashlib
+import os
 import platform
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import sysconfig
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import dolfinx
+import ffcx
+import ffcx.naming
+import ufl
 
+from jdcev_fem._runtime.kernel_cache import cached_module
 from jdcev_fem._runtime.progress import announce
 from jdcev_fem._runtime.stack import compiling
 
 # FFCx rounds table entries within 1e-6 of 0 or ±1 by default, which shows at high degree.
-_FFCX_OPTIONS = {"table_rtol": 1e-14, "table_atol": 1e-14}
+_FFCX_OPTIONS: dict[str, Any] = {"table_rtol": 1e-14, "table_atol": 1e-14, "scalar_type": "float64"}
 
 # Sums may be reordered, which takes a quarter off the paper method's right-hand side. NaN and
 # infinity keep their meaning, since they are how an undefined coefficient is noticed.
@@ -46,21 +51,27 @@ def compiler_flags() -> list[str]:
     return [*_OPTIMISED, *(["-march=native"] if _processor() else [])]
 
 
-@contextmanager
-def locked_cache() -> Iterator[Path]:
-    """Yield the folder of compiled kernels, with no other process compiling into it.
+def cache_folder() -> Path:
+    """Where kernels are kept: in DOLFINx's cache, under a name for this kind of processor.
 
-    Each kind of processor has its own folder, since the nodes of a cluster share a home. The
-    system drops the lock when its holder dies, unlike the marker files that FFCx waits on.
+    The nodes of a cluster share a home, and may not run each other's instructions.
     """
+    folder = dolfinx.jit.get_options()["cache_dir"]
+    # DOLFINx takes an empty variable for the current folder. The XDG standard says it is unset.
+    if folder == Path("fenics") and not os.environ.get("XDG_CACHE_HOME"):
+        folder = Path.home() / ".cache" / folder
     kind = hashlib.sha256((platform.machine() + _processor()).encode()).hexdigest()[:12]
-    folder = dolfinx.jit.get_options()["cache_dir"] / f"jdcev-{kind}"
-    folder.mkdir(parents=True, exist_ok=True)
-    with (folder / "lock").open("w") as lock:
-        with suppress(OSError):  # A file system without locks: FFCx's own markers must do.
-            fcntl.flock(lock, fcntl.LOCK_EX)
-        with compiling():
-            yield folder
+    return folder.absolute() / f"jdcev-{kind}"
+
+
+def compiled_module(source: str, build: Callable[[Path], Path]) -> Any:
+    """The extension module of `source`, from the cache or else from `build(private_folder)`.
+
+    `source` is the code, or any text that identifies it.
+    """
+    python = [sysconfig.get_config_var(name) for name in ("SOABI", "CFLAGS")]
+    with compiling():
+        return cached_module(cache_folder(), f"{source} {compiler_flags()} {python}", build)
 
 
 def compile_form(form: Any, purpose: str) -> Any:
@@ -68,23 +79,19 @@ def compile_form(form: Any, purpose: str) -> Any:
 
     The result is not tied to a mesh: `dolfinx.fem.create_form` attaches it to one.
     """
-    with locked_cache() as folder:
-        flags = compiler_flags()
-        identity = f"{form.signature()} {flags} {dolfinx.__version__} {sys.version}"
-        seen = folder / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.seen"
-        if not seen.exists():
-            announce(f"Compiling {purpose}; later runs reuse it")
-            _remove_unfinished(folder)
-        options = {"cache_dir": folder, "cffi_extra_compile_args": flags, "timeout": 120}
-        compiled = dolfinx.fem.compile_form(
-            MPI.COMM_SELF, form, {**_FFCX_OPTIONS, "scalar_type": "float64"}, options
-        )
-        seen.touch()
-    return compiled
 
+    def build(folder: Path) -> Path:
+        announce(f"Compiling {purpose}; later runs reuse it")
+        options = {"cache_dir": folder, "cffi_extra_compile_args": compiler_flags()}
+        compiled = dolfinx.fem.compile_form(MPI.COMM_SELF, form, _FFCX_OPTIONS, options)
+        return Path(compiled.module.__file__)
 
-def _remove_unfinished(folder: Path) -> None:
-    """Delete what a killed run left half compiled, which FFCx would wait on until it timed out."""
-    for source in folder.glob("libffcx_*.c"):
-        if not source.with_suffix(".c.cached").exists():
-            source.unlink()
+    # The user's option files have a say in the code, and FFCx's signature has FFCx's own version.
+    settings = (
+        sorted(ffcx.get_options(_FFCX_OPTIONS).items()),
+        [dolfinx.jit.get_options()[name] for name in ("cffi_debug", "cffi_libraries")],
+        [library.__version__ for library in (basix, ufl)],
+    )
+    module = compiled_module(ffcx.naming.compute_signature([form], str(settings)), build)
+    (ufcx_form,) = (getattr(module.lib, x) for x in dir(module.lib) if x.startswith("form_"))
+    return dolfinx.fem.forms.CompiledForm(form, ufcx_form, module, "", _FFCX_OPTIONS["scalar_type"])

@@ -2,10 +2,7 @@
 
 import functools
 import hashlib
-import importlib.util
 import re
-import sysconfig
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,7 +10,7 @@ from typing import Any
 import cffi
 import numpy as np
 
-from jdcev_fem._fem.jit import compiler_flags, locked_cache
+from jdcev_fem._fem.jit import compiled_module, compiler_flags
 
 _POINTERS = {np.dtype(np.float64): "double[]", np.dtype(np.int64): "int64_t[]"}
 
@@ -35,21 +32,14 @@ def kernel(file: str, function: str) -> Callable[..., None]:
 @functools.cache
 def _module(file: str) -> Any:
     source = Path(__file__).with_name(file).read_text(encoding="utf-8")
-    name = f"jdcev_{hashlib.sha256(source.encode()).hexdigest()[:16]}"
-    with locked_cache() as folder:
-        library = folder / f"{name}{sysconfig.get_config_var('EXT_SUFFIX')}"
-        if not library.exists():
-            _build(name, source, library)
-    spec: Any = importlib.util.spec_from_file_location(name, library)
-    return importlib.util.module_from_spec(spec)
+    return compiled_module(source, functools.partial(_build, source))
 
 
-def _build(name: str, source: str, library: Path) -> None:
-    """Compile in a scratch folder, so that a killed run leaves no half-written library."""
+def _build(source: str, folder: Path) -> Path:
     builder = cffi.FFI()
     builder.cdef(
         "".join(f"{head};" for head in re.findall(r"^void \w+\(.*?\)", source, re.M | re.S))
     )
+    name = f"jdcev_{hashlib.sha256(source.encode()).hexdigest()[:16]}"
     builder.set_source(name, source, libraries=["m"], extra_compile_args=compiler_flags())
-    with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
-        Path(builder.compile(scratch)).replace(library)
+    return Path(builder.compile(str(folder)))

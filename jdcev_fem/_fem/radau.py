@@ -16,13 +16,19 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
-from jdcev_fem._fem.linear import linear_solver, solve
+from jdcev_fem._fem.linear import chosen_options, linear_solver, not_converged, solve
 from jdcev_fem._fem.skeleton import Skeleton
 from jdcev_fem._fem.tensor_space import Array
 from jdcev_fem._runtime.errors import ComputationError
 
 _DENSE_ROW = 120
 """Past this many entries a row, MUMPS's dense kernels beat PETSc's own factorisation."""
+
+_BACKWARD_ERROR = 1e-13
+"""The residual that a user's solver must reach, relative to its row: about what LU leaves."""
+
+_LEAST_GAIN = 10
+"""A solver that cuts the residual by less than this factor is not solving the system."""
 
 
 @functools.cache
@@ -69,6 +75,7 @@ class Radau:
         )
         self.vectors = self.matrix.createVecs()
         self.ksp: Any = None
+        self.checks_residual = False
 
     def in_cells(self, rows: Array) -> Array:
         """Nodal values (row, x, z) as (row, cell, i)."""
@@ -122,10 +129,38 @@ class Radau:
 
     def solve(self, rhs: Array) -> Array:
         """The skeleton's unknowns for one right-hand side."""
+        unknowns = self._apply_solver(rhs)
+        return self._refined(unknowns, rhs) if self.checks_residual else unknowns
+
+    def _apply_solver(self, rhs: Array) -> Array:
         solution, given = self.vectors
         given.array[:] = rhs
         solve(self.ksp, given, solution)
         return solution.array_r.copy()
+
+    def _refined(self, x: Array, rhs: Array) -> Array:
+        """Iterative refinement, x ← x + solver(b − A x), until the residual is at rounding level.
+
+        The error estimate takes every system to be solved exactly, so a loose solver would move
+        the price unseen.
+        """
+        row_sums = np.add.reduceat(np.abs(self.values), self.skeleton.indptr[:-1])
+        previous = np.abs(rhs / row_sums).max()
+        if not np.isfinite(previous):  # The data are at fault, and not the solver.
+            return x
+        factor, product = self.vectors
+        while True:
+            factor.array[:] = x
+            self.matrix.mult(factor, product)
+            residual = rhs - product.array_r
+            size = np.abs(residual / row_sums).max()
+            if size <= _BACKWARD_ERROR * np.abs(x).max() < np.inf:
+                return x
+            if not size * _LEAST_GAIN < previous:
+                raise not_converged(
+                    self.ksp, f"a solve took the residual from {previous:.1e} to {size:.1e}"
+                )
+            x, previous = x + self._apply_solver(residual), size
 
     def finish(self, solutions: list[Array]) -> Array:
         """The stages (stage, row, x, z), given the skeleton's unknowns for each row."""
@@ -144,7 +179,9 @@ def radau(
     skeleton: Skeleton, mass: Array, stages: int, options: Mapping[str, Any]
 ) -> Iterator[Radau]:
     """Yield a stepper, and free its PETSc objects afterwards."""
+    options = chosen_options(options)
     stepper = Radau(skeleton, mass, stages)
+    stepper.checks_residual = bool(options)  # The default is LU, which needs no check.
     defaults: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu", "ksp_rtol": 1e-13}
     dense = len(stepper.values) > _DENSE_ROW * len(skeleton.indptr)
     if dense and "pc_type" not in options and PETSc.Sys.hasExternalPackage("mumps"):

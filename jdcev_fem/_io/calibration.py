@@ -17,6 +17,7 @@ from jdcev_fem._io.case_file import save_case
 from jdcev_fem._io.plotting import COLOURS, check_plot_path, figure
 from jdcev_fem._io.quote_tables import read_cds, read_zero_curve
 from jdcev_fem._io.table import Source
+from jdcev_fem._methods.entry_point import entry_point
 from jdcev_fem._runtime.errors import AccuracyWarning, InputError
 from jdcev_fem._runtime.files import check_output
 from jdcev_fem._runtime.ranks import Comm, everyone, on_root
@@ -35,6 +36,7 @@ class _Settings(Validated):
     valuation_date: date | None
 
 
+@entry_point
 def calibrate(
     case: Case,
     *,
@@ -99,7 +101,7 @@ def calibrate(
 
     result: Calibration = on_root(comm, work)
     for note in result.notes:
-        warnings.warn(note, AccuracyWarning, stacklevel=2)
+        warnings.warn(note, AccuracyWarning, stacklevel=3)
     return result
 
 

@@ -9,6 +9,7 @@ from jdcev_fem._finance.case import Case
 from jdcev_fem._finance.validation import Validated
 from jdcev_fem._io.convergence_plot import plot_convergence
 from jdcev_fem._io.sheet_file import write_sheet, write_text
+from jdcev_fem._methods.entry_point import entry_point
 from jdcev_fem._pde.term import Extension, Model, TermFunction
 from jdcev_fem._runtime.ranks import Comm, everyone, on_root
 from jdcev_fem._studies.convergence import study
@@ -34,6 +35,7 @@ class _Arguments(Validated):
     output: Path | None = None
 
 
+@entry_point
 def converge(
     case: Case,
     method: str = "paper",

@@ -15,6 +15,7 @@ from jdcev_fem._io.plotting import figure
 from jdcev_fem._io.price_plot import draw_surface
 from jdcev_fem._io.sheet_file import markdown, write_sheet, write_text
 from jdcev_fem._io.surface_file import write_surface
+from jdcev_fem._methods.entry_point import entry_point
 from jdcev_fem._runtime.errors import InputError
 from jdcev_fem._runtime.progress import announce
 from jdcev_fem._runtime.ranks import Comm, everyone, on_root, world
@@ -66,6 +67,7 @@ class _Arguments(Validated):
     quick: bool
 
 
+@entry_point
 def reproduce(
     output: str | Path = "results",
     *,

@@ -14,6 +14,7 @@ from jdcev_fem._finance.case import Case, check_horizon
 from jdcev_fem._finance.results import Curve
 from jdcev_fem._finance.validation import Validated
 from jdcev_fem._finance.wording import shown
+from jdcev_fem._methods.entry_point import entry_point
 from jdcev_fem._pde.term import Extension, Model, TermFunction
 from jdcev_fem._runtime.errors import InputError, ToleranceError
 from jdcev_fem._runtime.ranks import Comm, everyone, on_root
@@ -33,6 +34,7 @@ class _Settings(Validated):
     petsc_options: dict[str, Any]
 
 
+@entry_point
 def curve(
     case: Case,
     maturities: Sequence[float] | Array | None = None,

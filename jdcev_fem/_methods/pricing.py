@@ -14,10 +14,10 @@ from jdcev_fem._finance.case import Case
 from jdcev_fem._finance.results import Result
 from jdcev_fem._finance.validation import plain_key
 from jdcev_fem._finance.wording import shown, suggestion
+from jdcev_fem._methods.entry_point import entry_point
 from jdcev_fem._pde.term import Extension, Model, TermFunction
 from jdcev_fem._runtime.errors import ComputationError, InputError, ToleranceError
-from jdcev_fem._runtime.ranks import Comm, everyone, together
-from jdcev_fem._runtime.stack import needing_dolfinx
+from jdcev_fem._runtime.ranks import Comm
 from jdcev_fem._runtime.versions import versions
 
 METHODS = {
@@ -30,7 +30,7 @@ METHODS = {
 """Each name's module has a `Settings` class and `price(case, settings, extension, comm)`."""
 
 
-@needing_dolfinx()
+@entry_point
 def price(
     case: Case,
     method: str = "adaptive",
@@ -98,7 +98,7 @@ def price(
         return dataclasses.replace(result, seconds=seconds, versions=versions())
 
     try:
-        return finish(together(comm or everyone(), lambda: _module(name).price(*arguments)))
+        return finish(_module(name).price(*arguments))
     except ToleranceError as error:
         usable = isinstance(error.result, Result) and math.isfinite(error.result.price)
         error.result = finish(error.result) if usable else None

@@ -103,7 +103,8 @@ def atomic(path: str | Path) -> Iterator[Path]:
 
 
 def _scratch(target: Path) -> Path:
-    return target.with_name(f".{target.stem[:50]}.{os.getpid()}.part{target.suffix}")
+    # Threads share a process id, and processes on two nodes may too.
+    return target.with_name(f".{target.stem[:50]}.{os.urandom(6).hex()}.part{target.suffix}")
 
 
 def _reason(error: OSError) -> str:

@@ -1,14 +1,12 @@
-"""Starting MPI, and noticing when `mpirun` or `srun` belongs to another one."""
+"""Telling from its environment whether this process is a rank of `mpirun` or `srun`."""
 
-import functools
 import os
-import re
+import stat
 import sys
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
-
-from jdcev_fem._runtime.errors import ComputationError
 
 # The variables for the rank and the number of ranks. Slurm's come last because an `mpirun` inside
 # an allocation inherits them.
@@ -19,6 +17,20 @@ _VARIABLES = (
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS", "Slurm's srun"),
 )
 _RANK_ONLY = ("PMIX_RANK", "PMI_ID", "PALS_RANKID", "ALPS_APP_PE")
+
+# How the variables begin by which an MPI library finds its launcher, and those among them that
+# are only the user's settings.
+_LAUNCHER_PREFIXES = (
+    *("PMI_", "PMIX_", "OMPI_", "PRTE_", "HYDRA_", "MPI_LOCAL", "MV2_COMM_WORLD_"),
+    *("SLURM_", "PALS_", "ALPS_", "FLUX_"),
+)
+_SETTINGS_PREFIXES = (
+    *("OMPI_ALLOW_", "PMIX_MCA_", "PMIX_INSTALL_", "PRTE_MCA_", "PRTE_PREFIX"),
+    *(f"OMPI_MCA_{framework}" for framework in ("btl", "mca", "mtl", "opal", "pml")),
+)
+
+_FIRST_PROCESS = os.getpid()
+_kept_alone: ContextVar[bool] = ContextVar("kept_alone", default=False)
 
 
 @dataclass(frozen=True)
@@ -31,13 +43,19 @@ class Launch:
 
 
 def launch() -> Launch | None:
-    """The launch of several processes that this one belongs to, if there is one."""
+    """The launch that this process belongs to, if the launcher gives its size."""
     for rank_variable, size_variable, launcher in _VARIABLES:
         rank, size = os.environ.get(rank_variable, "0"), os.environ.get(size_variable, "")
-        # An interactive `srun --pty` shell is one process, whatever the size of its step.
-        interactive = rank_variable == "SLURM_PROCID" and "SLURM_PTY_PORT" in os.environ
-        if rank.isdecimal() and size.isdecimal() and not interactive:
-            return Launch(int(rank), int(size), launcher) if int(size) > 1 else None
+        if not (rank.isdecimal() and size.isdecimal()):
+            continue
+        if rank_variable == "SLURM_PROCID":
+            # Another launcher may start its daemons by srun, whose step then counts nodes.
+            if any(name in os.environ for name in ("PMI_ID", "PALS_RANKID", "PRTE_LAUNCHED")):
+                return None
+            # An interactive `srun --pty` shell is one process, whatever the size of its step.
+            if "SLURM_PTY_PORT" in os.environ:
+                return Launch(0, 1, launcher)
+        return Launch(int(rank), int(size), launcher)
     return None
 
 
@@ -46,46 +64,59 @@ def maybe_parallel() -> bool:
     return launch() is not None or any(name in os.environ for name in _RANK_ONLY)
 
 
-@functools.cache
-def start_mpi() -> Any:
-    """Return `mpi4py.MPI`, started, or `None` where mpi4py or its library is missing."""
-    # MPICH aborts as it starts under a PMIx launcher, so its build must be read before that.
-    pmix = "PMIX_RANK" in os.environ and "PMI_RANK" not in os.environ
-    try:
-        import mpi4py
-
-        if pmix and "mpi4py.MPI" not in sys.modules:
-            mpi4py.rc(initialize=False, finalize=True)
-        with warnings.catch_warnings():
-            # Every copy would print this, and `check_unlaunched` says more.
-            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
-            from mpi4py import MPI
-    except (ImportError, RuntimeError):  # mpi4py raises the latter if it finds no libmpi.
-        return None
-    if pmix and not MPI.Is_initialized():
-        build = re.search("MPICH configure:.*", MPI.Get_library_version())
-        if build and "pmix" not in build[0]:
-            raise _mismatch(MPI)
-        MPI.Init_thread()
-    return MPI
-
-
-def check_unlaunched(MPI: Any) -> None:
-    """Refuse to run as the only rank if a launcher started several processes."""
-    if started := launch():
-        if MPI is not None:
-            raise _mismatch(MPI)
-        raise ComputationError(
-            f"{started.launcher} started {started.size} processes, which cannot work together "
-            "without mpi4py and its MPI library: install them, or run without mpirun"
-        )
-
-
-def _mismatch(MPI: Any) -> ComputationError:
+def runs_alone() -> bool:
+    """Whether this process must work by itself, whatever a launcher's variables say."""
+    if _kept_alone.get() or os.environ.get("JDCEV_ALONE", "0") not in ("", "0"):
+        return True
     started = launch()
-    what = f"{started.launcher} started {started.size} unrelated copies" if started else None
-    return ComputationError(
-        f"{what or 'the launcher does not fit'}, since mpi4py runs on another MPI "
-        f"({MPI.get_vendor()[0]}): use that MPI's mpirun, which pip and conda put in "
-        f"{sys.prefix}/bin, or give srun the matching --mpi option, such as --mpi=pmi2"
+    return (started is not None and started.size == 1) or _is_child_process()
+
+
+@contextmanager
+def kept_alone() -> Iterator[None]:
+    """Make `runs_alone` true in the block."""
+    token = _kept_alone.set(True)
+    try:
+        yield
+    finally:
+        _kept_alone.reset(token)
+
+
+def _is_child_process() -> bool:
+    """A pool's worker inherits the variables of the rank that made it, but is not that rank."""
+    multiprocessing = sys.modules.get("multiprocessing.process")
+    return (
+        os.getpid() != _FIRST_PROCESS
+        or "--multiprocessing-fork" in sys.orig_argv  # It may still be importing the main script.
+        or (multiprocessing is not None and multiprocessing.parent_process() is not None)
+        or _LOST_ITS_LAUNCHER
     )
+
+
+def _has_lost_its_launcher() -> bool:
+    """MPICH's launcher gives each rank a socket, which `subprocess` closes in the rank's child."""
+    descriptor = os.environ.get("PMI_FD", "")
+    if not descriptor.isdecimal():
+        return False
+    try:
+        return not stat.S_ISSOCK(os.fstat(int(descriptor)).st_mode)
+    except OSError:
+        return True
+
+
+# Found at once, since another socket may take that number later.
+_LOST_ITS_LAUNCHER = _has_lost_its_launcher()
+
+
+@contextmanager
+def launcher_hidden() -> Iterator[None]:
+    """Remove the launcher's variables for the block, so that MPI starts as a job of one rank."""
+    hidden = {
+        name: os.environ.pop(name)
+        for name in list(os.environ)
+        if name.startswith(_LAUNCHER_PREFIXES) and not name.startswith(_SETTINGS_PREFIXES)
+    }
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)

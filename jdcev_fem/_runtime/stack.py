@@ -3,19 +3,24 @@
 import os
 import shlex
 import shutil
-import signal
+import sys
 import sysconfig
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 
 from jdcev_fem._runtime.errors import ComputationError, JdcevError, one_line
+from jdcev_fem._runtime.launcher import runs_alone
+from jdcev_fem._runtime.lock import solver_lock
+from jdcev_fem._runtime.mpi import start_mpi
+from jdcev_fem._runtime.signals import preserving_signal_handlers
 
 _SERIES = "0.11"
 _PARTS = ("basix", "dolfinx", "ffcx", "mpi4py", "petsc4py", "ufl")
 _ROUTES = (
-    'run pip install ".[binary]" in a clone of jdcev-fem (Linux x86-64, Python 3.12 or later), '
-    f"or conda install -c conda-forge fenics-dolfinx={_SERIES}"
+    f"run conda install -c conda-forge fenics-dolfinx={_SERIES}, or, for a third party's wheel, "
+    'pip install ".[binary]" in a clone of jdcev-fem (Linux x86-64, Python 3.12 or later)'
 )
 _OTHERWISE = "The monte-carlo and asymptotic methods work without it"
 
@@ -23,17 +28,16 @@ _OTHERWISE = "The monte-carlo and asymptotic methods work without it"
 def require_dolfinx() -> None:
     """Import DOLFINx, or say how to get it. Every rank must call: PETSc starts on all at once."""
     try:
-        from mpi4py import MPI  # noqa: F401
-
+        if sys.modules.get("dolfinx") is None:
+            _load()
         import dolfinx
+    except JdcevError:
+        raise
     except (ImportError, RuntimeError) as error:  # mpi4py raises the latter if it finds no libmpi.
         raise ComputationError(
             f"this needs DOLFINx {_SERIES}, which did not load ({one_line(error)}): "
             f"{_ROUTES}. {_OTHERWISE}"
         ) from error
-    # PETSc takes a closed pipe, as in `jdcev price ubs | head`, for a crash. Python does not.
-    with suppress(ValueError, TypeError):  # Only the main thread of a plain interpreter may.
-        signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE))
     if not dolfinx.__version__.startswith(f"{_SERIES}."):
         raise ComputationError(
             f"this needs DOLFINx {_SERIES}, and found {dolfinx.__version__}: "
@@ -46,6 +50,22 @@ def require_dolfinx() -> None:
             f"this needs DOLFINx with petsc4py and real float64 scalars, and found one built "
             f"{build}: in a new environment, {_ROUTES}"
         )
+
+
+def _load() -> None:
+    """Start MPI and PETSc, and import DOLFINx, with the host's signal handlers left in place."""
+    start_mpi()
+    from mpi4py import MPI
+
+    with solver_lock(), preserving_signal_handlers():
+        # DOLFINx would start PETSc with handlers that take SIGTERM or a closed pipe for a crash.
+        if "petsc4py.PETSc" not in sys.modules and find_spec("dolfinx") and find_spec("petsc4py"):
+            import petsc4py
+
+            # A worker that was forked from one of several ranks must not wait for the others.
+            comm = MPI.COMM_SELF if runs_alone() and MPI.COMM_WORLD.size > 1 else None
+            petsc4py.init(["-no_signal_handler"], comm=comm)
+        import dolfinx  # noqa: F401
 
 
 @contextmanager

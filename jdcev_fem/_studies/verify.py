@@ -11,6 +11,7 @@ from jdcev_fem._finance.arrays import Array
 from jdcev_fem._finance.case import Case
 from jdcev_fem._finance.validation import Validated
 from jdcev_fem._finance.wording import shown
+from jdcev_fem._methods.entry_point import entry_point
 from jdcev_fem._pde.term import Extension, Model, TermFunction
 from jdcev_fem._runtime.errors import InputError
 from jdcev_fem._runtime.progress import track
@@ -70,6 +71,7 @@ class _Sizes(Validated):
         return sizes
 
 
+@entry_point
 def verify(
     case: Case,
     *,

@@ -118,6 +118,7 @@ def test_unrelated_copies_are_explained(jdcev_process, variables):
     outcome = jdcev_process("price", "ubs", env=variables)
     assert (outcome.status, outcome.out, outcome.err.count("\n")) == (1, "", 1)
     assert "4 unrelated copies" in outcome.err
+    assert "JDCEV_ALONE=1" in outcome.err
 
 
 def test_the_other_copies_keep_quiet(jdcev_process):
@@ -139,6 +140,36 @@ def test_a_pmix_launcher_is_explained_before_mpich_can_abort(jdcev_process):
     assert "2 unrelated copies" in outcome.err
 
 
-def test_an_interactive_slurm_shell_is_one_process(jdcev_process):
-    variables = {"SLURM_STEP_NUM_TASKS": 4, "SLURM_PROCID": 0, "SLURM_PTY_PORT": 1}
-    assert jdcev_process("--version", env=variables).status == 0
+PMIX = {"PMIX_RANK": 0, "PMIX_NAMESPACE": "slurm.pmix.7.0", "SLURM_PROCID": 0, "SLURM_JOBID": 7}
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {**PMIX, "SLURM_STEP_NUM_TASKS": 1},
+        {**PMIX, "SLURM_STEP_NUM_TASKS": 4, "SLURM_PTY_PORT": 1},
+        {**PMIX, "SLURM_STEP_NUM_TASKS": 4, "SLURM_PROCID": 3, "JDCEV_ALONE": 1},
+    ],
+    ids=["one task", "an interactive shell", "forced"],
+)
+def test_a_process_that_is_alone_ignores_its_launcher(jdcev_process, variables):
+    outcome = jdcev_process("price", "ubs", "--json", env=variables)
+    assert (outcome.json["price"], outcome.err) == (pytest.approx(102.61, abs=1e-3), "")
+
+
+def test_ranks_that_are_forced_to_work_alone_each_print_a_price(mpirun):
+    command = ["price", "ubs", "--method=paper", "--mesh=2", "--steps-per-year=1"]
+    outcome = mpirun(2, "jdcev", *command, env={"JDCEV_ALONE": 1})
+    assert (outcome.status, outcome.out.count("Price ")) == (0, 2)
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["price", "-h"], ["--version"], []])
+def test_help_is_printed_once_under_any_launcher(jdcev, monkeypatch, arguments):
+    alone = jdcev(*arguments)
+    assert alone.out
+    for name, value in {**PMIX, "SLURM_STEP_NUM_TASKS": 4}.items():
+        monkeypatch.setenv(name, str(value))
+    assert jdcev(*arguments) == alone
+    monkeypatch.setenv("SLURM_PROCID", "3")
+    other = jdcev(*arguments)
+    assert (other.status, other.out, other.err) == (0, "", "")

@@ -36,7 +36,7 @@ class Settings(Validated):
 def price(case: Case, settings: Settings, extension: Extension, comm: ranks.Comm) -> Result:
     """Average the bond's value over simulated paths."""
     refuse_extension(extension, "monte-carlo")
-    comm = ranks.world() if comm is None else comm
+    comm = comm or ranks.everyone()
     grid = grid_of(case, settings.paths)
     _check_discount_variance(case, grid, settings.crude)
 

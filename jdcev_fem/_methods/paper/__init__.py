@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 from jdcev_fem._finance.case import Case, knots_of
 from jdcev_fem._finance.results import Result
@@ -12,7 +13,9 @@ from jdcev_fem._methods.paper.formulation import formulate
 from jdcev_fem._methods.paper.mesh_file import read_mesh
 from jdcev_fem._methods.paper.settings import Settings
 from jdcev_fem._methods.paper.subproblems import time_grid
+from jdcev_fem._pde.fingerprint import digest
 from jdcev_fem._pde.term import Extension
+from jdcev_fem._runtime.collective_call import require_same_inputs
 from jdcev_fem._runtime.errors import InputError
 from jdcev_fem._runtime.ranks import Comm, everyone, together, world
 
@@ -28,8 +31,7 @@ def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> R
     formulation = formulate(case, extension)
     box = choose_box(case, formulation, schedule.maturity, settings)
     ranks, mesh = comm or everyone(), settings.mesh
-    # Every rank reads, since a mesh in HDF5 loads DOLFINx, which all of them must do at once.
-    read = together(ranks, lambda: read_mesh(mesh)) if isinstance(mesh, Path) else None
+    read = _read_on_every_rank(ranks, mesh) if isinstance(mesh, Path) else None
     size = 0 if isinstance(mesh, Path) else mesh
     sides = (1 if formulation.one_factor else size, size)
     cells = len(read[1]) if read else sides[0] * sides[1]
@@ -56,6 +58,15 @@ def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> R
     result = dataclasses.replace(result, settings=used)
     check(case, extension, result, ranks)
     return result
+
+
+def _read_on_every_rank(comm: Comm, file: Path) -> Any:
+    """Every rank reads, since a mesh in HDF5 loads DOLFINx, which all of them must do at once."""
+    arrays = together(comm, lambda: read_mesh(file), communicates=True)
+    # Each node may have its own file under that name.
+    content = digest(*(array.tobytes() for array in arrays))
+    require_same_inputs(comm, lambda: {f"the content of {file}": content})
+    return arrays
 
 
 def _refuse_sizes(settings: Settings, cells: int, dates: int, ranks: int) -> None:

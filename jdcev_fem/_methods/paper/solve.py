@@ -36,7 +36,11 @@ def solve(
     together(comm, lambda: formulation.scheme)
     group = comm.Split(shares.index(mine), comm.rank)
     try:
-        outcomes = on_each(comm, lambda: march(problem, mine, stretches, quads, options, group))
+        outcomes = on_each(
+            comm,
+            lambda: march(problem, mine, stretches, quads, options, group),
+            communicates=group.size > 1,
+        )
     finally:
         group.Free()
     parts = [outcome for outcome in outcomes if outcome]

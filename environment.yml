@@ -15,6 +15,7 @@ dependencies:
   - c-compiler
   # With BLIS, which the solver may choose otherwise, the adaptive method takes a third longer.
   - libblas=*=*openblas
+  - h5py
   - numpy
   - scipy
   - pip

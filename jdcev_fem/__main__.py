@@ -1,6 +1,6 @@
 """`python -m jdcev_fem` is the jdcev command."""
 
-from jdcev_fem._cli.main import main
+from jdcev_fem.cli.main import main
 
 if __name__ == "__main__":
     main()

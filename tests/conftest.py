@@ -12,8 +12,8 @@ from pathlib import Path
 
 import pytest
 
-from jdcev_fem._cli.main import run
-from jdcev_fem._runtime.threads import default_to_one_thread
+from jdcev_fem._support.threads import default_to_one_thread
+from jdcev_fem.cli.main import run
 
 default_to_one_thread()
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from jdcev_fem._cli.main import COMMANDS
+from jdcev_fem.cli.main import COMMANDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

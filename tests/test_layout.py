@@ -10,8 +10,10 @@ import jdcev_fem as jd
 
 PACKAGE = Path(jd.__file__).parent
 ROOT = Path(__file__).parents[1]
-LAYERS = ["_runtime", "_finance", "_pde", "_fem", "_methods", "_studies", "_io", "_cli"]
-EXCEPTIONS = {("_fem", "jdcev_fem._finance.arrays"), ("_cli", "jdcev_fem")}
+LAYERS = [
+    *("_support", "model", "contracts", "results", "formats", "plots"),
+    *("reference", "lagrange_galerkin", "adaptive", "pricing", "market", "studies", "cli"),
+]
 STACK = {"mpi4py", "petsc4py", "dolfinx", "ufl", "basix", "ffcx"}
 HEAVY = {"scipy", "matplotlib", "QuantLib", "openpyxl", "rich", "sympy", "meshio"}
 
@@ -28,15 +30,12 @@ def imports_of(path):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_from_those_before_it(layer):
-    allowed = set(LAYERS[: LAYERS.index(layer) + 1]) - ({"_finance"} if layer == "_fem" else set())
+    allowed = set(LAYERS[: LAYERS.index(layer) + 1])
     wrong = [
         (path.name, name)
         for path in (PACKAGE / layer).rglob("*.py")
         for name in imports_of(path)
-        if name.startswith("jdcev_fem")
-        and name.partition(".")[2].split(".")[0] not in allowed
-        # The array aliases hold no finance, and the last layer may use the public names.
-        and (layer, name.rpartition(".")[0] or name) not in EXCEPTIONS
+        if name.startswith("jdcev_fem.") and name.split(".")[1] not in allowed
     ]
     assert not wrong
 
@@ -52,19 +51,19 @@ def loaded_by(python, code):
 
 
 def test_the_public_names_and_the_help_load_nothing_heavy(python):
-    code = "from jdcev_fem import *; from jdcev_fem._cli.main import run; assert not run(['-h'])"
+    code = "from jdcev_fem import *; from jdcev_fem.cli.main import run; assert not run(['-h'])"
     assert not loaded_by(python, code) & (HEAVY | STACK)
 
 
 def test_the_default_price_loads_nothing_heavy_but_dolfinx(python):
-    code = "from jdcev_fem._cli.main import run; assert not run(['price', 'ubs'])"
+    code = "from jdcev_fem.cli.main import run; assert not run(['price', 'ubs'])"
     assert not loaded_by(python, code) & HEAVY
 
 
 def test_type_checkers_see_exactly_the_public_names():
     seen = {name for name in imports_of(PACKAGE / "__init__.py") if name.startswith("jdcev_fem.")}
     homes = {f"jdcev_fem.{home}.{name}" for name, home in jd._HOMES.items()}
-    assert seen - {"jdcev_fem._runtime.versions.VERSION"} == homes
+    assert seen - {"jdcev_fem._support.versions.VERSION"} == homes
 
 
 def test_every_public_name_is_documented():

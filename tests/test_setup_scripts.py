@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from jdcev_fem._runtime.stack import _SERIES
+from jdcev_fem._support.stack import _SERIES
 
 ROOT = Path(__file__).parents[1]
 TOOLS = ("sed", "cat", "tr", "grep", "paste", "rm", "cksum", "uname", "dirname")

@@ -94,7 +94,7 @@ def test_calibrate_writes_a_case_a_table_and_a_plot(jdcev, tmp_path):
 def test_bad_quotes_are_refused_before_dolfinx_is_loaded(python, tmp_path):
     (tmp_path / "cds.csv").write_text("maturity,spread\n5,160\n")
     script = (
-        "import sys; from jdcev_fem._cli.main import run; "
+        "import sys; from jdcev_fem.cli.main import run; "
         "print(run(['calibrate', 'ubs', '--cds', 'cds.csv']), 'dolfinx' in sys.modules)"
     )
     outcome = python("-c", script, cwd=tmp_path)

@@ -10,11 +10,11 @@ import pytest
 import reference
 
 import jdcev_fem as jd
-from jdcev_fem._cli import display
-from jdcev_fem._cli.options import assignments, petsc_options
-from jdcev_fem._cli.output import show_json, supported
-from jdcev_fem._cli.price_report import describe
-from jdcev_fem._runtime.progress import announce, shown_on, track
+from jdcev_fem._support.progress import announce, shown_on, track
+from jdcev_fem.cli import display
+from jdcev_fem.cli.options import assignments, petsc_options
+from jdcev_fem.cli.output import show_json, supported
+from jdcev_fem.cli.price_report import describe
 
 COARSE = ("--method", "paper", "--mesh", 8, "--steps-per-year", 8)
 COMMON_KEYS = {"price", "method", "seconds", "versions", "clean_price", "accrued", "yield"}
@@ -85,7 +85,7 @@ def test_petsc_monitors_stay_out_of_the_json(jdcev_process):
 def test_a_reader_that_leaves_early_costs_no_file(python, tmp_path):
     code = """
 import os
-from jdcev_fem._cli.main import main
+from jdcev_fem.cli.main import main
 reader, writer = os.pipe()
 os.dup2(writer, 1)
 os.close(reader)
@@ -115,7 +115,7 @@ def method_that(monkeypatch):
     """Replace the work of the asymptotic method, and give the command's arguments."""
 
     def install(work):
-        monkeypatch.setattr("jdcev_fem._methods.asymptotic.price", lambda *_: work())
+        monkeypatch.setattr("jdcev_fem.reference.asymptotic.price", lambda *_: work())
         return "price", "ubs", "--method", "asymptotic"
 
     return install

@@ -9,10 +9,10 @@ import reference
 import ufl
 
 import jdcev_fem as jd
-from jdcev_fem._pde.fingerprint import of_extension
-from jdcev_fem._pde.term import Extension
-from jdcev_fem._studies import fingerprint
-from jdcev_fem._studies.convergence.richardson import extrapolation, observed_order
+from jdcev_fem.model.symbolic.fingerprint import of_extension
+from jdcev_fem.model.term import Extension
+from jdcev_fem.studies import fingerprint
+from jdcev_fem.studies.convergence.richardson import extrapolation, observed_order
 
 SHORT = reference.varied("jpm", maturity=1)
 TINY = {"meshes": [8], "steps_per_year": [4]}
@@ -34,7 +34,7 @@ def write_mesh(path, lines):
 @pytest.fixture
 def reused(tmp_path, monkeypatch):
     """Make one tiny run in one folder, and say whether it was read from there."""
-    monkeypatch.setattr("jdcev_fem._io.convergence.plot_convergence", lambda *_: None)
+    monkeypatch.setattr("jdcev_fem.studies.convergence.converge.plot_convergence", lambda *_: None)
     return lambda case=SHORT, **changes: (
         jd.converge(case, output=tmp_path, **{**TINY, **changes}).rows[0].reused
     )

@@ -8,7 +8,7 @@ import pytest
 import reference
 
 import jdcev_fem as jd
-from jdcev_fem._io.reproduction import PARTS
+from jdcev_fem.studies.reproduction.reproduce import PARTS
 
 ROOT = Path(__file__).parents[2]
 SCRIPTS = sorted([*ROOT.glob("experiments/table_*.py"), *ROOT.glob("experiments/figure_*.py")])

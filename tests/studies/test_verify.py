@@ -5,9 +5,9 @@ import reference
 import ufl
 
 import jdcev_fem as jd
-from jdcev_fem._fem import lagrange_galerkin
-from jdcev_fem._pde.term import Extension
-from jdcev_fem._studies.manufactured import Manufactured
+from jdcev_fem.lagrange_galerkin import scheme as lagrange_galerkin
+from jdcev_fem.model.term import Extension
+from jdcev_fem.studies.manufactured import Manufactured
 
 YEAR = reference.varied(maturity=1)
 

@@ -1,1 +1,0 @@
-"""Models, bonds, schedules and results, as frozen data. No DOLFINx."""

@@ -1,1 +1,0 @@
-"""Case files, tables, plots and field output."""

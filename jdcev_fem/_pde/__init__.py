@@ -1,1 +1,0 @@
-"""The equation as terms, changes of variables and the divergence form. UFL only."""

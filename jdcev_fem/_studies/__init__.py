@@ -1,1 +1,0 @@
-"""Work that takes many prices: convergence, verification, calibration and books."""

@@ -1,0 +1,1 @@
+"""What every subject needs: errors, checks of input, ranks, progress, files and PETSc's solvers."""

@@ -1,0 +1,45 @@
+"""Building and loading the package's own C kernels."""
+
+import functools
+import hashlib
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import cffi
+import numpy as np
+
+from jdcev_fem._support.fem.jit import compiled_module, compiler_flags
+
+_POINTERS = {np.dtype(np.float64): "double[]", np.dtype(np.int64): "int64_t[]"}
+
+
+@functools.cache
+def kernel(file: Path, function: str) -> Callable[..., None]:
+    """A `void` function of a C file. It takes contiguous arrays for pointers."""
+    module = _module(file)
+    compiled, pointer = getattr(module.lib, function), module.ffi.from_buffer
+
+    def call(*arguments: Any) -> None:
+        compiled(
+            *(pointer(_POINTERS[a.dtype], a) if isinstance(a, np.ndarray) else a for a in arguments)
+        )
+
+    return call
+
+
+@functools.cache
+def _module(file: Path) -> Any:
+    source = file.read_text(encoding="utf-8")
+    return compiled_module(source, functools.partial(_build, source))
+
+
+def _build(source: str, folder: Path) -> Path:
+    builder = cffi.FFI()
+    builder.cdef(
+        "".join(f"{head};" for head in re.findall(r"^void \w+\(.*?\)", source, re.M | re.S))
+    )
+    name = f"jdcev_{hashlib.sha256(source.encode()).hexdigest()[:16]}"
+    builder.set_source(name, source, libraries=["m"], extra_compile_args=compiler_flags())
+    return Path(builder.compile(str(folder)))

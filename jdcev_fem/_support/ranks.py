@@ -1,0 +1,149 @@
+"""Running on several MPI ranks so that a failure on one is a failure on all."""
+
+import math
+import os
+import pickle
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from contextvars import ContextVar
+from typing import Any
+
+from jdcev_fem._support.errors import ComputationError, exit_status, one_line
+from jdcev_fem._support.launcher import maybe_parallel, runs_alone
+from jdcev_fem._support.mpi import check_unlaunched, start_mpi
+from jdcev_fem._support.threads import default_to_one_thread
+
+Comm = Any
+"""An mpi4py intracommunicator."""
+
+patience: ContextVar[float | None] = ContextVar("patience", default=None)
+"""Seconds for which a rank that has failed waits for the others, before it ends the job.
+
+By default it waits as long as they take, or `_STUCK_SECONDS` if they may be waiting for it.
+"""
+
+_STUCK_SECONDS = 30.0
+
+_depth: ContextVar[int] = ContextVar("depth", default=0)
+"""The number of `on_each` calls that this rank is inside."""
+
+_LAST_WORD_TAG = 32_749
+
+
+class _OneRank:
+    """The communicator of a process that has no mpi4py, or no need to start MPI."""
+
+    rank = 0
+    size = 1
+
+
+def comm_world() -> Comm:
+    """Return the communicator of all ranks. Without mpi4py it has only `rank` and `size`."""
+    if runs_alone():
+        return comm_self()
+    MPI = start_mpi()
+    comm = _OneRank() if MPI is None else MPI.COMM_WORLD
+    if comm.size == 1:
+        check_unlaunched(MPI)
+    else:
+        default_to_one_thread()
+    return comm
+
+
+def default_comm() -> Comm:
+    """`comm_world()` for callers that only pass it to this module: a lone process starts no MPI."""
+    has_fellows = (maybe_parallel() or "mpi4py.MPI" in sys.modules) and not runs_alone()
+    return comm_world() if has_fellows else _OneRank()
+
+
+def comm_self() -> Comm:
+    """Return the communicator of this rank only."""
+    MPI = start_mpi()
+    return _OneRank() if MPI is None else MPI.COMM_SELF
+
+
+def on_each(comm: Comm, work: Callable[[], Any], communicates: bool = False) -> list[Any]:
+    """Run `work` on every rank, and give all ranks all the results, or the first rank's error.
+
+    Ranks that finish early sleep. `work` may call this function again. Set `communicates` if it
+    makes other collective calls: a failure may leave the other ranks stuck in one, so the rank
+    that failed waits only so long before it reports the error and ends the job.
+    """
+    if comm.size == 1:
+        return [work()]
+    value, failure, depth = None, None, _depth.get()
+    token = _depth.set(depth + 1)
+    try:
+        value = pickle.dumps(work())
+    except BaseException as error:  # An interrupt or an exit would strand the others too.
+        failure = error
+    finally:
+        _depth.reset(token)
+    limit = patience.get() or (_STUCK_SECONDS if communicates else math.inf)
+    # A rank that fails skips the inner calls which the others still make. It answers each of those
+    # with its error, until they have all come out to this one. So no later call is out of step.
+    while True:
+        _wait_for_all(comm, failure, limit)
+        mine = (depth, value, None if failure is None else _portable(failure))
+        depths, values, errors = zip(*comm.allgather(mine), strict=True)
+        if max(depths) == depth:
+            break
+    for rank, reported in enumerate(errors):
+        if reported is not None:
+            raise failure if failure is not None and rank == comm.rank else reported
+    if min(depths) < depth:
+        raise ComputationError(
+            "some ranks made a collective call that others did not: every rank of `comm` must "
+            "call, so a function that one rank runs must pass comm=MPI.COMM_SELF"
+        )
+    return [pickle.loads(value) for value in values]
+
+
+def on_root(comm: Comm, work: Callable[[], Any]) -> Any:
+    """Run `work` on rank 0 alone, and give every rank its result or its error."""
+    return on_each(comm, work if comm.rank == 0 else lambda: None)[0]
+
+
+def collective(comm: Comm, work: Callable[[], Any], communicates: bool = False) -> Any:
+    """Run `work` on every rank, as `on_each` does, but leave each rank with its own result."""
+    results = []
+    on_each(comm, lambda: results.append(work()), communicates)
+    return results[0]
+
+
+def _portable(error: BaseException) -> BaseException:
+    """The error, or its text if it would not survive the trip to another rank."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return ComputationError(one_line(error))
+
+
+def _wait_for_all(comm: Comm, failure: BaseException | None, limit: float) -> None:
+    """A barrier that sleeps, where MPI's own would keep a core busy."""
+    barrier = comm.Ibarrier()
+    arrived = time.monotonic()
+    while not barrier.Test():
+        waited = time.monotonic() - arrived
+        if failure is not None and waited > limit:
+            _end_job(failure)
+        time.sleep(min(waited / 20, 0.01))
+
+
+def _end_job(failure: BaseException) -> None:
+    """Abort every rank. Of the ranks that get here together, only the lowest speaks."""
+    comm = comm_world()
+    for rank in range(comm.rank + 1, comm.size):
+        comm.Isend(b"", rank, _LAST_WORD_TAG).Free()
+    for _ in range(50):
+        time.sleep(0.01)
+        if comm.iprobe(tag=_LAST_WORD_TAG):
+            time.sleep(10)
+            break
+    with suppress(OSError):
+        print(f"error on rank {comm.rank}: {one_line(failure)}", file=sys.stderr, flush=True)
+    time.sleep(0.2)  # mpirun drops output that it has not yet forwarded.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own.
+    comm.Abort(exit_status(failure))

@@ -1,0 +1,68 @@
+"""The base of all validated input."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+from pydantic_core import PydanticKnownError
+
+from jdcev_fem._support.error_messages import explain, kinds_of
+from jdcev_fem._support.errors import InputError
+
+
+def plain_key(key: Any) -> str:
+    """A key as the models spell it: `Coupon-Rate` is `coupon_rate`."""
+    return "_".join(str(key).lower().replace("-", " ").split())
+
+
+class Validated(BaseModel):
+    """Frozen data that refuses unknown keys, NaN and infinity. Keys match in any letter case.
+
+    A validator's `ValueError` is shown after the key and its value, or after the table's name if
+    it checks the whole table. One that starts with a key of its table is shown as it stands.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @classmethod
+    def parse(cls, data: Mapping[str, Any]) -> Self:
+        """Build from plain data, or raise an `InputError` that names the key at fault."""
+        try:
+            return cls.model_validate(data)
+        except ValidationError as error:
+            raise InputError(explain(cls, error)) from None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _respell_keys(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        known = cls.model_fields
+        spellings: dict[str, Any] = {}
+        for key in data:
+            name = key if key in known else plain_key(key)
+            if name in spellings:
+                raise ValueError(
+                    f"{name} is given twice, as {spellings[name]} and {key}: keep one of them"
+                )
+            spellings[name] = key
+        return {name: data[key] for name, key in spellings.items()}
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _refuse_truth_as_number(cls, value: Any, info: ValidationInfo) -> Any:
+        """Pydantic would read true as 1."""
+        entries = value if isinstance(value, list | tuple) else (value,)
+        if any(isinstance(entry, bool | np.bool_) for entry in entries):
+            kinds = kinds_of(cls.model_fields[str(info.field_name)])
+            if not any(kind.type in (bool, Any) for kind in kinds):
+                raise PydanticKnownError("float_type")
+        return value

@@ -1,0 +1,25 @@
+"""The adaptive method: high-order Galerkin in (log S, r − E[r_t]), refined to a tolerance."""
+
+from jdcev_fem._support.ranks import Comm, default_comm, on_root
+from jdcev_fem._support.stack import require_dolfinx
+from jdcev_fem.adaptive.settings import Settings, check
+from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.exercise import rights_of
+from jdcev_fem.contracts.schedule import schedule_of
+from jdcev_fem.model.term import Extension
+from jdcev_fem.results.price import Result
+
+__all__ = ["Settings", "price"]
+
+
+def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> Result:
+    """Price on rank 0: the systems are too small to gain from more."""
+    schedule = schedule_of(case.bond)
+    rights = rights_of(case, schedule)
+    check(case, extension, settings.resolution)
+    require_dolfinx()
+    from jdcev_fem.adaptive.valuation import value
+
+    return on_root(
+        comm or default_comm(), lambda: value(case, schedule, rights, settings, extension)
+    )

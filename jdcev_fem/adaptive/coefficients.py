@@ -1,0 +1,196 @@
+"""The equation in the adaptive method's coordinates, x = log(S / S₀) and z = r − m(t).
+
+m(t) is E[r_t], so that the mesh follows the rate. It is r₀ instead when the user's equation ties
+something to a level of r: other rate dynamics, a floor, or a term that switches on r.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import ufl
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.errors import InputError
+from jdcev_fem.contracts.case import Case
+from jdcev_fem.model.divergence import divergence_form
+from jdcev_fem.model.equation import Equation, Parameters
+from jdcev_fem.model.symbolic.expressions import depends_on, derivative, new_symbol
+from jdcev_fem.model.symbolic.numeric import Numeric
+from jdcev_fem.model.symbolic.switches import switches
+from jdcev_fem.model.term import Extension
+from jdcev_fem.model.total import total
+
+Discounting = Literal["all", "intensity", "rate"]
+
+_DOUBLE_RANGE = 60.0
+"""Beyond this |x|, powers of S can overflow a double although the coefficients do not."""
+
+
+class Values(NamedTuple):
+    """The coefficients at some points: the divergence form's, the right-hand sides, the drift."""
+
+    A_xx: Any
+    A_xz: Any
+    """The whole coefficient of the mixed derivative: A_zx is zero."""
+    A_zz: Any
+    v_x: Any
+    v_z: Any
+    l: Any
+    intensity: Any
+    source: Any
+    carry: Any
+    """l − λ: what discounts without being a default. It is r, plus any added reaction."""
+    leak: Any
+    """The operator applied to S. The model's own terms give zero; a dividend yield q gives −qS."""
+    drift_x: Any
+    drift_z: Any
+    stock_return: Any
+    """The drift of S over S."""
+
+
+class _Symbolic:
+    """The coefficients as functions of symbols, for any case."""
+
+    def __init__(self, extension: Extension) -> None:
+        self.p = Parameters.symbols(new_symbol)
+        self.t, self.x, self.z, self.s0, self.m, self.m_slope = (new_symbol() for _ in range(6))
+        equation = Equation(self.p, extension)
+        form = divergence_form(
+            equation.terms,
+            lambda _, x, z: (self.s0 * ufl.exp(x), self.m + z, self.m_slope),
+            self.t,
+            (self.x, self.z),
+        )
+        added = total(extension.terms, self.t, form.S, form.r)
+        A, v = form.A, form.v
+        intensity = equation.intensity(self.t, form.S, form.r)
+        leak = added.drift[0] - added.reaction * form.S
+        drift = [sum(derivative(A[i, j], form.x[j]) for j in range(2)) - v[i] for i in range(2)]
+        # Adding a skew part to A leaves the operator as it is. With all of the mixed term above the
+        # diagonal, v needs no derivative of it in z, which is infinite for a volatility of √r.
+        v = (derivative(A[0, 0], form.x[0]) - drift[0], v[1] + derivative(A[0, 1], form.x[0]))
+        operator = (A[0, 0], 2 * A[0, 1], A[1, 1], *v, form.l)
+        values = (*operator, intensity, form.f, form.r + added.reaction, leak, *drift)
+        values += (form.r + intensity + added.drift[0] / form.S,)
+        self.values = Numeric(values)
+        # By the axes (t, x, z) along which each one moves.
+        self.switches = [(self._axes(gap), Numeric([gap])) for gap in switches(values)]
+
+    def _axes(self, gap: Any) -> tuple[bool, ...]:
+        groups = ((self.t, self.p.a, self.p.b, self.p.pull), (self.x,), (self.z,))
+        return tuple(any(depends_on(gap, symbol) for symbol in group) for group in groups)
+
+
+@functools.cache
+def _plain() -> _Symbolic:
+    """Only the model's own equation is kept: a user's function can change between calls."""
+    return _Symbolic(Extension())
+
+
+class Coefficients:
+    """The coefficients of one case.
+
+    `discounting` is what the reaction holds: everything, for a price; the intensity alone, for the
+    probability of survival; or the rate alone, for a default-free discount factor.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        extension: Extension,
+        discounting: Discounting = "all",
+        follow_rate: bool = True,
+    ) -> None:
+        self.case, self.extended, self.discounting = case, bool(extension), discounting
+        self.s0 = case.stock.s0 if case.stock else 1.0
+        self.extension = extension
+        self._symbolic = _Symbolic(extension) if extension else _plain()
+        model = extension.model
+        moves = [axes for axes, _ in self._symbolic.switches]
+        tied = not extension.keeps_rate or model.rate_floor is not None
+        self.follows_rate = follow_rate and not tied and not any(axes[2] for axes in moves)
+        self.z_floor = -np.inf if model.rate_floor is None else model.rate_floor - case.rate.r0
+        self.smooth = all(axes[1:] == (False, False) for axes in moves)
+        """Whether every coefficient is smooth in x and z."""
+        if model.rate_floor is not None and self(0.0, 0.0, self.z_floor).A_zz > 1e-12:
+            raise InputError(
+                f"Model.rate_floor = {model.rate_floor}: the rate's volatility must be zero there, "
+                "or the rate would cross it"
+            )
+
+    def centre(self, t: Any) -> Any:
+        """m(t)."""
+        return self.case.rate.mean(t) if self.follows_rate else self.case.rate.r0
+
+    def __call__(self, t: Any, x: Any, z: Any) -> Values:
+        """The coefficients at points that broadcast together. Undefined ones are not finite."""
+        values = Values(*self._evaluate(self._symbolic.values, t, x, z))
+        if self.discounting == "intensity":
+            return values._replace(l=values.intensity, carry=0.0, source=0.0)
+        if self.discounting == "rate":
+            r = self.centre(t) + z
+            return values._replace(l=r, carry=r, intensity=0.0, source=0.0)
+        return values
+
+    def check(self, values: Values, t: Any, x: Any, z: Any) -> None:
+        """Refuse coefficients that are undefined, or that make the equation ill-posed."""
+        with np.errstate(all="ignore"):
+            spare = values.A_xx * values.A_zz * (1 + 1e-9) - values.A_xz**2 / 4
+            faults = {
+                "has a coefficient that is not finite": ~np.isfinite(sum(values)),
+                "has a negative intensity of default": np.less(values.intensity, -1e-12),
+                "has a diffusion that is not positive semi-definite": (spare < -1e-20)
+                | (values.A_xx < -1e-14)
+                | (values.A_zz < -1e-14),
+            }
+        for fault, where in faults.items():
+            if np.any(where):
+                where, *point = np.broadcast_arrays(where, t, x, z)
+                t, x, z = (float(axis[where][0]) for axis in point)
+                S, r = self.s0 * np.exp(x), self.centre(t) + z
+                self.extension.refuse_undefined(t, S, r)
+                suspects = " and ".join(function.name for _, function in self.extension.functions)
+                raise InputError(
+                    f"the equation {fault} at t = {t:.4g}, S = {S:.4g}, r = {r:.4g}: check "
+                    f"{suspects or 'the model'} there"
+                )
+
+    def breaks(self, axis: int, samples: Array) -> Array:
+        """Where terms switch along one of (t, x, z) alone, within the increasing `samples`."""
+
+        def along(gap: Numeric, s: Array) -> Array:
+            return self._evaluate(gap, *(s if k == axis else 0.0 for k in range(3)))[0]
+
+        own = tuple(k == axis for k in range(3))
+        gaps = [gap for axes, gap in self._symbolic.switches if axes == own]
+        roots = [_roots(functools.partial(along, gap), samples) for gap in gaps]
+        return np.unique(np.concatenate([[], *roots]))
+
+    def _evaluate(self, expressions: Numeric, t: Any, x: Any, z: Any) -> list[Any]:
+        s, p, m = self._symbolic, Parameters.at(self.case.stock, self.case.rate, t), self.centre(t)
+        if np.abs(x).max(initial=0) > _DOUBLE_RANGE:
+            x = np.asarray(x, np.longdouble)
+        slope = p.pull - p.kappa * m if self.follows_rate else 0.0
+        point = {s.t: t, s.x: x, s.z: z, s.s0: self.s0, s.m: m, s.m_slope: slope}
+        with np.errstate(over="ignore"):
+            return [np.asarray(value, float) for value in expressions(s.p.bind(p) | point)]
+
+
+def _roots(function: Callable[[Array], Array], samples: Array) -> Array:
+    """Every change of sign between samples: by the secant if that is exact, or by bisection."""
+    values = np.broadcast_to(function(samples), samples.shape)
+    positive = values > 0
+    changes = np.flatnonzero(positive[:-1] != positive[1:])
+    low, high = samples[changes], samples[changes + 1]
+    with np.errstate(all="ignore"):
+        secant = low + (high - low) / (1 - values[changes + 1] / values[changes])
+    margin = 1e-14 * (1 + np.abs(secant))
+    if np.all((function(secant - margin) > 0) != (function(secant + margin) > 0)):
+        return secant + margin
+    for _ in range(50):
+        middle = (low + high) / 2
+        same = (function(middle) > 0) == positive[changes]
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    return high

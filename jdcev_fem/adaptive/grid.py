@@ -1,0 +1,66 @@
+"""One discretisation: its space, its boundary conditions and its time steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.adaptive.domain import TestWeight
+from jdcev_fem.adaptive.fem.tensor_form import BoundaryConditions
+from jdcev_fem.adaptive.fem.tensor_space import Axis
+from jdcev_fem.adaptive.time_grid import TimeGrid
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`kernel` holds the degrees that are assembled, of which the axes' are a restriction. The
+    steps of `clock` end on every one of the `breaks`."""
+
+    x: Axis
+    z: Axis
+    kernel: tuple[int, int]
+    conditions: BoundaryConditions
+    weight: TestWeight
+    breaks: Array
+    clock: TimeGrid
+    stages: int
+    obstacle: bool
+
+    @property
+    def steps(self) -> int:
+        """About how many time steps there are."""
+        return sum(self.clock.count(*span, self.obstacle) for span in pairwise(self.breaks))
+
+    @property
+    def entries(self) -> int:
+        """About how many entries the matrix of a step has."""
+        return self.x.cells * self.z.cells * self._block**2
+
+    @property
+    def work(self) -> float:
+        """About how many floating-point operations a sweep takes."""
+        line = min(self.x.size, self.z.size) * self.stages
+        separators = 4 * max(self.x.cells, self.z.cells) * line**3
+        step = self.entries * (self._block + 30) + separators + 5e5
+        return self.steps * step * (4 if self.obstacle else 1)
+
+    @property
+    def _block(self) -> int:
+        return (self.x.degree + 1) * (self.z.degree + 1) * self.stages
+
+    def view(self, x: Array, z: Array) -> Callable[[Array], Array]:
+        """The function from nodal values to values on the grid of points x × z."""
+        along_x, along_z = self.x.evaluation(x), self.z.evaluation(z)
+        return lambda nodal: along_x @ nodal @ along_z.T
+
+    def describe(self) -> dict[str, Any]:
+        """The sizes, under the names that `Resolution` uses."""
+        return {
+            "stock_cells": self.x.cells,
+            "stock_degree": self.x.degree,
+            "rate_cells": self.z.cells,
+            "rate_degree": self.z.degree,
+            "steps": self.steps,
+            "stages": self.stages,
+        }

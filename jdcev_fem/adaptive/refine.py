@@ -1,0 +1,152 @@
+"""Refining until the error estimate meets the tolerance.
+
+The problem is solved on a base grid. Then each direction in turn is made much more accurate: the
+stock axis, the rate axis, time, and the extent of the domain. Each change is that direction's
+error. The estimate is the sum of their sizes, and the answer is the base with the changes added,
+so the estimate is that of a worse solution than the one returned.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from jdcev_fem._support.errors import InputError, ToleranceError
+from jdcev_fem._support.progress import track
+from jdcev_fem.adaptive.grid import Grid
+from jdcev_fem.adaptive.plan import Level, Plan
+
+Solution = TypeVar("Solution")
+
+ROUNDING = 1e-11
+"""The relative error that rounding leaves in a price."""
+
+_MOST_WORK = 3e12
+"""Floating-point operations after which the method gives up: a few minutes."""
+
+_MOST_ENTRIES = 4e7
+_MOST_ROUNDS = 16
+
+# A wider domain changes the price by the error of truncation, or by that of the added cells
+# themselves. Half of the change is at most half of it away from the truth, whichever it is.
+_CORRECTIONS = {"domain": 0.5}
+
+
+class Refined(Generic[Solution]):
+    """The solutions of one level, each found when it is first needed. `errors` is by direction."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        level: Level,
+        solve: Callable[[Grid], Solution],
+        distance: Callable[[Solution, Solution], float],
+    ) -> None:
+        self.grid, self.fixed = plan.grid(level), plan.resolution.fixed
+        self.pairs = plan.comparisons(level, self.grid)
+        self._left_out = plan.left_out
+        self.errors: dict[str, float] = {}
+        self._solve, self._distance = solve, distance
+        self._solutions: dict[Grid, Solution] = {}
+
+    @property
+    def base(self) -> Solution:
+        """The solution on `grid`."""
+        return self._on(self.grid)
+
+    @property
+    def work(self) -> float:
+        """About how many operations the solutions so far have taken."""
+        return sum(grid.work for grid in self._solutions)
+
+    def measure(self, direction: str) -> float:
+        """The error in one direction."""
+        if direction not in self.errors:
+            with np.errstate(all="ignore"):
+                error = self._distance(*map(self._on, self.pairs[direction]))
+            self.errors[direction] = error if math.isfinite(error) else 1e300
+        return self.errors[direction]
+
+    @property
+    def estimate(self) -> float:
+        """The error estimate. A fixed direction goes uncorrected, so its change counts twice."""
+        errors = (self.measure(name) * (1 + (name in self.fixed)) for name in self.pairs)
+        return sum(errors) + self._left_out
+
+    def combine(self, read: Callable[[Solution], Any]) -> Any:
+        """The best value of anything that is linear in the solution."""
+        free = (name for name in self.pairs if name not in self.fixed)
+        changes = (_CORRECTIONS.get(name, 1) * self._change(name, read) for name in free)
+        return read(self.base) + sum(changes)
+
+    def spread(self, read: Callable[[Solution], Any]) -> Any:
+        """The error estimate of `combine(read)`."""
+        return sum(np.abs(self._change(n, read)) * (1 + (n in self.fixed)) for n in self.pairs)
+
+    def _change(self, direction: str, read: Callable[[Solution], Any]) -> Any:
+        plain, richer = map(self._on, self.pairs[direction])
+        return read(richer) - read(plain)
+
+    def _on(self, grid: Grid) -> Solution:
+        if grid not in self._solutions:
+            with np.errstate(all="ignore"):
+                self._solutions[grid] = self._solve(grid)
+        return self._solutions[grid]
+
+
+def refine(
+    plan: Plan,
+    solve: Callable[[Grid], Solution],
+    distance: Callable[[Solution, Solution], float],
+    tol: float,
+) -> Refined[Solution]:
+    """The first level that meets `tol`, or the best one that the limits on work allow."""
+    free = [name for name in plan.directions if name not in plan.resolution.fixed]
+    level, suspects = plan.first(), [name for name in free if name != "rate"]
+    attempts: list[Refined[Solution]] = []
+    last: dict[str, float] = {}
+    setbacks, lost = 0, False
+    with track("Refining", None) as advance:
+        while len(attempts) < _MOST_ROUNDS and setbacks < 5:
+            attempt = Refined(plan, level, solve, distance)
+            grids = {grid for pair in attempt.pairs.values() for grid in pair}
+            work = sum(past.work for past in attempts) + sum(grid.work for grid in grids)
+            # With not one digit right so far, the tolerance is out of reach: say so soon.
+            budget = _MOST_WORK / (20 if lost else 1)
+            if work > budget or max(grid.entries for grid in grids) > _MOST_ENTRIES:
+                break
+            attempts.append(attempt)
+            # The likely failures go first. If one fails the rest can wait, unless it fails so
+            # badly, or so often, that another direction may be to blame.
+            for name in sorted(free, key=lambda name: name not in suspects):
+                trusted = name not in suspects and not (setbacks or level.held)
+                if trusted and tol < sum(attempt.errors.values()) < 1e3 * tol:
+                    break
+                attempt.measure(name)
+                advance(1)
+            errors = dict(attempt.errors)
+            if sum(errors.values()) <= tol - plan.left_out:
+                return attempt
+
+            # A direction that is far off spoils the measurements of the others.
+            share, largest = (tol - plan.left_out) / len(free), max(errors.values())
+            suspects = [name for name in errors if errors[name] > max(share, largest / 300)]
+            for name in suspects:
+                level = plan.finer(level, name, min(errors[name] / share, 1e12))
+            lost = largest > 10
+            # A setback is an error that has grown although its direction was refined.
+            setbacks += any(errors[name] > last.get(name, math.inf) for name in suspects)
+            last = {name: errors[name] for name in suspects}
+            # An open side can be unstable. A Neumann one converges more slowly, but always.
+            if setbacks == 2 and plan.resolution.boundary is None:
+                level = replace(level, held=True)
+    if not attempts:
+        sizes = ", ".join(f"{key} = {size}" for key, size in attempt.grid.describe().items())
+        raise (InputError if plan.resolution.fixed else ToleranceError)(
+            f"even the first grid ({sizes}) is past the adaptive method's limit on work: "
+            "give a larger tol, or fix a coarser resolution"
+        )
+    measured = [attempt for attempt in attempts if len(attempt.errors) == len(free)]
+    return min([*measured, attempts[-1]], key=lambda attempt: attempt.estimate)

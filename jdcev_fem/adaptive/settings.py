@@ -1,0 +1,57 @@
+"""What a user can ask of the adaptive method."""
+
+from typing import Any, Literal
+
+from pydantic import Field
+
+from jdcev_fem._support.errors import InputError
+from jdcev_fem._support.validation import Validated
+from jdcev_fem.contracts.case import Case
+from jdcev_fem.model.term import Extension
+
+
+class Resolution(Validated):
+    """Choices that the user takes out of the method's hands, as for a convergence study."""
+
+    stock_cells: int | None = Field(default=None, ge=1, le=4000)
+    stock_degree: int | None = Field(default=None, ge=1, le=10)
+    rate_cells: int | None = Field(default=None, ge=1, le=500)
+    rate_degree: int | None = Field(default=None, ge=1, le=12)
+    steps_per_year: float | None = Field(default=None, gt=0, le=100_000)
+    stages: int | None = Field(default=None, ge=1, le=6)
+    s_min: float | None = Field(default=None, gt=0)
+    s_max: float | None = Field(default=None, gt=0)
+    rate_width: float | None = Field(default=None, gt=0, le=10)
+    graded: bool = True
+    boundary: Literal["open", "neumann"] | None = None
+    follow_rate: bool = True
+
+    @property
+    def fixed(self) -> set[str]:
+        """The directions that must not be refined."""
+        keys = {
+            "stock": (self.stock_cells, self.stock_degree),
+            "rate": (self.rate_cells, self.rate_degree),
+            "time": (self.steps_per_year, self.stages),
+            "domain": (self.s_min, self.s_max, self.rate_width),
+        }
+        return {direction for direction, values in keys.items() if any(values)}
+
+
+class Settings(Validated):
+    """`tol` is per 100 of face. Where `resolution` is fixed, only a `tol` that is given binds."""
+
+    tol: float | None = Field(default=None, ge=1e-8, le=10)
+    resolution: Resolution = Field(default_factory=Resolution)
+    petsc_options: dict[str, Any] = Field(default_factory=dict)
+
+
+def check(case: Case, extension: Extension, fixed: Resolution) -> None:
+    """Refuse a domain that the spot is not in."""
+    s0, floor = case.stock.s0 if case.stock else 1.0, extension.model.rate_floor
+    if fixed.s_min and fixed.s_min >= s0:
+        raise InputError(f"resolution.s_min = {fixed.s_min:g}: it must be below stock.s0 = {s0:g}")
+    if fixed.s_max and fixed.s_max <= s0:
+        raise InputError(f"resolution.s_max = {fixed.s_max:g}: it must be above stock.s0 = {s0:g}")
+    if floor is not None and not floor <= case.rate.r0:
+        raise InputError(f"Model.rate_floor = {floor}: it must be at most rate.r0 = {case.rate.r0}")

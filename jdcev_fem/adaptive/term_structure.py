@@ -1,0 +1,183 @@
+"""Every maturity at once, from one sweep of the adjoint equation forward from the spot.
+
+The adjoint solution p(t) is the discounted density of the state. Its integral is u1(t), and its
+moments against the loads are the rates at which value is lost to default, to sources and to
+discounting. Those are polynomials within each time step, so any maturity can be read off.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array, Times
+from jdcev_fem._support.errors import ToleranceError
+from jdcev_fem.adaptive.coefficients import Coefficients, Discounting
+from jdcev_fem.adaptive.discretise import Discretiser
+from jdcev_fem.adaptive.domain import DomainEstimate
+from jdcev_fem.adaptive.fem.radau import times_in_steps
+from jdcev_fem.adaptive.grading import split
+from jdcev_fem.adaptive.grid import Grid
+from jdcev_fem.adaptive.plan import Plan
+from jdcev_fem.adaptive.refine import ROUNDING, refine
+from jdcev_fem.adaptive.settings import Resolution, check
+from jdcev_fem.contracts.case import Case, check_horizon
+from jdcev_fem.contracts.schedule import SAME_TIME
+from jdcev_fem.model.term import Extension
+
+_CDS_PERIOD = 0.25
+
+
+@dataclass(frozen=True)
+class _Piecewise:
+    """Σₖ coefficients[i, k]·sᵏ in step i of `grid`, where s runs from 0 to 1."""
+
+    grid: Array
+    coefficients: Array
+
+    def __call__(self, t: Times) -> Times:
+        step = np.clip(np.searchsorted(self.grid, t) - 1, 0, len(self.grid) - 2)
+        s = (t - self.grid[step]) / np.diff(self.grid)[step]
+        value = 0.0
+        for coefficient in self.coefficients.T[::-1]:
+            value = value * s + coefficient[step]
+        return value
+
+    def integral(self, starts: Array | None = None) -> "_Piecewise":
+        """The antiderivative that is zero at first, or has these values at the starts of steps."""
+        powers = np.arange(1, self.coefficients.shape[1] + 1)
+        terms = np.diff(self.grid)[:, None] * self.coefficients / powers
+        if starts is None:
+            starts = np.append(0, np.cumsum(terms.sum(axis=1))[:-1])
+        return _Piecewise(self.grid, np.column_stack([starts, terms]))
+
+
+class TermStructure:
+    """Values per unit of face, as functions of the maturity. They take arrays.
+
+    `u1` is the value of 1 paid at t on survival, and `u2` that of r_t (plus any added reaction).
+    `default_leg` is the value of 1 paid at a default before t, and `sources` that of the user's
+    sources up to t. `error` bounds the errors that were controlled.
+    """
+
+    def __init__(self, curves: Callable[[str, Times], Times], grid: Grid, error: float = 0) -> None:
+        self.read, self.grid, self.error = curves, grid, error
+
+    def u1(self, t: Times) -> Times:
+        """E[exp(−∫₀ᵗ(r + λ))], over the paths that have not reached zero."""
+        return self.read("u1", t)
+
+    def u2(self, t: Times) -> Times:
+        """E[exp(−∫₀ᵗ(r + λ))·r_t]."""
+        return self.read("u2", t)
+
+    def default_leg(self, t: Times) -> Times:
+        """1 − u1(t) − ∫₀ᵗ u2."""
+        return self.read("default_leg", t)
+
+    def sources(self, t: Times) -> Times:
+        """The value of the sources up to t."""
+        return self.read("sources", t)
+
+    def cds_spread(self, maturities: Times, recovery: float) -> Array:
+        """Par spreads, as decimals, of swaps that pay quarterly in arrears, counting back from
+        their maturity, and pay the accrued premium at default."""
+        maturities = np.atleast_1d(np.asarray(maturities, float))
+        counts = np.maximum(1, np.ceil((maturities - SAME_TIME) / _CDS_PERIOD)).astype(int)
+        first = np.cumsum(counts) - counts
+        back = np.arange(counts.sum()) - np.repeat(first, counts)
+        ends = np.repeat(maturities, counts) - _CDS_PERIOD * back
+        starts = np.maximum(ends - _CDS_PERIOD, 0)
+        # The accrued premium ∫(t − start) dD over a period, by parts.
+        area = self.read("default_area", ends) - self.read("default_area", starts)
+        premium = (ends - starts) * (self.u1(ends) + self.default_leg(ends)) - area
+        return (1 - recovery) * self.default_leg(maturities) / np.add.reduceat(premium, first)
+
+
+Distance = Callable[[TermStructure, TermStructure], float]
+
+
+def term_structure(
+    case: Case,
+    horizon: float,
+    tol: float,
+    extension: Extension | None = None,
+    *,
+    like: TermStructure | None = None,
+    discounting: Discounting = "all",
+    distance: Distance | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+) -> TermStructure:
+    """Solve on this rank, so that u1, the default leg and the sources are within `tol` at every
+    time up to `horizon`, or so that some other `distance` is, which may be a relative one.
+
+    With `like`, solve once on its grid, with no estimate: the result is smooth in the parameters.
+    """
+    extension = extension or Extension()
+    check_horizon(case, horizon)
+    check(case, extension, Resolution())
+    coefficients = Coefficients(case, extension, discounting)
+    discretiser = Discretiser(coefficients, horizon, petsc_options or {})
+    if like is not None:
+        return _sweep_forward(discretiser, like.grid)
+
+    plan = Plan(
+        DomainEstimate(coefficients, horizon, relative=bool(distance)),
+        tol,
+        Resolution(),
+        dense=True,
+    )
+    refined = refine(plan, lambda grid: _sweep_forward(discretiser, grid), distance or _apart, tol)
+    result = TermStructure(
+        lambda name, t: refined.combine(lambda solution: solution.read(name, t)),
+        refined.grid,
+        refined.estimate + ROUNDING * max(1, abs(refined.base.u1(horizon))),
+    )
+    if not result.error <= tol:
+        raise ToleranceError(
+            f"the error estimate of the term structure is {result.error:.2g} per unit of face, "
+            f"above the {tol:.2g} that is needed, and it cannot be refined further",
+            result,
+        )
+    return result
+
+
+def _times(grid: Grid) -> Array:
+    return np.unique(np.concatenate([grid.clock.steps(*span) for span in pairwise(grid.breaks)]))
+
+
+def _apart(a: TermStructure, b: TermStructure) -> float:
+    t = split(_times(a.grid), 7)
+    names = ("u1", "default_leg", "sources")
+    return float(np.max([np.abs(a.read(name, t) - b.read(name, t)) for name in names]))
+
+
+def _sweep_forward(discretiser: Discretiser, grid: Grid) -> TermStructure:
+    times = _times(grid)
+    rates, alive = [], []
+    with discretiser.open(grid, adjoint=True) as (operator, stepper):
+        # The density starts as a point mass: its moments are the shape functions at the spot.
+        at_spot = stepper.in_cells((grid.x.evaluation(0.0).T * grid.z.evaluation(0.0))[None])
+        nodes = stepper.skeleton.cell_nodes
+        moments = at_spot / np.bincount(nodes.ravel())[nodes]
+        systems = operator.along(times_in_steps(times, stepper.nodes))
+        for dt, (K, loads) in zip(np.diff(times), systems, strict=True):
+            alive.append(moments.sum())
+            (rhs,) = stepper.begin(dt, K, moments, np.zeros_like(loads[:, :1]))
+            density = stepper.finish([stepper.solve(rhs)])[:, 0]
+            rates.append(np.einsum("slci,sci->ls", loads[:, :3], stepper.in_cells(density)))
+            moments = stepper.moments(density[-1:])
+
+    to_powers = np.linalg.inv(np.vander(stepper.nodes, increasing=True)).T
+    default, sources, carry = np.swapaxes(rates, 0, 1) @ to_powers
+    default_leg = _Piecewise(times, default).integral()
+    curves = {
+        "u1": _Piecewise(times, -default - carry).integral(np.array(alive)),
+        "u2": _Piecewise(times, carry),
+        "default_leg": default_leg,
+        "default_area": default_leg.integral(),
+        "sources": _Piecewise(times, sources).integral(),
+    }
+    return TermStructure(lambda name, t: curves[name](t), grid)

@@ -1,0 +1,72 @@
+"""Placing the time steps."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.adaptive.grading import merged
+from jdcev_fem.contracts.schedule import SAME_TIME
+
+_ACROSS_COUPONS = 0.25
+"""A step that has coupons inside it is of lower order, so it is this much shorter."""
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    """Time steps that are short near today and long later on.
+
+    An error made at time t reaches the price through the distribution of the state, which is
+    smooth over a time t + `start`. So that, up to 1 / `slow`, is the length of `scale` steps. Each
+    is cut into `pieces`. With `per_year` the steps are uniform instead. No span between breaks
+    counts for less than `least`, so that short ones are refined too.
+    """
+
+    start: float
+    slow: float
+    scale: float
+    pieces: int = 1
+    per_year: float | None = None
+    least: float = 0.0
+
+    def breaks(self, required: Array, coupons: Sequence[float]) -> Array:
+        """The `required` times, and the coupon dates but for those that crowd a single step."""
+        kept, last = [], 0.0
+        for t, following in zip(coupons, [*coupons[1:], math.inf], strict=False):
+            last = max(last, required[np.searchsorted(required, t) - 1])
+            if self.per_year or self.scale * self._length(last, following) > _ACROSS_COUPONS:
+                kept.append(last := t)
+        return merged([*required, *kept], 0, required[-1], SAME_TIME)
+
+    def count(self, early: float, late: float, obstacle: bool = False) -> int:
+        """The number of steps from `early` to `late`."""
+        if self.per_year:
+            steps = (late - early) * self.per_year - 1e-9
+        else:
+            length = self._length(early, late) + 2 * obstacle * math.sqrt(late - early)
+            steps = self.scale * max(length, self.least)
+        return max(1, math.ceil(steps)) * self.pieces
+
+    def steps(self, early: float, late: float, obstacle: bool = False) -> Array:
+        """Increasing times from `early` to `late`.
+
+        Against an `obstacle` the steps shrink toward `late`, from where a free boundary sets off
+        like the square root of time.
+        """
+        count = self.count(early, late, obstacle)
+        if count == 1:
+            return np.array([early, late])
+        share = np.linspace(0, 1, count + 1)
+        times = early + (late - early) * share
+        if not self.per_year:
+            t = np.geomspace(early + self.start, late + self.start, 64) - self.start
+            measure = np.log(t + self.start) + self.slow * t
+            share = 1 - (1 - share) ** 1.5 if obstacle else share
+            times = np.interp(measure[0] + share * (measure[-1] - measure[0]), measure, t)
+        times[[0, -1]] = early, late
+        return times
+
+    def _length(self, early: float, late: float) -> float:
+        return math.log((late + self.start) / (early + self.start)) + self.slow * (late - early)

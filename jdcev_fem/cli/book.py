@@ -1,0 +1,78 @@
+"""jdcev book."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+import jdcev_fem as jd
+from jdcev_fem._support.progress import announce
+from jdcev_fem.cli.options import CaseArgument, JsonOption, SetOption, read_case
+from jdcev_fem.cli.output import show, show_json, supported, table
+from jdcev_fem.cli.table_options import DateOrderOption, ValuationDateOption, read_date
+from jdcev_fem.market.books.pricing import BookRow
+
+_ERRORS_SHOWN = 100
+"""The most bad rows named on standard error, where JSON or a workbook holds them all."""
+
+
+def command(
+    source: CaseArgument,
+    bonds: Annotated[
+        str,
+        Argument(metavar="BONDS", help="A CSV or xlsx table: an id column, and keys of [bond]."),
+    ],
+    output: Annotated[
+        str | None, Option(metavar="FILE", help="Write the prices to a .csv, .xlsx or .json file.")
+    ] = None,
+    tol: Annotated[
+        float | None,
+        Option(
+            metavar="X",
+            help="The error allowed, per 100 of face (1e-4; 5e-3 with exercise rights).",
+        ),
+    ] = None,
+    valuation_date: ValuationDateOption = None,
+    date_order: DateOrderOption = None,
+    changes: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Price a table of one issuer's bonds."""
+    book = jd.book(
+        read_case(source, changes),
+        bonds,
+        output=output,
+        tol=tol,
+        valuation_date=read_date(valuation_date),
+        date_order=date_order,
+    )
+    if as_json:
+        show_json(book.to_dict())
+    elif book.rows and output:
+        show(f"Wrote {len(book.rows):,} price{'s' * (len(book.rows) > 1)} to {output}.")
+    elif book.rows:
+        header = ("id", "dirty price", "clean price", "accrued", "yield", "spread (bp)", "error")
+        show(table(map(_line, book.rows), header, "<"))
+    if book.errors:
+        for error in book.errors[:_ERRORS_SHOWN]:
+            announce(f"{bonds}: {error}")
+        count, total = len(book.errors), len(book.errors) + len(book.rows)
+        rest = f"; the first {_ERRORS_SHOWN} are above, and --json lists all"
+        bad_input = any(error.status == 2 for error in book.errors)
+        raise (jd.InputError if bad_input else jd.ComputationError)(
+            f"{count:,} of {total:,} rows could not be priced{rest * (count > _ERRORS_SHOWN)}"
+        )
+
+
+def _line(row: BookRow) -> list[str]:
+    error = row.error_estimate or 0.0
+    shown_error = max(error, 1e-8 * abs(row.price))
+    return [
+        "".join(letter if letter.isprintable() else " " for letter in row.id),
+        *(
+            "" if value is None else supported(value, shown_error)
+            for value in (row.price, row.clean_price, row.accrued)
+        ),
+        "" if row.yield_ is None else f"{row.yield_:z.3%}",
+        "" if row.spread_bp is None else f"{row.spread_bp:z.1f}",
+        f"{error:.0e}",
+    ]

@@ -1,0 +1,67 @@
+"""jdcev curve."""
+
+from typing import Annotated
+
+from typer import Option
+
+from jdcev_fem.cli.options import (
+    CaseArgument,
+    JsonOption,
+    PetscOption,
+    SetOption,
+    listed,
+    petsc_options,
+    read_case,
+)
+from jdcev_fem.cli.output import once, show, show_json, supported, table
+from jdcev_fem.plots.curve import plot_curve
+from jdcev_fem.plots.style import check_plot_path
+from jdcev_fem.pricing.curve import curve
+from jdcev_fem.results.price import Curve
+
+_HEADER = ("years", "discount", "u1", "u2", "survival", "credit spread, bp", "CDS spread, bp")
+
+
+def command(
+    source: CaseArgument,
+    maturities: Annotated[
+        str | None,
+        Option(metavar="LIST", help="Years, as in 1,3,5. By default, usual ones up to the bond's."),
+    ] = None,
+    tol: Annotated[
+        float, Option(metavar="X", help="The error allowed, per 100 of face (1e-4).")
+    ] = 1e-4,
+    changes: SetOption = None,
+    as_json: JsonOption = False,
+    plot: Annotated[
+        str | None, Option(metavar="FILE", help="Draw the curves, as .png, .pdf or .svg.")
+    ] = None,
+    petsc: PetscOption = None,
+) -> None:
+    """Give discount factors, survival probabilities and spreads by maturity."""
+    case = read_case(source, changes)
+    times = None if maturities is None else listed(maturities, "--maturities")
+    if plot is not None:
+        once(lambda: check_plot_path(plot))
+    result = curve(case, times, tol=tol, petsc_options=petsc_options(petsc))
+    if as_json:
+        show_json(result.to_dict())
+    else:
+        show(_describe(result))
+    if plot is not None:
+        once(lambda: plot_curve(result, plot))
+
+
+def _describe(result: Curve) -> str:
+    error = max(result.error_estimate, 1e-9)
+    factors = (result.discount, result.u1, result.u2, result.survival)
+    spreads = (result.credit_spread_bp, result.cds_spread_bp)
+    rows = [
+        [
+            f"{t:.6g}",
+            *(supported(column[k], error) for column in factors),
+            *(supported(column[k], error * max(1e4, 10 * abs(column[k]))) for column in spreads),
+        ]
+        for k, t in enumerate(result.maturities)
+    ]
+    return f"{table(rows, _HEADER)}\n\nError estimate: {result.error_estimate:.1e} per unit of face"

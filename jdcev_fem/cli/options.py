@@ -1,0 +1,82 @@
+"""The arguments and options that commands share, and reading their text."""
+
+import tomllib
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
+
+import typer
+
+from jdcev_fem._support.errors import InputError
+from jdcev_fem.cli.output import once
+from jdcev_fem.contracts.case import Case
+from jdcev_fem.formats.case_file import load_case
+
+CaseArgument = Annotated[
+    str, typer.Argument(metavar="CASE", help="A TOML case file, or the built-in ubs or jpm.")
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Change the case, as in rate.r0=0.02. Repeatable."
+    ),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+PetscOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--petsc",
+        metavar="KEY[=VALUE]",
+        help="An option of PETSc's solver, as in ksp_type=gmres. Repeatable.",
+    ),
+]
+
+
+def read_case(source: str, changes: Sequence[str] | None) -> Case:
+    """The case of CASE and `--set`. Rank 0 reads it, since a pipe reaches no other rank."""
+    case = once(lambda: load_case(source))
+    values = assignments(changes, "--set")
+    return case.replace({key: None if str(x).lower() == "none" else x for key, x in values.items()})
+
+
+def assignments(texts: Sequence[str] | None, flag: str) -> dict[str, Any]:
+    """Read a repeated KEY=VALUE option. A value is TOML, or else plain text. The last one holds."""
+    values = {}
+    for text in texts or ():
+        key, _, value = (part.strip() for part in text.partition("="))
+        if not key or not value:
+            raise InputError(f"{flag} {text}: it must have the form KEY=VALUE")
+        values[key.lower()] = _value(value)
+    return values
+
+
+def _value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        pass
+    try:
+        return float(text)  # TOML has no .5 or 5.
+    except ValueError:
+        return text
+
+
+def petsc_options(texts: Sequence[str] | None) -> dict[str, Any] | None:
+    """Read `--petsc` into the `petsc_options` argument. A key with no value is a switch."""
+    options = {}
+    for text in texts or ():
+        key, _, value = text.strip().replace("=", " ", 1).partition(" ")
+        if not key.lstrip("-"):
+            raise InputError(f"--petsc {text}: it must have the form KEY or KEY=VALUE")
+        options[key.lstrip("-")] = value.strip() or None
+    return options or None
+
+
+def listed(text: str, flag: str, read: Callable[[str], Any] = float) -> list[Any]:
+    """Read a list such as 1,3,5. `read` takes one entry, and raises ValueError on a bad one."""
+    try:
+        return [read(entry.strip()) for entry in text.split(",")]
+    except InputError:
+        raise
+    except ValueError:
+        kind = "whole numbers" if read is int else "numbers"
+        raise InputError(f"{flag} {text}: it must be {kind} separated by commas") from None

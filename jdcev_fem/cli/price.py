@@ -1,0 +1,132 @@
+"""jdcev price."""
+
+from functools import partial
+from typing import Annotated
+
+from typer import Option
+
+from jdcev_fem._support.errors import InputError
+from jdcev_fem.cli.options import (
+    CaseArgument,
+    JsonOption,
+    PetscOption,
+    SetOption,
+    assignments,
+    petsc_options,
+    read_case,
+)
+from jdcev_fem.cli.output import best_attempt, once, show, show_json
+from jdcev_fem.cli.price_report import describe
+from jdcev_fem.formats.surface_file import check_surface_path, write_surface
+from jdcev_fem.plots.price import plot_price
+from jdcev_fem.plots.style import check_plot_path
+from jdcev_fem.pricing.price import method_named, price
+
+_WITH_SURFACE = ("adaptive", "paper")
+
+
+def command(
+    source: CaseArgument,
+    method: Annotated[
+        str, Option(metavar="NAME", help="adaptive, paper, monte-carlo, asymptotic or closed-form.")
+    ] = "adaptive",
+    changes: SetOption = None,
+    as_json: JsonOption = False,
+    plot: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Draw the price over S and r, as .png, .pdf or .svg."),
+    ] = None,
+    surfaces: Annotated[
+        list[str] | None,
+        Option(
+            "--surface",
+            metavar="FILE",
+            help="Write the price over S and r, as .csv, or .vtu or .vtk for ParaView. Repeatable.",
+        ),
+    ] = None,
+    tol: Annotated[
+        float | None,
+        Option(
+            metavar="X",
+            help="adaptive: the error allowed, per 100 of face (1e-4; 5e-3 with exercise rights).",
+        ),
+    ] = None,
+    fix: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KEY=VALUE",
+            help="adaptive: fix a numerical choice, as in stock_cells=12. Repeatable.",
+        ),
+    ] = None,
+    mesh: Annotated[
+        str | None,
+        Option(metavar="N|FILE", help="paper: cells a side (32), or an XDMF or Gmsh file."),
+    ] = None,
+    steps_per_year: Annotated[
+        int | None, Option(metavar="N", help="paper: time steps a year (360).")
+    ] = None,
+    s_max: Annotated[
+        float | None, Option(metavar="X", help="paper: the domain's upper end in S.")
+    ] = None,
+    y_max: Annotated[
+        float | None, Option(metavar="X", help="paper: the domain's half-width in y.")
+    ] = None,
+    ranks_per_problem: Annotated[
+        int | None, Option(metavar="N", help="paper: ranks that share each sub-problem.")
+    ] = None,
+    petsc: PetscOption = None,
+    paths: Annotated[
+        int | None, Option(metavar="N", help="monte-carlo: the number of paths (100000).")
+    ] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="monte-carlo: the random seed.")] = None,
+    crude: Annotated[
+        bool, Option("--crude", help="monte-carlo: the paper's estimator, with no variance cut.")
+    ] = False,
+    order: Annotated[
+        int | None, Option(metavar="N", help="asymptotic: the order, 0 to 4 (2).")
+    ] = None,
+    trapezoid: Annotated[
+        bool, Option("--trapezoid", help="asymptotic: the paper's trapezoidal rule.")
+    ] = False,
+) -> None:
+    """Price a bond."""
+    case = read_case(source, changes)
+    once(lambda: _check_outputs(method_named(method), plot, surfaces or []))
+    with best_attempt(partial(describe, case), as_json):
+        result = price(
+            case,
+            method,
+            tol=tol,
+            resolution=assignments(fix, "--fix") or None,
+            mesh=int(mesh) if mesh and mesh.lstrip("+-").isdecimal() else mesh,
+            steps_per_year=steps_per_year,
+            s_max=s_max,
+            y_max=y_max,
+            ranks_per_problem=ranks_per_problem,
+            petsc_options=petsc_options(petsc),
+            paths=paths,
+            seed=seed,
+            crude=crude or None,
+            order=order,
+            trapezoid=trapezoid or None,
+        )
+    if as_json:
+        show_json(result.to_dict())
+    else:
+        show(describe(case, result))
+    for path in surfaces or []:
+        once(partial(write_surface, result.surface, path))
+    if plot is not None:
+        once(partial(plot_price, case, result, plot))
+
+
+def _check_outputs(method: str, plot: str | None, surfaces: list[str]) -> None:
+    if (plot is not None or surfaces) and method not in _WITH_SURFACE:
+        raise InputError(
+            f"{'--surface' if surfaces else '--plot'}: the {method} method prices at the spot "
+            f"only; a surface needs the {' or '.join(_WITH_SURFACE)} method"
+        )
+    if plot is not None:
+        check_plot_path(plot)
+    for path in surfaces:
+        check_surface_path(path)

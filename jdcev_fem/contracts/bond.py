@@ -1,0 +1,194 @@
+"""The terms of a bond, as the case file gives them."""
+
+from bisect import bisect
+from collections.abc import Sequence
+from datetime import date
+from operator import attrgetter
+from typing import Any, Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from jdcev_fem._support.validation import Validated
+from jdcev_fem.contracts.conventions import business_day_rule, day_count_named, holidays
+from jdcev_fem.contracts.dated import DAYS_A_YEAR, Dates
+from jdcev_fem.contracts.rights import Right
+
+MAX_YEARS = 100
+DATED_KEYS = tuple(key for key in Dates._fields if key not in ("maturity", "frequency"))
+"""The keys that only a bond whose maturity is a date can have."""
+
+_DATE_FIELDS = attrgetter(*Dates._fields)
+_YEARS = range(1904, 2199)  # QuantLib's dates, less a margin for rolling
+_NAMED = {"day_count": day_count_named, "calendar": holidays, "business_day": business_day_rule}
+
+
+class Step(Validated):
+    """A new coupon rate, for the periods from the one that begins at `start`."""
+
+    start: float | date
+    coupon_rate: float = Field(ge=0, lt=1)
+
+
+class Bond(Validated):
+    """A fixed-coupon bond. `recovery` is the fraction of face that is paid at default.
+
+    `maturity` is a number of years, or a date that comes with `valuation_date` and `day_count`.
+    """
+
+    face: float = Field(gt=0)
+    maturity: float | date
+    coupon_rate: float = Field(ge=0, lt=1)
+    frequency: int = Field(default=1, ge=1, le=365)
+    recovery: float = Field(default=0.0, ge=0, le=1)
+    step: tuple[Step, ...] = ()
+    valuation_date: date | None = None
+    issue_date: date | None = None
+    first_coupon_date: date | None = None
+    last_coupon_date: date | None = None
+    end_of_month: bool = False
+    day_count: str | None = None
+    calendar: str | None = None
+    business_day: str = "following"
+    adjust_accrual: bool = True
+    conversion_ratio: float = Field(default=0.0, ge=0)
+    call: tuple[Right, ...] = ()
+    put: tuple[Right, ...] = ()
+
+    @property
+    def has_rights(self) -> bool:
+        """Whether the bond can be called, put or converted."""
+        return bool(self.call or self.put or self.conversion_ratio)
+
+    @property
+    def dates(self) -> Dates | None:
+        """What fixes the coupon periods, or `None` if the maturity is in years."""
+        if not isinstance(self.maturity, date):
+            return None
+        dates = Dates._make(_DATE_FIELDS(self))
+        return dates if self.day_count else dates._replace(day_count="ACT/365")
+
+    @property
+    def horizon(self) -> float:
+        """The model time of the last payment."""
+        if dates := self.dates:
+            return dates.time_of(dates.paid_on(dates.maturity))
+        return self.maturity  # type: ignore[return-value]
+
+    @field_validator(*_NAMED)
+    @classmethod
+    def _known_name(cls, name: str | None, info: ValidationInfo) -> str | None:
+        if name is not None:
+            _NAMED[str(info.field_name)](name)
+        return name
+
+    @field_validator(*(key for key in DATED_KEYS if key.endswith("_date")), mode="before")
+    @classmethod
+    def _not_a_number(cls, day: Any) -> Any:
+        """Pydantic would read a number as seconds since 1970."""
+        if isinstance(day, int | float):
+            raise ValueError("it must be a date such as 2031-05-15")
+        return day
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if dates := self.dates:
+            _check_dated_keys(self)
+            _check_order(dates)
+        else:
+            _check_undated_keys(self)
+        if not 0 < self.horizon <= MAX_YEARS + bool(dates):
+            raise ValueError(
+                f"maturity = {self.maturity}: the last payment must be "
+                f"more than 0 and at most {MAX_YEARS} years away"
+            )
+        if (self.coupon_rate or self.step) and "frequency" not in self.model_fields_set:
+            raise ValueError("frequency is missing: a bond with coupons needs their number a year")
+        if self.step:
+            _check_steps(self)
+        return self
+
+
+def _check_undated_keys(bond: Bond) -> None:
+    for key in DATED_KEYS:
+        if (value := getattr(bond, key)) != Bond.model_fields[key].default:
+            raise ValueError(
+                f"{key} = {value}: it needs a maturity that is a date, not {bond.maturity:g} years"
+            )
+
+
+def _check_dated_keys(bond: Bond) -> None:
+    if bond.valuation_date is None:
+        raise ValueError("valuation_date is missing: a maturity that is a date needs it")
+    if bond.day_count is None and (bond.coupon_rate or bond.step):
+        raise ValueError('day_count is missing: coupons with dates need one, such as "30/360"')
+    if 12 % bond.frequency:
+        raise ValueError(
+            f"frequency = {bond.frequency}: with dates it must be 1, 2, 3, 4, 6 or 12 a year"
+        )
+    if bond.first_coupon_date and not bond.issue_date:
+        raise ValueError("issue_date is missing: first_coupon_date needs it")
+    for key in ("business_day", "adjust_accrual"):
+        value = getattr(bond, key)
+        if bond.calendar is None and value != Bond.model_fields[key].default:
+            raise ValueError(f"{key} = {value}: it needs a calendar, without which no date moves")
+
+
+def _check_order(dates: Dates) -> None:
+    for key, day in dates._asdict().items():
+        if isinstance(day, date) and day.year not in _YEARS:
+            raise ValueError(f"{key} = {day}: its year must be from {_YEARS[0]} to {_YEARS[-1]}")
+    for key, relation, other in (
+        ("maturity", "after", "valuation_date"),
+        ("issue_date", "on or before", "valuation_date"),
+        ("first_coupon_date", "after", "issue_date"),
+        ("first_coupon_date", "on or before", "maturity"),
+        ("last_coupon_date", "after", "issue_date"),
+        ("last_coupon_date", "before", "maturity"),
+        ("first_coupon_date", "on or before", "last_coupon_date"),
+    ):
+        day, bound = getattr(dates, key), getattr(dates, other)
+        if day and bound:
+            holds = {"after": day > bound, "before": day < bound, "on or before": day <= bound}
+            if not holds[relation]:
+                raise ValueError(f"{key} = {day}: it must be {relation} {other} = {bound}")
+    if first := dates.first_coupon_date:
+        regular = dates._replace(first_coupon_date=None).due_dates()
+        if first not in regular:
+            raise ValueError(
+                f"first_coupon_date = {first}: it must be a regular coupon date, such as "
+                f"{_around(regular[1:], first)}; if the last period is the irregular one, "
+                "give last_coupon_date"
+            )
+
+
+def _check_steps(bond: Bond) -> None:
+    """Each step must begin a period, unless it lies before all those that are laid out."""
+    dates = bond.dates
+    starts: list[Any] = [step.start for step in bond.step]
+    if any(isinstance(start, date) != bool(dates) for start in starts):
+        kind = "a date" if dates else "in years"
+        raise ValueError(f"step has start = {starts[0]}: every start must be {kind}, like maturity")
+    if starts != sorted(set(starts)):
+        raise ValueError(f"step has starts {', '.join(map(str, starts))}: they must increase")
+    if dates:
+        begins: list[Any] = dates.accrual_dates()[:-1]
+    else:
+        counts = range(int(bond.horizon * bond.frequency) + 1, 0, -1)
+        begins = [round(bond.horizon - count / bond.frequency, 6) for count in counts]
+    for start in starts:
+        if dates:
+            past = not dates.issue_date and start < begins[1]
+            fits = past or start in begins or dates.paid_on(start) in begins
+        else:
+            near = min(abs(start - begin) for begin in begins) < 0.5 / DAYS_A_YEAR
+            fits = near or start < begins[0]
+        if not fits:
+            raise ValueError(
+                f"step has start = {start}: a coupon period must begin then, "
+                f"as one does at {_around(begins, start)}"
+            )
+
+
+def _around(ordered: Sequence[Any], value: Any) -> str:
+    at = bisect(ordered, value)
+    return " or ".join(map(str, ordered[max(0, at - 1) : at + 1]))

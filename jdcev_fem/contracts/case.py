@@ -1,0 +1,92 @@
+"""A case: one bond and the model that prices it."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from pydantic import BaseModel, model_validator
+
+from jdcev_fem._support.error_messages import short_repr
+from jdcev_fem._support.errors import InputError
+from jdcev_fem._support.validation import Validated, plain_key
+from jdcev_fem.contracts.bond import Bond
+from jdcev_fem.model.rate import Rate
+from jdcev_fem.model.stock import Stock
+
+# a(t) and b(t) may end at zero, and rounding then leaves them a little below it.
+_ROUNDING = 1e-12
+
+
+class Case(Validated):
+    """A bond, a rate and a stock. Without a stock the bond is default-free."""
+
+    bond: Bond
+    rate: Rate
+    stock: Stock | None = None
+
+    def replace(self, changes: Mapping[str, Any]) -> Self:
+        """Return a validated copy with other values, as in `{"rate.r0": 0.02}`.
+
+        A table's name alone stands for the whole table. `None` removes a key or a table.
+        """
+        if not isinstance(changes, Mapping):
+            raise InputError(
+                f"changes = {short_repr(changes)}: it must be like {{'rate.r0': 0.02}}"
+            )
+        data = _given(self)
+        for path, value in changes.items():
+            table, dot, key = map(plain_key, str(path).partition("."))
+            if dot:
+                data[table] = _changed(_given(data.get(table)), key, value)
+            else:
+                data = _changed(data, table, value)
+        return self.parse(data)
+
+    @model_validator(mode="after")
+    def _tables_agree(self) -> Self:
+        if self.stock is None:
+            if self.bond.conversion_ratio:
+                raise ValueError(
+                    f"bond.conversion_ratio = {self.bond.conversion_ratio:g}: "
+                    "a convertible needs a [stock] table"
+                )
+        elif "recovery" not in self.bond.model_fields_set:
+            raise ValueError(
+                "bond.recovery is missing: a bond with a [stock] table can default, so it must "
+                "be the fraction of face paid then, from 0 to 1"
+            )
+        check_horizon(self, self.bond.horizon)
+        return self
+
+
+def _given(table: Any) -> dict[str, Any]:
+    """The keys that were given for a table, with their values."""
+    if isinstance(table, BaseModel):
+        return {key: value for key, value in table if key in table.model_fields_set}
+    return {plain_key(key): table[key] for key in table} if isinstance(table, Mapping) else {}
+
+
+def _changed(table: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
+    if value is None and key in table:
+        return {name: table[name] for name in table if name != key}
+    return {**table, key: value}
+
+
+def knots_of(case: Case) -> tuple[float, ...]:
+    """The times at which a coefficient of the model is not smooth, in order."""
+    return tuple(sorted({*case.rate.knots, *(case.stock.knots if case.stock else ())}))
+
+
+def check_horizon(case: Case, horizon: float) -> None:
+    """Refuse a model whose a(t) or b(t) is negative before `horizon`."""
+    if (stock := case.stock) is None:
+        return
+    # Both are linear between knots, so a falling one is least at the end of a piece.
+    ends = [*(t for t in stock.knots if t < horizon), horizon]
+    for name, function, slope in (("a", stock.a, stock.a1), ("b", stock.b, stock.b1)):
+        if slope < 0 < horizon:
+            least = slope - min(function(t) / t for t in ends)
+            if slope < least * (1 + _ROUNDING):
+                raise InputError(
+                    f"stock.{name}1 = {slope:g} makes {name}(t) negative within {horizon:.4g} "
+                    f"years: it must be at least {least:z.6g}"
+                )

@@ -1,0 +1,104 @@
+"""A bond's calls, puts and conversion in model time, per unit of face."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date
+from typing import Literal
+
+from jdcev_fem._support.errors import InputError
+from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.dated import Dates
+from jdcev_fem.contracts.schedule import SAME_TIME, Schedule
+
+_NO_INTEREST = 1e-12
+"""Per unit of face: the rounding error of a sum of coupons."""
+
+
+@dataclass(frozen=True)
+class Option:
+    """A decision, at any time from `first` to `last`, to redeem `notice` years later at `price`
+    plus the interest accrued then. The issuer decides on a call and the holder on a put.
+
+    If a holiday moves the payment but not the interest, `price` makes up the difference.
+    """
+
+    kind: Literal["call", "put"]
+    first: float
+    last: float
+    price: float
+    notice: float
+
+    @property
+    def is_window(self) -> bool:
+        """Whether it lasts longer than an instant."""
+        return self.last - self.first > SAME_TIME
+
+    def open_at(self, t: float) -> bool:
+        """Whether the decision can be taken at time t."""
+        return self.first - SAME_TIME <= t <= self.last + SAME_TIME
+
+
+@dataclass(frozen=True)
+class Rights:
+    """The options that are still alive, and the shares that a unit of face converts into."""
+
+    options: tuple[Option, ...] = ()
+    shares: float = 0.0
+
+    def __bool__(self) -> bool:
+        return bool(self.options or self.shares)
+
+
+def rights_of(case: Case, schedule: Schedule) -> Rights:
+    """Lay out the bond's rights. One whose decision lies in the past has lapsed."""
+    bond = case.bond
+    if bond.conversion_ratio and case.stock is None:
+        raise InputError(
+            f"bond.conversion_ratio = {bond.conversion_ratio:g}: conversion needs a [stock] table"
+        )
+    options = []
+    kind: Literal["call", "put"]
+    for kind in ("call", "put"):
+        for number, right in enumerate(getattr(bond, kind), 1):
+            keys = ("at", "at") if right.at is not None else ("start", "end")
+            ends = [getattr(right, key) for key in keys]
+            start, end = map(schedule.time_of, ends)
+            fault = f"bond.{kind} number {number} has {keys[1]} = {ends[1]}"
+            if end < start:
+                raise InputError(f"{fault}: it must not be before start = {right.start}")
+            if end > schedule.maturity + SAME_TIME:
+                raise InputError(f"{fault}: it must not be after maturity = {bond.maturity}")
+            for early, late, interest in _redemptions(ends, schedule, bond.dates):
+                first, last = (max(0.0, t - right.notice) for t in (early, late))
+                if late - right.notice > -SAME_TIME:
+                    price = right.price / 100 + interest
+                    options.append(Option(kind, first, last, price, right.notice))
+    return Rights(tuple(options), bond.conversion_ratio / bond.face)
+
+
+def _redemptions(
+    ends: list[float | date], schedule: Schedule, dates: Dates | None
+) -> Iterator[tuple[float, float, float]]:
+    """The parts of a right: (first payment, last payment, interest beyond what has accrued).
+
+    With `adjust_accrual` off, interest stops on a right's own date even if that is a holiday. So
+    an end that falls on one is a part of its own, beside the window from the first business day
+    to the last.
+    """
+    if dates is None or dates.adjust_accrual:
+        yield schedule.time_of(ends[0]), schedule.time_of(ends[1]), 0.0
+        return
+    early, late = (
+        dates.time_of(dates._replace(business_day=inward).paid_on(when))
+        if isinstance(when, date)
+        else when
+        for when, inward in zip(ends, ("following", "preceding"), strict=True)
+    )
+    has_window = ends[0] != ends[1] and early <= late
+    if has_window:
+        yield early, late, 0.0
+    for when in dict.fromkeys(ends):
+        t = schedule.time_of(when)
+        interest = schedule.interest_due(when) - schedule.accrued(t)
+        if abs(interest) > _NO_INTEREST or not (has_window and early <= t <= late):
+            yield t, t, interest

@@ -1,0 +1,148 @@
+"""Input that is valid but probably not what was meant: slips of units, and unusual defaults.
+
+Each gets a warning and is priced as it stands, since a stress test may mean it.
+"""
+
+import math
+from collections.abc import Iterator
+
+from jdcev_fem.contracts.bond import Bond
+from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.cautions import Caution
+from jdcev_fem.contracts.conventions import listed_years
+from jdcev_fem.contracts.dated import DAYS_A_YEAR, Dates, ends_month
+from jdcev_fem.contracts.rights import Right
+from jdcev_fem.contracts.schedule import dated_periods
+
+# Each bound lies past nearly all real values, and short of what the slip makes of a usual one.
+_HIGH_RATE = 0.25
+_HIGH_VOLATILITY = 5.0
+_LONG_NOTICE = 1.0
+_USUAL_PRICES = (10.0, 250.0)
+"""Per 100 of face. A zero-coupon bond may be called far below par, and a convertible above it."""
+_NEAR_PAR = (0.9, 1.3)
+_HIGH_PARITY = 5.0
+"""The shares' value over the face. A ratio per 1,000 on a face of 100 gives about 8."""
+_CERTAIN_DEFAULT = 5.0
+"""An intensity times the years to maturity, past which fewer than 1% of issuers survive."""
+
+
+def doubts_about(case: Case, bond: Bond) -> Iterator[Caution]:
+    """What looks unintended in `bond`, or in the case's model when it prices that bond."""
+    yield from _model_units(case, bond)
+    yield from _bond_units(case, bond)
+    if dates := bond.dates:
+        if bond.coupon_rate or bond.step:
+            yield from _unusual_defaults(bond, dates)
+        yield from _missing_holidays(dates)
+
+
+def _percent(key: str, value: float, of_bond: bool = True) -> Caution:
+    message = f"{key} = {value:g} means {100 * value:g}%: for {value:g}% write {value / 100:g}"
+    return Caution(key, message, of_bond)
+
+
+def _model_units(case: Case, bond: Bond) -> Iterator[Caution]:
+    rate, stock = case.rate, case.stock
+    for key, value in (("rate.r0", rate.r0), ("rate.delta", rate.delta)):
+        if abs(value) >= _HIGH_RATE:
+            yield _percent(key, value, of_bond=False)
+    # A fit with little mean reversion has a large θ that the rate never comes near.
+    if abs(rate.theta) >= _HIGH_RATE and abs(rate.mean(bond.horizon)) >= _HIGH_RATE / 2:
+        yield _percent("rate.theta", rate.theta, of_bond=False)
+    if stock is None:
+        return
+    # In logarithms, since S₀^β can overflow.
+    if stock.a2 >= 1 and (
+        math.log(stock.a2) + stock.beta * math.log(stock.s0) >= math.log(_HIGH_VOLATILITY)
+    ):
+        message = (
+            f"stock.a2 = {stock.a2:g} makes the volatility a2·s0^beta {_HIGH_VOLATILITY:.0%} or "
+            f"more: it is a decimal, so for {stock.a2:g}% write {stock.a2 / 100:g}"
+        )
+        yield Caution("stock.a2", message, of_bond=False)
+    if stock.b2 >= 1 and stock.b2 * bond.horizon >= _CERTAIN_DEFAULT:
+        message = (
+            f"stock.b2 = {stock.b2:g} makes default all but certain: it is a decimal, so for "
+            f"{stock.b2:g}% write {stock.b2 / 100:g}, and for {stock.b2:g} bp {stock.b2 / 1e4:g}"
+        )
+        yield Caution("stock.b2", message, of_bond=False)
+
+
+def _bond_units(case: Case, bond: Bond) -> Iterator[Caution]:
+    if bond.coupon_rate >= _HIGH_RATE:
+        yield _percent("bond.coupon_rate", bond.coupon_rate)
+    for step in bond.step:
+        if step.coupon_rate >= _HIGH_RATE:
+            yield _percent("bond.step.coupon_rate", step.coupon_rate)
+    for kind, rights in (("call", bond.call), ("put", bond.put)):
+        for number, right in enumerate(rights, 1):
+            for topic, fault in _right_units(right, bond.face):
+                yield Caution(f"{kind} {topic}", f"bond.{kind} number {number} has {fault}")
+    if case.stock and (parity := bond.conversion_ratio * case.stock.s0 / bond.face) >= _HIGH_PARITY:
+        yield Caution(
+            "bond.conversion_ratio",
+            f"bond.conversion_ratio = {bond.conversion_ratio:g} makes the shares worth "
+            f"{parity:.3g} times the face: it is the number of shares for a face of "
+            f"{bond.face:g}, not a conversion price",
+        )
+
+
+def _right_units(right: Right, face: float) -> Iterator[tuple[str, str]]:
+    """A topic and its fault, for each value of a call or a put that seems to be in other units."""
+    price, notice = right.price, right.notice
+    if notice > _LONG_NOTICE:
+        advice = f"for {notice:g} days write {notice / DAYS_A_YEAR:.4g}"
+        yield "notice", f"notice = {notice:g}, which is in years: {advice}"
+    low, high = _NEAR_PAR
+    is_money = low <= price / face <= high and not low <= price / 100 <= high
+    subject = f"price = {price:g}, which is per 100 of face"
+    if is_money:
+        yield (
+            "price",
+            f"{subject}: for {price:g} on a face of {face:g} write {100 * price / face:g}",
+        )
+    elif price >= _USUAL_PRICES[1]:
+        yield "price", f"{subject}, not money: par is 100"
+    elif price < _USUAL_PRICES[0]:
+        yield "price", f"{subject}, not a fraction or a premium: par is 100"
+
+
+def _unusual_defaults(bond: Bond, dates: Dates) -> Iterator[Caution]:
+    """Keys that were left out, where the market's usual value would give other coupons."""
+
+    def matters(other: Dates) -> bool:
+        return dated_periods(other).remaining != dated_periods(dates).remaining
+
+    given, anchor = bond.model_fields_set, dates.anchor
+    if "end_of_month" not in given and ends_month(anchor):
+        # A first coupon date that is not a month's end already says that they are not meant.
+        first = dates.first_coupon_date
+        if (not first or ends_month(first)) and matters(dates._replace(end_of_month=True)):
+            yield Caution(
+                "bond.end_of_month",
+                f"bond.end_of_month is not given, so the coupons keep to day {anchor.day} of the "
+                f"month, as on {anchor}; most such bonds pay on each month's last day: set it to "
+                "true for that, or to false to keep these dates",
+            )
+    if (
+        "adjust_accrual" not in given
+        and dates.calendar
+        and matters(dates._replace(adjust_accrual=False))
+    ):
+        yield Caution(
+            "bond.adjust_accrual",
+            "bond.adjust_accrual is not given, so holidays move the interest periods as well as "
+            "the payments; most fixed-coupon bonds move only the payments: set it to false for "
+            "that, or to true to keep these periods",
+        )
+
+
+def _missing_holidays(dates: Dates) -> Iterator[Caution]:
+    known = listed_years(dates.calendar) if dates.calendar else None
+    if known and not (dates.valuation_date.year in known and dates.maturity.year in known):
+        yield Caution(
+            f"bond.calendar {dates.calendar}",
+            f"bond.calendar = {dates.calendar!r}: QuantLib lists this market's holidays only from "
+            f"{known[0]} to {known[-1]}, so a payment in another year may be left on a holiday",
+        )

@@ -1,0 +1,33 @@
+"""A call or a put, as the case file gives it."""
+
+from datetime import date
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from jdcev_fem._support.validation import Validated
+
+
+class Right(Validated):
+    """A call or a put, on one date (`at`) or over a window (`start`, `end`).
+
+    `price` is clean, per 100 of face. `notice` is how many years earlier the decision is taken.
+    """
+
+    price: float = Field(gt=0)
+    at: float | date | None = None
+    start: float | date | None = None
+    end: float | date | None = None
+    notice: float = Field(default=0.0, ge=0)
+
+    @model_validator(mode="after")
+    def _one_date_or_one_window(self) -> Self:
+        given = [key for key in ("at", "start", "end") if getattr(self, key) is not None]
+        if given not in (["at"], ["start", "end"]):
+            raise ValueError(
+                f"it has {' and '.join(given) or 'no time'}: give either at, or both start and end"
+            )
+        for key in given:
+            if isinstance(when := getattr(self, key), float) and when < 0:
+                raise ValueError(f"{key} = {when:g}: a time in years must be 0 or more")
+        return self

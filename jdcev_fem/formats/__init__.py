@@ -1,0 +1,1 @@
+"""Case files, tables, meshes and fields: bytes in and out, and no pricing."""

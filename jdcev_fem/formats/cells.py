@@ -1,0 +1,211 @@
+"""Numbers, tenors and dates as people type them. What could mean two things is refused."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import date, datetime
+from numbers import Real
+from typing import Any
+
+from jdcev_fem.contracts.dated import DAYS_A_YEAR
+
+UNITS = {"decimal": 0, "%": -2, "bp": -4}
+"""The power of ten that each unit of a rate stands for."""
+
+PERIODS = {"years": 1, "months": 12, "weeks": DAYS_A_YEAR / 7, "days": DAYS_A_YEAR}
+"""How many of each unit of time make a year."""
+
+DATE_ORDERS = ("dmy", "mdy")
+
+_LONGEST = 80
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2011\u2019", "---'", "\u200b\u200e\u200f\ufeff")
+_NUMBER = re.compile(r"([-+]?) ?([\d.,' ]*\d\.?)(?:e([-+]?\d{1,3}))? ?(%|bps?)?")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
+_PLAIN = re.compile(r"\d*[.,]?\d*")
+_TWO_WAYS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_TENOR = (
+    r"(\d+(?:[.,]\d+)?)[ -]?(y(?:ears?|rs?)?|m(?:onths?|os?|ths?)?|w(?:eeks?|ks?)?|d(?:ays?)?) ?"
+)
+_CLOCK = re.compile(r"(?:t|,? )\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m|z|utc|[-+]\d\d:?\d\d)?$")
+_YEAR_FIRST = re.compile(r"(\d{4})(?:[-/. ]+(\d\d?)[-/. ]+(\d\d?)|(\d\d)(\d\d))")
+_YEAR_LAST = re.compile(r"(\d\d?)([-/. ]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+
+
+def tidy(cell: Any) -> str:
+    """A cell's text in lower case, with plain signs and single spaces."""
+    text = str(cell)
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
+    return " ".join(text.lower().split())
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """A table's decimal mark and order of day and month: each a set of what its cells show.
+
+    Only a set with one member settles a cell that could be read both ways.
+    """
+
+    marks: frozenset[str]
+    orders: frozenset[str]
+    delimiter: str = ""
+
+    @classmethod
+    def of(cls, cells: Iterable[Any], delimiter: str, date_order: str | None) -> "Spelling":
+        """Gather the evidence in a table's cells. A user's `date_order` overrides it."""
+        marks, orders = set(), set()
+        for text in map(tidy, {cell for cell in cells if isinstance(cell, str)}):
+            if len(text) > _LONGEST:
+                continue
+            if found := _YEAR_LAST.fullmatch(_CLOCK.sub("", text)):
+                first, second = int(found[1]), int(found[3])
+                if min(first, second) <= 12 < max(first, second) <= 31:
+                    orders.add("dmy" if first > 12 else "mdy")
+            elif (found := _NUMBER.fullmatch(text)) and (mark := _evident_mark(found[2].strip())):
+                marks.add(mark)
+        return cls(frozenset(marks), frozenset([date_order] if date_order else orders), delimiter)
+
+    def quantity(self, cell: Any) -> tuple[float, str | None]:
+        """A number as it stands, and the unit that is written after it, if any."""
+        unit = None
+        if isinstance(cell, Real) and not isinstance(cell, bool):
+            value = float(cell)
+        elif len(text := tidy(cell)) <= _LONGEST and (found := _NUMBER.fullmatch(text)):
+            value = float(f"{found[1]}{self._digits(found[2].strip())}e{found[3] or 0}")
+            unit = found[4] and found[4].removesuffix("s")
+        else:
+            raise ValueError("it must be a number")
+        if not math.isfinite(value):
+            raise ValueError("it must be a finite number")
+        return value, unit
+
+    def number(self, cell: Any) -> float:
+        """A number that has no unit."""
+        value, unit = self.quantity(cell)
+        if unit:
+            raise ValueError(f"it must be a plain number, without {unit}")
+        return value
+
+    def rate(self, cell: Any, unit: str | None = None) -> float:
+        """A rate as a decimal. The cell's own unit comes before the column's `unit`."""
+        value, own = self.quantity(cell)
+        power = UNITS[own or unit or "decimal"]
+        # Moving the point in the text makes 3.25% the very same float as 0.0325.
+        digits, _, exponent = repr(value).partition("e")
+        return float(f"{digits}e{int(exponent or 0) + power}")
+
+    def _digits(self, text: str) -> str:
+        if _TWO_WAYS.fullmatch(text):
+            mark = text[-4]
+            usual = mark == ("," if self.delimiter == ";" else ".")
+            if len(self.marks) > 1 or not (self.marks or usual):
+                raise ValueError(
+                    f"the '{mark}' could be a decimal mark or a thousands separator; "
+                    f"write {text.replace(mark, '')} or {text}0"
+                )
+            is_decimal = mark in self.marks or not self.marks
+            return text.replace(mark, "." if is_decimal else "")
+        if _PLAIN.fullmatch(text):
+            return text.replace(",", ".")
+        if found := _GROUPED.fullmatch(text):
+            return text.replace(found[1], "").replace(",", ".")
+        raise ValueError("it must be a number")
+
+    def day(self, cell: Any) -> date:
+        """A date. A year of two digits is in this century."""
+        if (day := self._day(cell)) is None:
+            raise ValueError(f"it must be a date such as 2031-05-15{_serial_hint(cell)}")
+        return day
+
+    def time(self, cell: Any, unit: str | None = None) -> float | date:
+        """A date, or the years of a tenor or of a number in the column's `unit`."""
+        if day := self._day(cell):
+            return day
+        text = tidy(cell)
+        if text in ("on", "o/n"):
+            return 1 / DAYS_A_YEAR
+        if len(text) <= _LONGEST and re.fullmatch(f"(?:{_TENOR})+", text):
+            per_year = {name[0]: count for name, count in PERIODS.items()}
+            return sum(self.number(n) / per_year[kind[0]] for n, kind in re.findall(_TENOR, text))
+        if not isinstance(cell, Real) and not _NUMBER.fullmatch(text[:_LONGEST]):
+            raise ValueError("it must be years, a tenor such as 6M, or a date such as 2031-05-15")
+        if unit != "days" and (hint := _serial_hint(cell)):
+            raise ValueError(f"it is too many years{hint}")
+        return self.number(cell) / PERIODS[unit or "years"]
+
+    def _day(self, cell: Any) -> date | None:
+        """The date in a cell, or `None` if the cell does not look like one."""
+        if isinstance(cell, date):
+            return cell.date() if isinstance(cell, datetime) else cell
+        text = _CLOCK.sub("", tidy(cell)[:_LONGEST])
+        if found := _YEAR_FIRST.fullmatch(text):
+            year, month, day = filter(None, found.groups())
+        elif found := _YEAR_LAST.fullmatch(text):
+            day, month = self._day_and_month(int(found[1]), int(found[3]), found[2])
+            year = found[4]
+        elif parts := _with_month_name(text):
+            year, month, day = parts
+        else:
+            return None
+        try:
+            return date(int(year) + 2000 * (len(year) == 2), int(month), int(day))
+        except ValueError:
+            raise ValueError(
+                f"there is no day {int(day)} in month {int(month)} of {year}"
+            ) from None
+
+    def _day_and_month(self, first: int, second: int, separator: str) -> tuple[Any, Any]:
+        if len(self.orders) == 1:
+            return (first, second) if "dmy" in self.orders else (second, first)
+        if first == second or max(first, second) > 12:
+            return max(first, second), min(first, second)
+        if separator == "." and not self.orders:  # Nobody puts the month first between points.
+            return first, second
+        cause = "the table has both orders" if self.orders else "no other date settles it"
+        raise ValueError(
+            f"it is ambiguous, as the day or the month could come first and {cause}; "
+            "write dates as YYYY-MM-DD, or give --date-order dmy or mdy"
+        )
+
+
+def _evident_mark(digits: str) -> str | None:
+    """The decimal mark that these digits prove."""
+    if _TWO_WAYS.fullmatch(digits):
+        return None
+    if found := _GROUPED.fullmatch(digits):
+        if found[1] in ".,":
+            return "," if found[1] == "." else "."
+    elif not _PLAIN.fullmatch(digits):
+        return None
+    return next((mark for mark in ".," if mark in digits), None)
+
+
+def _with_month_name(text: str) -> tuple[str, int, str] | None:
+    """The year, month and day of 15-May-2031, May 15th, 2031 or 2031 May 15."""
+    words = re.findall(r"[a-z]{3,}", _WEEKDAY.sub("", text))
+    numbers = re.findall(r"\d+", text)
+    if len(words) != 1 or len(numbers) != 2:
+        return None
+    months = [n for n, name in enumerate(_MONTHS, 1) if name.startswith(words[0])]
+    day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
+    return (year, months[0], day) if months and len(year) in (2, 4) and len(day) < 3 else None
+
+
+def _serial_hint(cell: Any) -> str:
+    looks_serial = re.fullmatch(r"[2-9]\d{4}(\.0+)?", str(cell))
+    return "; if it is a spreadsheet's day number, format it as a date" if looks_serial else ""
+
+
+def truth(cell: Any) -> bool:
+    """True or false, in any usual spelling."""
+    text = tidy(cell)
+    if text not in ("true", "yes", "y", "1", "false", "no", "n", "0"):
+        raise ValueError("it must be true or false")
+    return text in ("true", "yes", "y", "1")

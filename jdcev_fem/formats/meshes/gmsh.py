@@ -1,0 +1,195 @@
+"""The nodes and quadrilaterals of a Gmsh file: MSH 2.2, 4.0 or 4.1, text or binary.
+
+meshio cannot read parametric nodes, partitions, or a file in which only some elements belong to
+a physical group. None of these bears on the cells, so only the nodes and elements are read here.
+"""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.files import decode, read_bytes
+from jdcev_fem.formats.meshes.tiling import MeshError, not_quadrilaterals
+
+# Gmsh's element types, up to order 10, with their numbers of nodes. The corners come first.
+_POINTS_AND_LINES = {15: 1, 1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7, 63: 8, 64: 9, 65: 10, 66: 11}
+_QUADRILATERALS = {
+    **{3: 4, 10: 9, 36: 16, 37: 25, 38: 36, 47: 49, 48: 64, 49: 81, 50: 100, 51: 121},
+    **{16: 8, 39: 12, 40: 16, 41: 20, 57: 24, 58: 28, 59: 32, 60: 36, 61: 40},  # No inner nodes.
+}
+_TRIANGLES = {2, 9, *range(20, 26), *range(42, 47), *range(52, 57)}
+
+_FORMAT = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s+(\d+)[ \t]*\r?\n")
+_SECTION = re.compile(rb"\$(\w+)[ \t]*\r?\n")
+
+_Nodes = tuple[np.ndarray, Array]
+"""Tags, and a row of x, y and z for each."""
+
+
+class _Numbers:
+    """The numbers of one section, in order. `types` is empty for text, and for a binary file has
+    the NumPy type of an `int`, a `size` and a `double`."""
+
+    def __init__(self, body: bytes, types: dict[str, str]) -> None:
+        self.binary, self._types, self._body, self._at = bool(types), types, body, 0
+        self._parsed = np.zeros(0) if types else np.array(body.split(), float)
+
+    def take(self, kind: str, count: int) -> np.ndarray:
+        """The next `count` numbers."""
+        width = np.dtype(self._types[kind]).itemsize if self.binary else 1
+        start, self._at = self._at, self._at + count * width
+        if not start <= self._at <= len(self._body if self.binary else self._parsed):
+            raise MeshError("it is damaged: a section has fewer numbers than it declares")
+        if self.binary:
+            values = np.frombuffer(self._body, self._types[kind], count, start)
+        else:
+            values = self._parsed[start : self._at]
+        return values.astype(float if kind == "double" else np.int64)
+
+    def one(self, kind: str) -> int:
+        """The next whole number."""
+        return int(self.take(kind, 1)[0])
+
+    def count_line(self) -> int:
+        """The count that opens a section of MSH 2, which is text even in a binary file."""
+        if not self.binary:
+            return self.one("int")
+        self._at = self._body.index(b"\n") + 1
+        return int(self._body[: self._at])
+
+    def remaining_ints(self) -> list[int]:
+        """All the numbers that are left."""
+        left = (len(self._body) - self._at) // 4 if self.binary else len(self._parsed) - self._at
+        return self.take("int", left).tolist()
+
+    def tagged_points(self, count: int, parameters: int = 0) -> _Nodes:
+        """The next `count` records of a tag, x, y, z and some parametric coordinates."""
+        width = 3 + parameters
+        if not self.binary:
+            rows = self.take("double", count * (1 + width)).reshape(count, 1 + width)
+            return rows[:, 0].astype(np.int64), rows[:, 1:4]
+        record = np.dtype([("tag", self._types["int"]), ("at", self._types["double"], width)])
+        records = np.frombuffer(self._body, record, count, self._at)
+        self._at += records.nbytes
+        return records["tag"].astype(np.int64), records["at"][:, :3]
+
+
+def read_gmsh(path: Path, max_bytes: int) -> tuple[Array, np.ndarray]:
+    """The points, and each quadrilateral's corners in order around its edge."""
+    data = read_bytes(path, max_bytes)
+    header = _FORMAT.search(data)
+    if not header or header[2] == b"0":
+        data = decode(data, path).encode()
+        header = _FORMAT.search(data)
+    if not header or not 2 <= (version := float(header[1])) < 5 or int(version) == 3:
+        raise MeshError("it must begin with a $MeshFormat of version 2.2 or 4.1")
+    types = {}
+    if header[2] == b"1":
+        order = "<" if data[header.end()] == 1 else ">"  # The number 1 shows the byte order.
+        types = {"int": f"{order}i4", "size": f"{order}u{int(header[3])}", "double": f"{order}f8"}
+
+    nodes: list[_Nodes] = []
+    quadrilaterals: list[np.ndarray] = []
+    for name, body in _sections(data):
+        if name in ("Nodes", "ParametricNodes"):
+            numbers = _Numbers(body, types)
+            nodes += (
+                _nodes_2(numbers, name != "Nodes") if version < 4 else _nodes_4(numbers, version)
+            )
+        elif name == "Elements":
+            numbers = _Numbers(body, types)
+            quadrilaterals += _cells_2(numbers) if version < 4 else _cells_4(numbers, version)
+    if not nodes:
+        raise MeshError("it has no nodes: mesh the surface before you save it")
+    if not any(map(len, quadrilaterals)):
+        raise not_quadrilaterals("no surface", "if it has physical groups, put the surface in one")
+    tags, points = (np.concatenate(part) for part in zip(*nodes, strict=True))
+    return points, _places(tags, np.vstack(quadrilaterals))
+
+
+def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
+    """The name and the body of each $Name … $EndName."""
+    at = 0
+    while opening := _SECTION.search(data, at):
+        name, closing = opening[1].decode(), b"$End" + opening[1]
+        end = data.find(closing, opening.end())
+        if end < 0:
+            raise MeshError(f"it is cut short: ${name} has no $End{name}")
+        yield name, data[opening.end() : end]
+        at = end + len(closing)
+
+
+def _nodes_2(numbers: _Numbers, parametric: bool) -> Iterator[_Nodes]:
+    count = numbers.count_line()
+    if not parametric:
+        yield numbers.tagged_points(count)
+        return
+    for _ in range(count):
+        yield numbers.tagged_points(1)
+        dimension, _entity = numbers.take("int", 2).tolist()
+        numbers.take("double", dimension if dimension < 3 else 0)
+
+
+def _blocks(numbers: _Numbers, version: float) -> Iterator[tuple[int, int, int]]:
+    """For each block of an MSH 4 section: its dimension, its kind and its number of entries.
+
+    The kind of a block of nodes says whether they are parametric. That of elements is their type.
+    """
+    for _ in range(numbers.take("size", 2 if version < 4.1 else 4)[0]):
+        first, second, kind = numbers.take("int", 3).tolist()
+        yield second if version < 4.1 else first, kind, numbers.one("size")
+
+
+def _nodes_4(numbers: _Numbers, version: float) -> Iterator[_Nodes]:
+    for dimension, parametric, count in _blocks(numbers, version):
+        parameters = dimension if parametric else 0
+        if version < 4.1:
+            yield numbers.tagged_points(count, parameters)
+        else:
+            tags, width = numbers.take("size", count), 3 + parameters
+            yield tags, numbers.take("double", count * width).reshape(count, width)[:, :3]
+
+
+def _cells_2(numbers: _Numbers) -> Iterator[np.ndarray]:
+    """In text, an element is its number, type, count of tags, tags and nodes. In binary, the type
+    and the count of tags stand once before a run of elements."""
+    left, values = numbers.count_line(), numbers.remaining_ints()
+    at, corners = 0, []
+    while left > 0:
+        if numbers.binary:
+            kind, run, tags = values[at : at + 3]
+            at, before_nodes = at + 3, 1 + tags
+        else:
+            kind, run, before_nodes = values[at + 1], 1, 3 + values[at + 2]
+        width = before_nodes + _node_count(kind)
+        end = at + run * width
+        if run < 1 or before_nodes < 1 or end > len(values):
+            raise MeshError("it is damaged: $Elements has fewer numbers than it declares")
+        if kind in _QUADRILATERALS:
+            corners += [values[k : k + 4] for k in range(at + before_nodes, end, width)]
+        at, left = end, left - run
+    yield np.array(corners, np.int64).reshape(-1, 4)
+
+
+def _cells_4(numbers: _Numbers, version: float) -> Iterator[np.ndarray]:
+    for _, kind, count in _blocks(numbers, version):
+        width = 1 + _node_count(kind)
+        rows = numbers.take("int" if version < 4.1 else "size", count * width)
+        if kind in _QUADRILATERALS:
+            yield rows.reshape(count, width)[:, 1:5]
+
+
+def _node_count(kind: int) -> int:
+    if count := _QUADRILATERALS.get(kind) or _POINTS_AND_LINES.get(kind):
+        return count
+    raise not_quadrilaterals("triangle" if kind in _TRIANGLES else f"solid or other (type {kind})")
+
+
+def _places(tags: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Where in `tags` each of the `wanted` tags stands, or −1. Tags may have gaps and any order."""
+    order = np.argsort(tags, kind="stable")
+    places = order[np.searchsorted(tags[order], wanted).clip(max=len(tags) - 1)]
+    return np.where(tags[places] == wanted, places, -1)

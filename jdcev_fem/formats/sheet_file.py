@@ -1,0 +1,90 @@
+"""Writing a table of results as CSV, LaTeX and Markdown."""
+
+import csv
+import io
+import re
+from pathlib import Path
+
+from jdcev_fem._support.files import atomic
+from jdcev_fem.formats.sheet import Cell, Sheet
+
+_LATEX = {
+    **{mark: f"\\{mark}" for mark in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+    "\n": " ",
+}
+
+
+def write_text(path: Path, text: str) -> Path:
+    """Write UTF-8 text whole, and return the path."""
+    with atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+    return path
+
+
+def write_sheet(sheet: Sheet, folder: Path) -> list[Path]:
+    """Write NAME.csv with every digit, and NAME.tex for a paper."""
+    return [
+        write_text(folder / f"{sheet.name}.csv", _csv(sheet)),
+        write_text(folder / f"{sheet.name}.tex", _latex(sheet)),
+    ]
+
+
+def markdown(sheet: Sheet) -> str:
+    """The table without its caption, in columns that also line up as plain text."""
+    sides, rows = sheet.alignment(), [sheet.titles, *sheet.printed()]
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    layout = list(zip(sides, widths, strict=True))
+    rows.insert(1, ["-" * (width - 1) + (":" if side == ">" else "-") for side, width in layout])
+    line = "".join(f"| {{:{side}{width}}} " for side, width in layout) + "|"
+    return "\n".join(line.format(*row) for row in rows)
+
+
+def _csv(sheet: Sheet) -> str:
+    def inert(cell: Cell) -> Cell:
+        """A spreadsheet would run text such as a file name that starts with = as a formula."""
+        return f"'{cell}" if isinstance(cell, str) and re.match(r"[-=+@\t\r]", cell) else cell
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(column.key for column in sheet.columns)
+    writer.writerows(map(inert, row) for row in sheet.rows)
+    return text.getvalue()
+
+
+def _escaped(text: str) -> str:
+    return "".join(_LATEX.get(mark, mark) for mark in text)
+
+
+def _latex(sheet: Sheet) -> str:
+    def typeset(cell: Cell, text: str) -> str:
+        if cell is None or isinstance(cell, str):
+            return _escaped(text)
+        return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text) + "$"
+
+    rows = (map(typeset, *pair) for pair in zip(sheet.rows, sheet.printed(), strict=True))
+    lines = [
+        r"% Needs \usepackage{adjustbox,booktabs}.",
+        r"\begin{table}",
+        r"\centering",
+        r"\begin{adjustbox}{max width=\linewidth}",
+        rf"\begin{{tabular}}{{{sheet.alignment().replace('<', 'l').replace('>', 'r')}}}",
+        r"\toprule",
+        " & ".join(map(_escaped, sheet.titles)) + r" \\",
+        r"\midrule",
+        *(" & ".join(row) + r" \\" for row in rows),
+        r"\bottomrule",
+        r"\end{tabular}",
+        r"\end{adjustbox}",
+        rf"\caption{{{_escaped(sheet.caption)}}}",
+        rf"\label{{tab:{sheet.name}}}",
+        r"\end{table}",
+    ]
+    return "\n".join(lines) + "\n"

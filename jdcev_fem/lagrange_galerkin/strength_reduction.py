@@ -1,0 +1,30 @@
+"""Strength reduction: the same expressions with fewer powers and divisions, which cost most."""
+
+from collections.abc import Iterable
+
+from ufl import classes
+
+from jdcev_fem.model.symbolic.expressions import rewritten, without_variables
+from jdcev_fem.model.term import Expr
+
+
+def economical(expressions: Iterable[Expr]) -> list[Expr]:
+    """The same values, up to rounding."""
+    return rewritten(without_variables(expressions), _reduced)
+
+
+def _reduced(node: Expr) -> Expr:
+    if isinstance(node, classes.Division):
+        # One reciprocal serves every quotient with the same denominator.
+        top, bottom = node.ufl_operands
+        return top * (1.0 / bottom)
+    return _power(*node.ufl_operands) if isinstance(node, classes.Power) else node
+
+
+def _power(base: Expr, exponent: Expr) -> Expr:
+    """Derivatives of S^β bring S^(β − 1), S^(β − 2) and so on, which all follow from S^β."""
+    if isinstance(exponent, classes.Sum):
+        shift, rest = exponent.ufl_operands
+        if isinstance(shift, classes.RealValue) and shift.value() == -1:
+            return _power(base, rest) * (1.0 / base)
+    return base**exponent

@@ -1,0 +1,1 @@
+"""Work with market data: calibration and books of bonds."""

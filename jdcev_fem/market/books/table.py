@@ -1,0 +1,178 @@
+"""Turning the rows of a book into bonds, and naming the row and column of those that are bad."""
+
+import re
+import warnings
+from collections.abc import Callable, Container, Iterator, Sequence
+from datetime import date
+from typing import Any
+
+from jdcev_fem._support.error_messages import short_repr
+from jdcev_fem._support.errors import InputError
+from jdcev_fem.contracts.bond import DATED_KEYS, Bond
+from jdcev_fem.contracts.cautions import Caution
+from jdcev_fem.formats.cells import PERIODS, UNITS, tidy, truth
+from jdcev_fem.formats.table import Column, Layout, Row, Table
+from jdcev_fem.market.books.pricing import Holding, RowError
+
+LAYOUT = Layout(
+    {"id": Column(("bond id",), text=True)}
+    | {key: Column() for key in Bond.model_fields}
+    | {
+        "face": Column(("face value", "notional", "nominal")),
+        "maturity": Column(("maturity date", "tenor"), tuple(PERIODS)),
+        "coupon_rate": Column(("coupon",), tuple(UNITS)),
+        "frequency": Column(("coupon frequency", "freq")),
+        "recovery": Column(("recovery rate",), tuple(UNITS)),
+        "day_count": Column(("day count convention",), text=True),
+        "step": Column(("steps",)),
+        "call": Column(("calls",)),
+        "put": Column(("puts",)),
+    },
+    required=[["id"]],
+)
+
+_FREQUENCIES = {"annual": 1, "semiannual": 2, "quarterly": 4, "monthly": 12}
+_ENTRY = re.compile(r"(.+?)(?: to (.+?))?(?: at | ?@ ?)(.+?)(?: notice (.+))?")
+_TOTAL = re.compile(r"(?:grand |sub-?)?(?:totals?|sum):?", re.IGNORECASE)
+_KEY = re.compile(rf"\b({'|'.join(Bond.model_fields)})\b")
+
+
+def holdings_of(
+    table: Table, rows: Sequence[Row], template: Bond, valuation_date: date | None
+) -> Iterator[Holding | RowError]:
+    """Read some of the table's rows. A key with no column or a blank cell comes from `template`."""
+    dated = {key: value for key, value in template if key in template.model_fields_set}
+    if valuation_date:
+        dated["valuation_date"] = valuation_date
+    undated = {key: value for key, value in dated.items() if key not in DATED_KEYS}
+    readers = _readers(table)
+    for number, cells, fault in rows:
+        name = _id(cells.get("id", ""))
+        if len(cells) < len(table.units) and _TOTAL.fullmatch(name):
+            fault = "it looks like a row of totals, not a bond: remove it, or fill every cell"
+        if fault or not name:
+            yield RowError(name, number, None if fault else "id", fault or "the id is blank")
+            continue
+        values = {}
+        try:
+            for key, cell in cells.items():
+                if key != "id":
+                    values[key] = readers[key](cell)
+        except ValueError as error:
+            yield RowError(name, number, key, f"{key} = {short_repr(cell)}: {error}")
+            continue
+        has_dates = isinstance(values.get("maturity", template.maturity), date)
+        merged = (dated if has_dates else undated) | values
+        if merged.get("frequency") == 0 == merged["coupon_rate"]:
+            del merged["frequency"]  # The usual way to mark a zero-coupon bond.
+        try:
+            bond = Bond.parse(merged)
+            yield Holding(name, number, bond, tuple(_borrowed_dates(bond, template, values)))
+        except InputError as error:
+            named = _KEY.findall(str(error))
+            column = next((key for key in named if key in table.units), named[0] if named else None)
+            yield RowError(name, number, column, str(error))
+
+
+def _borrowed_dates(bond: Bond, template: Bond, own: Container[str]) -> Iterator[Caution]:
+    """The case's own dates, where they bear on the coupons of a row that is another bond."""
+    dates = bond.dates
+    if not dates or bond.maturity == template.maturity or not (bond.coupon_rate or bond.step):
+        return
+    for key in ("issue_date", "first_coupon_date", "last_coupon_date"):
+        day = getattr(dates, key)
+        if not day or key in own:
+            continue
+        # A date before the current period no longer matters, and no period is longer than a year.
+        today = dates.valuation_date
+        recent = (today - day).days <= 366 and day > dates.regular_dates(today, today)[0]
+        if recent or key == "last_coupon_date":
+            message = f"{key} = {day} is the case's, and changes this bond's coupons"
+            yield Caution(f"borrowed {key}", f"{message}: give the row its own")
+
+
+def warn_of_blanks(table: Table) -> None:
+    """A blank cell takes the case's value, which for these two keys is seldom what was meant."""
+    for key in ("maturity", "coupon_rate"):
+        blank = [row.number for row in table.rows if key not in row.cells and not row.fault]
+        if key in table.units and blank:
+            others = f" and {len(blank) - 1:,} more" if len(blank) > 1 else ""
+            message = f"{table.name}: {key} is blank in row {blank[0]}{others}; the case's is used"
+            warnings.warn(message, stacklevel=2)
+
+
+def _id(cell: Any) -> str:
+    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+
+
+def _readers(table: Table) -> dict[str, Callable[[Any], Any]]:
+    spelling, units = table.spelling, table.units
+
+    def frequency(cell: Any) -> float:
+        word = re.sub(r"[ -]", "", tidy(cell)).replace("ally", "al")
+        value = _FREQUENCIES.get(word) or float(spelling.number(cell))
+        return int(value) if value == int(value) else value
+
+    def entries(cell: Any, is_step: bool) -> Any:
+        if isinstance(cell, list | tuple):
+            return cell
+        if tidy(cell) == "none":
+            return ()
+        return [entry(text.strip(), is_step) for text in re.split("[;|]", tidy(cell)) if text]
+
+    def entry(text: str, is_step: bool) -> dict[str, Any]:
+        found = _ENTRY.fullmatch(text) if len(text) < 200 else None
+        if not found or (is_step and (found[2] or found[4])):
+            example = "2 at 4%; 3 at 4.5%" if is_step else "2 at 102; 3 to 5 at 100 notice 1M"
+            raise ValueError(f"it must be none, or like '{example}' with years or dates")
+        start, end, amount, notice = found.groups()
+        if is_step:
+            return {"start": spelling.time(start), "coupon_rate": spelling.rate(amount)}
+        times = {"start": start, "end": end} if end else {"at": start}
+        times |= {"notice": notice} if notice else {}
+        return {key: spelling.time(times[key]) for key in times} | {
+            "price": spelling.number(amount.removesuffix("%"))
+        }
+
+    return {key: spelling.day for key in DATED_KEYS if key.endswith("_date")} | {
+        "face": spelling.number,
+        "maturity": lambda cell: spelling.time(cell, units["maturity"]),
+        "coupon_rate": _coupon_reader(table),
+        "frequency": frequency,
+        "recovery": lambda cell: spelling.rate(cell, units["recovery"]),
+        "end_of_month": truth,
+        "day_count": str,
+        "calendar": str,
+        "business_day": str,
+        "adjust_accrual": truth,
+        "conversion_ratio": spelling.number,
+        "step": lambda cell: entries(cell, True),
+        "call": lambda cell: entries(cell, False),
+        "put": lambda cell: entries(cell, False),
+    }
+
+
+def _coupon_reader(table: Table) -> Callable[[Any], float]:
+    """In a column typed in percent with no sign, 3.25 is plainly wrong, but 0.5 would pass."""
+    spelling, unit = table.spelling, table.units.get("coupon_rate")
+
+    def bare(cell: Any) -> float | None:
+        try:
+            return spelling.number(cell)
+        except ValueError:
+            return None
+
+    cells = [] if unit else [row.cells.get("coupon_rate") for row in table.rows]
+    values = [value for value in map(bare, cells) if value]
+    percents = sum(value >= 1 for value in values)
+    doubtful = 1.0 if not percents else 0.1 if 2 * percents > len(values) else 0.25
+
+    def read(cell: Any) -> float:
+        if percents and (value := bare(cell)) and value >= doubtful:
+            raise ValueError(
+                f"a rate with no unit is a decimal, but this column has values of 1 or more; "
+                f"if it means {value:g}%, write that or head the column coupon_rate (%)"
+            )
+        return spelling.rate(cell, unit)
+
+    return read

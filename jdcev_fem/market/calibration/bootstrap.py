@@ -1,0 +1,115 @@
+"""The piecewise-constant b(t) that reprices every CDS quote.
+
+b also drives the stock's drift, so no quote has a formula. Each round bootstraps a closed form,
+scaled to the last finite-element spreads, until those are the quotes.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.errors import ComputationError, InputError
+from jdcev_fem._support.progress import track
+from jdcev_fem.contracts.case import Case, check_horizon
+from jdcev_fem.market.calibration.quotes import Quotes
+from jdcev_fem.market.calibration.spreads import Spreads
+from jdcev_fem.model.stock import Stock
+from jdcev_fem.pricing.analytics import BASIS_POINT
+
+TARGET = 0.02 * BASIS_POINT
+"""The miss that the fit aims for. With the solve's own error it stays within 0.1 bp."""
+
+MAX_ROUNDS = 30
+
+_INSTANT = 1e4
+"""An intensity, a year, at which default takes an hour: no larger one changes a spread."""
+
+
+def fit_steps(case: Case, quotes: Quotes) -> tuple[Stock, Array]:
+    """The case's stock with steps in place of its b(t), and its spreads."""
+    assert case.stock is not None
+    times = tuple(quotes.maturities.tolist())
+    base = case.stock.model_copy(update={"b1": 0.0, "b2": 0.0, "b_times": times})
+    check_horizon(case.model_copy(update={"stock": base}), times[-1])
+    spreads = Spreads(case, quotes.maturities)
+
+    def stock(steps: Array) -> Stock:
+        return base.model_copy(update={"b_values": tuple(steps.tolist())})
+
+    def guide(steps: Array) -> Array:
+        return spreads.guide(stock(steps))
+
+    with track("Fitting CDS spreads exactly", None) as advance:
+        steps, stuck = _bootstrap(guide, quotes.values)
+        model, controlled = spreads.solve(stock(steps)), True
+        for _ in range(MAX_ROUNDS):
+            advance(1)
+            # A step of zero can go no lower, and is given the rest of the 0.1 bp.
+            allowed = np.where(steps > 0, TARGET, 3 * TARGET)
+            missed = np.flatnonzero(np.abs(model - quotes.values) > allowed)
+            if len(missed):
+                was_stuck = stuck
+                better, stuck = _bootstrap(guide, quotes.values - model + guide(steps))
+                if missed[0] not in stuck & was_stuck:
+                    steps, controlled = better, False
+                    model = spreads.solve_alike(stock(steps))
+                    continue
+            if not controlled:
+                model, controlled = spreads.solve(stock(steps)), True
+            elif len(missed):
+                raise InputError(_out_of_reach(quotes, model, int(missed[0])))
+            else:
+                return stock(steps), model
+    worst = int(np.argmax(np.abs(model - quotes.values)))
+    raise ComputationError(
+        f"{quotes.places[worst]}: after {MAX_ROUNDS} rounds the fit still misses this quote by "
+        f"{abs(model - quotes.values)[worst] / BASIS_POINT:.2g} bp"
+    )
+
+
+def _bootstrap(guide: Callable[[Array], Array], targets: Array) -> tuple[Array, set[int]]:
+    """The steps for which `guide` gives `targets`, and the quotes that no step can meet."""
+    from scipy.optimize import brentq
+
+    steps, stuck = np.zeros(len(targets)), set()
+    for index, target in enumerate(targets):
+
+        def miss(step: float, index: int = index, target: float = target) -> float:
+            trial = np.where(np.arange(len(steps)) < index, steps, step)
+            return float(guide(trial)[index] - target)
+
+        # An issuer that has almost surely defaulted leaves later steps open: they then stay level.
+        level = steps[index]
+        if index and abs(miss(level)) < TARGET / 4 and abs(miss(1.1 * level + 1e-3)) < TARGET:
+            continue
+        if miss(0.0) >= 0:
+            steps[index:] = 0.0
+            stuck.add(index)
+            continue
+        high = 2 * (level + target) + 1e-4
+        while (short := miss(high) < 0) and high < _INSTANT:
+            high *= 4
+        if short:
+            stuck.add(index)
+        else:
+            steps[index:] = brentq(miss, 0.0, high, xtol=1e-10)
+    return steps, stuck
+
+
+def _out_of_reach(quotes: Quotes, model: Array, index: int) -> str:
+    since = quotes.maturities[index - 1] if index else 0.0
+    quote = (
+        f"{quotes.places[index]}: the {quotes.maturities[index]:.4g}-year quote of "
+        f"{quotes.values[index] / BASIS_POINT:.6g} bp"
+    )
+    if model[index] > quotes.values[index]:
+        return (
+            f"{quote} would need a negative b: with b = 0 after {since:.4g} years the spread is "
+            f"still {model[index] / BASIS_POINT:.2f} bp; "
+            "check the quote, or lower stock.c or stock.a2"
+        )
+    return (
+        f"{quote} is too far above those before it: even certain default just after "
+        f"{since:.4g} years gives less; check the quote, or lower bond.recovery"
+    )

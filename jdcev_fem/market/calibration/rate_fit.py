@@ -1,0 +1,73 @@
+"""Fitting the short rate to a zero curve, in closed form."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.market.calibration.quotes import Quotes
+from jdcev_fem.market.calibration.search import Search, Variable
+from jdcev_fem.model.rate import Rate
+from jdcev_fem.model.spline import integral_spline
+from jdcev_fem.pricing.analytics import BASIS_POINT
+
+THETA_REACH = 0.1
+"""How far θ may lie outside the quoted rates. As κ → 0 only κθ matters, and θ would run away."""
+
+
+def zero_rates(rate: Rate, t: Array) -> Array:
+    """The model's continuously compounded zero rates."""
+    return (rate.mean_integral(t) - rate.integral_variance(t) / 2) / t
+
+
+def _plain(rate: Rate, **values: float) -> dict[str, float]:
+    return {key: getattr(rate, key) for key in ("r0", "kappa", "theta", "delta")} | values
+
+
+def fit_vasicek(start: Rate, quotes: Quotes, free: Collection[str]) -> tuple[Rate, list[str]]:
+    """Minimise Σ T·(model − market)² over the zero rates, from several speeds of reversion.
+
+    Equal weights would misprice long bonds, and a fit to prices would ignore the short end.
+    """
+    lowest = max(quotes.values.min() - THETA_REACH, -0.99)
+    highest = min(quotes.values.max() + THETA_REACH, 0.99)
+    variables = [
+        Variable("rate.r0", start.r0, -0.99, 0.99, 0.01),
+        Variable("rate.kappa", start.kappa, 0.0, 3.0, 0.1),
+        Variable("rate.theta", start.theta, lowest, highest, 0.02),
+        Variable("rate.delta", start.delta, 0.0, 0.15, 0.01),
+    ]
+    search = Search([v for v in variables if v.key in free], pull=1e-4 * BASIS_POINT)
+    keys = [v.key.removeprefix("rate.") for v in search.variables]
+    if not keys:
+        return Rate.parse(_plain(start)), []
+
+    def values(x: Array) -> dict[str, float]:
+        return _plain(start, **dict(zip(keys, x.tolist(), strict=True)))
+
+    def misses(x: Array) -> Array:
+        model = zero_rates(Rate.model_construct(None, **values(x)), quotes.maturities)
+        return (model - quotes.values) * np.sqrt(quotes.maturities)
+
+    # The rates do not feel a change in δ at δ = 0, so no search starts there.
+    guesses = [{"rate.kappa": kappa, "rate.delta": 0.01} for kappa in (0.03, 0.2, 1.0)]
+    ends = [search.minimise(misses, search.moved(guess), 200) for guess in ({}, *guesses)]
+    x = min(ends, key=lambda end: search.cost(end, misses(end)))
+    notes = search.notes(x, search.slopes(misses, x, 1e-6), misses(x), BASIS_POINT)
+    return Rate.parse(values(x)), notes
+
+
+def fit_hull_white(start: Rate, quotes: Quotes, free: Collection[str]) -> Rate:
+    """The rate that reprices the curve, with the start's κ and δ.
+
+    A free r0 is the one that gives the smoothest forward curve. A free theta equals r0, which
+    leaves the curve's whole shape to the shift.
+    """
+    times = tuple(quotes.maturities.tolist())
+    r0 = start.r0
+    if "rate.r0" in free:
+        means = quotes.values + start.integral_variance(quotes.maturities) / 2 / quotes.maturities
+        r0 = float(integral_spline(times, tuple(means), None)(0.0, 1))
+    values = _plain(start, r0=r0, theta=r0 if "rate.theta" in free else start.theta)
+    shift = quotes.values - zero_rates(Rate.parse(values), quotes.maturities)
+    return Rate.parse({**values, "shift_times": times, "shift_values": np.asarray(shift).tolist()})

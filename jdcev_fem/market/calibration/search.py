@@ -1,0 +1,99 @@
+"""Bounded least squares, and what it can say about each parameter."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+
+_AT_BOUND = 1e-5
+"""A variable this close to a bound, in units of its scale, is on it."""
+
+
+class Variable(NamedTuple):
+    """What the search moves for the case's `key`. `meaning` names it in messages."""
+
+    key: str
+    start: float
+    low: float
+    high: float
+    scale: float
+    meaning: str = ""
+
+
+class Search:
+    """The free variables of a fit.
+
+    A faint pull toward the start, `pull` for each scale of distance, chooses among parameters that
+    fit equally well, and stops the search from drifting along a flat valley.
+    """
+
+    def __init__(self, variables: Sequence[Variable], pull: float) -> None:
+        self.variables = variables
+        self.low = np.array([v.low for v in variables])
+        self.high = np.array([max(v.high, v.start) for v in variables])
+        self.scale = np.array([v.scale for v in variables])
+        self.start = np.maximum([v.start for v in variables], self.low)
+        self._pull = pull
+
+    def moved(self, values: Mapping[str, float]) -> Array:
+        """The start, with other values for those of these keys that are free."""
+        wanted = [values.get(v.key, x) for v, x in zip(self.variables, self.start, strict=True)]
+        return np.clip(wanted, self.low, self.high)
+
+    def cost(self, x: Array, misses: Array) -> float:
+        """The sum of squares that is minimised."""
+        return float(np.sum(self._with_pull(x, misses) ** 2))
+
+    def _with_pull(self, x: Array, misses: Array) -> Array:
+        return np.append(misses, self._pull * (x - self.start) / self.scale)
+
+    def minimise(self, misses: Callable[[Array], Array], x: Array, evaluations: int) -> Array:
+        """A local minimum near x. Variables that end at a bound are put exactly on it."""
+        from scipy.optimize import least_squares
+
+        found = least_squares(
+            lambda z: self._with_pull(z * self.scale, misses(z * self.scale)),
+            x / self.scale,
+            bounds=(self.low / self.scale, self.high / self.scale),
+            ftol=1e-7,
+            xtol=1e-10,
+            gtol=None,
+            max_nfev=evaluations,
+        )
+        x = found.x * self.scale
+        for bound in (self.low, self.high):
+            x = np.where(np.abs(x - bound) < _AT_BOUND * self.scale, bound, x)
+        return x
+
+    def slopes(self, function: Callable[[Array], Array], x: Array, step: float) -> Array:
+        """The Jacobian, by differences of `step` scales that stay within the bounds."""
+        steps = np.where(x + step * self.scale > self.high, -step, step) * self.scale
+        here = function(x)
+        return np.transpose([(function(x + h) - here) / h.sum() for h in np.diag(steps)])
+
+    def notes(self, x: Array, jacobian: Array, misses: Array, noise: float) -> list[str]:
+        """Say which variables are on a bound, and which are barely determined.
+
+        The standard errors take each quote to be off by `noise`, or by the typical miss if that is
+        larger. Barely determined means an error above half of both the value and its scale.
+        """
+        inside = (self.low < x) & (x < self.high)
+        notes = [
+            f"{v.key} ended on a bound: {v.meaning or 'it'} is {value:.4g}, "
+            f"the {'least' if value == low else 'most'} that the fit allows"
+            for v, value, low, free in zip(self.variables, x, self.low, inside, strict=True)
+            if not free
+        ]
+        noise = max(noise, float(np.sqrt(np.mean(misses**2))))
+        sizes = np.maximum(np.abs(x), self.scale)[inside]
+        scaled = jacobian[:, inside] * sizes / noise
+        errors = np.sqrt(np.diag(np.linalg.inv(scaled.T @ scaled + 1e-4 * np.eye(len(sizes)))))
+        keys = np.array([v.key for v in self.variables])[inside]
+        if loose := list(keys[errors > 0.5]):
+            notes.append(
+                f"the quotes barely determine {', '.join(loose)}: quite different values fit "
+                "about as well, so fix those that you know"
+            )
+        return notes

@@ -1,0 +1,1 @@
+"""The equation, written once: the stock, the rate, their terms and the divergence form."""

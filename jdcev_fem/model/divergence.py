@@ -1,0 +1,51 @@
+"""From terms in (S, r) to the divergence form in the coordinates of a mesh."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import ufl
+
+from jdcev_fem.model.symbolic.expressions import derivative
+from jdcev_fem.model.term import Expr, TermFunction
+from jdcev_fem.model.total import total
+
+Coordinates = Callable[[Expr, Expr, Expr], tuple[Expr, Expr, Expr]]
+"""Takes (t, x₁, x₂) to (S, r, ∂r/∂t at fixed x₂). S depends on x₁ alone, r on t and x₂."""
+
+
+@dataclass(frozen=True)
+class DivergenceForm:
+    """The coefficients of ∂τ u − Div(A ∇u) + v · ∇u + l u = f, where τ = T − t.
+
+    `x` holds the two UFL variables that they depend on: `ufl.diff(form.v[i], form.x[j])` is
+    (∇v)ᵢⱼ, whatever expression the point itself is. `S` and `r` are the point in model variables.
+    """
+
+    A: Expr
+    v: Expr
+    l: Expr
+    f: Expr
+    x: tuple[Expr, Expr]
+    S: Expr
+    r: Expr
+
+
+def divergence_form(
+    terms: Iterable[TermFunction], coordinates: Coordinates, t: Expr, point: Expr
+) -> DivergenceForm:
+    """Change variables by the chain rule, then move one derivative onto the diffusion."""
+    x = (ufl.variable(point[0]), ufl.variable(point[1]))
+    S, r, dr_dt = coordinates(t, *x)
+    state = (ufl.variable(S), ufl.variable(r))
+    summed = total(terms, t, *state)
+    axes = range(2)
+
+    slope = [derivative(state[i], x[i]) for i in axes]
+    A = [[summed.diffusion[i][j] / (slope[i] * slope[j]) for j in axes] for i in axes]
+    moving = (0, dr_dt)
+    bend = [derivative(slope[i], x[i]) for i in axes]
+    drift = [(summed.drift[i] - moving[i] - A[i][i] * bend[i]) / slope[i] for i in axes]
+    v = [sum(derivative(A[i][j], x[j]) for j in axes) - drift[i] for i in axes]
+    return DivergenceForm(
+        ufl.as_matrix(A), ufl.as_vector(v), summed.reaction, summed.source, x, *state
+    )

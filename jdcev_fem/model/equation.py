@@ -1,0 +1,95 @@
+"""The extended JDCEV equation, written once, as terms in the variables (S, r)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+from jdcev_fem._support.arrays import Times
+from jdcev_fem.model.rate import Rate
+from jdcev_fem.model.stock import Stock
+from jdcev_fem.model.term import Expr, Extension, Term, TermFunction
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The model's parameters at one instant, as numbers or as the symbols that stand for them.
+
+    `a`, `b` and `pull` = κθ are the values of functions of time. Forms hold them as constants, so
+    linear and piecewise models share one compiled kernel.
+    """
+
+    a: Expr
+    b: Expr
+    c: Expr
+    beta: Expr
+    rho: Expr
+    kappa: Expr
+    pull: Expr
+    delta: Expr
+
+    @classmethod
+    def symbols(cls, new_constant: Callable[[], Expr]) -> "Parameters":
+        """Make a fresh symbol for each parameter."""
+        return cls(*(new_constant() for _ in fields(cls)))
+
+    @classmethod
+    def at(cls, stock: Stock | None, rate: Rate, t: Times) -> "Parameters":
+        """The values at time t."""
+        vasicek = (rate.kappa, rate.pull(t), rate.delta)
+        if stock is None:
+            return cls(0.0, 0.0, 0.0, 0.0, 0.0, *vasicek)
+        return cls(stock.a(t), stock.b(t), stock.c, stock.beta, stock.rho, *vasicek)
+
+    def bind(self, values: "Parameters") -> dict[Expr, Expr]:
+        """Pair each of these symbols with its value."""
+        return {getattr(self, f.name): getattr(values, f.name) for f in fields(self)}
+
+
+@dataclass(frozen=True)
+class Equation:
+    """The paper's operator L̄ before its change of variable, with a user's extension."""
+
+    p: Parameters
+    extension: Extension
+
+    def volatility(self, t: Expr, S: Expr) -> Expr:
+        """σ = a(t)·S^β."""
+        return self.extension.model.replaced("a", self.p.a, t) * S**self.p.beta
+
+    def intensity(self, t: Expr, S: Expr, r: Expr) -> Expr:
+        """λ = b(t) + c·σ²."""
+        model = self.extension.model
+        own = model.replaced("b", self.p.b, t) + self.p.c * self.volatility(t, S) ** 2
+        return model.replaced("intensity", own, t, S, r)
+
+    def rate_volatility(self, t: Expr, r: Expr) -> Expr:
+        """δ."""
+        return self.extension.model.replaced("rate_volatility", self.p.delta, t, r)
+
+    def stock(self, t: Expr, S: Expr, r: Expr) -> Term:
+        """½σ²S² ∂SS + rS ∂S."""
+        return Term(diffusion=[[(self.volatility(t, S) * S) ** 2 / 2, 0], [0, 0]], drift=[r * S, 0])
+
+    def default(self, t: Expr, S: Expr, r: Expr) -> Term:
+        """λS ∂S − λ: the jump to default, and the drift that compensates for it."""
+        intensity = self.intensity(t, S, r)
+        return Term(drift=[intensity * S, 0], reaction=intensity)
+
+    def rate(self, t: Expr, S: Expr, r: Expr) -> Term:
+        """½δ² ∂rr + κ(θ − r) ∂r."""
+        drift = self.extension.model.replaced("rate_drift", self.p.pull - self.p.kappa * r, t, r)
+        return Term(diffusion=[[0, 0], [0, self.rate_volatility(t, r) ** 2 / 2]], drift=[0, drift])
+
+    def correlation(self, t: Expr, S: Expr, r: Expr) -> Term:
+        """ρδσS ∂Sr."""
+        half = self.p.rho * self.rate_volatility(t, r) * self.volatility(t, S) * S / 2
+        return Term(diffusion=[[0, half], [half, 0]])
+
+    def discounting(self, t: Expr, S: Expr, r: Expr) -> Term:
+        """−r."""
+        return Term(reaction=r)
+
+    @property
+    def terms(self) -> tuple[TermFunction, ...]:
+        """The model's own terms, then the user's."""
+        own = (self.stock, self.default, self.rate, self.correlation, self.discounting)
+        return (*own, *self.extension.terms)

@@ -1,0 +1,60 @@
+"""The stock: dS = (r + λ) S dt + σ S dW until default."""
+
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from jdcev_fem._support.arrays import Times
+from jdcev_fem._support.validation import Validated
+from jdcev_fem.model.pillars import check_pillars
+
+
+class Stock(Validated):
+    """σ = a(t)·S^β and λ = b(t) + c·σ², with a = a1·t + a2 and b = b1·t + b2 + steps.
+
+    The steps are `b_values[i]` after `b_times[i − 1]` and up to `b_times[i]`. The last goes on
+    for ever.
+    """
+
+    s0: float = Field(gt=0)
+    a1: float
+    a2: float = Field(ge=0)
+    b1: float
+    b2: float = Field(ge=0)
+    c: float = Field(ge=0)
+    beta: float = Field(ge=-10, le=0)
+    rho: float = Field(gt=-1, lt=1)
+    b_times: tuple[float, ...] = ()
+    b_values: tuple[Annotated[float, Field(ge=0)], ...] = ()
+
+    @model_validator(mode="after")
+    def _one_step_for_each_time(self) -> Self:
+        check_pillars("b_times", self.b_times, "b_values", self.b_values)
+        return self
+
+    @property
+    def knots(self) -> tuple[float, ...]:
+        """The times at which a(t) or b(t) is not smooth."""
+        return self.b_times[:-1]
+
+    def a(self, t: Times) -> Times:
+        """The volatility scale."""
+        return self.a1 * t + self.a2
+
+    def b(self, t: Times) -> Times:
+        """The part of the intensity that does not depend on the stock, a year."""
+        linear = self.b1 * t + self.b2
+        if not self.b_times:
+            return linear
+        return linear + np.array(self.b_values)[np.searchsorted(self.knots, t)]
+
+    def b_integral(self, t: Times) -> Times:
+        """∫₀ᵗ b."""
+        linear = (0.5 * self.b1 * t + self.b2) * t
+        if not self.b_times:
+            return linear
+        starts, values = np.array((0.0, *self.knots)), np.array(self.b_values)
+        before = np.append(0.0, np.cumsum(np.diff(starts) * values[:-1]))
+        step = np.searchsorted(starts[1:], t)
+        return linear + before[step] + values[step] * (t - starts[step])

@@ -1,0 +1,1 @@
+"""Tools for UFL expressions: tracing users' functions, rewriting and evaluating them."""

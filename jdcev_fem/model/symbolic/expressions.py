@@ -1,0 +1,87 @@
+"""Walking, rewriting and differentiating scalar UFL expressions of any depth.
+
+UFL's own algorithms recurse, and so fail on a table that is written as a few hundred nested
+conditionals. These visit the nodes in a loop, operands first.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import basix.ufl
+import ufl
+from ufl import classes
+from ufl.algorithms.apply_derivatives import VariableRuleset
+
+from jdcev_fem.model.term import Expr
+
+
+@functools.cache
+def abstract_domain() -> Any:
+    """The UFL domain of quadrilaterals that stands for every mesh."""
+    return ufl.Mesh(basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,)))
+
+
+def new_symbol() -> Expr:
+    """A scalar that belongs to no mesh, to be given a value in `Numeric`."""
+    return ufl.Constant(abstract_domain())
+
+
+def nodes_of(expressions: Iterable[Expr]) -> Iterator[Expr]:
+    """Every distinct node of the expressions, each after its operands."""
+    seen = set()
+    pending = [(ufl.as_ufl(expression), False) for expression in expressions][::-1]
+    while pending:
+        node, operands_done = pending.pop()
+        if operands_done:
+            yield node
+        elif node not in seen:
+            seen.add(node)
+            pending.append((node, True))
+            pending.extend((operand, False) for operand in node.ufl_operands)
+
+
+def depends_on(expression: Expr, *symbols: Expr) -> bool:
+    """Whether any of the `symbols` occurs in `expression`."""
+    return not set(symbols).isdisjoint(nodes_of([expression]))
+
+
+def is_zero(expression: Expr) -> bool:
+    """Whether the expression is the literal 0."""
+    return isinstance(ufl.as_ufl(expression), classes.Zero)
+
+
+def rewritten(expressions: Iterable[Expr], rule: Callable[[Expr], Expr]) -> list[Expr]:
+    """The expressions with `rule` applied to every node, after its operands have been rewritten."""
+    roots = [ufl.as_ufl(expression) for expression in expressions]
+    new: dict[Expr, Expr] = {}
+    for node in nodes_of(roots):
+        operands = [new[operand] for operand in node.ufl_operands]
+        same = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
+        new[node] = ufl.as_ufl(rule(node if same else node._ufl_expr_reconstruct_(*operands)))
+    return [new[root] for root in roots]
+
+
+def substituted(expressions: Iterable[Expr], values: Mapping[Expr, Expr]) -> list[Expr]:
+    """The expressions with other expressions in place of some of their symbols."""
+    return rewritten(
+        expressions, lambda node: values.get(node, node) if node._ufl_is_terminal_ else node
+    )
+
+
+def without_variables(expressions: Iterable[Expr]) -> list[Expr]:
+    """The same values, with the labels that `ufl.variable` adds for differentiation taken off."""
+    return rewritten(
+        expressions,
+        lambda node: node.ufl_operands[0] if isinstance(node, classes.Variable) else node,
+    )
+
+
+def derivative(expression: Expr, variable: Expr) -> Expr:
+    """∂expression/∂variable by UFL's rules, where `variable` comes from `ufl.variable`."""
+    rules, expression = VariableRuleset(variable), ufl.as_ufl(expression)
+    # The rules remember each result, so with the operands done first they never recurse far.
+    for node in nodes_of([expression]):
+        if node.ufl_operands and not isinstance(node, classes.Condition):
+            rules(node)
+    return rules(expression)

@@ -1,0 +1,40 @@
+"""A digest of a user's equation that is the same in every process."""
+
+import hashlib
+from collections.abc import Sequence
+
+from jdcev_fem.model.term import Expr, Extension
+
+
+def digest(*parts: str | bytes) -> str:
+    """SHA-256 of the parts, each with its length so that no two lists give the same bytes."""
+    summed = hashlib.sha256()
+    for part in parts:
+        data = part.encode() if isinstance(part, str) else part
+        summed.update(b"%d:" % len(data) + data)
+    return summed.hexdigest()
+
+
+def of_extension(extension: Extension) -> str | None:
+    """A digest of the expressions that the user's functions returned, whatever their names."""
+    if not extension:
+        return None
+    parts = [digest(role, *_of_expressions(f.entries)) for role, f in extension.functions]
+    return digest(repr(extension.model.rate_floor), *parts)
+
+
+def _of_expressions(expressions: Sequence[Expr]) -> list[str]:
+    from ufl import classes
+
+    from jdcev_fem.model.symbolic.expressions import nodes_of
+    from jdcev_fem.model.symbolic.tracing import SYMBOLS
+
+    known = {symbol: name for name, symbol in SYMBOLS.items()}
+    for node in nodes_of(expressions):
+        if node not in known:
+            operands = [known[operand] for operand in node.ufl_operands]
+            # UFL orders these by serial numbers, which differ from one process to the next.
+            if isinstance(node, classes.Sum | classes.Product):
+                operands.sort()
+            known[node] = digest(type(node).__name__, *operands) if operands else float(node).hex()
+    return [known[expression] for expression in expressions]

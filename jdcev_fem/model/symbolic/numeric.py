@@ -1,0 +1,105 @@
+"""Evaluating UFL expressions on NumPy arrays, with no mesh and no compiler."""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from ufl import classes
+
+from jdcev_fem.model.symbolic.expressions import nodes_of, without_variables
+from jdcev_fem.model.term import Expr
+
+
+def _special(name: str) -> Callable[..., Any]:
+    """A function of `scipy.special`, which is loaded on first use and takes doubles only."""
+
+    def function(*arguments: Any) -> Any:
+        import scipy.special
+
+        return getattr(scipy.special, name)(*(np.asarray(x, float) for x in arguments))
+
+    return function
+
+
+OPERATIONS: dict[type, Callable[..., Any]] = {
+    classes.Sum: operator.add,
+    classes.Product: operator.mul,
+    classes.Division: operator.truediv,
+    classes.Power: operator.pow,
+    classes.Abs: np.abs,
+    classes.Sqrt: np.sqrt,
+    classes.Exp: np.exp,
+    classes.Ln: np.log,
+    classes.Sin: np.sin,
+    classes.Cos: np.cos,
+    classes.Tan: np.tan,
+    classes.Sinh: np.sinh,
+    classes.Cosh: np.cosh,
+    classes.Tanh: np.tanh,
+    classes.Asin: np.arcsin,
+    classes.Acos: np.arccos,
+    classes.Atan: np.arctan,
+    classes.Atan2: np.arctan2,
+    classes.Erf: _special("erf"),
+    classes.BesselJ: _special("jv"),
+    classes.BesselY: _special("yv"),
+    classes.BesselI: _special("iv"),
+    classes.BesselK: _special("kv"),
+    classes.MinValue: np.minimum,
+    classes.MaxValue: np.maximum,
+    classes.Conditional: np.where,
+    classes.LT: np.less,
+    classes.LE: np.less_equal,
+    classes.GT: np.greater,
+    classes.GE: np.greater_equal,
+    classes.EQ: np.equal,
+    classes.NE: np.not_equal,
+    classes.AndCondition: np.logical_and,
+    classes.OrCondition: np.logical_or,
+    classes.NotCondition: np.logical_not,
+    classes.Real: np.real,
+    classes.Imag: np.imag,
+    classes.Conj: np.conj,
+}
+"""The NumPy function for each kind of scalar UFL node."""
+
+
+class Numeric:
+    """Scalar expressions as one function of their symbols. Arrays broadcast.
+
+    The expressions hold no tensors and no derivatives that are still to be taken. What they share
+    is computed once.
+    """
+
+    def __init__(self, expressions: Sequence[Expr]) -> None:
+        roots = without_variables(expressions)
+        slots = {node: slot for slot, node in enumerate(nodes_of(roots))}
+        self._literals: list[Any] = [None] * len(slots)
+        self._symbols: list[tuple[int, Expr]] = []
+        self._steps: list[tuple[int, Callable[..., Any], list[int]]] = []
+        for node, slot in slots.items():
+            if isinstance(node, classes.Constant):
+                self._symbols.append((slot, node))
+            elif node.ufl_operands:
+                operands = [slots[operand] for operand in node.ufl_operands]
+                self._steps.append((slot, OPERATIONS[type(node)], operands))
+            else:
+                self._literals[slot] = np.float64(node)
+        self._outputs = [slots[root] for root in roots]
+        # Freeing each array after its last use keeps the work in cache and the memory small.
+        self._last_use = {used: slot for slot, _, operands in self._steps for used in operands}
+        self._last_use |= dict.fromkeys(self._outputs, -1)
+
+    def __call__(self, values: Mapping[Expr, Any]) -> list[Any]:
+        """Evaluate every expression. What is undefined comes out as NaN or infinity."""
+        memory = list(self._literals)
+        for slot, symbol in self._symbols:
+            memory[slot] = np.asarray(values[symbol])[()] * 1.0
+        with np.errstate(all="ignore"):
+            for slot, operation, operands in self._steps:
+                memory[slot] = operation(*[memory[operand] for operand in operands])
+                for operand in operands:
+                    if self._last_use[operand] == slot:
+                        memory[operand] = None
+        return [memory[slot] for slot in self._outputs]

@@ -1,0 +1,223 @@
+"""Calling a user's function once, on symbols, and keeping the expressions that it returns.
+
+All that can be wrong with the function shows in that one call. The solvers then substitute their
+own coordinates into the expressions, so they all see the same coefficients.
+"""
+
+import functools
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any, NoReturn
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.expand_indices import expand_indices
+
+from jdcev_fem._support.errors import InputError
+from jdcev_fem.model.symbolic import mistakes
+from jdcev_fem.model.symbolic.expressions import (
+    abstract_domain,
+    depends_on,
+    derivative,
+    is_zero,
+    nodes_of,
+    rewritten,
+    substituted,
+    without_variables,
+)
+from jdcev_fem.model.symbolic.numeric import OPERATIONS, Numeric
+from jdcev_fem.model.term import Expr, Term
+
+_SHAPES = {"diffusion": (2, 2), "drift": (2,), "reaction": (), "source": ()}
+_SHAPE_NAMES = {(): "a scalar", (2,): "a pair", (2, 2): "a 2×2 nested sequence"}
+
+
+class _Argument(ufl.Constant):
+    """A symbol that objects to the two uses which UFL would hang on, or answer wrongly."""
+
+    def evaluate(self, *_: Any, **__: Any) -> NoReturn:
+        raise mistakes.NumberNeeded
+
+    def is_cellwise_constant(self) -> NoReturn:
+        raise mistakes.MeshDerivative
+
+
+SYMBOLS = {name: _Argument(abstract_domain()) for name in ("t", "S", "r")}
+"""What the expressions of a traced function are written in."""
+
+
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """A user's function of the `arguments`, as the scalar `entries` of what it returns.
+
+    `name` says what the function is and where it stands, for messages.
+    """
+
+    name: str
+    arguments: tuple[str, ...]
+    entries: tuple[Expr, ...]
+
+    def __call__(self, *values: Expr) -> Any:
+        return self._entries_at(values)[0]
+
+    def _entries_at(self, values: Sequence[Expr]) -> list[Expr]:
+        symbols = (SYMBOLS[name] for name in self.arguments)
+        return substituted(self.entries, dict(zip(symbols, values, strict=True)))
+
+    def uses(self, *arguments: str) -> bool:
+        """Whether its value depends on any of these arguments."""
+        return not {SYMBOLS[name] for name in arguments}.isdisjoint(nodes_of(self.entries))
+
+    def values(self, **point: Any) -> list[Any]:
+        """The entries at numbers or arrays, which are given by the names of the arguments."""
+        return self._numeric({SYMBOLS[name]: point[name] for name in self.arguments})
+
+    @functools.cached_property
+    def _numeric(self) -> Numeric:
+        return Numeric(self.entries)
+
+
+class TracedTerm(Traced):
+    """A term. Its entries are the diffusion row by row, the drift, the reaction and the source."""
+
+    def __call__(self, *values: Expr) -> Term:
+        e = self._entries_at(values)
+        return Term([e[0:2], e[2:4]], e[4:6], e[6], e[7])
+
+    @property
+    def moves_rate(self) -> bool:
+        """Whether it adds to the rate's diffusion or drift."""
+        return not (is_zero(self.entries[3]) and is_zero(self.entries[5]))
+
+
+def trace_function(function: Callable[..., Any], name: str, arguments: Sequence[str]) -> Traced:
+    """Trace a function that returns one scalar."""
+    if isinstance(function, Traced):
+        return function
+    value = _call(function, name, arguments)
+    name = _located(name, mistakes.defined_at(function))
+    return Traced(name, tuple(arguments), tuple(_scalars(value, (), name)))
+
+
+def trace_term(function: Callable[..., Any]) -> TracedTerm:
+    """Trace a function of (t, S, r) that returns a `Term`."""
+    if isinstance(function, TracedTerm):
+        return function
+    named = getattr(function, "func", function)
+    name = f"the term {getattr(named, '__name__', type(named).__name__)!r}"
+    arguments = ("t", "S", "r")
+    term = _call(function, name, arguments)
+    if not isinstance(term, Term):
+        name = _located(name, mistakes.defined_at(function))
+        raise InputError(
+            f"{name} returned a {type(term).__name__}: it must return a jdcev_fem.Term"
+        )
+    name = _located(name, mistakes.place(*term._made_at))
+    entries = [
+        entry
+        for field, shape in _SHAPES.items()
+        for entry in _scalars(getattr(term, field), shape, f"the {field} of {name}")
+    ]
+    require_continuous(entries[:4], f"the diffusion of {name}")
+    return TracedTerm(name, arguments, tuple(entries))
+
+
+def require_continuous(entries: Sequence[Expr], name: str) -> None:
+    """Refuse a jump in S or r. The divergence form differentiates the diffusion, and would lose
+    the jump without a sign."""
+    for node in nodes_of(entries):
+        if isinstance(node, classes.Conditional) and depends_on(
+            node.ufl_operands[0], SYMBOLS["S"], SYMBOLS["r"]
+        ):
+            raise InputError(
+                f"{name} switches on S or r with ufl.conditional or ufl.sign: it must be "
+                "continuous, so use ufl.min_value, ufl.max_value or ufl.tanh"
+            )
+
+
+def _located(name: str, place: str | None) -> str:
+    return f"{name} ({place})" if place else name
+
+
+def _call(function: Callable[..., Any], name: str, arguments: Sequence[str]) -> Any:
+    try:
+        value = function(*(ufl.variable(SYMBOLS[argument]) for argument in arguments))
+    except (Exception, mistakes.NumberNeeded) as error:
+        raise InputError(mistakes.explain(name, function, error)) from error
+    if value is None:
+        raise InputError(f"{name} returned None at {mistakes.defined_at(function)}: add a return")
+    return value
+
+
+def _scalars(value: Any, shape: tuple[int, ...], name: str) -> list[Expr]:
+    """The entries of a nested sequence or UFL tensor of this shape, as plain graphs."""
+
+    def flatten(part: Any, left: tuple[int, ...]) -> list[Expr]:
+        if isinstance(part, np.ndarray):
+            part = part.tolist()
+        if part is None:
+            return [ufl.as_ufl(0)] * 2 ** len(left)
+        if getattr(part, "ufl_shape", None) == left and not part.ufl_free_indices:
+            return [part[index] if left else part for index in np.ndindex(left)]
+        if left and isinstance(part, Sequence) and len(part) == 2:
+            return [entry for item in part for entry in flatten(item, left[1:])]
+        if not left and isinstance(part, numbers.Real | Decimal):
+            return [ufl.as_ufl(float(part))]
+        found = getattr(part, "ufl_shape", None)
+        kind = f"a UFL tensor of shape {found}" if found else f"a {type(part).__name__}"
+        raise InputError(
+            f"{name} has {'a scalar' if found == () else kind}: it must be "
+            f"{_SHAPE_NAMES[shape]}, of real numbers or UFL expressions"
+        )
+
+    try:
+        entries = without_variables(rewritten(flatten(value, shape), _elementary))
+    except (InputError, MemoryError):
+        raise
+    except (Exception, mistakes.NumberNeeded) as error:
+        reason = f"{type(error).__name__}: {error}"
+        raise InputError(f"{name} cannot be evaluated at a point ({reason})") from error
+    for node in nodes_of(entries):
+        if isinstance(node, classes.ScalarValue):
+            if not (np.isreal(node.value()) and np.isfinite(node.value())):
+                raise InputError(f"{name} holds {node.value()}: it must be real and finite")
+        elif type(node) not in OPERATIONS and not isinstance(node, _Argument | classes.Zero):
+            raise InputError(
+                f"{name} uses a {type(node).__name__}, which has no value at a point (t, S, r): "
+                "build it from its arguments, numbers, constants and UFL's functions"
+            )
+    return entries
+
+
+def _elementary(node: Expr) -> Expr:
+    """The node with a DOLFINx constant's present value, a derivative taken or a tensor written
+    out. Its operands have been treated already."""
+    if isinstance(node, classes.Constant) and hasattr(node, "value"):
+        values = np.asarray(node.value).tolist()
+        return ufl.as_tensor(values) if node.ufl_shape else values
+    if not node.ufl_operands or node.ufl_shape or node.ufl_free_indices:
+        return node
+    if isinstance(node, classes.VariableDerivative):
+        return derivative(*node.ufl_operands)
+    if isinstance(node, classes.Variable) or type(node) in OPERATIONS:
+        return node
+    return _written_out(node)
+
+
+def _written_out(node: Expr) -> Expr:
+    """A scalar that is built from tensors, as sums and products of their entries."""
+    # UFL's expansion drops the labels of variables, which a later `ufl.diff` still needs.
+    labelled: dict[Expr, Expr] = {}
+
+    def hide(part: Expr) -> Expr:
+        if isinstance(part, classes.Variable) and not part.ufl_shape:
+            labelled[stand_in := ufl.Constant(abstract_domain())] = substituted([part], labelled)[0]
+            return stand_in
+        return part
+
+    (hidden,) = rewritten([expand_derivatives(node)], hide)
+    return substituted([expand_indices(hidden)], labelled)[0]

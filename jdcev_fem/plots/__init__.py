@@ -1,0 +1,1 @@
+"""The figures. Matplotlib is loaded only to draw."""

@@ -1,0 +1,120 @@
+"""`curve`: the issuer's term structure, from one adjoint sweep for each equation."""
+
+import dataclasses
+import time
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pydantic import Field
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.error_messages import short_repr
+from jdcev_fem._support.errors import InputError, ToleranceError
+from jdcev_fem._support.ranks import Comm, default_comm, on_root
+from jdcev_fem._support.stack import require_dolfinx
+from jdcev_fem._support.validation import Validated
+from jdcev_fem._support.versions import versions
+from jdcev_fem.contracts.bond import MAX_YEARS
+from jdcev_fem.contracts.case import Case, check_horizon
+from jdcev_fem.model.term import Extension, Model, TermFunction
+from jdcev_fem.pricing.entry_point import entry_point
+from jdcev_fem.results.price import Curve
+
+if TYPE_CHECKING:
+    from jdcev_fem.adaptive.term_structure import TermStructure
+
+_USUAL_MATURITIES = (0.5, 1, 2, 3, 4, 5, 7, 10, 15, 20, 30, 40, 50)
+_MOST_MATURITIES = 10_000
+_SHORTEST = 1e-4
+
+
+class _Settings(Validated):
+    tol: float = Field(ge=1e-8, le=10)
+    petsc_options: dict[str, Any]
+
+
+@entry_point
+def curve(
+    case: Case,
+    maturities: Sequence[float] | Array | None = None,
+    *,
+    tol: float = 1e-4,
+    terms: Sequence[TermFunction] = (),
+    model: Model | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    comm: Comm = None,
+) -> Curve:
+    """The term structure at `maturities`, in years: by default the usual ones up to the bond's.
+
+    As for a price, `tol` is per 100 of face. So discount factors and probabilities are within
+    `tol` / 100, and so are spreads of up to 10% a year, as decimals; wider ones in proportion.
+    """
+    started = time.perf_counter()
+    if not isinstance(case, Case):
+        raise InputError(f"case = {short_repr(case)}: it must be a Case, such as load_case returns")
+    settings = _Settings.parse({"tol": tol, "petsc_options": petsc_options or {}})
+    extension = Extension.of(terms, model)
+    times = _checked(maturities, case.bond.horizon)
+    check_horizon(case, float(times.max()))
+    require_dolfinx()
+    result = on_root(comm or default_comm(), lambda: _solve(case, times, settings, extension))
+    return dataclasses.replace(result, seconds=time.perf_counter() - started, versions=versions())
+
+
+def _checked(maturities: Any, horizon: float) -> Array:
+    if maturities is None:
+        return np.array(
+            [*(t for t in _USUAL_MATURITIES if t < horizon - _SHORTEST), horizon], float
+        )
+    try:
+        times = np.atleast_1d(np.asarray(maturities, float))
+    except (TypeError, ValueError):
+        times = np.zeros(0)
+    if times.ndim != 1 or not 0 < len(times) <= _MOST_MATURITIES:
+        raise InputError(
+            f"maturities = {short_repr(maturities)}: it must be 1 to {_MOST_MATURITIES} numbers"
+        )
+    for t in times:
+        if not _SHORTEST <= t <= MAX_YEARS:
+            raise InputError(f"maturities has {t:g}: each must be {_SHORTEST} to {MAX_YEARS} years")
+    return times
+
+
+def _solve(case: Case, times: Array, settings: _Settings, extension: Extension) -> Curve:
+    from jdcev_fem.adaptive.term_structure import term_structure
+
+    horizon, recovery = float(times.max()), case.bond.recovery
+
+    def apart(a: "TermStructure", b: "TermStructure") -> float:
+        # The whole curve is held to the tolerance, so that no value depends on what else is asked.
+        t = np.union1d(times, horizon * np.linspace(0, 1, 41)[1:] ** 2)
+        changes = [a.u1(t) - b.u1(t), a.u2(t) - b.u2(t)]
+        for read in (lambda s: s.cds_spread(t, recovery), lambda s: np.log(s.u1(t)) / t):
+            spread = read(a)
+            changes.append((spread - read(b)) / np.maximum(1, 10 * np.abs(spread)))
+        return float(np.abs(changes).max())
+
+    def solve(share: float, **how: Any) -> "TermStructure":
+        tol, options = share * settings.tol / 100, settings.petsc_options
+        try:
+            return term_structure(case, horizon, tol, extension, petsc_options=options, **how)
+        except ToleranceError as error:
+            raise ToleranceError(str(error)) from None
+
+    # The credit spread takes the errors of two equations when the discount factor is not Vasicek's.
+    riskless = solve(0.3, discounting="rate", distance=apart) if extension else None
+    risky = solve(0.7 if extension else 1, distance=apart)
+    alive = solve(1, discounting="intensity")
+    discount = riskless.u1(times) if riskless else case.rate.discount(times)
+    credit_spread = np.log(discount / risky.u1(times)) / times
+    return Curve(
+        maturities=times,
+        discount=discount,
+        u1=risky.u1(times),
+        u2=risky.u2(times),
+        survival=np.clip(alive.u1(times), 0, 1),
+        credit_spread_bp=1e4 * credit_spread.clip(-np.inf if extension else 0),
+        cds_spread_bp=1e4 * risky.cds_spread(times, recovery).clip(0),
+        error_estimate=max(alive.error, risky.error + (riskless.error if riskless else 0.0)),
+    )

@@ -1,0 +1,96 @@
+"""What every public function that computes must do about threads, ranks and a missing DOLFINx."""
+
+import functools
+import inspect
+import json
+import os
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
+
+from pydantic import BaseModel
+
+from jdcev_fem._support.collective_call import collective_call
+from jdcev_fem._support.error_messages import short_repr
+from jdcev_fem._support.errors import InputError
+from jdcev_fem._support.lock import solver_lock
+from jdcev_fem._support.ranks import Comm, default_comm
+from jdcev_fem._support.stack import needing_dolfinx
+from jdcev_fem.model.symbolic.fingerprint import digest, of_extension
+from jdcev_fem.model.term import Extension
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+_NOT_COMPARED = ("comm", "output", "plot")
+"""Each rank has its own handle of a communicator, and only rank 0 writes files."""
+
+
+def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Decorate a public function that has the keyword argument `comm`.
+
+    Threads then take turns, ranks with different arguments are refused, and an error on any rank
+    is raised on all of them.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        comm = _checked(kwargs.get("comm"))
+        with needing_dolfinx():
+            if comm.size == 1:
+                with solver_lock():
+                    return function(*args, **kwargs)
+            return collective_call(
+                comm, lambda: _digests(function, args, kwargs), lambda: function(*args, **kwargs)
+            )
+
+    return call
+
+
+def _checked(comm: Any) -> Comm:
+    if comm is None:
+        return default_comm()
+    # MPI.COMM_NULL, which Split gives to a rank that it leaves out, is false.
+    if not (hasattr(comm, "Is_inter") and comm and not comm.Is_inter()):
+        raise InputError(
+            f"comm = {short_repr(comm)}: it must be an mpi4py communicator that this rank belongs to, "
+            "such as MPI.COMM_SELF"
+        )
+    return comm
+
+
+def _digests(function: Callable[..., Any], args: Any, kwargs: Any) -> dict[str, str | None]:
+    """A digest of each argument that is the same in every process, under a name for messages."""
+    bound = inspect.signature(function).bind(*args, **kwargs)
+    bound.apply_defaults()
+    given = {name: x for name, x in bound.arguments.items() if name not in _NOT_COMPARED}
+    extension = Extension.of(given.pop("terms", ()), given.pop("model", None))
+    return {
+        "the function that they call": function.__name__,
+        **{f"`{name}`": digest(_as_text(value)) for name, value in given.items()},
+        "`terms` or `model`": of_extension(extension),
+    }
+
+
+def _as_text(value: Any) -> str:
+    try:
+        return json.dumps(value, sort_keys=True, default=_plain)
+    except (TypeError, ValueError):  # Keys that are not text, for one.
+        return _without_addresses(value)
+
+
+def _plain(value: Any) -> Any:
+    """What JSON can hold of an object that it does not know."""
+    if isinstance(value, BaseModel):
+        return value.model_dump(mode="json")
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, set | frozenset):
+        return sorted(map(_as_text, value))
+    return value.tolist() if hasattr(value, "tolist") else _without_addresses(value)
+
+
+def _without_addresses(value: Any) -> str:
+    return re.sub(r" at 0x[0-9a-f]+", "", repr(value))

@@ -1,0 +1,133 @@
+"""`price`: choose a method, run it, and add what is common to all of them."""
+
+import dataclasses
+import importlib
+import math
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from jdcev_fem._support.error_messages import short_repr, suggestion
+from jdcev_fem._support.errors import ComputationError, InputError, ToleranceError
+from jdcev_fem._support.ranks import Comm
+from jdcev_fem._support.validation import plain_key
+from jdcev_fem._support.versions import versions
+from jdcev_fem.contracts.case import Case
+from jdcev_fem.model.term import Extension, Model, TermFunction
+from jdcev_fem.pricing.analytics import with_analytics
+from jdcev_fem.pricing.entry_point import entry_point
+from jdcev_fem.results.price import Result
+
+METHODS = {
+    "adaptive": "adaptive",
+    "paper": "lagrange_galerkin.method",
+    "monte-carlo": "reference.monte_carlo",
+    "asymptotic": "reference.asymptotic",
+    "closed-form": "reference.closed_form",
+}
+"""Each name's module has a `Settings` class and `price(case, settings, extension, comm)`."""
+
+
+@entry_point
+def price(
+    case: Case,
+    method: str = "adaptive",
+    *,
+    terms: Sequence[TermFunction] = (),
+    model: Model | None = None,
+    comm: Comm = None,
+    tol: float | None = None,
+    resolution: Mapping[str, Any] | None = None,
+    mesh: int | str | Path | None = None,
+    steps_per_year: int | None = None,
+    s_max: float | None = None,
+    y_max: float | None = None,
+    ranks_per_problem: int | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    paths: int | None = None,
+    seed: int | None = None,
+    crude: bool | None = None,
+    order: int | None = None,
+    trapezoid: bool | None = None,
+) -> Result:
+    """Price the case's bond. Every rank of `comm` (default: all) must call, and gets the result.
+
+    `terms` add to the equation and `model` replaces parts of it. The other arguments are settings:
+
+    - adaptive: `tol` (per 100 of face), `resolution`, `petsc_options`
+    - paper: `mesh`, `steps_per_year`, `s_max`, `y_max`, `ranks_per_problem`, `petsc_options`
+    - monte-carlo: `paths`, `seed`, `crude`
+    - asymptotic: `order`, `trapezoid`
+
+    A method refuses a setting, a term or an exercise right that it cannot honour.
+    """
+    started = time.perf_counter()
+    settings = {
+        "tol": tol,
+        "resolution": resolution,
+        "mesh": mesh,
+        "steps_per_year": steps_per_year,
+        "s_max": s_max,
+        "y_max": y_max,
+        "ranks_per_problem": ranks_per_problem,
+        "petsc_options": petsc_options,
+        "paths": paths,
+        "seed": seed,
+        "crude": crude,
+        "order": order,
+        "trapezoid": trapezoid,
+    }
+    given = {name: value for name, value in settings.items() if value is not None}
+    if not isinstance(case, Case):
+        raise InputError(f"case = {short_repr(case)}: it must be a Case, such as load_case returns")
+    name = method_named(method)
+    if case.bond.has_rights and name != "adaptive":
+        raise InputError(
+            f"the {name} method cannot price calls, puts or conversion: use the adaptive method"
+        )
+    extension = Extension.of(terms, model)
+    arguments = (case, settings_of(name, given), extension, comm)
+
+    def finish(result: Result) -> Result:
+        if not math.isfinite(result.price):
+            raise ComputationError(f"the {name} method broke down: its price is {result.price}")
+        result = with_analytics(case, result, own_rate=extension.keeps_rate)
+        seconds = time.perf_counter() - started
+        return dataclasses.replace(result, seconds=seconds, versions=versions())
+
+    try:
+        return finish(_module(name).price(*arguments))
+    except ToleranceError as error:
+        usable = isinstance(error.result, Result) and math.isfinite(error.result.price)
+        error.result = finish(error.result) if usable else None
+        raise
+
+
+def method_named(method: str) -> str:
+    """The key of `METHODS` that `method` spells, in any letter case."""
+    name = plain_key(method).replace("_", "-")
+    if name not in METHODS:
+        raise InputError(
+            f"method = {short_repr(method)}: it must be one of {', '.join(METHODS)}"
+            + suggestion(name, METHODS)
+        )
+    return name
+
+
+def _module(method: str) -> ModuleType:
+    return importlib.import_module(f"jdcev_fem.{METHODS[method]}")
+
+
+def settings_of(method: str, given: Mapping[str, Any]) -> Any:
+    """The method's checked settings."""
+    settings = _module(method).Settings
+    for key, value in given.items():
+        if key not in settings.model_fields:
+            owners = [name for name in METHODS if key in _module(name).Settings.model_fields]
+            raise InputError(
+                f"{key} = {short_repr(value)}: the {method} method has no such setting; "
+                f"it needs the {' or '.join(owners)} method"
+            )
+    return settings.parse(given)

@@ -1,0 +1,1 @@
+"""Methods with no finite elements: closed forms, Monte Carlo and an asymptotic expansion."""

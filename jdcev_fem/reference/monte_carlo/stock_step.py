@@ -1,0 +1,84 @@
+"""The exact transition of the stock, apart from its growth at r + b.
+
+With p = −β, S^(2p) is a squared Bessel process, killed at the rate cσ² and at zero. Over a time in
+which the variance σ²·dt of today's level adds up to `clock`, its law is exactly this: shrink it by
+the factor 1 − p·clock·G, where G is a gamma variable of mean 1 and shape 1/(2p); survive with that
+factor to the power c/p, or not at all if it is negative; then take a non-central χ² step with
+2c/p + 2 degrees of freedom. Expanding both laws as Poisson mixtures shows that they are equal.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.model.stock import Stock
+from jdcev_fem.reference.closed_form import LOGNORMAL
+
+
+class Move(NamedTuple):
+    """What a step does to each path. `shock` is the Brownian increment, scaled to variance 1.
+
+    A stock that reaches zero has an infinite `log_return`: with no volatility left, it passes
+    Gaussian shocks to the rate from then on.
+    """
+
+    log_return: Array
+    survival: Array
+    shock: Array
+
+
+def stock_step(
+    stock: Stock, clock: Array, tilt: Array, pieces: float, random: np.random.Generator
+) -> Move:
+    """One step, under the law times exp(−tilt · shock).
+
+    The shock is the only approximate part, and is poor close to zero. Paths there cut the step
+    into at most `pieces`.
+    """
+    p = -stock.beta
+    if p <= LOGNORMAL:
+        shock = random.standard_normal(clock.size) - tilt
+        log_return = (stock.c - 0.5) * clock + np.sqrt(clock) * shock
+        return Move(log_return, np.exp(-stock.c * clock), shock)
+    if pieces <= 1:
+        return _transition(p, stock.c, clock, tilt, random)
+
+    # The variance that the gamma draws may add to the normal one's within a piece.
+    allowed = min(0.2, 5 / pieces)
+    whole = Move(np.zeros(clock.size), np.ones(clock.size), np.zeros(clock.size))
+    active, left = np.arange(clock.size), np.ones(clock.size)
+    while active.size:
+        wanted = np.clip(p * (stock.c + (1 + p) / 2) * clock / allowed, 1, pieces)
+        share = np.minimum(left, 1 / wanted)
+        piece = _transition(p, stock.c, share * clock, np.sqrt(share) * tilt[active], random)
+        whole.log_return[active] += piece.log_return
+        whole.survival[active] *= piece.survival
+        whole.shock[active] += np.sqrt(share) * piece.shock
+        going = share < left
+        active, left = active[going], (left - share)[going]
+        clock = clock[going] * np.exp(-2 * p * piece.log_return[going])
+    return whole
+
+
+def _transition(p: float, c: float, clock: Array, tilt: Array, random: np.random.Generator) -> Move:
+    # The shock takes its share of all three draws, which makes the correlation with the rate
+    # second-order accurate. The normal draw alone would make it first-order.
+    down_shape, up_shape, reach = 1 / (2 * p), c / p + 0.5, p * np.sqrt(clock)
+    scale = 1 / np.sqrt(1 + (down_shape + up_shape) * reach**2)
+    skew = tilt * scale * reach
+    normal = random.standard_normal(clock.size) - tilt * scale
+    down = random.standard_gamma(down_shape, clock.size) / (1 - skew)
+    up = random.standard_gamma(up_shape, clock.size) / (1 + skew)
+
+    shrink = 2 * reach**2 * down
+    absorbed = shrink >= 1
+    shrink[absorbed] = 0
+    move = reach * normal
+    change = move * (2 * np.sqrt(1 - shrink) + move) + 2 * reach**2 * up - shrink
+    log_return = np.log1p(np.maximum(change, 1e-15 - 1)) / (2 * p)
+    log_return[absorbed] = np.inf
+    survival = np.exp(c / p * np.log1p(-shrink)) * ~absorbed
+    return Move(
+        log_return, survival, scale * (normal + reach * (up - up_shape - down + down_shape))
+    )

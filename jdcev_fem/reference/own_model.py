@@ -1,0 +1,13 @@
+"""The refusal of methods that are derived for the built-in model alone."""
+
+from jdcev_fem._support.errors import InputError
+from jdcev_fem.model.term import Extension
+
+
+def refuse_extension(extension: Extension, method: str) -> None:
+    """Raise an `InputError` if the user has added a term or replaced a part of the model."""
+    if extension:
+        given = "added terms" if extension.terms else "a replaced part of the model"
+        raise InputError(
+            f"the {method} method cannot honour {given}: use the adaptive or the paper method"
+        )

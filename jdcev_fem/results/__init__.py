@@ -1,0 +1,1 @@
+"""What the methods and studies return, as frozen data."""

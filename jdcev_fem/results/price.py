@@ -1,0 +1,110 @@
+"""What the methods return. Money is in the units of the bond's face unless stated."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.results.solution import Solution
+
+_NOT_JSON = {"json": False}
+
+
+class _Record:
+    def to_dict(self) -> dict[str, Any]:
+        """The fields that are set, as plain Python values under their JSON keys."""
+        return {
+            entry.name.rstrip("_"): _plain(value)
+            for entry in fields(self)  # type: ignore[arg-type]
+            if entry.metadata.get("json", True) and (value := getattr(self, entry.name)) is not None
+        }
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, _Record):
+        return value.to_dict()
+    return (
+        np.asarray(value).tolist() if isinstance(value, np.ndarray | np.generic | tuple) else value
+    )
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Today's price on a grid: `values[i, j]` is the price at `S[i]` and `r[j]`."""
+
+    S: Array
+    r: Array
+    values: Array
+
+
+@dataclass(frozen=True)
+class ExerciseRegions:
+    """Who exercises at time `t` on a grid: `action[i, j]` indexes `ACTIONS` at `S[i]`, `r[j]`."""
+
+    ACTIONS = ("hold", "call", "put", "convert")
+
+    t: float
+    S: Array
+    r: Array
+    action: np.ndarray
+
+
+@dataclass(frozen=True)
+class Legs(_Record):
+    """The parts of a straight bond's dirty price. `sources` is the value of user source terms."""
+
+    coupons: float
+    principal: float
+    recovery: float
+    sources: float | None = None
+
+
+@dataclass(frozen=True)
+class Result(_Record):
+    """A dirty price and what its method knows about it. Fields of other methods are `None`."""
+
+    price: float
+    method: str
+    error_estimate: float | None = None
+    confidence_interval: tuple[float, float] | None = None
+    clean_price: float | None = None
+    accrued: float | None = None
+    yield_: float | None = None
+    spread_bp: float | None = None
+    legs: Legs | None = None
+    straight_price: float | None = None
+    rights_value: float | None = None
+    dV_dS: float | None = None
+    dV_dr: float | None = None
+    d2V_dS2: float | None = None
+    d2V_dSdr: float | None = None
+    d2V_dr2: float | None = None
+    duration: float | None = None
+    other_errors: dict[str, float] | None = None
+    maturities: Array | None = None
+    u1: Array | None = None
+    u2: Array | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    seconds: float = 0.0
+    versions: dict[str, str] = field(default_factory=dict)
+    surface: Surface | None = field(default=None, repr=False, metadata=_NOT_JSON)
+    solution: Solution | None = field(default=None, repr=False, metadata=_NOT_JSON)
+    regions: tuple[ExerciseRegions, ...] = field(default=(), repr=False, metadata=_NOT_JSON)
+
+
+@dataclass(frozen=True)
+class Curve(_Record):
+    """The issuer's term structure, per unit of face. `error_estimate` bounds every probability
+    and discount factor in it."""
+
+    maturities: Array
+    discount: Array
+    u1: Array
+    u2: Array
+    survival: Array
+    credit_spread_bp: Array
+    cds_spread_bp: Array
+    error_estimate: float
+    seconds: float = 0.0
+    versions: dict[str, str] = field(default_factory=dict)

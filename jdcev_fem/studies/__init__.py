@@ -1,0 +1,1 @@
+"""Studies of the methods: convergence, verification and the paper's tables."""

@@ -1,0 +1,46 @@
+"""Digests of the inputs of a run that are not plain data: meshes and the code."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+
+from jdcev_fem._support.stack import require_dolfinx
+from jdcev_fem._support.versions import versions
+from jdcev_fem.model.symbolic.fingerprint import digest
+
+_SOLVING_LAYERS = (
+    "_support/fem",
+    "model",
+    "contracts",
+    "reference",
+    "lagrange_galerkin",
+    "adaptive",
+    "pricing",
+)
+_SOLVING_LIBRARIES = ("jdcev_fem", "numpy", "dolfinx", "petsc4py", "ufl", "basix")
+
+
+def of_arrays(*arrays: np.ndarray) -> str:
+    """A digest of the arrays' values."""
+    return digest(*(np.ascontiguousarray(array, dtype=float).tobytes() for array in arrays))
+
+
+@functools.cache
+def of_code() -> dict[str, str]:
+    """The versions that decide a price, and the source itself: researchers edit it."""
+    require_dolfinx()
+    import petsc4py  # noqa: F401
+
+    package = Path(__file__).parents[1]
+    sources = sorted(
+        path
+        for layer in _SOLVING_LAYERS
+        for path in (package / layer).rglob("*")
+        if path.suffix in (".py", ".c")
+    )
+    found = versions()
+    return {
+        **{name: found.get(name, "") for name in _SOLVING_LIBRARIES},
+        "source": digest(*(path.read_bytes() for path in sources)),
+    }

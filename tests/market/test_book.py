@@ -1,0 +1,106 @@
+"""A book gives the prices of its bonds taken one by one, and survives its bad rows."""
+
+from datetime import date
+
+import pytest
+import reference
+
+import jdcev_fem as jd
+from jdcev_fem.adaptive import term_structure
+
+BONDS = [
+    {},
+    {"maturity": date(2026, 3, 11)},
+    {"maturity": date(2033, 8, 31), "end_of_month": True, "day_count": "ACT/ACT", "face": 1000},
+    {"maturity": date(2031, 5, 31), "calendar": "TARGET", "frequency": 12, "recovery": 0.1},
+    {"maturity": date(2030, 1, 1), "coupon_rate": 0},
+    {"step": [{"start": date(2028, 5, 15), "coupon_rate": 0.08}]},
+]
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The horizon of each term-structure solve. One past 20 years misses its tolerance."""
+    horizons, solve = [], term_structure.term_structure
+
+    def counted(case, horizon, *arguments):
+        horizons.append(horizon)
+        if horizon > 20:
+            raise jd.ToleranceError("out of reach")
+        return solve(case, horizon, *arguments)
+
+    monkeypatch.setattr(term_structure, "term_structure", counted)
+    return horizons
+
+
+@pytest.mark.filterwarnings("ignore:.*is blank")
+def test_each_row_is_its_own_price_from_one_solve(solves):
+    case = reference.dated_case()
+    book = jd.book(case, [{"id": n, **keys} for n, keys in enumerate(BONDS)], tol=1e-5)
+    assert (len(solves), book.errors) == (1, ())
+    assert book.rows[0].price == pytest.approx(reference.DATED["price"], abs=1e-5)
+    for row, keys in zip(book.rows, BONDS, strict=True):
+        own = case.replace({f"bond.{key}": value for key, value in keys.items()})
+        alone, tol = jd.price(own, tol=1e-6), 1e-5 * own.bond.face / 100
+        assert row.error_estimate <= tol
+        assert abs(row.price - alone.price) <= row.error_estimate + alone.error_estimate
+        assert row.accrued == alone.accrued
+        assert (row.yield_, row.spread_bp / 1e4) == pytest.approx(
+            (alone.yield_, alone.spread_bp / 1e4), abs=1e-6
+        )
+        legs = (alone.legs.coupons, alone.legs.principal, alone.legs.recovery)
+        assert (row.coupon_leg, row.principal_leg, row.recovery_leg) == pytest.approx(legs, abs=tol)
+
+
+def test_years_and_dates_mix_in_one_book():
+    rows = [{"id": "years", "maturity": "5Y", "frequency": "annual"}]
+    (row,) = jd.book(reference.dated_case(), rows).rows
+    assert row.price == pytest.approx(reference.PRICES["jpm"], abs=1e-4)
+    rows = [{"id": "dates", "maturity": "15 May 2031", "frequency": 2, "day_count": "30/360"}]
+    (row,) = jd.book(jd.load_case("jpm"), rows, valuation_date=date(2026, 3, 10)).rows
+    assert row.clean_price == pytest.approx(reference.DATED["clean_price"], abs=1e-4)
+
+
+def test_user_terms_reach_every_row():
+    def fee_and_spread(t, S, r):
+        return jd.Term(reaction=0.01, source=-0.002)
+
+    case = reference.case("ubs")
+    (row,) = jd.book(case, [{"id": "A"}], terms=[fee_and_spread]).rows
+    alone = jd.price(case, terms=[fee_and_spread])
+    assert row.price == pytest.approx(alone.price, abs=2e-4)
+    assert row.source_leg == pytest.approx(alone.legs.sources, abs=2e-4)
+
+
+def test_rights_come_from_columns_or_the_case():
+    call = [{"at": 2, "price": 101}, {"at": 3, "price": 100, "notice": 0.25}]
+    plain = reference.varied().replace({"stock": None})
+    called = plain.replace({"bond.call": call})
+    expected = jd.price(called)
+    rows = [{"id": "A", "call": "2Y at 101; 3 @ 100 notice 3M"}, {"id": "B", "put": "7 at 100"}]
+    book = jd.book(plain, rows)
+    assert (book.rows[0].price, book.rows[0].rights_value) == (
+        expected.price,
+        expected.rights_value,
+    )
+    assert [(error.row, error.column, error.status) for error in book.errors] == [(3, "put", 2)]
+    inherited, cleared = jd.book(called, [{"id": "A"}, {"id": "B", "call": "none"}]).rows
+    assert inherited.price == expected.price < cleared.price - 0.1
+    assert cleared.price == pytest.approx(expected.straight_price, abs=5e-3)
+
+
+def test_a_long_bond_that_cannot_be_priced_fails_alone(solves):
+    case = jd.load_case("jpm")
+    book = jd.book(case, [{"id": "long", "maturity": 30}, {"id": "short", "maturity": 5}])
+    assert [(error.id, error.status) for error in book.errors] == [("long", 1)]
+    assert book.rows[0].price == pytest.approx(reference.PRICES["jpm"], abs=1e-4)
+    book = jd.book(reference.varied("jpm", b1=-0.0002), [{"id": "long", "maturity": 10}])
+    assert (book.errors[0].column, solves) == ("maturity", [30, 5])
+    assert "makes b(t) negative" in book.errors[0].message
+
+
+def test_a_blank_coupon_is_the_cases_with_a_warning():
+    rows = [{"id": "A", "coupon_rate": None}, {"id": "B", "coupon_rate": "1.25%"}]
+    with pytest.warns(UserWarning, match="coupon_rate is blank in row 2"):
+        first, second = jd.book(jd.load_case("ubs"), rows).rows
+    assert first.price == second.price

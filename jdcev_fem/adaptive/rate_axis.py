@@ -43,7 +43,7 @@ class RateAxis:
         edges = self._graded(low, high, scale, tail - MARGIN) if scale else np.array([low, high])
         return widened(edges, self._ends(tail - MARGIN), self._floor) if wide else edges
 
-    def short_repr(self, level: float | None = None) -> tuple[float, float]:
+    def shown(self, level: float | None = None) -> tuple[float, float]:
         """Where the logarithm of the chance exceeds `level`; by default, the smallest mesh."""
         low, high = self._ends(level) if level else self._series_ends(4)
         width = self._fixed.rate_width or np.inf

@@ -60,7 +60,7 @@ class StockAxis:
         edges = self._graded(low, high, scale, tail - MARGIN)
         return widened(edges, (lower, higher)) if wide else edges, dies
 
-    def short_repr(self, level: float) -> tuple[float, float]:
+    def shown(self, level: float) -> tuple[float, float]:
         """Where the logarithm of the chance exceeds `level`, but not absurdly far out."""
         low, high = np.clip(self._ends(level, of_chance=True), 0.8 * level, -0.8 * level)
         return max(low, self._limits[0] or low), min(high, self._limits[1] or high)

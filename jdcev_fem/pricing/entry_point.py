@@ -53,8 +53,8 @@ def _checked(comm: Any) -> Comm:
     # MPI.COMM_NULL, which Split gives to a rank that it leaves out, is false.
     if not (hasattr(comm, "Is_inter") and comm and not comm.Is_inter()):
         raise InputError(
-            f"comm = {short_repr(comm)}: it must be an mpi4py communicator that this rank belongs to, "
-            "such as MPI.COMM_SELF"
+            f"comm = {short_repr(comm)}: it must be an mpi4py communicator that this rank belongs "
+            "to, such as MPI.COMM_SELF"
         )
     return comm
 

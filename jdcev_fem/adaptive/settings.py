@@ -9,6 +9,10 @@ from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.model.term import Extension
 
+STRAIGHT_TOLERANCE = 1e-4
+RIGHTS_TOLERANCE = 5e-3
+"""The default errors per 100 of face, for a straight bond and for one with exercise rights."""
+
 
 class Resolution(Validated):
     """Choices that the user takes out of the method's hands, as for a convergence study."""

@@ -9,7 +9,7 @@ from jdcev_fem.adaptive.coefficients import Coefficients
 from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.readout import SENSITIVITIES, Points, Reading
 from jdcev_fem.adaptive.refine import ROUNDING, Refined
-from jdcev_fem.adaptive.settings import Settings
+from jdcev_fem.adaptive.settings import RIGHTS_TOLERANCE, STRAIGHT_TOLERANCE, Settings
 from jdcev_fem.adaptive.straight import solve_straight
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.exercise import Rights
@@ -24,7 +24,7 @@ def value(
     case: Case, schedule: Schedule, rights: Rights, settings: Settings, extension: Extension
 ) -> Result:
     """Price on this rank. A tolerance that is not met raises `ToleranceError`."""
-    tol = settings.tol or (5e-3 if case.bond.has_rights else 1e-4)
+    tol = settings.tol or (RIGHTS_TOLERANCE if case.bond.has_rights else STRAIGHT_TOLERANCE)
     coefficients = Coefficients(case, extension, follow_rate=settings.resolution.follow_rate)
     reach = DomainEstimate(coefficients, schedule.maturity)
     # Under a bond with rights, the straight one takes a twentieth of the tolerance.

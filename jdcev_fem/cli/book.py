@@ -8,6 +8,7 @@ import jdcev_fem as jd
 from jdcev_fem._support.progress import announce
 from jdcev_fem.cli.options import CaseArgument, JsonOption, SetOption, read_case
 from jdcev_fem.cli.output import show, show_json, supported, table
+from jdcev_fem.cli.price_report import HUGE_PERCENT
 from jdcev_fem.cli.table_options import DateOrderOption, ValuationDateOption, read_date
 from jdcev_fem.market.books.pricing import BookRow
 
@@ -72,7 +73,11 @@ def _line(row: BookRow) -> list[str]:
             "" if value is None else supported(value, shown_error)
             for value in (row.price, row.clean_price, row.accrued)
         ),
-        "" if row.yield_ is None else f"{row.yield_:z.3%}",
+        "" if row.yield_ is None else _percent(row.yield_),
         "" if row.spread_bp is None else f"{row.spread_bp:z.1f}",
         f"{error:.0e}",
     ]
+
+
+def _percent(rate: float) -> str:
+    return f"{rate:z.3%}" if 100 * rate < HUGE_PERCENT else f"{100 * rate:.1e}%"

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
+from jdcev_fem.adaptive.settings import STRAIGHT_TOLERANCE
 from jdcev_fem.cli.options import (
     CaseArgument,
     JsonOption,
@@ -30,7 +31,7 @@ def command(
     ] = None,
     tol: Annotated[
         float, Option(metavar="X", help="The error allowed, per 100 of face (1e-4).")
-    ] = 1e-4,
+    ] = STRAIGHT_TOLERANCE,
     changes: SetOption = None,
     as_json: JsonOption = False,
     plot: Annotated[

@@ -18,7 +18,7 @@ Row = tuple[str, str, str]
 # Per unit of face, for a method with no error estimate: the six decimals of the paper's tables.
 _NOMINAL_ERROR = 1e-8
 _MOST_COUPON_ROWS = 12
-_HUGE_PERCENT = 1e6  # From here on, a yield is written with a power of ten.
+HUGE_PERCENT = 1e6  # From here on, a yield is written with a power of ten.
 _SENSITIVITIES = {
     "dV/dS": "dV_dS",
     "dV/dr": "dV_dr",
@@ -76,7 +76,7 @@ def _quotes(case: Case, result: Result, schedule: Schedule, error: float) -> Ite
     if result.yield_ is not None:
         percent = 100 * result.yield_
         doubt = (100 + percent / case.bond.frequency) * shift(schedule.yield_times)
-        if percent < _HUGE_PERCENT:
+        if percent < HUGE_PERCENT:
             yield "Yield", supported(percent, doubt), "%"
         else:
             power = math.floor(math.log10(percent))

@@ -71,6 +71,12 @@ def _changed(table: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
     return {**table, key: value}
 
 
+def require_case(case: Any) -> None:
+    """Refuse an argument that is not a `Case`."""
+    if not isinstance(case, Case):
+        raise InputError(f"case = {short_repr(case)}: it must be a Case, such as load_case returns")
+
+
 def knots_of(case: Case) -> tuple[float, ...]:
     """The times at which a coefficient of the model is not smooth, in order."""
     return tuple(sorted({*case.rate.knots, *(case.stock.knots if case.stock else ())}))

@@ -15,8 +15,9 @@ from jdcev_fem._support.ranks import Comm, default_comm, on_root
 from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem._support.validation import Validated
 from jdcev_fem._support.versions import versions
+from jdcev_fem.adaptive.settings import STRAIGHT_TOLERANCE
 from jdcev_fem.contracts.bond import MAX_YEARS
-from jdcev_fem.contracts.case import Case, check_horizon
+from jdcev_fem.contracts.case import Case, check_horizon, require_case
 from jdcev_fem.model.term import Extension, Model, TermFunction
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.results.price import Curve
@@ -39,7 +40,7 @@ def curve(
     case: Case,
     maturities: Sequence[float] | Array | None = None,
     *,
-    tol: float = 1e-4,
+    tol: float = STRAIGHT_TOLERANCE,
     terms: Sequence[TermFunction] = (),
     model: Model | None = None,
     petsc_options: Mapping[str, Any] | None = None,
@@ -51,8 +52,7 @@ def curve(
     `tol` / 100, and so are spreads of up to 10% a year, as decimals; wider ones in proportion.
     """
     started = time.perf_counter()
-    if not isinstance(case, Case):
-        raise InputError(f"case = {short_repr(case)}: it must be a Case, such as load_case returns")
+    require_case(case)
     settings = _Settings.parse({"tol": tol, "petsc_options": petsc_options or {}})
     extension = Extension.of(terms, model)
     times = _checked(maturities, case.bond.horizon)

@@ -14,7 +14,7 @@ from jdcev_fem._support.errors import ComputationError, InputError, ToleranceErr
 from jdcev_fem._support.ranks import Comm
 from jdcev_fem._support.validation import plain_key
 from jdcev_fem._support.versions import versions
-from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.case import Case, require_case
 from jdcev_fem.model.term import Extension, Model, TermFunction
 from jdcev_fem.pricing.analytics import with_analytics
 from jdcev_fem.pricing.entry_point import entry_point
@@ -80,8 +80,7 @@ def price(
         "trapezoid": trapezoid,
     }
     given = {name: value for name, value in settings.items() if value is not None}
-    if not isinstance(case, Case):
-        raise InputError(f"case = {short_repr(case)}: it must be a Case, such as load_case returns")
+    require_case(case)
     name = method_named(method)
     if case.bond.has_rights and name != "adaptive":
         raise InputError(

@@ -8,13 +8,11 @@ import numpy as np
 from pydantic import field_validator
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem._support.error_messages import short_repr
-from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.progress import track
 from jdcev_fem._support.ranks import Comm, default_comm, on_root
 from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem._support.validation import Validated
-from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.case import Case, require_case
 from jdcev_fem.model.term import Extension, Model, TermFunction
 from jdcev_fem.pricing.entry_point import entry_point
 
@@ -87,8 +85,7 @@ def verify(
     Each mesh takes 16 times the most `steps`, and each number of steps takes a mesh three times
     the finest, so that the other error stays out of the way. Steps span the whole horizon.
     """
-    if not isinstance(case, Case):
-        raise InputError(f"case = {short_repr(case)}: it must be a Case, such as load_case returns")
+    require_case(case)
     extension = Extension.of(terms, model)
     sizes = _Sizes.parse({"meshes": meshes, "steps": steps})
     runs = [(mesh, 16 * sizes.steps[-1]) for mesh in sizes.meshes]

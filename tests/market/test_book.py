@@ -104,3 +104,11 @@ def test_a_blank_coupon_is_the_cases_with_a_warning():
     with pytest.warns(UserWarning, match="coupon_rate is blank in row 2"):
         first, second = jd.book(jd.load_case("ubs"), rows).rows
     assert first.price == second.price
+
+
+def test_a_huge_yield_is_written_with_a_power_of_ten(jdcev, tmp_path):
+    # 100·exp(−80 × 0.01) for 100 in 0.01 years is a yield of exp(80) − 1 a year.
+    (tmp_path / "bonds.csv").write_text("id,maturity,coupon_rate,recovery\nA,0.01,0,0\n")
+    changes = ["stock.b2=80", "stock.b1=0", "stock.c=0", "rate.r0=0", "rate.kappa=0"]
+    outcome = jdcev("book", "jpm", tmp_path / "bonds.csv", *(f"--set={x}" for x in changes))
+    assert outcome.out.splitlines()[-1].split()[4] == "5.5e+36%"

@@ -27,16 +27,10 @@ def test_the_command_gives_the_reference_cds_spreads_and_a_plot(jdcev, tmp_path)
     assert "45.68" in jdcev("curve", "jpm").out
 
 
-@pytest.mark.parametrize(
-    ("c", "survival"),
-    [
-        (1, [0.98523447, 0.94361158, 0.89376878, 0.77667467, 0.65219128]),
-        (0.5, [0.99008651, 0.96133454, 0.92502339, 0.82862234, 0.71001481]),
-    ],
-)
+@pytest.mark.parametrize(("c", "survival"), reference.CARR_LINETSKY_SURVIVAL.items())
 def test_survival_is_that_of_carr_and_linetsky(c, survival):
-    case = reference.varied(s0=50, a2=10, beta=-1, b2=0.02, c=c, r0=0.05, theta=0.05, delta=0)
-    assert jd.curve(case, [0.25, 1, 2, 5, 10]).survival == pytest.approx(survival, abs=1e-6)
+    curve = jd.curve(reference.carr_linetsky_example(c), reference.CARR_LINETSKY_YEARS)
+    assert curve.survival == pytest.approx(survival, abs=1e-6)
 
 
 def test_survival_is_not_a_ratio_of_prices_when_the_factors_are_correlated():

@@ -37,16 +37,9 @@ def test_vasicek_equals_the_textbook_formula_in_high_precision(kappa):
     assert rate.discount(10.0) == pytest.approx(expected, rel=1e-14)
 
 
-@pytest.mark.parametrize(
-    ("c", "expected"),
-    [
-        (1, [0.98523447, 0.94361158, 0.89376878, 0.77667467, 0.65219128]),
-        (0.5, [0.99008651, 0.96133454, 0.92502339, 0.82862234, 0.71001481]),
-    ],
-)
+@pytest.mark.parametrize(("c", "expected"), reference.CARR_LINETSKY_SURVIVAL.items())
 def test_survival_in_the_example_of_carr_and_linetsky(c, expected):
-    case = reference.varied(s0=50, a2=10, beta=-1, b2=0.02, c=c, r0=0.05, theta=0.05, delta=0)
-    t = np.array([0.25, 1, 2, 5, 10])
+    case, t = reference.carr_linetsky_example(c), np.array(reference.CARR_LINETSKY_YEARS)
     assert closed_form.u1(case, t) * np.exp(0.05 * t) == pytest.approx(expected, abs=6e-9)
 
 

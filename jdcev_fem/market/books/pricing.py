@@ -11,6 +11,7 @@ from jdcev_fem._support.errors import InputError, JdcevError, ToleranceError, ex
 from jdcev_fem._support.progress import track
 from jdcev_fem._support.ranks import Comm, comm_self, on_each
 from jdcev_fem._support.stack import require_dolfinx
+from jdcev_fem.adaptive.settings import STRAIGHT_TOLERANCE
 from jdcev_fem.contracts.bond import Bond
 from jdcev_fem.contracts.case import Case, check_horizon
 from jdcev_fem.contracts.cautions import BookCautions, Caution, warn
@@ -22,8 +23,6 @@ from jdcev_fem.pricing.price import price
 
 if TYPE_CHECKING:
     from jdcev_fem.adaptive.term_structure import TermStructure
-
-DEFAULT_TOLERANCE = 1e-4
 
 _BATCH = 128
 """Bonds whose payments are looked up in the term structure together."""
@@ -184,7 +183,7 @@ def _straight(
         weight = max(weight for _, weight in demands) + bool(extension.terms)
         try:
             curve = term_structure(
-                case, horizon, (tol or DEFAULT_TOLERANCE) / 100 / weight, extension
+                case, horizon, (tol or STRAIGHT_TOLERANCE) / 100 / weight, extension
             )
         except ToleranceError as error:
             demands = [demand for demand in demands if demand[0] <= horizon / 2]

@@ -19,6 +19,19 @@ PERIODS = {"years": 1, "months": 12, "weeks": DAYS_A_YEAR / 7, "days": DAYS_A_YE
 
 DATE_ORDERS = ("dmy", "mdy")
 
+COMPOUNDING_WORDS = {
+    "continuous": "continuous(?:ly)?|cont|cc",
+    "semiannual": "semi ?annual(?:ly)?|bond equivalent|bey",
+    "annual": "annual(?:ly)?|yearly",
+    "quarterly": "quarterly",
+    "monthly": "monthly",
+    "simple": "simple",
+}
+"""How each compounding is spelt. `semi annual` must be tried before `annual`."""
+
+_MISSING = re.compile(r"[-.—]*|#?n[/.]? ?[ad]\.?(?: n/a)?|nan|nat|<na>|null|none|#(?:value|ref)!")
+_IN_BRACKETS = re.compile(r"\( ?(\d[^()]*|\.\d[^()]*)\)( ?(?:%|bps?))?")
+
 _LONGEST = 80
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2011\u2019", "---'", "\u200b\u200e\u200f\ufeff")
 _NUMBER = re.compile(r"([-+]?) ?([\d.,' ]*\d\.?)(?:e([-+]?\d{1,3}))? ?(%|bps?)?")
@@ -46,6 +59,18 @@ def tidy(cell: Any) -> str:
     return " ".join(text.lower().split())
 
 
+def is_missing(cell: Any) -> bool:
+    """Whether a cell is blank, or has a publisher's mark for no value: N/A, ND, a point, a dash."""
+    return cell is None or bool(_MISSING.fullmatch(tidy(cell)))
+
+
+def _number_in(text: str) -> re.Match[str] | None:
+    """The sign, digits, exponent and unit of a number. One in brackets is negative."""
+    if found := _IN_BRACKETS.fullmatch(text):
+        text = f"-{found[1].strip()}{found[2] or ''}"
+    return _NUMBER.fullmatch(text)
+
+
 @dataclass(frozen=True)
 class Spelling:
     """A table's decimal mark and order of day and month: each a set of what its cells show.
@@ -68,7 +93,7 @@ class Spelling:
                 first, second = int(found[1]), int(found[3])
                 if min(first, second) <= 12 < max(first, second) <= 31:
                     orders.add("dmy" if first > 12 else "mdy")
-            elif (found := _NUMBER.fullmatch(text)) and (mark := _evident_mark(found[2].strip())):
+            elif (found := _number_in(text)) and (mark := _evident_mark(found[2].strip())):
                 marks.add(mark)
         return cls(frozenset(marks), frozenset([date_order] if date_order else orders), delimiter)
 
@@ -77,7 +102,7 @@ class Spelling:
         unit = None
         if isinstance(cell, Real) and not isinstance(cell, bool):
             value = float(cell)
-        elif len(text := tidy(cell)) <= _LONGEST and (found := _NUMBER.fullmatch(text)):
+        elif len(text := tidy(cell)) <= _LONGEST and (found := _number_in(text)):
             value = float(f"{found[1]}{self._digits(found[2].strip())}e{found[3] or 0}")
             unit = found[4] and found[4].removesuffix("s")
         else:

@@ -1,83 +1,29 @@
-"""The one reader of tables: books, zero curves and CDS quotes, from CSV, xlsx or Python."""
+"""The one reader of tables: books, curves and quotes, from CSV, xlsx or Python."""
 
-import csv
-import io
-import os
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from difflib import get_close_matches
-from functools import cached_property
-from itertools import chain, islice
-from pathlib import Path
+from itertools import chain
 from typing import Any, NamedTuple
 
 from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
-from jdcev_fem._support.files import decode, read_bytes
-from jdcev_fem.formats.cells import DATE_ORDERS, Spelling, tidy
-from jdcev_fem.formats.workbook import sheets
+from jdcev_fem.formats.cells import DATE_ORDERS, Spelling, is_missing, tidy
+from jdcev_fem.formats.headers import Column as Column
+from jdcev_fem.formats.headers import Heading, unit_named, words
+from jdcev_fem.formats.headers import Layout as Layout
+from jdcev_fem.formats.table_source import Lines, open_lines
+from jdcev_fem.formats.table_source import Source as Source
 
-MAX_BYTES = 100_000_000
-MAX_ROWS = 500_000
-MAX_COLUMNS = 500
-HEADER_WITHIN = 100
-"""The header must be among this many first rows."""
-
-Source = str | Path | Iterable[Mapping[str, Any]]
-"""A CSV or xlsx file, or a row of column names and values for each record."""
-
-_DELIMITERS = ",;\t| "
-_UNIT_WORDS = {
-    "%": "%|pct|percent|percentage|per cent",
-    "bp": "bps?|basis points?",
-    "decimal": "decimals?|fraction",
-    "years": "y|yrs?|years?",
-    "months": "months?",
-    "weeks": "weeks?",
-    "days": "days?",
-}
-
-
-class Column(NamedTuple):
-    """A column that a table may have: other names for it, and the units that its header may add."""
-
-    aliases: Sequence[str] = ()
-    units: Sequence[str] = ()
-    text: bool = False
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The columns of one kind of table. It needs exactly one of each group in `required`."""
-
-    columns: Mapping[str, Column]
-    required: Sequence[Sequence[str]]
-    max_rows: int = MAX_ROWS
-
-    def match(self, header: Any) -> tuple[str, str | None] | None:
-        """The key and the unit that a header names, as in `Coupon rate (%)`."""
-        text = " ".join(re.findall(r"%|[^\W_]+", tidy(header)[:100]))
-        readings: list[tuple[str, str | None]] = [(text, None)]
-        for unit, words in _UNIT_WORDS.items():
-            if found := re.fullmatch(
-                rf"(.*?)(?: in)? ?\b(?:{words})|(.*?)(?: in)? (?:{words})", text
-            ):
-                readings.append((found[1] or found[2] or text, unit))
-        for name, stated in readings:
-            key = self._keys.get(name.replace(" ", ""))
-            if key and stated in (None, *self.columns[key].units):
-                return key, stated
-        return None
-
-    @cached_property
-    def _keys(self) -> dict[str, str]:
-        return {
-            re.sub("[ _]", "", name): key
-            for key, column in self.columns.items()
-            for name in (key, *column.aliases)
-        }
+_DATE_PATTERN = re.compile(r"(?:dd|mm)\W?yy|yy\W?mm")
+_NO_SCALE = re.compile(
+    r"text|string|name|id|label|dates?|tenor|number|count|flag|money|currency|ccy|shares|"
+    r"usd|eur|gbp|jpy|chf|cad|aud|(?:times |coupons )?(?:per|a) year|p ?a|per 100|"
+    r"(?:yyyy|yy|mmm?|dd| )+|"
+)
+"""What a row of units may say of a column without changing how its cells are read."""
 
 
 class Row(NamedTuple):
@@ -90,31 +36,51 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """A table's rows, the unit in each column's header, and how its cells are spelt."""
+    """A table's rows, each column's stated unit and compounding, and how its cells are spelt."""
 
     name: str
     units: dict[str, str | None]
     rows: list[Row]
     spelling: Spelling
+    compounding: dict[str, str | None] = field(default_factory=dict)
 
 
 def read_table(source: Source, layout: Layout, name: str, date_order: str | None = None) -> Table:
     """Read a table. `name` is what messages call it if it is not a file."""
+    with open_lines(source, name, layout.score) as lines:
+        return table_of(lines, layout, date_order)
+
+
+def table_of(lines: Lines, layout: Layout, date_order: str | None) -> Table:
+    """Sort the cells of `lines` under the layout's keys."""
     if date_order not in (None, *DATE_ORDERS):
         raise InputError(f"date_order = {short_repr(date_order)}: it must be dmy or mdy")
-    if not isinstance(source, str | os.PathLike):
-        return _table(name, _record_rows(source, name, layout), 0, layout, "", date_order)
-    name, data = str(source), read_bytes(source, MAX_BYTES)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name} is an old or encrypted workbook: save it as plain xlsx or as CSV")
-    if data.startswith(b"PK\x03\x04"):
-        with sheets(data, name, MAX_ROWS + HEADER_WITHIN, MAX_COLUMNS + 1) as found:
-            start, rows = _sheet_rows(found, name, layout)
-            return _table(name, rows, start, layout, "", date_order)
-    text = decode(data, name)
-    start, delimiter, rows = _text_rows(text, name, layout)
-    table = _table(name, rows, start, layout, delimiter, date_order)
-    if not text.isascii() and b"\0" not in data and "\ufffd" in data.decode(errors="replace"):
+    name, width = lines.name, len(lines.header)
+    headings = _columns(name, lines.header, layout)
+    if (first := next(lines.body, None)) and _is_row_of_units(first[1], headings, layout):
+        headings = _with_units(f"{name}, row {first[0]}", first[1], headings, layout)
+        date_order, first = date_order or _stated_date_order(first[1]), next(lines.body, None)
+    if not first:
+        raise InputError(f"{name} has a header but no rows")
+    places = [(heading.key, at) for at, heading in headings.items()]
+    rows = [
+        Row(
+            number,
+            {key: line[at] for key, at in places if at < len(line) and line[at] is not None},
+            _shape_fault(line, width, lines.delimiter),
+        )
+        for number, line in chain([first], lines.body)
+    ]
+    typed = [key for key, _ in places if not layout.columns[key].text]
+    evidence = (row.cells.get(key) for row in rows if not row.fault for key in typed)
+    table = Table(
+        name,
+        {heading.key: heading.unit for heading in headings.values()},
+        rows,
+        Spelling.of(evidence, lines.delimiter, date_order),
+        {heading.key: heading.compounding for heading in headings.values()},
+    )
+    if lines.in_code_page:
         _warn_of_code_page(table, layout)
     return table
 
@@ -131,108 +97,53 @@ def _warn_of_code_page(table: Table, layout: Layout) -> None:
         )
 
 
-def _find_header(head: Iterable[Sequence[Any]], layout: Layout) -> tuple[int, int]:
-    """How many known columns the likeliest header has, and its index."""
-    counts = [
-        len({found[0] for cell in row[:MAX_COLUMNS] if cell and (found := layout.match(cell))})
-        for row in head
-    ]
-    return (max(counts), counts.index(max(counts))) if counts else (0, 0)
+def _is_row_of_units(line: Sequence[Any], headings: dict[int, Heading], layout: Layout) -> bool:
+    """Whether a line holds no number, and a date's pattern or a unit that its column takes."""
+    cells = [cell for cell in line if cell is not None]
+    if not all(isinstance(cell, str) for cell in cells):
+        return False
+    if any(re.search(r"\d", words(cell).replace("per 100", "")) for cell in cells):
+        return False
+    columns = ((layout.columns[h.key], line[at]) for at, h in headings.items() if at < len(line))
+    return any(
+        (unit_named(cell) or [None])[0] in column.units or _DATE_PATTERN.search(tidy(cell))
+        for column, cell in columns
+        if not column.text
+    )
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return [line]
-
-
-def _text_rows(text: str, name: str, layout: Layout) -> tuple[int, str, Iterable[Sequence[Any]]]:
-    # Blank rows between the records are allowed for, and the exact count comes later.
-    if text.count("\n") > 2 * layout.max_rows + 10_000:
-        raise _too_long(name, layout)
-    head = [line[:20_000] for line in text.split("\n", HEADER_WITHIN)[:HEADER_WITHIN]]
-    best = (0, 0, ",")
-    for delimiter in _DELIMITERS:
-        count, start = _find_header((_split(line, delimiter) for line in head), layout)
-        # Words of a title or of one header can look like columns, so spaces are the last resort.
-        if count > best[0] and (delimiter != " " or (not best[0] and count > 1)):
-            best = (count, start, delimiter)
-    _, start, delimiter = best
-    body = text.split("\n", start)[start]
-    reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        filled = 0
-        for row in reader:
-            filled += any(row)
-            if filled > layout.max_rows + 1:
-                raise _too_long(name, layout)
-    except csv.Error:
-        # A stray quote must spoil its own row only, not swallow those that follow.
-        return start, delimiter, (_split(line, delimiter) for line in body.split("\n"))
-    rows = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True)
-    return start, delimiter, rows
-
-
-def _sheet_rows(
-    found: Mapping[str, Iterator[list[Any]]], name: str, layout: Layout
-) -> tuple[int, Iterable[Sequence[Any]]]:
-    heads = {title: list(islice(rows, HEADER_WITHIN)) for title, rows in found.items()}
-    headers = {title: _find_header(head, layout) for title, head in heads.items()}
-    most = max(count for count, _ in headers.values())
-    title, *rivals = (title for title, (count, _) in headers.items() if count == most)
-    if rivals and most:
-        raise InputError(
-            f"{name}: the sheets {title!r} and {rivals[0]!r} could both be the table; "
-            "hide one, or save the other alone"
-        )
-    start = headers[title][1]
-    return start, chain(heads[title][start:], found[title])
-
-
-def _record_rows(source: Any, name: str, layout: Layout) -> Iterable[Sequence[Any]]:
-    records = list(islice(source, layout.max_rows + 1)) if isinstance(source, Iterable) else []
-    if not records or not all(isinstance(record, Mapping) for record in records):
-        raise InputError(
-            f"{name} = {short_repr(source)}: it must be a CSV or xlsx file, "
-            "or a list with a dictionary for each row"
-        )
-    header = list(dict.fromkeys(key for record in records for key in record))
-    return chain([header], ([record.get(key) for key in header] for record in records))
-
-
-def _table(
-    name: str,
-    lines: Iterable[Sequence[Any]],
-    start: int,
-    layout: Layout,
-    delimiter: str,
-    date_order: str | None,
-) -> Table:
-    trimmed = ([_trimmed(cell) for cell in line] for line in lines)
-    header = next(trimmed, [])
-    while header and header[-1] is None:
-        header.pop()
-    places, units = _columns(name, header, layout)
-    rows: list[Row] = []
-    for number, line in enumerate(trimmed, start + 2):
-        filled = [cell for cell in line if cell is not None]
-        is_comment = len(line) == len(filled) == 1 < len(header) and str(filled[0])[0] == "#"
-        if not filled or is_comment or line[: len(header)] == header:
+def _with_units(
+    place: str, line: Sequence[Any], headings: dict[int, Heading], layout: Layout
+) -> dict[int, Heading]:
+    """The headings with what the row of units under them adds."""
+    headings = dict(headings)
+    for at, cell in enumerate(line):
+        if at not in headings or is_missing(cell) or _NO_SCALE.fullmatch(words(cell)):
             continue
-        if len(rows) == layout.max_rows:
-            raise _too_long(name, layout)
-        cells = {key: line[at] for key, at in places if at < len(line) and line[at] is not None}
-        rows.append(Row(number, cells, _shape_fault(line, len(header), delimiter)))
-    if not rows:
-        raise InputError(f"{name} has a header but no rows")
-    typed = [key for key in units if not layout.columns[key].text]
-    evidence = (row.cells.get(key) for row in rows if not row.fault for key in typed)
-    return Table(name, units, rows, Spelling.of(evidence, delimiter, date_order))
+        heading = headings[at]
+        column = layout.columns[heading.key]
+        unit, compounding = unit_named(cell) or ("unknown", None)
+        if column.text or (unit in ("years", "days") and not column.units):
+            continue
+        if unit not in (None, *column.units) or (compounding and not column.compounded):
+            known = f"it must be {', '.join(column.units)}" if column.units else "it takes none"
+            raise InputError(f"{place}: {short_repr(cell)} is no unit of {heading.key}; {known}")
+        for stated, added in ((heading.unit, unit), (heading.compounding, compounding)):
+            if stated and added and stated != added:
+                raise InputError(
+                    f"{place}: {heading.key} is {added} here and {stated} in the header; keep one"
+                )
+        headings[at] = Heading(
+            heading.key, unit or heading.unit, compounding or heading.compounding
+        )
+    return headings
 
 
-def _trimmed(cell: Any) -> Any:
-    return (cell.strip() or None) if isinstance(cell, str) else cell
+def _stated_date_order(line: Sequence[Any]) -> str | None:
+    """The order of day and month that a row of units gives, as in dd/mm/yyyy."""
+    starts = {tidy(cell).lstrip("([")[:2] for cell in line if _DATE_PATTERN.search(tidy(cell))}
+    orders = [order for order in DATE_ORDERS if 2 * order[0] in starts]
+    return orders[0] if len(orders) == 1 else None
 
 
 def _shape_fault(line: Sequence[Any], width: int, delimiter: str) -> str:
@@ -244,26 +155,25 @@ def _shape_fault(line: Sequence[Any], width: int, delimiter: str) -> str:
     return ""
 
 
-def _columns(
-    name: str, header: Sequence[Any], layout: Layout
-) -> tuple[list[tuple[str, int]], dict[str, str | None]]:
-    """Where each known column is, and its unit. Others are refused or, if plainly other, named."""
-    if len(header) > MAX_COLUMNS:
-        raise InputError(f"{name} has more than the limit of {MAX_COLUMNS} columns")
+def _columns(name: str, header: Sequence[Any], layout: Layout) -> dict[int, Heading]:
+    """The known columns, by their place. Others are refused or, if plainly other, named."""
     places: dict[str, int] = {}
-    units, unknown = {}, []
+    headings, unknown = {}, []
     for at, cell in enumerate(header):
         if cell is not None and (found := layout.match(cell)):
-            if (key := found[0]) in places:
+            if found.key in places:
                 raise InputError(
-                    f"{name}: the columns {short_repr(header[places[key]])} and {short_repr(cell)} "
-                    f"both give {key}; keep one"
+                    f"{name}: the columns {short_repr(header[places[found.key]])} and "
+                    f"{short_repr(cell)} both give {found.key}; keep one"
                 )
-            places[key], units[key] = at, found[1]
+            places[found.key], headings[at] = at, found
         elif cell is not None:
             unknown.append(cell)
     absent = [key for key in layout.columns if key not in places]
     for cell in unknown:
+        for pattern, advice in layout.never_ignored:
+            if re.search(pattern, words(cell)):
+                raise InputError(f"{name}: the column {short_repr(cell)} cannot be used: {advice}")
         typed = re.sub(r"[\W_]+", "_", tidy(cell)[:100])
         extended = [key for key in absent if typed.startswith(f"{key}_")]
         if close := extended or get_close_matches(typed, absent, 1, 0.75):
@@ -282,8 +192,4 @@ def _columns(
         warnings.warn(
             f"{name}: columns not used: {', '.join(map(short_repr, unknown))}", stacklevel=2
         )
-    return list(places.items()), units
-
-
-def _too_long(name: str, layout: Layout) -> InputError:
-    return InputError(f"{name} has more than the limit of {layout.max_rows:,} rows")
+    return headings

@@ -8,7 +8,8 @@ import pytest
 import reference
 
 import jdcev_fem as jd
-from jdcev_fem.formats.table import MAX_ROWS, read_table
+from jdcev_fem.formats.table import read_table
+from jdcev_fem.formats.table_source import MAX_ROWS
 from jdcev_fem.market.books.table import LAYOUT, holdings_of
 from jdcev_fem.market.calibration.quote_tables import read_cds, read_zero_curve
 
@@ -66,6 +67,9 @@ def bonds(source, order=None):
         "Zero rate (%);Tenor\n3,25;10 yr\n-0,28;6m\n1,25%;1Y\n",
         "Maturity (months),zero_rate_pct,\n6,-.28,\n# a remark\n12,1.25,\n120,3.25e0,\n",
         '"maturity","zero_rate"\n"0,5","-0,0028"\n"1","0,0125"\n"9Y12M","0,0325"',
+        "maturity,zero_rate\n6M,(0.28%)\n1Y,1.25%\n10Y,0.0325\n",
+        "maturity;zero_rate\n(months);% p.a.\n6;(0,28)\n12;1,25\n120;3,25\n",
+        "maturity,zero_rate\n,in bp\n0.5,(28)\n1,125\n10,325\n",
     ],
 )
 def test_spellings_of_one_curve(saved, content):
@@ -135,6 +139,15 @@ def test_thousands_separators(saved, content, face):
     assert row.bond.face == face if face else "thousands separator" in row.message
 
 
+def test_a_row_of_units_in_a_book(saved):
+    header = "id,face,coupon,maturity,frequency\n"
+    (row,) = bonds(saved(header + "text,USD,%,dd/mm/yyyy,per year\nA,50,0.5,04/05/2031,1\n"))
+    assert (row.row, row.bond.face, row.bond.coupon_rate, row.bond.maturity) == (3, 50, 0.005, MAY)
+    with pytest.raises(jd.InputError, match="row 2: 'thousands' is no unit of face"):
+        bonds(saved(header + ",thousands,%,,\nA,50,0.5,5,1\n"))
+    assert bonds(saved("id,frequency,end_of_month\nBP,annual,Y\n"))[0].bond.frequency == 1
+
+
 def test_a_column_typed_in_percent_prices_nothing(saved):
     rows = bonds(saved("id,coupon\nA,3.25\nB,0.5\nC,4\n"))
     assert [row.column for row in rows] == ["coupon_rate"] * 3
@@ -160,6 +173,7 @@ def test_a_broken_row_spoils_only_itself(saved):
         ("maturity,spread_bp,Spread (%)\n1,73,0.73\n", "both give spread"),
         ("maturty,spread_bp\n1,73\n", "did you mean maturity"),
         ("maturity,spread_bp\n", "no rows"),
+        ("maturity,spread_bp\nyears,%\n1,73\n", "spread is % here and bp in the header"),
         ("1,73\n2,91\n", "needs a header with maturity"),
         ("", "needs a header"),
         (b"PK\x03\x04 cut short", "not a readable xlsx"),

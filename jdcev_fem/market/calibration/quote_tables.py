@@ -28,12 +28,10 @@ _ZERO_CURVE = Layout(
         "discount_factor": Column(("discount", "df")),
     },
     required=[["maturity"], ["zero_rate", "discount_factor"]],
-    max_rows=MAX_PILLARS,
 )
 _CDS = Layout(
     {"maturity": _MATURITY, "spread": Column(("cds spread", "par spread", "cds"), tuple(UNITS))},
     required=[["maturity"], ["spread"]],
-    max_rows=MAX_CDS_QUOTES,
 )
 
 _PLAUSIBLE_RATES = (-0.05, 0.25)
@@ -94,6 +92,8 @@ def read_cds(source: Source, today: date | None, date_order: str | None) -> Quot
 def _quotes(
     table: Table, key: str, read: Callable[[Any, float], float], today: date | None
 ) -> Quotes:
+    if len(table.rows) > (limit := MAX_CDS_QUOTES if key == "spread" else MAX_PILLARS):
+        raise InputError(f"{table.name} has more than the limit of {limit:,} rows")
     found = []
     for number, cells, fault in table.rows:
         place, column = f"{table.name}, row {number}", "maturity"

@@ -1,12 +1,13 @@
 """Printing once, however many ranks there are: text, tables, JSON and meaningful digits."""
 
 import json
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from jdcev_fem._support.errors import ToleranceError
+from jdcev_fem._support.printing import supported as supported
+from jdcev_fem._support.printing import table as table
 from jdcev_fem._support.ranks import default_comm, on_root
 from jdcev_fem.cli.streams import result_stream
 
@@ -42,27 +43,3 @@ def best_attempt(describe: Callable[[Any], str], as_json: bool) -> Iterator[None
         elif error.result is not None:
             show(f"TOLERANCE NOT MET. The best attempt was:\n\n{describe(error.result)}")
         raise
-
-
-def table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), align: str = "") -> str:
-    """Lay out text in columns. `align` has < or > for each column; the default is to the right."""
-    lines = [list(row) for row in ([header, *rows] if header else rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    if header:
-        lines.insert(1, ["-" * width for width in widths])
-    sides = align.ljust(len(widths), ">")
-    return "\n".join(
-        "  ".join(
-            f"{cell:{side}{width}}" for cell, side, width in zip(line, sides, widths, strict=True)
-        ).rstrip()
-        for line in lines
-    )
-
-
-def supported(value: float, error: float) -> str:
-    """`value` to the last decimal whose unit is at least `error`, and to 12 digits at most."""
-    if not math.isfinite(value) or not math.isfinite(error):
-        return f"{value:.3g}"
-    unit = max(error, abs(value) * 1e-12) or 1.0
-    decimals = math.floor(1e-9 - math.log10(unit))
-    return f"{value:z.{max(decimals, 0)}f}"

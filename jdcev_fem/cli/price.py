@@ -115,7 +115,8 @@ def command(
     else:
         show(describe(case, result))
     for path in surfaces or []:
-        once(partial(write_surface, result.surface, path))
+        trusted = result.solution.trusted if result.solution else None
+        once(partial(write_surface, result.surface, path, trusted))
     if plot is not None:
         once(partial(plot_price, case, result, plot))
 

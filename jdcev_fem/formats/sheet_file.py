@@ -6,20 +6,8 @@ import re
 from pathlib import Path
 
 from jdcev_fem._support.files import atomic
-from jdcev_fem.formats.sheet import Cell, Sheet
-
-_LATEX = {
-    **{mark: f"\\{mark}" for mark in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-    "\n": " ",
-}
+from jdcev_fem.formats.latex import latex
+from jdcev_fem.results.sheet import Cell, Sheet
 
 
 def write_text(path: Path, text: str) -> Path:
@@ -33,7 +21,7 @@ def write_sheet(sheet: Sheet, folder: Path) -> list[Path]:
     """Write NAME.csv with every digit, and NAME.tex for a paper."""
     return [
         write_text(folder / f"{sheet.name}.csv", _csv(sheet)),
-        write_text(folder / f"{sheet.name}.tex", _latex(sheet)),
+        write_text(folder / f"{sheet.name}.tex", latex(sheet)),
     ]
 
 
@@ -57,34 +45,3 @@ def _csv(sheet: Sheet) -> str:
     writer.writerow(column.key for column in sheet.columns)
     writer.writerows(map(inert, row) for row in sheet.rows)
     return text.getvalue()
-
-
-def _escaped(text: str) -> str:
-    return "".join(_LATEX.get(mark, mark) for mark in text)
-
-
-def _latex(sheet: Sheet) -> str:
-    def typeset(cell: Cell, text: str) -> str:
-        if cell is None or isinstance(cell, str):
-            return _escaped(text)
-        return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text) + "$"
-
-    rows = (map(typeset, *pair) for pair in zip(sheet.rows, sheet.printed(), strict=True))
-    lines = [
-        r"% Needs \usepackage{adjustbox,booktabs}.",
-        r"\begin{table}",
-        r"\centering",
-        r"\begin{adjustbox}{max width=\linewidth}",
-        rf"\begin{{tabular}}{{{sheet.alignment().replace('<', 'l').replace('>', 'r')}}}",
-        r"\toprule",
-        " & ".join(map(_escaped, sheet.titles)) + r" \\",
-        r"\midrule",
-        *(" & ".join(row) + r" \\" for row in rows),
-        r"\bottomrule",
-        r"\end{tabular}",
-        r"\end{adjustbox}",
-        rf"\caption{{{_escaped(sheet.caption)}}}",
-        rf"\label{{tab:{sheet.name}}}",
-        r"\end{table}",
-    ]
-    return "\n".join(lines) + "\n"

@@ -5,10 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ComputationError
 from jdcev_fem._support.files import atomic, check_output
 from jdcev_fem.results.price import Surface
+from jdcev_fem.results.solution import Region
+
+Fields = dict[str, np.ndarray]
+"""Values on the surface's grid, by name."""
 
 _VTK_CELL_TYPES = {1: 1, 2: 3, 4: 9}  # By number of corners: vertex, line, quadrilateral.
 
@@ -18,19 +21,25 @@ def check_surface_path(path: str | Path) -> None:
     check_output(path, _FORMATS)
 
 
-def write_surface(surface: Surface | None, path: str | Path) -> None:
-    """Write the surface in the format of the path's suffix, with every digit."""
+def write_surface(surface: Surface | None, path: str | Path, trusted: Region | None = None) -> None:
+    """Write the surface in the format of the path's suffix, with every digit.
+
+    If some of it lies outside the region `trusted`, a second field is 1 inside and 0 outside.
+    """
     check_surface_path(path)
     if surface is None:
         raise ComputationError(f"cannot write {path}: the method gave no surface")
+    fields = {"price": surface.values}
+    if not (inside := surface.within(trusted)).all():
+        fields["trusted"] = inside.astype(int)
     with atomic(path) as scratch:
-        scratch.write_text(_FORMATS[scratch.suffix.lower()](surface), encoding="ascii")
+        scratch.write_text(_FORMATS[scratch.suffix.lower()](surface, fields), encoding="ascii")
 
 
-def _points(surface: Surface, third: Array) -> Array:
-    """One row (S, r, third) a point, with r varying fastest."""
-    S, r = np.meshgrid(surface.S, surface.r, indexing="ij")
-    return np.column_stack([S.ravel(), r.ravel(), third.ravel()])
+def _points(surface: Surface, *fields: np.ndarray) -> np.ndarray:
+    """One row (S, r, fields…) a point, with r varying fastest. Integers stay integers."""
+    columns = (*np.meshgrid(surface.S, surface.r, indexing="ij"), *fields)
+    return np.column_stack([column.ravel().astype(object) for column in columns])
 
 
 def _cells(surface: Surface) -> np.ndarray:
@@ -48,11 +57,15 @@ def _rows(array: np.ndarray, separator: str = " ") -> str:
     return "\n".join(separator.join(map(repr, row)) for row in rows)
 
 
-def _csv(surface: Surface) -> str:
-    return f"S,r,price\n{_rows(_points(surface, surface.values), ',')}\n"
+def _csv(surface: Surface, fields: Fields) -> str:
+    return f"S,r,{','.join(fields)}\n{_rows(_points(surface, *fields.values()), ',')}\n"
 
 
-def _vtu(surface: Surface) -> str:
+def _vtu(surface: Surface, fields: Fields) -> str:
+    arrays = "\n".join(
+        f'<DataArray type="Float64" Name="{name}" format="ascii">\n{_rows(x.ravel())}\n</DataArray>'
+        for name, x in fields.items()
+    )
     cells = _cells(surface)
     count, corners = cells.shape
     return f"""<?xml version="1.0"?>
@@ -76,9 +89,7 @@ def _vtu(surface: Surface) -> str:
 </DataArray>
 </Cells>
 <PointData Scalars="price">
-<DataArray type="Float64" Name="price" format="ascii">
-{_rows(surface.values.ravel())}
-</DataArray>
+{arrays}
 </PointData>
 </Piece>
 </UnstructuredGrid>
@@ -86,9 +97,13 @@ def _vtu(surface: Surface) -> str:
 """
 
 
-def _vtk(surface: Surface) -> str:
+def _vtk(surface: Surface, fields: Fields) -> str:
+    arrays = "\n".join(
+        f"SCALARS {name} double 1\nLOOKUP_TABLE default\n{_rows(x.T.ravel())}"
+        for name, x in fields.items()
+    )
     return f"""# vtk DataFile Version 3.0
-The bond's price over S (x) and r (y)
+The price over S (x) and r (y)
 ASCII
 DATASET RECTILINEAR_GRID
 DIMENSIONS {surface.S.size} {surface.r.size} 1
@@ -99,10 +114,8 @@ Y_COORDINATES {surface.r.size} double
 Z_COORDINATES 1 double
 0
 POINT_DATA {surface.values.size}
-SCALARS price double 1
-LOOKUP_TABLE default
-{_rows(surface.values.T.ravel())}
+{arrays}
 """
 
 
-_FORMATS: dict[str, Callable[[Surface], str]] = {".csv": _csv, ".vtu": _vtu, ".vtk": _vtk}
+_FORMATS: dict[str, Callable[[Surface, Fields], str]] = {".csv": _csv, ".vtu": _vtu, ".vtk": _vtk}

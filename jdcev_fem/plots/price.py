@@ -1,140 +1,121 @@
-"""Drawing the price over (S, r), and the regions where rights are exercised."""
+"""Drawing the price over (S, r): a surface with its contour map, and any exercise regions."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ComputationError
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.plots.style import COLOURS, figure
-from jdcev_fem.results.price import ExerciseRegions, Result, Surface
+from jdcev_fem.plots.exercise import draw_regions
+from jdcev_fem.plots.style import (
+    COLOURS,
+    RATE_LABEL,
+    STOCK_LABEL,
+    figure,
+    logarithmic_ticks,
+    scale_stock_axis,
+    spans_decades,
+)
+from jdcev_fem.results.price import Result, Surface
+from jdcev_fem.results.solution import Region
 
-_MOST_PANELS = 6
-_ACTION_COLOURS = ("#EEEEEE", COLOURS[1], COLOURS[0], COLOURS[2])
-_STOCK, _RATE = "Stock price S", "Short rate r (%)"
+_SPOT = {"color": COLOURS[1], "marker": "o", "ls": "", "mec": "white", "ms": 7, "label": "spot"}
+_UNTRUSTED = "not to be trusted: near the boundary"
+
+Spot = tuple[float, float, float]
+"""S, r and the price."""
 
 
-def plot_price(case: Case, result: Result, path: str | Path) -> None:
-    """Draw today's price surface with the spot marked, and any exercise regions beside it."""
-    if result.surface is None:
-        raise ComputationError(f"cannot draw {path}: the method gave no surface")
-    spot = (case.stock.s0 if case.stock else result.surface.S[0], case.rate.r0, result.price)
-    with figure(path, size=(12, 5) if result.regions else (6.4, 5)) as drawing:
+def plot_price(case: Case, result: Result, *paths: str | Path) -> None:
+    """Draw today's price with the spot marked, and any exercise regions below it."""
+    surface = result.surface
+    if surface is None:
+        raise ComputationError(f"cannot draw {paths[0]}: the method gave no surface")
+    spot = (case.stock.s0 if case.stock else surface.S[0], case.rate.r0, result.price)
+    trusted = None if result.solution is None else result.solution.trusted
+    is_curve = min(surface.values.shape) == 1
+    size = (6.4 if is_curve else 10, 9 if result.regions else 4.5)
+    with figure(*paths, size=size) as drawing:
+        top = drawing
         if result.regions:
-            left, right = drawing.subfigures(1, 2)
-            _draw_regions(right, result.regions)
+            top, bottom = drawing.subfigures(2, 1)
+            draw_regions(bottom, result.regions)
+        top.suptitle(f"Today's price, by the {result.method} method", fontsize=11)
+        if is_curve:
+            _draw_curve(top.add_subplot(), surface, spot, trusted)
         else:
-            left = drawing
-        axes = draw_surface(left, result.surface, spot)
-        axes.set_title(f"Today's price, by the {result.method} method")
+            axes = top.add_subplot(1, 2, 1, projection="3d", computed_zorder=False)
+            _draw_surface(axes, surface, spot, trusted)
+            _draw_contours(top.add_subplot(1, 2, 2), surface, spot, trusted)
 
 
-def draw_surface(drawing: Any, surface: Surface, spot: tuple[float, float, float]) -> Any:
-    """Add axes with the surface and the spot (S, r, price). A single S or r makes it a curve."""
-    S, r, price = spot
-    mark = {"color": COLOURS[1], "marker": "o", "linestyle": "", "label": "spot", "zorder": 10}
-    if min(surface.values.shape) == 1:
-        axes = drawing.add_subplot()
-        along_stock = surface.S.size > 1
-        axes.plot(surface.S if along_stock else 100 * surface.r, surface.values.ravel())
-        axes.plot(S if along_stock else 100 * r, price, **mark)
-        axes.set(xlabel=_STOCK if along_stock else _RATE, ylabel="Price")
-        if along_stock:
-            _scale_stock_axis(axes, surface.S)
-        axes.legend()
-        return axes
-    axes = drawing.add_subplot(projection="3d", computed_zorder=False)
+def _draw_curve(axes: Any, surface: Surface, spot: Spot, trusted: Region | None) -> None:
+    along_stock = surface.S.size > 1
+    x, values = surface.S if along_stock else 100 * surface.r, surface.values.ravel()
+    inside = surface.within(trusted).ravel()
+    if not inside.all():
+        axes.plot(x, values, ":", color="0.5", label=_UNTRUSTED)
+    axes.plot(x[inside], values[inside], color=COLOURS[0])
+    axes.plot(spot[0] if along_stock else 100 * spot[1], spot[2], **_SPOT)
+    axes.set(xlabel=STOCK_LABEL if along_stock else RATE_LABEL, ylabel="Price")
+    if along_stock:
+        scale_stock_axis(axes, surface.S)
+    axes.legend(frameon=True)
+
+
+def _draw_surface(axes: Any, surface: Surface, spot: Spot, trusted: Region | None) -> None:
+    """In colour where it can be trusted, and in grey elsewhere."""
+    from matplotlib import colormaps
+    from matplotlib.colors import Normalize
+
     # Matplotlib's 3D axes have no working logarithmic scale, so the values carry it.
-    position = np.log10 if _spans_decades(surface.S) else np.asarray
+    position = np.log10 if spans_decades(surface.S) else np.asarray
     x, y = np.meshgrid(position(surface.S), 100 * surface.r, indexing="ij")
-    axes.plot_surface(
-        x, y, surface.values, cmap="viridis", rcount=65, ccount=65, edgecolor="#0002", linewidth=0.2
+    colours = colormaps["viridis"](Normalize()(surface.values))
+    inside = surface.within(trusted)
+    inside[:-1, :-1] &= inside[1:, 1:]  # A facet takes the colour of its first corner.
+    colours[~inside] = (0.8, 0.8, 0.8, 1)
+    facets = axes.plot_surface(
+        x, y, surface.values, facecolors=colours, shade=False, rcount=65, ccount=65, linewidth=0.2
     )
-    axes.plot([position(S)], [100 * r], [price], markeredgecolor="white", markersize=7, **mark)
-    if _spans_decades(surface.S):
-        ticks = _round_values(surface.S)
+    facets.set_edgecolor("#0003")
+    axes.plot([position(spot[0])], [100 * spot[1]], [spot[2]], zorder=10, **_SPOT)
+    axes.locator_params(nbins=5, prune="both")  # Ticks at the ends would meet at a corner.
+    if spans_decades(surface.S):
+        ticks = logarithmic_ticks(surface.S, 4)
         axes.set_xticks(np.log10(ticks), [f"{tick:g}" for tick in ticks])
-    axes.set(xlabel=_STOCK, ylabel=_RATE, zlabel="Price")
+    axes.set(xlabel=STOCK_LABEL, ylabel=RATE_LABEL, zlabel="Price")
     # The price rises with S and falls with r, so this corner looks up the slope.
     axes.view_init(elev=24, azim=140)
-    axes.set_box_aspect(None, zoom=0.9)
-    axes.legend(loc="upper right")
-    return axes
+    axes.set_box_aspect(None, zoom=0.88)
 
 
-def _spans_decades(S: Array) -> bool:
-    return bool(S[0] > 0 and S[-1] > 50 * S[0])
-
-
-def _round_values(S: Array) -> list[float]:
-    """At most seven round numbers that are spread evenly in log S."""
-    powers = range(int(np.floor(np.log10(S[0]))), int(np.ceil(np.log10(S[-1]))) + 1)
-    leading = (1, 3) if S[-1] < 3000 * S[0] else (1,)
-    values = [x for power in powers for k in leading if S[0] <= (x := k * 10.0**power) <= S[-1]]
-    return values[:: 1 + (len(values) - 1) // 7]
-
-
-def _scale_stock_axis(axes: Any, S: Array) -> None:
-    if _spans_decades(S):
-        axes.set_xscale("log")
-        axes.xaxis.set_major_formatter("{x:g}")
-
-
-def _draw_regions(drawing: Any, regions: Sequence[ExerciseRegions]) -> None:
+def _draw_contours(axes: Any, surface: Surface, spot: Spot, trusted: Region | None) -> None:
+    """The contour map, hatched where it cannot be trusted."""
     from matplotlib.patches import Patch
 
-    regions = sorted(regions, key=lambda region: region.t)
-    if min(regions[0].action.shape) == 1:
-        _draw_over_time(drawing.add_subplot(), regions)
-    else:
-        chosen = np.linspace(0, len(regions) - 1, min(len(regions), _MOST_PANELS)).round()
-        regions = [regions[int(index)] for index in chosen]
-        _draw_panels(drawing, regions)
-    taken = sorted({int(action) for region in regions for action in np.unique(region.action)})
-    drawing.suptitle("Exercise regions", fontsize=11)
-    drawing.legend(
-        handles=[Patch(color=_ACTION_COLOURS[k], label=ExerciseRegions.ACTIONS[k]) for k in taken],
-        loc="outside lower center",
-        ncols=len(taken),
-    )
-
-
-def _draw_panels(drawing: Any, regions: Sequence[ExerciseRegions]) -> None:
-    """One map of (S, r) for each time."""
-    rows = 1 if len(regions) < 3 else 2
-    for number, region in enumerate(regions, 1):
-        axes = drawing.add_subplot(rows, -(-len(regions) // rows), number)
-        _paint(axes, _edges(region.S), _edges(100 * region.r), region.action.T)
-        _scale_stock_axis(axes, region.S)
-        axes.set_title(f"t = {region.t:.4g}", fontsize=10)
-        axes.set_xlabel(_STOCK if axes.get_subplotspec().is_last_row() else "")
-        axes.set_ylabel(_RATE if axes.get_subplotspec().is_first_col() else "")
-
-
-def _draw_over_time(axes: Any, regions: Sequence[ExerciseRegions]) -> None:
-    """With one random factor, a strip for each time."""
-    along_stock = regions[0].S.size > 1
-    for row, region in enumerate(regions):
-        edges = _edges(region.S if along_stock else 100 * region.r)
-        _paint(axes, edges, row + np.array([-0.4, 0.4]), region.action.ravel()[None])
-    rows = range(0, len(regions), 1 + len(regions) // 16)
-    axes.set_yticks(rows, [f"{regions[row].t:.4g}" for row in rows])
-    if along_stock:
-        _scale_stock_axis(axes, regions[0].S)
-    axes.set(xlabel=_STOCK if along_stock else _RATE, ylabel="Time of the decision (years)")
-
-
-def _edges(points: Array) -> Array:
-    """The ends of the cells that hold these points, within the points' own range."""
-    return np.concatenate([points[:1], (points[:-1] + points[1:]) / 2, points[-1:]])
-
-
-def _paint(axes: Any, x: Array, y: Array, actions: np.ndarray) -> None:
-    from matplotlib.colors import ListedColormap
-
-    colours = ListedColormap(_ACTION_COLOURS)
-    axes.pcolormesh(x, y, actions, cmap=colours, vmin=-0.5, vmax=colours.N - 0.5, rasterized=True)
-    axes.grid(False)
+    grid = (surface.S, 100 * surface.r, surface.values.T)
+    filled = axes.contourf(*grid, levels=14, cmap="viridis")
+    if np.ptp(surface.values) > 0:
+        axes.contour(*grid, levels=filled.levels, colors="#0006", linewidths=0.5)
+    axes.figure.colorbar(filled, ax=axes, label="Price")
+    handles = axes.plot(spot[0], 100 * spot[1], **_SPOT)
+    if trusted is not None and not surface.within(trusted).all():
+        S1, S2 = np.clip(trusted[0], *surface.S[[0, -1]])
+        r1, r2 = 100 * np.clip(trusted[1], *surface.r[[0, -1]])
+        (left, right), (bottom, top) = grid[0][[0, -1]], grid[1][[0, -1]]
+        veil: Any = {"facecolor": "#FFFFFF90", "edgecolor": "0.4", "hatch": "//", "linewidth": 0}
+        # The second loop runs the other way round, and so cuts a hole in the first.
+        axes.fill(
+            [left, right, right, left, left, S1, S1, S2, S2, S1],
+            [bottom, bottom, top, top, bottom, r1, r2, r2, r1, r1],
+            zorder=3,
+            **veil,
+        )
+        axes.plot([S1, S1, S2, S2, S1], [r1, r2, r2, r1, r1], color="black", linewidth=1, zorder=4)
+        handles.append(Patch(label=_UNTRUSTED, **veil))
+    axes.set(xlabel=STOCK_LABEL, ylabel=RATE_LABEL)
+    axes.locator_params(nbins=6)
+    scale_stock_axis(axes, surface.S)
+    axes.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize=9)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.results.solution import Solution
+from jdcev_fem.results.solution import Region, Solution
 
 _NOT_JSON = {"json": False}
 
@@ -36,6 +36,11 @@ class Surface:
     S: Array
     r: Array
     values: Array
+
+    def within(self, region: Region | None) -> np.ndarray:
+        """Whether each point lies in the region ((S₁, S₂), (r₁, r₂)). `None` is everywhere."""
+        (S1, S2), (r1, r2) = region or ((-np.inf, np.inf),) * 2
+        return np.outer((S1 <= self.S) & (S2 >= self.S), (r1 <= self.r) & (r2 >= self.r))
 
 
 @dataclass(frozen=True)

@@ -55,3 +55,15 @@ def test_the_plot_paints_the_regions_where_rights_are_used(shape, tmp_path):
     pixels = np.round(255 * imread(tmp_path / "price.png")[..., :3])
     share = np.all(pixels == list(bytes.fromhex(COLOURS[2][1:])), axis=-1).mean()
     assert 0.03 < share < 0.3
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".vtu", ".vtk"])
+def test_files_mark_the_points_that_can_be_trusted(suffix, tmp_path):
+    path = tmp_path / f"surface{suffix}"
+    write_surface(surface_of((7, 4)), path, ((0.3, 5), (-0.01, np.inf)))
+    if suffix == ".csv":
+        S, r, _, trusted = np.loadtxt(path, delimiter=",", skiprows=1).T
+    else:
+        mesh = meshio.read(path)
+        (S, r, _), trusted = mesh.points.T, mesh.point_data["trusted"].ravel()
+    np.testing.assert_array_equal(trusted, (S > 0.3) & (S < 5) & (r > -0.01))

@@ -8,12 +8,12 @@ from typing import Any
 from jdcev_fem._support.ranks import Comm, default_comm, on_root
 from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.formats.sheet import Column, Sheet
 from jdcev_fem.formats.sheet_file import write_sheet, write_text
 from jdcev_fem.model.term import Extension, Model, TermFunction
 from jdcev_fem.plots.convergence import plot_convergence
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.results.convergence import Convergence
+from jdcev_fem.results.sheet import Column, Sheet
 from jdcev_fem.studies.convergence import study
 from jdcev_fem.studies.convergence.plan import plan_of
 from jdcev_fem.studies.saved_runs import FORMAT, SavedRuns, prepare_folder

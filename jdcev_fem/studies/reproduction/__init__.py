@@ -13,11 +13,11 @@ from jdcev_fem._support.ranks import comm_self, on_root
 from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.schedule import schedule_of
-from jdcev_fem.formats.sheet import Cell, Column, Sheet
 from jdcev_fem.model.term import Extension
 from jdcev_fem.pricing.price import price
 from jdcev_fem.results.convergence import Convergence
 from jdcev_fem.results.price import Surface
+from jdcev_fem.results.sheet import Cell, Column, Sheet
 from jdcev_fem.studies.convergence import study
 from jdcev_fem.studies.convergence.plan import DEFAULTS, plan_of
 from jdcev_fem.studies.reproduction import published
@@ -155,9 +155,9 @@ class Paper:
                 Column("bond", "Bond"),
                 Column("method", "Method"),
                 _OURS,
-                Column("our_margin", "Margin", ".1e"),
+                Column("our_margin", "Our margin", ".1e"),
                 _PUBLISHED,
-                Column("published_margin", "Margin", ".1e"),
+                Column("published_margin", "Published margin", ".1e"),
                 _CONVERGED,
             ],
             [[name, *row] for bond, name in published.BONDS.items() for row in self._methods(bond)],

@@ -13,14 +13,13 @@ from jdcev_fem._support.validation import Validated
 from jdcev_fem._support.versions import versions
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.formats.case_file import load_case
-from jdcev_fem.formats.sheet import Sheet
 from jdcev_fem.formats.sheet_file import markdown, write_sheet, write_text
 from jdcev_fem.formats.surface_file import write_surface
 from jdcev_fem.plots.convergence import plot_convergence
-from jdcev_fem.plots.price import draw_surface
-from jdcev_fem.plots.style import figure
+from jdcev_fem.plots.price import plot_price
 from jdcev_fem.pricing.entry_point import entry_point
-from jdcev_fem.results.price import Surface
+from jdcev_fem.results.price import Result, Surface
+from jdcev_fem.results.sheet import Sheet
 from jdcev_fem.studies.reproduction import CONVERGED_TOLERANCE, Paper, Reproduction
 from jdcev_fem.studies.reproduction.published import BONDS
 from jdcev_fem.studies.saved_runs import SavedRuns, prepare_folder
@@ -143,9 +142,7 @@ def _compute(paper: Paper, part: str, folder: Path, comm: Comm) -> tuple[list[Sh
 
 
 def _save_surface(case: Case, surface: Surface, price: float, paths: list[Path]) -> None:
-    assert case.stock is not None
-    with figure(*paths[:-1], size=(6.4, 5)) as drawing:
-        draw_surface(drawing, surface, (case.stock.s0, case.rate.r0, price))
+    plot_price(case, Result(price, "paper", surface=surface), *paths[:-1])
     write_surface(surface, paths[-1])
 
 

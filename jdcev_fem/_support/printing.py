@@ -1,0 +1,28 @@
+"""Text in columns, and numbers to the digits that their error supports."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+
+def table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), align: str = "") -> str:
+    """Lay out text in columns. `align` has < or > for each column; the default is to the right."""
+    lines = [list(row) for row in ([header, *rows] if header else rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    if header:
+        lines.insert(1, ["-" * width for width in widths])
+    sides = align.ljust(len(widths), ">")
+    return "\n".join(
+        "  ".join(
+            f"{cell:{side}{width}}" for cell, side, width in zip(line, sides, widths, strict=True)
+        ).rstrip()
+        for line in lines
+    )
+
+
+def supported(value: float, error: float) -> str:
+    """`value` to the last decimal whose unit is at least `error`, and to 12 digits at most."""
+    if not math.isfinite(value) or not math.isfinite(error):
+        return f"{value:.3g}"
+    unit = max(error, abs(value) * 1e-12) or 1.0
+    decimals = math.floor(1e-9 - math.log10(unit))
+    return f"{value:z.{max(decimals, 0)}f}"

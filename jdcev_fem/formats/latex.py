@@ -1,0 +1,160 @@
+"""A table as LaTeX that needs no package and fits the page of a plain article."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from jdcev_fem.results.sheet import Cell, Sheet
+
+_LINE_POINTS = 345.0
+"""The text width of the article class at 10 pt, which is narrower than most journals'."""
+
+_SIZES = {r"\normalsize": 10.0, r"\small": 9.25, r"\footnotesize": 8.5, r"\scriptsize": 8.0}
+"""The em of Computer Modern in points, at each size that a table may take."""
+
+_COLUMN_GAP_POINTS = 8.0
+_MOST_ROWS = 32
+"""Of one float: a page holds these, a header of three lines and a long caption."""
+_LONGEST_LINE = 24
+"""Characters. Longer text, such as a file's path, is broken into lines."""
+
+_MARKS = {
+    **{mark: f"\\{mark}" for mark in "&%#_{}"},
+    **{mark: f"{{{mark}}}" for mark in "[*`"},  # They mean something after \\, ! or ?.
+    **{mark: f"${mark}$" for mark in "<>|"},
+    "$": r"{\char36}",  # \$ needs a font that a basic installation has to generate.
+    '"': r"{\ttfamily\char34}",
+    "\\": r"$\backslash$",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "−": "$-$",
+    "±": r"$\pm$",
+    "Δ": r"$\Delta$",
+    "ß": r"\ss{}",
+}
+_ACCENTS = {"\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0308": '"'}
+
+
+def latex(sheet: Sheet) -> str:
+    """One float, or several if the table is too long or too wide for a page."""
+    floats = [
+        (columns, first)
+        for columns in _column_groups(sheet)
+        for first in range(0, len(sheet.rows) or 1, _MOST_ROWS)
+    ]
+    # LaTeX can hold back only so many floats, so each is put out before the next.
+    return "\\clearpage\n".join(
+        _float(sheet, columns, slice(first, first + _MOST_ROWS), is_first=not number)
+        for number, (columns, first) in enumerate(floats)
+    )
+
+
+def _float(sheet: Sheet, columns: Sequence[int], rows: slice, is_first: bool) -> str:
+    sides = sheet.alignment().replace("<", "l").replace(">", "r")
+    size = _largest_size(sheet, columns) or r"\scriptsize"
+    header = [_stacked(_title_lines(sheet.titles[k]), sides[k], "b") for k in columns]
+    body = [
+        [_typeset(cells[k], texts[k], sides[k]) for k in columns]
+        for cells, texts in zip(sheet.rows[rows], sheet.printed()[rows], strict=True)
+    ]
+    lines = [
+        r"\begin{table}[!htbp]",
+        rf"\centering{size}\setlength{{\tabcolsep}}{{{_COLUMN_GAP_POINTS / 2:g}pt}}"
+        r"\renewcommand{\arraystretch}{1.15}",
+        rf"\begin{{tabular}}{{@{{}}{''.join(sides[k] for k in columns)}@{{}}}}",
+        r"\hline",
+        " & ".join(header) + r" \\",
+        r"\hline",
+        *(" & ".join(row) + r" \\" for row in body),
+        r"\hline",
+        r"\end{tabular}",
+        rf"\caption{{{_escaped(sheet.caption) if is_first else 'The same, continued.'}}}",
+        *[rf"\label{{tab:{sheet.name}}}"] * is_first,
+        r"\end{table}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _column_groups(sheet: Sheet) -> list[list[int]]:
+    """As many columns at a time as fit a line. Each group starts with the first column."""
+    groups = [[0]]
+    for column in range(1, len(sheet.columns)):
+        if len(groups[-1]) > 1 and not _largest_size(sheet, [*groups[-1], column]):
+            groups.append([0])
+        groups[-1].append(column)
+    return groups
+
+
+def _largest_size(sheet: Sheet, columns: Sequence[int]) -> str | None:
+    """The largest type in which these columns fit a line, if there is one."""
+    printed, ems = sheet.printed(), 0.0
+    for k in columns:
+        widths = [_text_ems(line) for line in _title_lines(sheet.titles[k])]
+        for cells, texts in zip(sheet.rows, printed, strict=True):
+            is_text = isinstance(cells[k], str)
+            widths += map(_text_ems, _lines(texts[k])) if is_text else [_number_ems(texts[k])]
+        ems += max(widths)
+    room = _LINE_POINTS - _COLUMN_GAP_POINTS * (len(columns) - 1)
+    return next((size for size, em in _SIZES.items() if ems * em <= room), None)
+
+
+def _text_ems(text: str) -> float:
+    """A little more than the width of the text in Computer Modern."""
+    widths = ((" .,:;'iljft()", 0.39), ("MW", 1.03), ("mw%&@#+=<>", 0.84))
+    return sum(
+        next((em for marks, em in widths if mark in marks), 0.79 if mark.isupper() else 0.56)
+        for mark in text
+    )
+
+
+def _number_ems(text: str) -> float:
+    mantissa, _, exponent = text.partition("e")
+    ems = sum({".": 0.28, "-": 0.78, ",": 0.28}.get(mark, 0.5) for mark in mantissa)
+    return ems + (3.0 + 0.46 * len(exponent[1:].lstrip("0")) if exponent else 0)
+
+
+def _title_lines(title: str) -> list[str]:
+    """A long title takes two lines, broken at the space that is nearest to its middle."""
+    spaces = [k for k, mark in enumerate(title) if mark == " "]
+    if len(title) < 9 or not spaces:
+        return _lines(title)
+    middle = min(spaces, key=lambda k: abs(2 * k - len(title)))
+    return [*_lines(title[:middle]), *_lines(title[middle + 1 :])]
+
+
+def _lines(text: str) -> list[str]:
+    text = "".join(map(_typesettable, unicodedata.normalize("NFC", text)))
+    return [text[k : k + _LONGEST_LINE] for k in range(0, len(text) or 1, _LONGEST_LINE)]
+
+
+def _stacked(lines: Sequence[str], side: str, baseline: str) -> str:
+    if len(lines) == 1:
+        return _escaped(lines[0])
+    stack = r"\\".join(map(_escaped, lines))
+    return rf"\begin{{tabular}}[{baseline}]{{@{{}}{side}@{{}}}}{stack}\end{{tabular}}"
+
+
+def _typeset(cell: Cell, text: str, side: str) -> str:
+    if cell is None or isinstance(cell, str):
+        return _stacked(_lines(text), side, "t")
+    text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text.removesuffix("e+00"))
+    return f"${text.replace(',', '{,}')}$"
+
+
+def _typesettable(mark: str) -> str:
+    """The character, or its code point if the standard fonts lack it."""
+    if mark.isspace():
+        return " "
+    letter, *accents = list(unicodedata.normalize("NFD", mark))
+    is_known = " " <= letter <= "~" and len(accents) < 2 and all(x in _ACCENTS for x in accents)
+    return mark if is_known or mark in _MARKS else f"(U+{ord(mark):04X})"
+
+
+def _escaped(text: str) -> str:
+    """Text that LaTeX prints as it stands, and never runs."""
+    parts = []
+    for mark in "".join(map(_typesettable, text)):
+        letter, *accents = list(unicodedata.normalize("NFD", mark))
+        letter = _MARKS.get(letter, letter)
+        parts.append(rf"\{_ACCENTS[accents[0]]}{{{letter}}}" if accents else letter)
+    return "".join(parts).replace("--", "-{}-")

@@ -17,12 +17,15 @@ if TYPE_CHECKING:
     from jdcev_fem._support.errors import JdcevError as JdcevError
     from jdcev_fem._support.errors import ToleranceError as ToleranceError
     from jdcev_fem.contracts.case import Case as Case
+    from jdcev_fem.contracts.claim import Claim as Claim
     from jdcev_fem.formats.case_file import load_case as load_case
     from jdcev_fem.formats.case_file import save_case as save_case
     from jdcev_fem.market.books import book as book
     from jdcev_fem.market.books.pricing import Book as Book
     from jdcev_fem.market.calibration.calibrate import calibrate as calibrate
     from jdcev_fem.market.calibration.quotes import Calibration as Calibration
+    from jdcev_fem.model.jumps import Jumps as Jumps
+    from jdcev_fem.model.tables import tabulated as tabulated
     from jdcev_fem.model.term import Model as Model
     from jdcev_fem.model.term import Term as Term
     from jdcev_fem.pricing.curve import curve as curve
@@ -30,6 +33,7 @@ if TYPE_CHECKING:
     from jdcev_fem.results.convergence import Convergence as Convergence
     from jdcev_fem.results.price import Curve as Curve
     from jdcev_fem.results.price import Result as Result
+    from jdcev_fem.results.solution import Solution as Solution
     from jdcev_fem.studies.convergence.converge import converge as converge
     from jdcev_fem.studies.reproduction import Reproduction as Reproduction
     from jdcev_fem.studies.reproduction.reproduce import reproduce as reproduce
@@ -41,14 +45,17 @@ _HOMES = {
     "Book": "market.books.pricing",
     "Calibration": "market.calibration.quotes",
     "Case": "contracts.case",
+    "Claim": "contracts.claim",
     "ComputationError": "_support.errors",
     "Convergence": "results.convergence",
     "Curve": "results.price",
     "InputError": "_support.errors",
     "JdcevError": "_support.errors",
+    "Jumps": "model.jumps",
     "Model": "model.term",
     "Reproduction": "studies.reproduction",
     "Result": "results.price",
+    "Solution": "results.solution",
     "Term": "model.term",
     "ToleranceError": "_support.errors",
     "Verification": "studies.verify",
@@ -60,6 +67,7 @@ _HOMES = {
     "price": "pricing.price",
     "reproduce": "studies.reproduction.reproduce",
     "save_case": "formats.case_file",
+    "tabulated": "model.tables",
     "verify": "studies.verify",
 }
 

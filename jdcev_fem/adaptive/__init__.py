@@ -1,5 +1,6 @@
 """The adaptive method: high-order Galerkin in (log S, r − E[r_t]), refined to a tolerance."""
 
+from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.ranks import Comm, default_comm, on_root
 from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem.adaptive.settings import Settings, check
@@ -14,6 +15,10 @@ __all__ = ["Settings", "price"]
 
 def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> Result:
     """Price on rank 0: the systems are too small to gain from more."""
+    if extension.claim or extension.is_nonlinear or extension.jump_laws or extension.model.recovery:
+        raise InputError(
+            "the adaptive method cannot honour a claim, jumps, V in a term or a recovery"
+        )
     schedule = schedule_of(case.bond)
     rights = rights_of(case, schedule)
     check(case, extension, settings.resolution)

@@ -66,14 +66,14 @@ class _Symbolic:
         added = total(extension.terms, self.t, form.S, form.r)
         A, v = form.A, form.v
         intensity = equation.intensity(self.t, form.S, form.r)
-        leak = added.drift[0] - added.reaction * form.S
+        leak = added.drift[0] - (added.reaction + self.p.q) * form.S
         drift = [sum(derivative(A[i, j], form.x[j]) for j in range(2)) - v[i] for i in range(2)]
         # Adding a skew part to A leaves the operator as it is. With all of the mixed term above the
         # diagonal, v needs no derivative of it in z, which is infinite for a volatility of √r.
         v = (derivative(A[0, 0], form.x[0]) - drift[0], v[1] + derivative(A[0, 1], form.x[0]))
         operator = (A[0, 0], 2 * A[0, 1], A[1, 1], *v, form.l)
         values = (*operator, intensity, form.f, form.r + added.reaction, leak, *drift)
-        values += (form.r + intensity + added.drift[0] / form.S,)
+        values += (form.r - self.p.q + intensity + added.drift[0] / form.S,)
         self.values = Numeric(values)
         # By the axes (t, x, z) along which each one moves.
         self.switches = [(self._axes(gap), Numeric([gap])) for gap in switches(values)]

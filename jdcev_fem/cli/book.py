@@ -10,6 +10,7 @@ from jdcev_fem.cli.options import CaseArgument, JsonOption, SetOption, read_case
 from jdcev_fem.cli.output import show, show_json, supported, table
 from jdcev_fem.cli.price_report import HUGE_PERCENT
 from jdcev_fem.cli.table_options import DateOrderOption, ValuationDateOption, read_date
+from jdcev_fem.cli.terms_file import TermsOption, read_terms
 from jdcev_fem.market.books.pricing import BookRow
 
 _ERRORS_SHOWN = 100
@@ -35,6 +36,7 @@ def command(
     valuation_date: ValuationDateOption = None,
     date_order: DateOrderOption = None,
     changes: SetOption = None,
+    terms_file: TermsOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Price a table of one issuer's bonds."""
@@ -45,6 +47,7 @@ def command(
         tol=tol,
         valuation_date=read_date(valuation_date),
         date_order=date_order,
+        **read_terms(terms_file, takes_claim=False),
     )
     if as_json:
         show_json(book.to_dict())

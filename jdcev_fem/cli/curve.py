@@ -15,6 +15,7 @@ from jdcev_fem.cli.options import (
     read_case,
 )
 from jdcev_fem.cli.output import once, show, show_json, supported, table
+from jdcev_fem.cli.terms_file import TermsOption, read_terms
 from jdcev_fem.plots.curve import plot_curve
 from jdcev_fem.plots.style import check_plot_path
 from jdcev_fem.pricing.curve import curve
@@ -33,6 +34,7 @@ def command(
         float, Option(metavar="X", help="The error allowed, per 100 of face (1e-4).")
     ] = STRAIGHT_TOLERANCE,
     changes: SetOption = None,
+    terms_file: TermsOption = None,
     as_json: JsonOption = False,
     plot: Annotated[
         str | None, Option(metavar="FILE", help="Draw the curves, as .png, .pdf or .svg.")
@@ -44,7 +46,13 @@ def command(
     times = None if maturities is None else listed(maturities, "--maturities")
     if plot is not None:
         once(lambda: check_plot_path(plot))
-    result = curve(case, times, tol=tol, petsc_options=petsc_options(petsc))
+    result = curve(
+        case,
+        times,
+        tol=tol,
+        petsc_options=petsc_options(petsc),
+        **read_terms(terms_file, takes_claim=False),
+    )
     if as_json:
         show_json(result.to_dict())
     else:

@@ -17,6 +17,7 @@ from jdcev_fem.cli.options import (
 )
 from jdcev_fem.cli.output import best_attempt, once, show, show_json
 from jdcev_fem.cli.price_report import describe
+from jdcev_fem.cli.terms_file import TermsOption, read_terms
 from jdcev_fem.formats.surface_file import check_surface_path, write_surface
 from jdcev_fem.plots.price import plot_price
 from jdcev_fem.plots.style import check_plot_path
@@ -31,6 +32,7 @@ def command(
         str, Option(metavar="NAME", help="adaptive, paper, monte-carlo, asymptotic or closed-form.")
     ] = "adaptive",
     changes: SetOption = None,
+    terms_file: TermsOption = None,
     as_json: JsonOption = False,
     plot: Annotated[
         str | None,
@@ -109,6 +111,7 @@ def command(
             crude=crude or None,
             order=order,
             trapezoid=trapezoid or None,
+            **read_terms(terms_file),
         )
     if as_json:
         show_json(result.to_dict())

@@ -1,7 +1,7 @@
 """A case: one bond and the model that prices it."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import BaseModel, model_validator
 
@@ -17,9 +17,15 @@ _ROUNDING = 1e-12
 
 
 class Case(Validated):
-    """A bond, a rate and a stock. Without a stock the bond is default-free."""
+    """A bond, a rate and a stock. Without a stock the bond is default-free.
 
-    bond: Bond
+    `bond` is `None` in a case that only prices claims.
+    """
+
+    if TYPE_CHECKING:  # Every function that reads the bond has checked that there is one.
+        bond: Bond
+    else:
+        bond: Bond | None = None
     rate: Rate
     stock: Stock | None = None
 
@@ -43,6 +49,8 @@ class Case(Validated):
 
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:
+        if self.bond is None:
+            return self
         if self.stock is None:
             if self.bond.conversion_ratio:
                 raise ValueError(
@@ -71,10 +79,12 @@ def _changed(table: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
     return {**table, key: value}
 
 
-def require_case(case: Any) -> None:
-    """Refuse an argument that is not a `Case`."""
+def require_case(case: Any, *, with_bond: bool = True) -> None:
+    """Refuse an argument that is not a `Case`, or that lacks a bond which is needed."""
     if not isinstance(case, Case):
         raise InputError(f"case = {short_repr(case)}: it must be a Case, such as load_case returns")
+    if with_bond and case.bond is None:
+        raise InputError("bond is missing: the case needs a [bond] table, unless a claim is priced")
 
 
 def knots_of(case: Case) -> tuple[float, ...]:

@@ -28,6 +28,8 @@ _MAX_STORED = 200_000_000
 
 def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> Result:
     """Price a straight bond, and warn if the price is not to be trusted."""
+    if extension.claim or extension.is_nonlinear or extension.jump_laws or extension.model.recovery:
+        raise InputError("the paper method cannot honour a claim, jumps, V in a term or a recovery")
     schedule = schedule_of(case.bond)
     formulation = formulate(case, extension)
     box = choose_box(case, formulation, schedule.maturity, settings)

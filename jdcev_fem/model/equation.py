@@ -22,6 +22,7 @@ class Parameters:
     c: Expr
     beta: Expr
     rho: Expr
+    q: Expr
     kappa: Expr
     pull: Expr
     delta: Expr
@@ -36,8 +37,9 @@ class Parameters:
         """The values at time t."""
         vasicek = (rate.kappa, rate.pull(t), rate.delta)
         if stock is None:
-            return cls(0.0, 0.0, 0.0, 0.0, 0.0, *vasicek)
-        return cls(stock.a(t), stock.b(t), stock.c, stock.beta, stock.rho, *vasicek)
+            return cls(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, *vasicek)
+        constants = (stock.c, stock.beta, stock.rho, stock.dividend_yield)
+        return cls(stock.a(t), stock.b(t), *constants, *vasicek)
 
     def bind(self, values: "Parameters") -> dict[Expr, Expr]:
         """Pair each of these symbols with its value."""
@@ -53,7 +55,8 @@ class Equation:
 
     def volatility(self, t: Expr, S: Expr) -> Expr:
         """σ = a(t)·S^β."""
-        return self.extension.model.replaced("a", self.p.a, t) * S**self.p.beta
+        model = self.extension.model
+        return model.replaced("volatility", model.replaced("a", self.p.a, t) * S**self.p.beta, t, S)
 
     def intensity(self, t: Expr, S: Expr, r: Expr) -> Expr:
         """λ = b(t) + c·σ²."""
@@ -66,8 +69,9 @@ class Equation:
         return self.extension.model.replaced("rate_volatility", self.p.delta, t, r)
 
     def stock(self, t: Expr, S: Expr, r: Expr) -> Term:
-        """½σ²S² ∂SS + rS ∂S."""
-        return Term(diffusion=[[(self.volatility(t, S) * S) ** 2 / 2, 0], [0, 0]], drift=[r * S, 0])
+        """½σ²S² ∂SS + (r − q)S ∂S, where q is the dividend yield."""
+        diffusion = (self.volatility(t, S) * S) ** 2 / 2
+        return Term(diffusion=[[diffusion, 0], [0, 0]], drift=[(r - self.p.q) * S, 0])
 
     def default(self, t: Expr, S: Expr, r: Expr) -> Term:
         """λS ∂S − λ: the jump to default, and the drift that compensates for it."""
@@ -81,7 +85,8 @@ class Equation:
 
     def correlation(self, t: Expr, S: Expr, r: Expr) -> Term:
         """ρδσS ∂Sr."""
-        half = self.p.rho * self.rate_volatility(t, r) * self.volatility(t, S) * S / 2
+        rho = self.extension.model.replaced("correlation", self.p.rho, t)
+        half = rho * self.rate_volatility(t, r) * self.volatility(t, S) * S / 2
         return Term(diffusion=[[0, half], [half, 0]])
 
     def discounting(self, t: Expr, S: Expr, r: Expr) -> Term:

@@ -1,5 +1,6 @@
-"""The stock: dS = (r + λ) S dt + σ S dW until default."""
+"""The stock: dS = (r − q + λ) S dt + σ S dW until default."""
 
+from datetime import date
 from typing import Annotated, Self
 
 import numpy as np
@@ -8,6 +9,13 @@ from pydantic import Field, model_validator
 from jdcev_fem._support.arrays import Times
 from jdcev_fem._support.validation import Validated
 from jdcev_fem.model.pillars import check_pillars
+
+
+class Dividend(Validated):
+    """A cash dividend: at the time `at`, S falls to max(S − amount, 0), and 0 is a default."""
+
+    at: float | date
+    amount: float = Field(ge=0)
 
 
 class Stock(Validated):
@@ -27,6 +35,8 @@ class Stock(Validated):
     rho: float = Field(gt=-1, lt=1)
     b_times: tuple[float, ...] = ()
     b_values: tuple[Annotated[float, Field(ge=0)], ...] = ()
+    dividend_yield: float = Field(default=0.0, gt=-1, lt=1)
+    dividend: tuple[Dividend, ...] = ()
 
     @model_validator(mode="after")
     def _one_step_for_each_time(self) -> Self:

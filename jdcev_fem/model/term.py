@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any
 
 from jdcev_fem._support.errors import InputError
+from jdcev_fem.model.jumps import JumpLaw, Jumps
 
 Expr = Any
 """A UFL scalar expression or a number."""
@@ -15,16 +16,18 @@ Expr = Any
 
 @dataclass(frozen=True)
 class Term:
-    """A contribution to ∂t V + diffusion : ∇²V + drift · ∇V − reaction · V + source = 0.
+    """A contribution to ∂t V + diffusion : ∇²V + drift · ∇V − reaction · V + source + jumps = 0.
 
     The variables are (S, r). `diffusion` is a 2×2 nested sequence, `drift` a pair, `reaction` a
-    rate a year, and `source` cash a year per unit of face. Each is optional.
+    rate a year, `source` cash a year, and `jumps` one `Jumps` or a list of them. Each is optional.
+    For a bond, V and `source` are per unit of face. For a claim they are money.
     """
 
     diffusion: Sequence[Sequence[Expr]] | None = None
     drift: Sequence[Expr] | None = None
     reaction: Expr = None
     source: Expr = None
+    jumps: Jumps | Sequence[Jumps] | None = None
     _made_at: tuple[str, int] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -32,8 +35,9 @@ class Term:
         object.__setattr__(self, "_made_at", (caller.f_code.co_filename, caller.f_lineno))
 
 
-TermFunction = Callable[[Expr, Expr, Expr], Term]
-"""Takes (t, S, r) as UFL expressions."""
+TermFunction = Callable[..., Term]
+"""Takes (t, S, r) as UFL expressions. A fourth parameter with no default gets the solution V, and
+then `reaction` and `source` may use V, `ufl.diff(V, S)` and `ufl.diff(V, r)`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +47,9 @@ class Model:
     `a(t)` and `b(t)` replace the linear functions. `intensity(t, S, r)` replaces λ in the drift,
     the discounting and the recovery together. `rate_drift(t, r)` and `rate_volatility(t, r)`
     replace κ(θ − r) and δ. `rate_floor` is a level that the rate cannot cross, such as 0 for
-    Cox–Ingersoll–Ross: the domain stops there.
+    Cox–Ingersoll–Ross: the domain stops there. `volatility(t, S)` replaces σ, in the diffusion
+    and in λ = b + c·σ². `correlation(t)` replaces ρ, and `recovery(t, S, r)` the fraction of face
+    that a bond pays at default.
     """
 
     a: Callable[[Expr], Expr] | None = None
@@ -52,6 +58,9 @@ class Model:
     rate_drift: Callable[[Expr, Expr], Expr] | None = None
     rate_volatility: Callable[[Expr, Expr], Expr] | None = None
     rate_floor: float | None = None
+    volatility: Callable[[Expr, Expr], Expr] | None = None
+    correlation: Callable[[Expr], Expr] | None = None
+    recovery: Callable[[Expr, Expr, Expr], Expr] | None = None
 
     def __post_init__(self) -> None:
         for entry in fields(self):
@@ -74,47 +83,89 @@ _ARGUMENTS = {
     "intensity": ("t", "S", "r"),
     "rate_drift": ("t", "r"),
     "rate_volatility": ("t", "r"),
+    "volatility": ("t", "S"),
+    "correlation": ("t",),
+    "recovery": ("t", "S", "r"),
 }
 """What each function of a `Model` takes."""
 
 
 @dataclass(frozen=True)
 class Extension:
-    """All that a user has added to the model or replaced in it. False if that is nothing.
+    """All that a user has added to the model or replaced in it, and any `Claim` that takes the
+    bond's place. False if that is nothing.
 
-    Its functions have been traced: see `tracing.py`.
+    Its functions have been traced: see `symbolic/tracing.py`.
     """
 
-    terms: tuple[TermFunction, ...] = ()
+    terms: tuple[Any, ...] = ()
     model: Model = field(default_factory=Model)
+    claim: Any = None
 
     @classmethod
-    def of(cls, terms: Sequence[TermFunction], model: Model | None) -> "Extension":
-        """Check the `terms` and `model` arguments of a public function."""
+    def of(
+        cls, terms: Sequence[TermFunction], model: Model | None, claim: Any = None
+    ) -> "Extension":
+        """Check the `terms`, `model` and `claim` arguments of a public function."""
         if not isinstance(terms, Sequence) or not all(map(callable, terms)):
             raise InputError(
                 f"terms = {terms!r}: it must be a list of functions of (t, S, r) that return a Term"
             )
         if model is not None and not isinstance(model, Model):
             raise InputError(f"model = {model!r}: it must be a jdcev_fem.Model")
-        if not cls(tuple(terms), model := model or Model()):
+        if claim is not None and not hasattr(claim, "_ARGUMENTS"):
+            raise InputError(f"claim = {claim!r}: it must be a jdcev_fem.Claim")
+        if not cls(tuple(terms), model := model or Model(), claim):
             return cls()
-        from jdcev_fem.model.symbolic.tracing import require_continuous, trace_function, trace_term
+        if claim and model.recovery:
+            raise InputError("Model.recovery is a bond's: for a claim, give Claim.at_default")
+        from jdcev_fem.model.symbolic.tracing import require_continuous, trace_parts, trace_term
 
-        parts: dict[str, Any] = {
-            name: trace_function(function, f"Model.{name}", arguments)
-            for name, arguments in _ARGUMENTS.items()
-            if (function := getattr(model, name))
-        }
-        if part := parts.get("rate_volatility"):
-            require_continuous(part.entries, part.name)
-        return cls(tuple(map(trace_term, terms)), replace(model, **parts))
+        model = replace(model, **trace_parts(model, _ARGUMENTS))
+        for name in ("volatility", "rate_volatility"):
+            if part := getattr(model, name):
+                require_continuous(part.entries, part.name)
+        claim = claim and replace(claim, **trace_parts(claim, claim._ARGUMENTS))
+        return cls(tuple(map(trace_term, terms)), model, claim)
 
     @property
     def functions(self) -> list[tuple[str, Any]]:
-        """Each traced function with its role: "term", or the part of the model that it replaces."""
-        parts = ((name, getattr(self.model, name)) for name in _ARGUMENTS)
+        """Each traced function with its role: "term", or its name in the model or the claim."""
+        parts = [(name, getattr(self.model, name)) for name in _ARGUMENTS]
+        if self.claim:
+            parts += [(name, getattr(self.claim, name)) for name in self.claim._ARGUMENTS]
         return [*(("term", term) for term in self.terms), *(pair for pair in parts if pair[1])]
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether a term depends on the solution."""
+        return any(term.is_nonlinear for term in self.terms)
+
+    def nonlinear(self, t: Expr, S: Expr, r: Expr, V: Expr, V_S: Expr, V_r: Expr) -> Expr:
+        """N, the sum of the sources less reaction·V that depend on the solution.
+
+        The equation has + N on its left side, and the terms' own `Term`s leave it out.
+        """
+        return sum(term.nonlinear(t, S, r, V, V_S, V_r) for term in self.terms)
+
+    @property
+    def jump_laws(self) -> list[JumpLaw]:
+        """The law of each kind of jump."""
+        return [law for term in self.terms for law in term.laws]
+
+    def jump_intensities(self, t: Expr, S: Expr, r: Expr) -> list[Expr]:
+        """μ for each of the `jump_laws`: the equation has + μ·E[V(after the jump) − V].
+
+        The terms' own `Term`s leave that out, but their drift has the stock's compensator.
+        """
+        return [rate for term in self.terms for rate in term.jump_intensities(t, S, r)]
+
+    def paid_at_default(self, own: Expr, t: Expr, S: Expr, r: Expr) -> Expr:
+        """What the contract pays at default. For a bond it is `own` unless it has been replaced."""
+        if not self.claim:
+            return self.model.replaced("recovery", own, t, S, r)
+        is_paid = self.claim.at_default and not self.claim.barriers[0]
+        return self.claim.at_default(t, S, r) if is_paid else 0.0
 
     def refuse_undefined(self, t: float, S: float, r: float) -> None:
         """Raise an `InputError` that names the first function which is not finite at this point."""
@@ -134,7 +185,7 @@ class Extension:
     @property
     def moves_rate(self) -> bool:
         """Whether anything changes the law of the rate: a replaced part, or a term."""
-        return not self.keeps_rate or any(term.moves_rate for term in self.terms)  # type: ignore[attr-defined]
+        return not self.keeps_rate or any(term.moves_rate for term in self.terms)
 
     def __bool__(self) -> bool:
-        return bool(self.terms) or self.model != Model()
+        return bool(self.terms or self.claim) or self.model != Model()

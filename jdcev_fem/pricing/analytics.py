@@ -10,7 +10,6 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem.contracts.bond import Bond
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.cautions import Caution, warn
-from jdcev_fem.contracts.plausibility import doubts_about
 from jdcev_fem.contracts.schedule import Schedule, schedule_of
 from jdcev_fem.results.price import Result
 
@@ -44,15 +43,10 @@ class NoRateError(ArithmeticError):
     """No rate gives the price. The message says why."""
 
 
-def with_analytics(case: Case, result: Result, *, own_rate: bool = True) -> Result:
-    """Add the analytics of `result.price`, and warn of input that may have made them misleading.
-
-    `own_rate` is false if a user has replaced the rate's dynamics: the case's default-free curve
-    is then not the model's, and there is no spread.
-    """
-    warn(doubts_about(case, case.bond))
+def with_analytics(case: Case, result: Result, discount: Array | None) -> Result:
+    """Add the analytics of `result.price`. Without the default-free `discount` factors of the
+    bond's payments there is no spread."""
     schedule = schedule_of(case.bond)
-    discount = case.rate.discount(schedule.times) if own_rate else None
     figures = analytics_of(case.bond, schedule, discount, result.price)
     return dataclasses.replace(result, **figures._asdict())
 

@@ -64,11 +64,13 @@ def _digests(function: Callable[..., Any], args: Any, kwargs: Any) -> dict[str, 
     bound = inspect.signature(function).bind(*args, **kwargs)
     bound.apply_defaults()
     given = {name: x for name, x in bound.arguments.items() if name not in _NOT_COMPARED}
-    extension = Extension.of(given.pop("terms", ()), given.pop("model", None))
+    extension = Extension.of(
+        given.pop("terms", ()), given.pop("model", None), given.pop("claim", None)
+    )
     return {
         "the function that they call": function.__name__,
         **{f"`{name}`": digest(_as_text(value)) for name, value in given.items()},
-        "`terms` or `model`": of_extension(extension),
+        "`terms`, `model` or `claim`": of_extension(extension),
     }
 
 

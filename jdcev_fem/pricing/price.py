@@ -9,14 +9,22 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.error_messages import short_repr, suggestion
 from jdcev_fem._support.errors import ComputationError, InputError, ToleranceError
-from jdcev_fem._support.ranks import Comm
+from jdcev_fem._support.ranks import Comm, default_comm, on_root
 from jdcev_fem._support.validation import plain_key
 from jdcev_fem._support.versions import versions
-from jdcev_fem.contracts.case import Case, require_case
+from jdcev_fem.contracts.case import Case, check_horizon, require_case
+from jdcev_fem.contracts.cautions import warn
+from jdcev_fem.contracts.claim import Claim
+from jdcev_fem.contracts.plausibility import doubts_about
+from jdcev_fem.contracts.schedule import schedule_of
 from jdcev_fem.model.term import Extension, Model, TermFunction
 from jdcev_fem.pricing.analytics import with_analytics
+from jdcev_fem.pricing.default_free import default_free_curve
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.results.price import Result
 
@@ -37,6 +45,7 @@ def price(
     *,
     terms: Sequence[TermFunction] = (),
     model: Model | None = None,
+    claim: Claim | None = None,
     comm: Comm = None,
     tol: float | None = None,
     resolution: Mapping[str, Any] | None = None,
@@ -52,11 +61,13 @@ def price(
     order: int | None = None,
     trapezoid: bool | None = None,
 ) -> Result:
-    """Price the case's bond. Every rank of `comm` (default: all) must call, and gets the result.
+    """Price the case's bond, or a `claim` in its place.
+
+    Every rank of `comm` (default: all) must call, and gets the result.
 
     `terms` add to the equation and `model` replaces parts of it. The other arguments are settings:
 
-    - adaptive: `tol` (per 100 of face), `resolution`, `petsc_options`
+    - adaptive: `tol` (per 100 of face; money for a claim), `resolution`, `petsc_options`
     - paper: `mesh`, `steps_per_year`, `s_max`, `y_max`, `ranks_per_problem`, `petsc_options`
     - monte-carlo: `paths`, `seed`, `crude`
     - asymptotic: `order`, `trapezoid`
@@ -80,19 +91,21 @@ def price(
         "trapezoid": trapezoid,
     }
     given = {name: value for name, value in settings.items() if value is not None}
-    require_case(case)
+    require_case(case, with_bond=claim is None)
     name = method_named(method)
-    if case.bond.has_rights and name != "adaptive":
-        raise InputError(
-            f"the {name} method cannot price calls, puts or conversion: use the adaptive method"
-        )
-    extension = Extension.of(terms, model)
+    extension = Extension.of(terms, model, claim)
+    _refuse_what_is_beyond(name, case, extension)
+    if claim:
+        check_horizon(case, claim.maturity)
+    else:
+        warn(doubts_about(case, case.bond))
     arguments = (case, settings_of(name, given), extension, comm)
 
     def finish(result: Result) -> Result:
         if not math.isfinite(result.price):
             raise ComputationError(f"the {name} method broke down: its price is {result.price}")
-        result = with_analytics(case, result, own_rate=extension.keeps_rate)
+        if not claim:
+            result = with_analytics(case, result, _default_free(case, extension, result, comm))
         seconds = time.perf_counter() - started
         return dataclasses.replace(result, seconds=seconds, versions=versions())
 
@@ -102,6 +115,33 @@ def price(
         usable = isinstance(error.result, Result) and math.isfinite(error.result.price)
         error.result = finish(error.result) if usable else None
         raise
+
+
+def _refuse_what_is_beyond(method: str, case: Case, extension: Extension) -> None:
+    """Refuse the keys of a case that only the finite-element methods honour."""
+    stock = case.stock
+    beyond = {
+        "calls, puts or conversion": not extension.claim and case.bond.has_rights,
+        "cash dividends (stock.dividend)": stock and stock.dividend,
+        "stock.dividend_yield": stock and stock.dividend_yield and method != "paper",
+    }
+    for what, is_given in beyond.items():
+        if is_given and method != "adaptive":
+            raise InputError(f"the {method} method cannot price {what}: use the adaptive method")
+
+
+def _default_free(case: Case, extension: Extension, result: Result, comm: Comm) -> Array | None:
+    """The default-free discount factors of the bond's payments, a little better than its price."""
+    times = schedule_of(case.bond).times
+    if not extension.moves_rate:
+        return case.rate.discount(times)
+    tol = np.clip((result.error_estimate or 0.0) / case.bond.face, 1e-9, 1e-7)
+
+    def solve() -> Array | None:
+        curve = default_free_curve(case, extension, times[-1], tol)
+        return curve(times) if curve else None
+
+    return on_root(comm or default_comm(), solve)
 
 
 def method_named(method: str) -> str:

@@ -8,6 +8,7 @@ def refuse_extension(extension: Extension, method: str) -> None:
     """Raise an `InputError` if the user has added a term or replaced a part of the model."""
     if extension:
         given = "added terms" if extension.terms else "a replaced part of the model"
+        given = "a claim" if extension.claim else given
         raise InputError(
             f"the {method} method cannot honour {given}: use the adaptive or the paper method"
         )

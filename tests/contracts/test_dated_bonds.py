@@ -29,7 +29,8 @@ def flows(**values):
 
 
 def analytics(case, price):
-    return with_analytics(case, jd.Result(price, "given"))
+    discount = case.rate.discount(schedule_of(case.bond).times)
+    return with_analytics(case, jd.Result(price, "given"), discount)
 
 
 def test_regular_schedule_between_coupons():
@@ -190,7 +191,7 @@ def test_the_spread_is_over_the_default_free_curve():
     case = reference.varied(face=1000, r0=0.03, theta=0.03, delta=0)
     price = 50 * np.exp(-0.0425 * np.arange(1, 6)).sum() + 1000 * np.exp(-0.0425 * 5)
     assert analytics(case, price).spread_bp == pytest.approx(125)
-    assert with_analytics(case, jd.Result(price, "given"), own_rate=False).spread_bp is None
+    assert with_analytics(case, jd.Result(price, "given"), None).spread_bp is None
 
 
 @pytest.mark.parametrize(
@@ -249,7 +250,7 @@ def test_bad_terms_are_named(values, message):
 def test_a_bond_in_years_loads_neither_quantlib_nor_scipy(python):
     script = (
         "import sys, jdcev_fem as jd; from jdcev_fem.pricing.analytics import with_analytics; "
-        "with_analytics(jd.load_case('ubs'), jd.Result(100.0, '')); "
+        "with_analytics(jd.load_case('ubs'), jd.Result(100.0, ''), None); "
         "print({'QuantLib', 'scipy'} & set(sys.modules))"
     )
     assert python("-c", script).out == "set()\n"

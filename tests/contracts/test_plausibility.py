@@ -8,8 +8,9 @@ import pytest
 import reference
 
 import jdcev_fem as jd
+from jdcev_fem.contracts.cautions import warn
 from jdcev_fem.contracts.conventions import listed_years
-from jdcev_fem.pricing.analytics import with_analytics
+from jdcev_fem.contracts.plausibility import doubts_about
 
 IN_2028, JUNE = date(2028, 5, 15), date(2032, 6, 30)
 
@@ -23,7 +24,7 @@ def warned(work):
 def doubts(**changes):
     changes = {key if "." in key else f"bond.{key}": value for key, value in changes.items()}
     case = reference.dated_case().replace(changes)
-    return warned(lambda: with_analytics(case, jd.Result(case.bond.face, "given")))
+    return warned(lambda: warn(doubts_about(case, case.bond)))
 
 
 def right(price=100, **keys):

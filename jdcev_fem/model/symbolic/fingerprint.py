@@ -20,6 +20,10 @@ def of_extension(extension: Extension) -> str | None:
     if not extension:
         return None
     parts = [digest(role, *_of_expressions(f.entries)) for role, f in extension.functions]
+    for law in extension.jump_laws:
+        parts.append(digest(law.variable, *(array.tobytes() for array in law.rule())))
+    if claim := extension.claim:
+        parts.append(repr((claim.maturity, claim.barriers)))
     return digest(repr(extension.model.rate_floor), *parts)
 
 
@@ -27,6 +31,7 @@ def _of_expressions(expressions: Sequence[Expr]) -> list[str]:
     from ufl import classes
 
     from jdcev_fem.model.symbolic.expressions import nodes_of
+    from jdcev_fem.model.symbolic.lookup import Lookup
     from jdcev_fem.model.symbolic.tracing import SYMBOLS
 
     known = {symbol: name for name, symbol in SYMBOLS.items()}
@@ -36,5 +41,7 @@ def _of_expressions(expressions: Sequence[Expr]) -> list[str]:
             # UFL orders these by serial numbers, which differ from one process to the next.
             if isinstance(node, classes.Sum | classes.Product):
                 operands.sort()
+            elif isinstance(node, Lookup):
+                operands.append(node.steps.digest)
             known[node] = digest(type(node).__name__, *operands) if operands else float(node).hex()
     return [known[expression] for expression in expressions]

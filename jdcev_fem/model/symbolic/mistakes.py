@@ -18,7 +18,7 @@ _IN_UFL = {
     **dict.fromkeys(("pow", "power"), "the operator **"),
     **dict.fromkeys(("cdf", "ndtr", "erfc"), "ufl.erf"),
     **dict.fromkeys(("where", "if", "and", "or", "heaviside"), "ufl.conditional"),
-    **dict.fromkeys(("interp", "interp1d", "searchsorted"), "ufl.conditional for each piece"),
+    **dict.fromkeys(("interp", "interp1d", "searchsorted"), "jd.tabulated"),
     "expm1": "ufl.exp",
     "fabs": "abs",
     "clip": "ufl.min_value with ufl.max_value",

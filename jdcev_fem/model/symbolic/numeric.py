@@ -8,6 +8,7 @@ import numpy as np
 from ufl import classes
 
 from jdcev_fem.model.symbolic.expressions import nodes_of, without_variables
+from jdcev_fem.model.symbolic.lookup import Lookup
 from jdcev_fem.model.term import Expr
 
 
@@ -83,7 +84,8 @@ class Numeric:
                 self._symbols.append((slot, node))
             elif node.ufl_operands:
                 operands = [slots[operand] for operand in node.ufl_operands]
-                self._steps.append((slot, OPERATIONS[type(node)], operands))
+                operation = node.steps if isinstance(node, Lookup) else OPERATIONS[type(node)]
+                self._steps.append((slot, operation, operands))
             else:
                 self._literals[slot] = np.float64(node)
         self._outputs = [slots[root] for root in roots]

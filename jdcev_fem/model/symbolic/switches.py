@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from ufl import classes
 
 from jdcev_fem.model.symbolic.expressions import nodes_of
+from jdcev_fem.model.symbolic.lookup import Lookup
 from jdcev_fem.model.term import Expr
 
 _COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE, classes.MinValue, classes.MaxValue)
@@ -18,4 +19,6 @@ def switches(expressions: Iterable[Expr]) -> list[Expr]:
             found[node.ufl_operands[0] - node.ufl_operands[1]] = None
         elif isinstance(node, classes.Abs):
             found[node.ufl_operands[0]] = None
+        elif isinstance(node, Lookup) and not node.steps.by_index:
+            found |= dict.fromkeys(node.ufl_operands[0] - k for k in node.steps.knots.tolist())
     return list(found)

@@ -5,8 +5,11 @@ own coordinates into the expressions, so they all see the same coefficients.
 """
 
 import functools
+import inspect
 import numbers
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, NoReturn
@@ -18,6 +21,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.expand_indices import expand_indices
 
 from jdcev_fem._support.errors import InputError
+from jdcev_fem.model.jumps import JumpLaw, Jumps, law_of
 from jdcev_fem.model.symbolic import mistakes
 from jdcev_fem.model.symbolic.expressions import (
     abstract_domain,
@@ -29,6 +33,7 @@ from jdcev_fem.model.symbolic.expressions import (
     substituted,
     without_variables,
 )
+from jdcev_fem.model.symbolic.lookup import Lookup
 from jdcev_fem.model.symbolic.numeric import OPERATIONS, Numeric
 from jdcev_fem.model.term import Expr, Term
 
@@ -46,8 +51,12 @@ class _Argument(ufl.Constant):
         raise mistakes.MeshDerivative
 
 
-SYMBOLS = {name: _Argument(abstract_domain()) for name in ("t", "S", "r")}
+SYMBOLS = {name: _Argument(abstract_domain()) for name in ("t", "S", "r", "V", "V_S", "V_r")}
 """What the expressions of a traced function are written in."""
+
+_SOLUTION = ("V", "V_S", "V_r")
+_OTHER_DERIVATIVE = _Argument(abstract_domain())
+"""Stands for every other derivative of the solution, so that its use can be refused."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +73,9 @@ class Traced:
     def __call__(self, *values: Expr) -> Any:
         return self._entries_at(values)[0]
 
-    def _entries_at(self, values: Sequence[Expr]) -> list[Expr]:
-        symbols = (SYMBOLS[name] for name in self.arguments)
-        return substituted(self.entries, dict(zip(symbols, values, strict=True)))
+    def _entries_at(self, values: Sequence[Expr], which: slice = slice(None)) -> list[Expr]:
+        symbols = dict(zip(map(SYMBOLS.get, (*self.arguments, *_SOLUTION)), values, strict=False))
+        return substituted(self.entries[which], symbols)
 
     def uses(self, *arguments: str) -> bool:
         """Whether its value depends on any of these arguments."""
@@ -74,24 +83,53 @@ class Traced:
 
     def values(self, **point: Any) -> list[Any]:
         """The entries at numbers or arrays, which are given by the names of the arguments."""
-        return self._numeric({SYMBOLS[name]: point[name] for name in self.arguments})
+        point = dict.fromkeys(_SOLUTION, 1.0) | point
+        return self._numeric({SYMBOLS[name]: value for name, value in point.items()})
 
     @functools.cached_property
     def _numeric(self) -> Numeric:
         return Numeric(self.entries)
 
 
+@dataclass(frozen=True, eq=False)
 class TracedTerm(Traced):
-    """A term. Its entries are the diffusion row by row, the drift, the reaction and the source."""
+    """A term. Its entries are the diffusion row by row, the drift, the reaction, the source, the
+    part that depends on the solution, and the intensity of each of the jumps' `laws`."""
+
+    laws: tuple[JumpLaw, ...] = ()
 
     def __call__(self, *values: Expr) -> Term:
-        e = self._entries_at(values)
+        """The linear, local part."""
+        e = self._entries_at(values, slice(8))
         return Term([e[0:2], e[2:4]], e[4:6], e[6], e[7])
+
+    def nonlinear(self, *values: Expr) -> Expr:
+        """The part that depends on the solution, at (t, S, r, V, ∂V/∂S, ∂V/∂r)."""
+        return self._entries_at(values, slice(8, 9))[0]
+
+    def jump_intensities(self, *values: Expr) -> list[Expr]:
+        """The intensity of each law, at (t, S, r)."""
+        return self._entries_at(values, slice(9, None))
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether it depends on the solution."""
+        return not is_zero(self.entries[8])
 
     @property
     def moves_rate(self) -> bool:
-        """Whether it adds to the rate's diffusion or drift."""
-        return not (is_zero(self.entries[3]) and is_zero(self.entries[5]))
+        """Whether it adds to the rate's diffusion or drift, or makes the rate jump."""
+        jumps = any(law.variable == "rate" for law in self.laws)
+        return jumps or not (is_zero(self.entries[3]) and is_zero(self.entries[5]))
+
+
+def trace_parts(owner: Any, arguments: Mapping[str, Sequence[str]]) -> dict[str, Any]:
+    """Trace those of an object's functions that are given. Each returns one scalar."""
+    return {
+        name: trace_function(function, f"{type(owner).__name__}.{name}", takes)
+        for name, takes in arguments.items()
+        if (function := getattr(owner, name))
+    }
 
 
 def trace_function(function: Callable[..., Any], name: str, arguments: Sequence[str]) -> Traced:
@@ -104,13 +142,13 @@ def trace_function(function: Callable[..., Any], name: str, arguments: Sequence[
 
 
 def trace_term(function: Callable[..., Any]) -> TracedTerm:
-    """Trace a function of (t, S, r) that returns a `Term`."""
+    """Trace a function of (t, S, r), or of (t, S, r, V), that returns a `Term`."""
     if isinstance(function, TracedTerm):
         return function
     named = getattr(function, "func", function)
     name = f"the term {getattr(named, '__name__', type(named).__name__)!r}"
     arguments = ("t", "S", "r")
-    term = _call(function, name, arguments)
+    term = _call(function, name, arguments, _takes_solution(function))
     if not isinstance(term, Term):
         name = _located(name, mistakes.defined_at(function))
         raise InputError(
@@ -123,7 +161,56 @@ def trace_term(function: Callable[..., Any]) -> TracedTerm:
         for entry in _scalars(getattr(term, field), shape, f"the {field} of {name}")
     ]
     require_continuous(entries[:4], f"the diffusion of {name}")
-    return TracedTerm(name, arguments, tuple(entries))
+    laws, intensities = _traced_jumps(term.jumps, name)
+    for law, intensity in zip(laws, intensities, strict=True):
+        entries[4] -= law.compensator * intensity * SYMBOLS["S"]
+    if any(map(_uses_solution, [*entries[:6], *intensities])):
+        raise InputError(f"{name} uses V outside its reaction and source, which alone may do so")
+    nonlinear = zero = ufl.as_ufl(0)
+    for k, factor in ((6, -SYMBOLS["V"]), (7, 1)):
+        if _uses_solution(entries[k]):
+            nonlinear, entries[k] = nonlinear + factor * entries[k], zero
+    return TracedTerm(name, arguments, (*entries, nonlinear, *intensities), laws)
+
+
+def _takes_solution(function: Callable[..., Any]) -> bool:
+    """Whether a fourth positional parameter has no default. One that has is the user's own."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return len(positional) > 3 and positional[3].default is inspect.Parameter.empty
+
+
+def _uses_solution(expression: Expr) -> bool:
+    return depends_on(expression, *(SYMBOLS[name] for name in _SOLUTION))
+
+
+def _solution(*arguments: Expr) -> Expr:
+    """V as a Taylor series about the point (t, S, r), so that `ufl.diff` finds its derivatives.
+
+    Each displacement has the value 0, and the label by which UFL differentiates.
+    """
+    dt, dS, dr = (classes.Variable(ufl.zero(), argument.label()) for argument in arguments)
+    rest = _OTHER_DERIVATIVE * (ufl.exp(dt + dS + dr) - 1 - dS - dr)
+    return ufl.variable(SYMBOLS["V"] + SYMBOLS["V_S"] * dS + SYMBOLS["V_r"] * dr + rest)
+
+
+def _traced_jumps(given: Any, name: str) -> tuple[tuple[JumpLaw, ...], list[Expr]]:
+    """The laws and the intensities of those of a term's jumps that can happen."""
+    laws, intensities = [], []
+    for jumps in () if given is None else given if isinstance(given, Sequence) else [given]:
+        if not isinstance(jumps, Jumps):
+            raise InputError(f"{name} has jumps = {jumps!r}: it must be a jdcev_fem.Jumps")
+        (intensity,) = _scalars(jumps.intensity, (), f"the jumps' intensity in {name}")
+        if isinstance(intensity, classes.ScalarValue) and float(intensity) < 0:
+            raise InputError(f"the jumps' intensity in {name} is {intensity}: it must be 0 or more")
+        law = law_of(jumps, name)
+        if not is_zero(intensity):
+            laws.append(law)
+            intensities.append(intensity)
+    return tuple(laws), intensities
 
 
 def require_continuous(entries: Sequence[Expr], name: str) -> None:
@@ -143,9 +230,26 @@ def _located(name: str, place: str | None) -> str:
     return f"{name} ({place})" if place else name
 
 
-def _call(function: Callable[..., Any], name: str, arguments: Sequence[str]) -> Any:
+@contextmanager
+def _deep_recursion() -> Iterator[None]:
+    """UFL asks for the shape of a sum through all of its terms, and a table may have thousands."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, 20_000))
     try:
-        value = function(*(ufl.variable(SYMBOLS[argument]) for argument in arguments))
+        yield
+    finally:
+        sys.setrecursionlimit(limit)
+
+
+def _call(
+    function: Callable[..., Any], name: str, arguments: Sequence[str], with_solution: bool = False
+) -> Any:
+    symbols = [ufl.variable(SYMBOLS[argument]) for argument in arguments]
+    if with_solution:
+        symbols.append(_solution(*symbols))
+    try:
+        with _deep_recursion():
+            value = function(*symbols)
     except (Exception, mistakes.NumberNeeded) as error:
         raise InputError(mistakes.explain(name, function, error)) from error
     if value is None:
@@ -185,7 +289,14 @@ def _scalars(value: Any, shape: tuple[int, ...], name: str) -> list[Expr]:
         if isinstance(node, classes.ScalarValue):
             if not (np.isreal(node.value()) and np.isfinite(node.value())):
                 raise InputError(f"{name} holds {node.value()}: it must be real and finite")
-        elif type(node) not in OPERATIONS and not isinstance(node, _Argument | classes.Zero):
+        elif node is _OTHER_DERIVATIVE:
+            raise InputError(
+                f"{name} uses a second derivative of V, or one in t: it may use V, "
+                "ufl.diff(V, S) and ufl.diff(V, r)"
+            )
+        elif type(node) not in OPERATIONS and not isinstance(
+            node, _Argument | Lookup | classes.Zero
+        ):
             raise InputError(
                 f"{name} uses a {type(node).__name__}, which has no value at a point (t, S, r): "
                 "build it from its arguments, numbers, constants and UFL's functions"
@@ -203,7 +314,7 @@ def _elementary(node: Expr) -> Expr:
         return node
     if isinstance(node, classes.VariableDerivative):
         return derivative(*node.ufl_operands)
-    if isinstance(node, classes.Variable) or type(node) in OPERATIONS:
+    if isinstance(node, classes.Variable | Lookup) or type(node) in OPERATIONS:
         return node
     return _written_out(node)
 

@@ -1,0 +1,70 @@
+"""`--terms FILE.py`: the terms, model and claim that a user's Python file defines."""
+
+import sys
+import traceback
+import types
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jdcev_fem._support.errors import InputError, JdcevError
+from jdcev_fem._support.ranks import collective, default_comm
+from jdcev_fem._support.stack import require_dolfinx
+from jdcev_fem.cli.output import once
+
+TermsOption = Annotated[
+    str | None,
+    typer.Option(
+        "--terms", metavar="FILE.py", help="A Python file that defines terms, model or claim."
+    ),
+]
+
+_NAMES = ("terms", "model", "claim")
+
+
+def read_terms(file: str | None, *, takes_claim: bool = True) -> dict[str, Any]:
+    """Run the file on every rank, and return what it defines as keyword arguments."""
+    if file is None:
+        return {}
+    source = once(lambda: _source(file))  # Only rank 0 need be able to see the file.
+    require_dolfinx()  # The file may import it, and PETSc must start on all ranks at once.
+    defined = collective(default_comm(), lambda: _run(source, file), communicates=True)
+    found = {name: defined[name] for name in _NAMES if defined.get(name) is not None}
+    if not found:
+        raise InputError(
+            f"--terms {file}: it defines none of terms, model and claim; for a function f, add "
+            "the line terms = [f]"
+        )
+    if "claim" in found and not takes_claim:
+        raise InputError(f"--terms {file}: it defines a claim, which this command cannot use")
+    if callable(found.get("terms")):
+        found["terms"] = [found["terms"]]
+    return found
+
+
+def _source(file: str) -> bytes:
+    try:
+        return Path(file).expanduser().read_bytes()
+    except OSError as error:
+        raise InputError(f"--terms {file}: {error.strerror}") from None
+
+
+def _run(source: bytes, file: str) -> dict[str, Any]:
+    """Run the file as a module, so that its `if __name__ == "__main__"` part is left out."""
+    module = sys.modules["jdcev_terms"] = types.ModuleType("jdcev_terms")
+    module.__file__ = path = str(Path(file).expanduser().absolute())
+    sys.path.insert(0, str(Path(path).parent))  # As for a script, its neighbours can be imported.
+    # What the file prints must not end up inside the JSON.
+    stdout, sys.stdout = sys.stdout, sys.stderr
+    try:
+        exec(compile(source, path, "exec"), vars(module))
+    except (Exception, SystemExit) as error:
+        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == path]
+        line = lines[-1] if lines else getattr(error, "lineno", None)
+        kind = "" if isinstance(error, JdcevError) else f"{type(error).__name__}: "
+        where = f", line {line}" if line else ""
+        raise InputError(f"--terms {file}{where}: {kind}{getattr(error, 'msg', error)}") from error
+    finally:
+        sys.stdout = stdout
+    return vars(module)

@@ -1,0 +1,66 @@
+"""A claim: any payoff on the stock and the rate, in place of a bond."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, ClassVar
+
+from jdcev_fem._support.error_messages import short_repr
+from jdcev_fem._support.errors import InputError
+from jdcev_fem.contracts.bond import MAX_YEARS
+from jdcev_fem.model.term import Expr
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A contract whose payments are functions of UFL expressions. All of them are money.
+
+    Attributes:
+        maturity: in years.
+        payoff: `payoff(S, r)` is paid at maturity, if there was no default.
+        at_default: `at_default(t, S, r)` is paid at default, with S just before it. 0 if left out.
+        early: `early(t, S, r)` is what the holder may take at any time, which ends the claim.
+        barriers: (low, high). The claim is worth 0 once S touches one, and either may be `None`.
+            A default sends S to 0, so it knocks the claim out if there is a lower barrier.
+    """
+
+    maturity: float
+    payoff: Callable[[Expr, Expr], Expr]
+    at_default: Callable[[Expr, Expr, Expr], Expr] | None = None
+    early: Callable[[Expr, Expr, Expr], Expr] | None = None
+    barriers: tuple[float | None, float | None] = (None, None)
+
+    _ARGUMENTS: ClassVar = {
+        "payoff": ("S", "r"),
+        "at_default": ("t", "S", "r"),
+        "early": ("t", "S", "r"),
+    }
+
+    def __post_init__(self) -> None:
+        if not (_is_positive(self.maturity) and self.maturity <= MAX_YEARS):
+            self._refuse("maturity", f"a number of years above 0 and at most {MAX_YEARS}")
+        for name, arguments in self._ARGUMENTS.items():
+            function = getattr(self, name)
+            if not callable(function) and (function is not None or name == "payoff"):
+                self._refuse(name, f"a function of ({', '.join(arguments)})")
+        try:
+            low, high = (None, None) if self.barriers is None else self.barriers
+        except (TypeError, ValueError):
+            low = high = math.nan
+        # No stock falls below 0 or reaches infinity, but 0 would still knock a default out.
+        high = None if high == math.inf else high
+        given = [level for level in (low, high) if level is not None]
+        if not all(map(_is_positive, given)) or given != sorted(set(given)):
+            self._refuse("barriers", "(low, high), each a stock price above 0 or None, low < high")
+        object.__setattr__(self, "barriers", tuple(x and float(x) for x in (low, high)))
+        object.__setattr__(self, "maturity", float(self.maturity))
+
+    def _refuse(self, name: str, allowed: str) -> None:
+        raise InputError(f"Claim.{name} = {short_repr(getattr(self, name))}: it must be {allowed}")
+
+
+def _is_positive(number: Any) -> bool:
+    return (
+        isinstance(number, Real) and not isinstance(number, bool) and 0 < float(number) < math.inf
+    )

@@ -23,13 +23,13 @@ if TYPE_CHECKING:
     from jdcev_fem.market.books import book as book
     from jdcev_fem.market.books.pricing import Book as Book
     from jdcev_fem.market.calibration.calibrate import calibrate as calibrate
-    from jdcev_fem.market.calibration.quotes import Calibration as Calibration
     from jdcev_fem.model.jumps import Jumps as Jumps
     from jdcev_fem.model.tables import tabulated as tabulated
     from jdcev_fem.model.term import Model as Model
     from jdcev_fem.model.term import Term as Term
     from jdcev_fem.pricing.curve import curve as curve
     from jdcev_fem.pricing.price import price as price
+    from jdcev_fem.results.calibration import Calibration as Calibration
     from jdcev_fem.results.convergence import Convergence as Convergence
     from jdcev_fem.results.price import Curve as Curve
     from jdcev_fem.results.price import Result as Result
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "AccuracyWarning": "_support.errors",
     "Book": "market.books.pricing",
-    "Calibration": "market.calibration.quotes",
+    "Calibration": "results.calibration",
     "Case": "contracts.case",
     "Claim": "contracts.claim",
     "ComputationError": "_support.errors",

@@ -24,10 +24,8 @@ from jdcev_fem.adaptive.plan import Plan
 from jdcev_fem.adaptive.refine import ROUNDING, refine
 from jdcev_fem.adaptive.settings import Resolution, check
 from jdcev_fem.contracts.case import Case, check_horizon
-from jdcev_fem.contracts.schedule import SAME_TIME
+from jdcev_fem.contracts.cds import Swaps
 from jdcev_fem.model.term import Extension
-
-_CDS_PERIOD = 0.25
 
 
 @dataclass(frozen=True)
@@ -84,16 +82,8 @@ class TermStructure:
     def cds_spread(self, maturities: Times, recovery: float) -> Array:
         """Par spreads, as decimals, of swaps that pay quarterly in arrears, counting back from
         their maturity, and pay the accrued premium at default."""
-        maturities = np.atleast_1d(np.asarray(maturities, float))
-        counts = np.maximum(1, np.ceil((maturities - SAME_TIME) / _CDS_PERIOD)).astype(int)
-        first = np.cumsum(counts) - counts
-        back = np.arange(counts.sum()) - np.repeat(first, counts)
-        ends = np.repeat(maturities, counts) - _CDS_PERIOD * back
-        starts = np.maximum(ends - _CDS_PERIOD, 0)
-        # The accrued premium ∫(t − start) dD over a period, by parts.
-        area = self.read("default_area", ends) - self.read("default_area", starts)
-        premium = (ends - starts) * (self.u1(ends) + self.default_leg(ends)) - area
-        return (1 - recovery) * self.default_leg(maturities) / np.add.reduceat(premium, first)
+        protection, annuity = Swaps.quarterly(maturities).legs(self)
+        return (1 - recovery) * protection / annuity
 
 
 Distance = Callable[[TermStructure, TermStructure], float]

@@ -11,7 +11,7 @@ from jdcev_fem.cli.options import CaseArgument, JsonOption, SetOption, assignmen
 from jdcev_fem.cli.output import show, show_json, table
 from jdcev_fem.cli.table_options import DateOrderOption, ValuationDateOption, read_date
 from jdcev_fem.market.calibration.fit import full_key
-from jdcev_fem.market.calibration.quotes import Calibration, Comparison
+from jdcev_fem.results.calibration import Calibration, Comparison
 
 
 def command(
@@ -20,9 +20,18 @@ def command(
         str | None,
         Option(metavar="FILE", help="A table of maturity, and zero_rate or discount_factor."),
     ] = None,
-    cds: Annotated[
-        str | None, Option(metavar="FILE", help="A table of maturity and spread_bp.")
+    par_curve: Annotated[
+        str | None,
+        Option(metavar="FILE", help="A table of par yields, as the US Treasury publishes them."),
     ] = None,
+    cds: Annotated[
+        str | None,
+        Option(metavar="FILE", help="A table of maturity, and spread_bp or upfront and coupon_bp."),
+    ] = None,
+    cds_convention: Annotated[
+        str,
+        Option(metavar="plain|isda", help="isda: standard contracts, which need a valuation date."),
+    ] = "plain",
     exact: Annotated[
         bool, Option("--exact", help="Reprice every quote, with a time-dependent theta and b.")
     ] = False,
@@ -54,7 +63,9 @@ def command(
     result = jd.calibrate(
         case,
         zero_curve=zero_curve,
+        par_curve=par_curve,
         cds=cds,
+        cds_convention=cds_convention,
         exact=exact,
         fix=[entry.partition("=")[0] for entry in held],
         free=_entries(free),
@@ -67,9 +78,12 @@ def command(
         show_json(result.to_dict())
         return
     parts = [_parameters(result)]
-    for name, comparison in (("zero rate", result.zero_curve), ("CDS spread", result.cds)):
-        if comparison:
-            parts.append(_against_market(name, comparison))
+    tables = {
+        "zero rate": result.zero_curve,
+        "par yield": result.par_curve,
+        "CDS spread": result.cds,
+    }
+    parts += [_against_market(name, quotes) for name, quotes in tables.items() if quotes]
     if output:
         parts.append(f"Wrote {output} and {plot}. Next: jdcev price {shlex.quote(output)}")
     else:
@@ -95,12 +109,15 @@ def _parameters(result: Calibration) -> str:
     return table(rows, ("parameter", "value", "state"), "<><")
 
 
-def _against_market(name: str, comparison: Comparison) -> str:
-    rows = zip(comparison.maturities, comparison.market_bp, comparison.model_bp, strict=True)
-    return table(
-        (
-            [f"{t:.4g}", *(f"{x:z.1f}" for x in (market, model, model - market))]
-            for t, market, model in rows
-        ),
-        ("years", f"market {name} (bp)", "model", "difference"),
-    )
+def _against_market(name: str, quotes: Comparison) -> str:
+    columns = [
+        ("years", quotes.maturities, ".4g"),
+        (f"market {name} (bp)", quotes.market_bp, "z.1f"),
+        ("model", quotes.model_bp, "z.1f"),
+        ("difference", quotes.model_bp - quotes.market_bp, "z.1f"),
+    ]
+    if quotes.market_upfront is not None and quotes.model_upfront is not None:
+        columns.append(("market upfront (%)", 100 * quotes.market_upfront, "z.2f"))
+        columns.append(("model", 100 * quotes.model_upfront, "z.2f"))
+    cells = ([format(value, spec) for value in values] for _, values, spec in columns)
+    return table(zip(*cells, strict=True), [title for title, _, _ in columns])

@@ -11,7 +11,8 @@ import jdcev_fem as jd
 from jdcev_fem.formats.table import read_table
 from jdcev_fem.formats.table_source import MAX_ROWS
 from jdcev_fem.market.books.table import LAYOUT, holdings_of
-from jdcev_fem.market.calibration.quote_tables import read_cds, read_zero_curve
+from jdcev_fem.market.calibration.cds_quotes import read_cds
+from jdcev_fem.market.calibration.rate_quotes import read_zero_curve
 
 CLEAN = "maturity,zero_rate\n0.5,-0.0028\n1,0.0125\n10,0.0325\n"
 MAY = date(2031, 5, 4)
@@ -80,7 +81,7 @@ def test_workbooks_and_python_rows(workbook):
     rows = [["Title"], [], ["Maturity", "Zero rate (%)"], ["6M", -0.28], [1, 0.0125]]
     path = workbook([["maturity", "spread_bp"], [5, 160]], rows, formats={"B5": "0.00%"})
     assert curve(path) == {0.5: -0.0028, 1: 0.0125}
-    assert read_cds(path, None, None).values == [0.016]
+    assert read_cds(path, None, None).coupons == [0.016]
     assert curve([{"maturity": "6M", "zero_rate": 0.01}]) == {0.5: 0.01}
     with pytest.raises(jd.InputError, match="could both be the table"):
         curve(workbook(rows, rows))
@@ -166,7 +167,7 @@ def test_a_broken_row_spoils_only_itself(saved):
         ("maturity,spread\n1,73\n", "row 2: spread = '73': it has no unit; head the column"),
         ("maturity,spread_bp\n1,0.0073\n", "as if it were a decimal"),
         ("maturity,spread_bp\n1Y,73\n2,80\n12M,74\n", "quoted twice, in rows 2 and 4"),
-        ("maturity,spread_bp\n1,nan\n", "row 2: spread = 'nan'"),
+        ("maturity,spread_bp\n1,inf\n", "row 2: spread = 'inf'"),
         ("maturity,spread_bp\n1,-5\n", "above 0"),
         ("maturity,spread_bp\n0,5\n", "maturity = '0'"),
         ("maturity,spread_bp\n1,\n", "spread is blank"),

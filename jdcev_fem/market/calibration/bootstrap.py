@@ -12,7 +12,6 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ComputationError, InputError
 from jdcev_fem._support.progress import track
 from jdcev_fem.contracts.case import Case, check_horizon
-from jdcev_fem.market.calibration.quotes import Quotes
 from jdcev_fem.market.calibration.spreads import Spreads
 from jdcev_fem.model.stock import Stock
 from jdcev_fem.pricing.analytics import BASIS_POINT
@@ -26,13 +25,12 @@ _INSTANT = 1e4
 """An intensity, a year, at which default takes an hour: no larger one changes a spread."""
 
 
-def fit_steps(case: Case, quotes: Quotes) -> tuple[Stock, Array]:
-    """The case's stock with steps in place of its b(t), and its spreads."""
+def fit_steps(case: Case, spreads: Spreads) -> Stock:
+    """The case's stock with steps in place of its b(t)."""
     assert case.stock is not None
-    times = tuple(quotes.maturities.tolist())
+    times = tuple(spreads.maturities.tolist())
     base = case.stock.model_copy(update={"b1": 0.0, "b2": 0.0, "b_times": times})
-    check_horizon(case.model_copy(update={"stock": base}), times[-1])
-    spreads = Spreads(case, quotes.maturities)
+    check_horizon(case.model_copy(update={"stock": base}), spreads.horizon)
 
     def stock(steps: Array) -> Stock:
         return base.model_copy(update={"b_values": tuple(steps.tolist())})
@@ -41,16 +39,16 @@ def fit_steps(case: Case, quotes: Quotes) -> tuple[Stock, Array]:
         return spreads.guide(stock(steps))
 
     with track("Fitting CDS spreads exactly", None) as advance:
-        steps, stuck = _bootstrap(guide, quotes.values)
+        steps, stuck = _bootstrap(guide, spreads.targets)
         model, controlled = spreads.solve(stock(steps)), True
         for _ in range(MAX_ROUNDS):
             advance(1)
             # A step of zero can go no lower, and is given the rest of the 0.1 bp.
             allowed = np.where(steps > 0, TARGET, 3 * TARGET)
-            missed = np.flatnonzero(np.abs(model - quotes.values) > allowed)
+            missed = np.flatnonzero(np.abs(model - spreads.targets) > allowed)
             if len(missed):
                 was_stuck = stuck
-                better, stuck = _bootstrap(guide, quotes.values - model + guide(steps))
+                better, stuck = _bootstrap(guide, spreads.targets - model + guide(steps))
                 if missed[0] not in stuck & was_stuck:
                     steps, controlled = better, False
                     model = spreads.solve_alike(stock(steps))
@@ -58,13 +56,13 @@ def fit_steps(case: Case, quotes: Quotes) -> tuple[Stock, Array]:
             if not controlled:
                 model, controlled = spreads.solve(stock(steps)), True
             elif len(missed):
-                raise InputError(_out_of_reach(quotes, model, int(missed[0])))
+                raise InputError(_out_of_reach(spreads, model, int(missed[0])))
             else:
-                return stock(steps), model
-    worst = int(np.argmax(np.abs(model - quotes.values)))
+                return stock(steps)
+    worst = int(np.argmax(np.abs(model - spreads.targets)))
     raise ComputationError(
-        f"{quotes.places[worst]}: after {MAX_ROUNDS} rounds the fit still misses this quote by "
-        f"{abs(model - quotes.values)[worst] / BASIS_POINT:.2g} bp"
+        f"{spreads.quotes.places[worst]}: after {MAX_ROUNDS} rounds the fit still misses "
+        f"this quote by {abs(model - spreads.targets)[worst] / BASIS_POINT:.2g} bp"
     )
 
 
@@ -97,13 +95,13 @@ def _bootstrap(guide: Callable[[Array], Array], targets: Array) -> tuple[Array, 
     return steps, stuck
 
 
-def _out_of_reach(quotes: Quotes, model: Array, index: int) -> str:
-    since = quotes.maturities[index - 1] if index else 0.0
+def _out_of_reach(spreads: Spreads, model: Array, index: int) -> str:
+    since = spreads.maturities[index - 1] if index else 0.0
     quote = (
-        f"{quotes.places[index]}: the {quotes.maturities[index]:.4g}-year quote of "
-        f"{quotes.values[index] / BASIS_POINT:.6g} bp"
+        f"{spreads.quotes.places[index]}: the {spreads.maturities[index]:.4g}-year quote of "
+        f"{spreads.targets[index] / BASIS_POINT:.6g} bp"
     )
-    if model[index] > quotes.values[index]:
+    if model[index] > spreads.targets[index]:
         return (
             f"{quote} would need a negative b: with b = 0 after {since:.4g} years the spread is "
             f"still {model[index] / BASIS_POINT:.2f} bp; "
@@ -111,5 +109,5 @@ def _out_of_reach(quotes: Quotes, model: Array, index: int) -> str:
         )
     return (
         f"{quote} is too far above those before it: even certain default just after "
-        f"{since:.4g} years gives less; check the quote, or lower bond.recovery"
+        f"{since:.4g} years gives less; check the quote, or lower the recovery"
     )

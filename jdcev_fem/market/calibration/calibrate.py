@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import AccuracyWarning, InputError
 from jdcev_fem._support.files import check_output
 from jdcev_fem._support.ranks import Comm, default_comm, on_root
@@ -19,13 +20,13 @@ from jdcev_fem._support.versions import VERSION, versions
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.formats.case_file import save_case
 from jdcev_fem.formats.table import Source
+from jdcev_fem.market.calibration.cds_quotes import CdsQuotes, read_cds
 from jdcev_fem.market.calibration.fit import fit, free_keys
-from jdcev_fem.market.calibration.quote_tables import read_cds, read_zero_curve
-from jdcev_fem.market.calibration.quotes import Calibration
-from jdcev_fem.market.calibration.rate_fit import zero_rates
-from jdcev_fem.plots.style import COLOURS, check_plot_path, figure
-from jdcev_fem.pricing.analytics import BASIS_POINT
+from jdcev_fem.market.calibration.rate_quotes import read_par_curve, read_zero_curve
+from jdcev_fem.plots.calibration import plot_calibration
+from jdcev_fem.plots.style import check_plot_path
 from jdcev_fem.pricing.entry_point import entry_point
+from jdcev_fem.results.calibration import Calibration
 
 
 class _Settings(Validated):
@@ -41,7 +42,9 @@ def calibrate(
     case: Case,
     *,
     zero_curve: Source | None = None,
+    par_curve: Source | None = None,
     cds: Source | None = None,
+    cds_convention: str = "plain",
     exact: bool = False,
     fix: Sequence[str] = (),
     free: Sequence[str] = (),
@@ -51,9 +54,10 @@ def calibrate(
     date_order: str | None = None,
     comm: Comm = None,
 ) -> Calibration:
-    """Fit the case's rate to a zero curve, then its stock to CDS spreads. Either may be left out.
+    """Fit the case's rate to a curve, then its stock to CDS quotes. Either may be left out.
 
-    Each table is a CSV or xlsx file, or a list of dictionaries. The fit is by least squares over
+    Each table is a CSV or xlsx file, or a list of dictionaries. `cds_convention="isda"` takes the
+    swaps for standard contracts, traded on the valuation date. The fit is by least squares over
     all the parameters but delta, s0 and rho; `fix` holds more at the case's values, and `free`
     releases delta or rho. With `exact`, θ(t) and b(t) reprice every quote instead. `output` and
     `plot` are files to write. Rank 0 of `comm` works, and every rank gets the result.
@@ -62,30 +66,36 @@ def calibrate(
     given = {"case": case, "exact": exact, "fix": fix, "free": free}
     settings = _Settings.parse({**given, "valuation_date": valuation_date})
     case = settings.case
-    if zero_curve is None and cds is None:
-        raise InputError("there is nothing to fit: give --zero-curve, --cds or both")
+    has_curve = zero_curve is not None or par_curve is not None
+    if not has_curve and cds is None:
+        raise InputError("there is nothing to fit: give --zero-curve, --par-curve or --cds")
+    if zero_curve is not None and par_curve is not None:
+        raise InputError("--zero-curve and --par-curve both give the rate: choose one")
     if cds is not None and case.stock is None:
         raise InputError("CDS quotes need a case with a [stock] table to start from")
-    if cds is not None and case.bond.recovery == 1:
-        raise InputError("bond.recovery = 1 makes every CDS spread zero: it must be below 1")
     today = settings.valuation_date or case.bond.valuation_date
     if case.bond.valuation_date not in (None, today):
         raise InputError(
             f"valuation_date = {today}: it must be the case's, {case.bond.valuation_date}"
         )
-    keys = free_keys(zero_curve is not None, cds is not None, exact, settings.fix, settings.free)
+    standard = _is_standard(cds_convention, cds is not None, today)
+    keys = free_keys(has_curve, cds is not None, exact, settings.fix, settings.free)
 
     def read() -> tuple[Any, Any]:
         if output is not None:
             check_output(output, (".toml",))
         if plot is not None:
             check_plot_path(plot)
-        rates = None if zero_curve is None else read_zero_curve(zero_curve, today, date_order)
-        return rates, None if cds is None else read_cds(cds, today, date_order)
+        reader = read_zero_curve if par_curve is None else read_par_curve
+        curve = zero_curve if par_curve is None else par_curve
+        rates = None if curve is None else reader(curve, today, date_order)
+        return rates, None if cds is None else read_cds(cds, today, date_order, standard)
 
     comm = comm or default_comm()
     rates, spreads = on_root(comm, read)
+    recovery = case.bond.recovery
     if spreads is not None:
+        recovery = _cds_recovery(case, spreads)
         require_dolfinx()
 
     def work() -> Calibration:
@@ -95,7 +105,7 @@ def calibrate(
             notes = (f"Note: {note}." for note in result.notes)
             save_case(result.case, output, "\n".join([heading, *notes]))
         if plot is not None:
-            _plot(result, plot)
+            plot_calibration(result, recovery, plot)
         seconds = time.perf_counter() - started
         return dataclasses.replace(result, seconds=seconds, versions=versions())
 
@@ -105,29 +115,24 @@ def calibrate(
     return result
 
 
-def _plot(result: Calibration, path: str | Path) -> None:
-    """Market against model, beside the forward rate and the b(t) that the fit implies."""
-    rate, stock = result.case.rate, result.case.stock
-    count = bool(result.zero_curve) + bool(result.cds)
-    market = {"color": COLOURS[-1], "linestyle": "none", "marker": "o", "zorder": 3}
-    with figure(path, size=(4.8 * count, 3.8)) as drawing:
-        panels = list(drawing.subplots(1, count, squeeze=False)[0])
-        if curve := result.zero_curve:
-            axes = panels[0]
-            t = np.linspace(1e-6, curve.maturities[-1], 600)
-            forward = rate.mean(t) - (rate.delta * rate.loading(t)) ** 2 / 2
-            axes.plot(curve.maturities, curve.market_bp / 100, label="market", **market)
-            axes.plot(t, 100 * zero_rates(rate, t), label="model")
-            axes.plot(t, 100 * forward, "--", label="model's forward rate")
-            axes.set(title="Zero curve", ylabel="continuous rate (%)")
-        if (cds := result.cds) and stock:
-            axes = panels[-1]
-            t = np.linspace(0, cds.maturities[-1], 2000)
-            share = (1 - result.case.bond.recovery) * stock.b(t) / BASIS_POINT
-            axes.plot(cds.maturities, cds.market_bp, label="market", **market)
-            axes.plot(cds.maturities, cds.model_bp, marker="x", markersize=8, label="model")
-            axes.plot(t, share, "--", label="(1 − recovery) · b(t)")
-            axes.set(title="CDS spreads", ylabel="par spread (bp)")
-        for axes in panels:
-            axes.set(xlabel="maturity (years)")
-            axes.legend()
+def _is_standard(convention: Any, has_cds: bool, today: date | None) -> bool:
+    name = str(convention).strip().lower()
+    if name not in ("plain", "isda"):
+        raise InputError(f"cds_convention = {short_repr(convention)}: it must be plain or isda")
+    if name == "isda" and not has_cds:
+        raise InputError("cds_convention = isda: there are no CDS quotes; give --cds")
+    if name == "isda" and today is None:
+        raise InputError(
+            "cds_convention = isda: standard contracts have dates, so they need "
+            "bond.valuation_date in the case, or --valuation-date"
+        )
+    return name == "isda"
+
+
+def _cds_recovery(case: Case, quotes: CdsQuotes) -> float:
+    """The mean recovery of the swaps: their table's, or else the bond's."""
+    if not np.isnan(quotes.recoveries).any():
+        return float(quotes.recoveries.mean())
+    if case.bond.recovery == 1:
+        raise InputError("bond.recovery = 1 makes every CDS spread zero: it must be below 1")
+    return case.bond.recovery

@@ -9,17 +9,21 @@ from jdcev_fem._support.error_messages import short_repr, suggestion
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.market.calibration.bootstrap import fit_steps
-from jdcev_fem.market.calibration.quotes import Calibration, Comparison, Quotes
-from jdcev_fem.market.calibration.rate_fit import fit_hull_white, fit_vasicek, zero_rates
-from jdcev_fem.market.calibration.stock_fit import fit_stock
+from jdcev_fem.market.calibration.cds_quotes import CdsQuotes
+from jdcev_fem.market.calibration.rate_fit import fit_hull_white, fit_vasicek
+from jdcev_fem.market.calibration.rate_quotes import RateQuotes
+from jdcev_fem.market.calibration.spreads import Spreads
+from jdcev_fem.market.calibration.stock_fit import SOLVE_ERROR, fit_stock
 from jdcev_fem.pricing.analytics import BASIS_POINT
+from jdcev_fem.results.calibration import Calibration, Comparison
 
 _RATE = ("rate.r0", "rate.kappa", "rate.theta", "rate.delta")
 _STOCK = tuple(f"stock.{key}" for key in ("a1", "a2", "b1", "b2", "c", "beta", "rho"))
 _HELD_BY_DEFAULT = ("rate.delta", "stock.rho")
 """A zero curve says almost nothing about δ, nor CDS spreads about ρ."""
 
-_POOR_RATE, _POOR_SPREAD = 20 * BASIS_POINT, 0.1
+_POOR_RATE_BP, _POOR_SPREAD = 20.0, 0.1
+"""A miss of a rate, and a relative miss of a spread, past which a note points to the exact fit."""
 
 
 def full_key(name: str, option: str) -> str:
@@ -56,12 +60,13 @@ def free_keys(
 
 
 def fit(
-    case: Case, curve: Quotes | None, cds: Quotes | None, exact: bool, free: Sequence[str]
+    case: Case, curve: RateQuotes | None, cds: CdsQuotes | None, exact: bool, free: Sequence[str]
 ) -> Calibration:
     """Fit the rate to `curve`, then the stock to `cds`. A part that has no quotes is kept."""
     fitted = list(free)
     notes: list[str] = []
-    rates = spreads = None
+    rates = swaps = None
+    is_par = curve is not None and curve.frequencies is not None
     if curve:
         if exact:
             rate = fit_hull_white(case.rate, curve, free)
@@ -69,32 +74,30 @@ def fit(
         else:
             rate, notes = fit_vasicek(case.rate, curve, free)
         case = case.replace({"rate": rate})
-        model = zero_rates(rate, curve.maturities)
-        rates = _comparison(curve, model)
-        notes += _poor_fit(curve, model, _POOR_RATE, "zero rate")
+        market = np.round(curve.values / BASIS_POINT, 10)  # So that 63 bp is not 62.99…
+        rates = Comparison(curve.maturities, market, curve.of(rate) / BASIS_POINT)
+        notes += _poor_fit(rates, _POOR_RATE_BP, "par yield" if is_par else "zero rate")
     if cds:
         case = case.replace({"stock.b_times": (), "stock.b_values": ()})
+        spreads = Spreads(case, cds, case.bond.recovery, 0.0 if exact else SOLVE_ERROR)
         if exact:
-            stock, model = fit_steps(case, cds)
+            stock = fit_steps(case, spreads)
             fitted.append("stock.b_values")
         else:
-            stock, model, remarks = fit_stock(case, cds, free)
-            notes += remarks + _poor_fit(cds, model, _POOR_SPREAD * cds.values, "spread")
+            stock, remarks = fit_stock(case, spreads, free)
+            notes += remarks
+        swaps = spreads.comparison(stock)
+        notes += _poor_fit(swaps, _POOR_SPREAD * swaps.market_bp, "spread")
         case = case.replace({"stock": stock.model_dump(exclude_defaults=True)})
-        spreads = _comparison(cds, model)
-    return Calibration(case, tuple(fitted), rates, spreads, tuple(notes))
+    zero, par = (None, rates) if is_par else (rates, None)
+    return Calibration(case, tuple(fitted), zero, swaps, tuple(notes), par_curve=par)
 
 
-def _comparison(quotes: Quotes, model: Array) -> Comparison:
-    market = np.round(quotes.values / BASIS_POINT, 10)  # So that 63 bp does not come back as 62.99…
-    return Comparison(quotes.maturities, market, model / BASIS_POINT)
-
-
-def _poor_fit(quotes: Quotes, model: Array, allowed: Array | float, what: str) -> list[str]:
-    misses = np.abs(model - quotes.values)
-    worst = int(np.argmax(misses / allowed))
+def _poor_fit(quotes: Comparison, allowed_bp: Array | float, what: str) -> list[str]:
+    misses = np.abs(quotes.model_bp - quotes.market_bp)
+    worst = int(np.argmax(misses / allowed_bp))
     note = (
         f"the fit misses the {quotes.maturities[worst]:.4g}-year {what} by "
-        f"{misses[worst] / BASIS_POINT:.1f} bp; an exact fit (--exact) reprices every quote"
+        f"{misses[worst]:.1f} bp; an exact fit (--exact) reprices every quote"
     )
-    return [note] if np.any(misses > allowed) else []
+    return [note] if np.any(misses > allowed_bp) else []

@@ -1,11 +1,13 @@
-"""Fitting the short rate to a zero curve, in closed form."""
+"""Fitting the short rate to zero rates or par yields, in closed form."""
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.market.calibration.quotes import Quotes
+from jdcev_fem._support.errors import InputError
+from jdcev_fem.market.calibration.rate_quotes import RateQuotes, zero_rates
 from jdcev_fem.market.calibration.search import Search, Variable
 from jdcev_fem.model.rate import Rate
 from jdcev_fem.model.spline import integral_spline
@@ -14,18 +16,15 @@ from jdcev_fem.pricing.analytics import BASIS_POINT
 THETA_REACH = 0.1
 """How far θ may lie outside the quoted rates. As κ → 0 only κθ matters, and θ would run away."""
 
-
-def zero_rates(rate: Rate, t: Array) -> Array:
-    """The model's continuously compounded zero rates."""
-    return (rate.mean_integral(t) - rate.integral_variance(t) / 2) / t
+_PAR_YIELD_MET = 1e-6 * BASIS_POINT
 
 
 def _plain(rate: Rate, **values: float) -> dict[str, float]:
     return {key: getattr(rate, key) for key in ("r0", "kappa", "theta", "delta")} | values
 
 
-def fit_vasicek(start: Rate, quotes: Quotes, free: Collection[str]) -> tuple[Rate, list[str]]:
-    """Minimise Σ T·(model − market)² over the zero rates, from several speeds of reversion.
+def fit_vasicek(start: Rate, quotes: RateQuotes, free: Collection[str]) -> tuple[Rate, list[str]]:
+    """Minimise Σ T·(model − market)² over the quotes, from several speeds of reversion.
 
     Equal weights would misprice long bonds, and a fit to prices would ignore the short end.
     """
@@ -46,7 +45,7 @@ def fit_vasicek(start: Rate, quotes: Quotes, free: Collection[str]) -> tuple[Rat
         return _plain(start, **dict(zip(keys, x.tolist(), strict=True)))
 
     def misses(x: Array) -> Array:
-        model = zero_rates(Rate.model_construct(None, **values(x)), quotes.maturities)
+        model = quotes.of(Rate.model_construct(None, **values(x)))
         return (model - quotes.values) * np.sqrt(quotes.maturities)
 
     # The rates do not feel a change in δ at δ = 0, so no search starts there.
@@ -57,17 +56,38 @@ def fit_vasicek(start: Rate, quotes: Quotes, free: Collection[str]) -> tuple[Rat
     return Rate.parse(values(x)), notes
 
 
-def fit_hull_white(start: Rate, quotes: Quotes, free: Collection[str]) -> Rate:
+def fit_hull_white(start: Rate, quotes: RateQuotes, free: Collection[str]) -> Rate:
     """The rate that reprices the curve, with the start's κ and δ.
 
     A free r0 is the one that gives the smoothest forward curve. A free theta equals r0, which
     leaves the curve's whole shape to the shift.
     """
-    times = tuple(quotes.maturities.tolist())
-    r0 = start.r0
-    if "rate.r0" in free:
-        means = quotes.values + start.integral_variance(quotes.maturities) / 2 / quotes.maturities
-        r0 = float(integral_spline(times, tuple(means), None)(0.0, 1))
-    values = _plain(start, r0=r0, theta=r0 if "rate.theta" in free else start.theta)
-    shift = quotes.values - zero_rates(Rate.parse(values), quotes.maturities)
-    return Rate.parse({**values, "shift_times": times, "shift_values": np.asarray(shift).tolist()})
+    from scipy.optimize import root
+
+    maturities, times = quotes.maturities, tuple(quotes.maturities.tolist())
+
+    def through(zeros: Array) -> dict[str, Any]:
+        r0 = start.r0
+        if "rate.r0" in free:
+            means = zeros + start.integral_variance(maturities) / 2 / maturities
+            r0 = float(integral_spline(times, tuple(means), None)(0.0, 1))
+        values = _plain(start, r0=r0, theta=r0 if "rate.theta" in free else start.theta)
+        shift = zeros - zero_rates(Rate.model_construct(None, **values), maturities)
+        return {**values, "shift_times": times, "shift_values": tuple(shift.tolist())}
+
+    def misses(zeros: Array) -> Array:
+        return quotes.of(Rate.model_construct(None, **through(zeros))) - quotes.values
+
+    if quotes.frequencies is None:
+        return Rate.parse(through(quotes.values))
+    # Coupons fall between the maturities, where the curve depends on every quote, so all the
+    # zero rates are found at once.
+    with np.errstate(all="ignore"):
+        zeros = root(misses, quotes.values, tol=1e-13).x
+        left = np.nan_to_num(np.abs(misses(zeros)), nan=np.inf)
+    if left.max() > _PAR_YIELD_MET:
+        raise InputError(
+            f"no positive discount factors give the {maturities[left.argmax()]:.4g}-year par "
+            "yield together with the others: check the quotes near it"
+        )
+    return Rate.parse(through(zeros))

@@ -1,13 +1,25 @@
-"""Par CDS spreads for the searches: a cheap guide, and the solves that correct it."""
+"""CDS quotes as spreads for the searches: a cheap guide, and the solves that correct it.
+
+With P the value of the protection and A that of a premium of 1 a year, a swap with the coupon c
+and the upfront U is fair when (P − U) / A = c. Both sides are shifted by U / Ã, where Ã is the
+annuity at the flat intensity that makes the swap fair. So the target c + U / Ã is a fixed number
+near the par spread, relative misses mean the same for every kind of quote, and a par spread
+(U = 0) is its own target.
+"""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.arrays import Array, Times
+from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.case import Case
+from jdcev_fem.market.calibration.cds_quotes import CdsQuotes
+from jdcev_fem.model.rate import Rate
 from jdcev_fem.model.stock import Stock
+from jdcev_fem.pricing.analytics import BASIS_POINT
 from jdcev_fem.reference import closed_form
+from jdcev_fem.results.calibration import Comparison
 
 if TYPE_CHECKING:
     from jdcev_fem.adaptive.term_structure import TermStructure
@@ -15,19 +27,52 @@ if TYPE_CHECKING:
 TOLERANCE = 4e-6
 """The error allowed in a solve's spreads: 0.04 bp."""
 
+_INTENSITIES = (1e-9, 50.0)
+"""The flat intensities, a year, between which an upfront must be fair."""
+
+
+class FlatIntensity:
+    """The `CreditCurve` of a constant intensity, by which the market converts its quotes."""
+
+    def __init__(self, rate: Rate, intensity: float, horizon: float) -> None:
+        from scipy.interpolate import CubicSpline
+
+        # The times crowd near today, where a high intensity spends all of its probability.
+        t = horizon * np.linspace(0, 1, 400) ** 2
+        alive = CubicSpline(t, rate.discount(t) * np.exp(-intensity * t))
+        self._curves = {
+            "u1": (1.0, alive),
+            "default_leg": (intensity, alive.antiderivative(1)),
+            "default_area": (intensity, alive.antiderivative(2)),
+        }
+
+    def read(self, name: str, t: Times) -> Times:
+        factor, curve = self._curves[name]
+        return factor * curve(t)
+
 
 class Spreads:
-    """The spreads at `maturities` of any stock, under the rate and recovery of `case`.
+    """The spreads of any stock under the rate of `case`, and the `targets` that the quotes set.
 
-    `allowed` raises the error that each spread may have above `TOLERANCE`.
+    `recovery` serves the quotes that have none. A solve may err by `relative_error` times the
+    target, where that is more than `TOLERANCE`.
     """
 
-    def __init__(self, case: Case, maturities: Array, allowed: Array | float = 0.0) -> None:
-        self._case, self._maturities = case, maturities
-        self._allowed = np.maximum(allowed, TOLERANCE)
+    def __init__(
+        self, case: Case, quotes: CdsQuotes, recovery: float, relative_error: float = 0.0
+    ) -> None:
+        self._case, self.quotes, self.maturities = case, quotes, quotes.maturities
+        self._swaps = quotes.swaps(case.rate)
+        self.horizon = self._swaps.horizon
+        self.losses = 1 - np.where(np.isnan(quotes.recoveries), recovery, quotes.recoveries)
+        terms = [self._upfront_and_shift(index) for index in range(len(self.maturities))]
+        self._upfronts, self._shifts = np.transpose(terms)
+        self.targets = quotes.coupons + self._shifts
+
+        self._allowed = np.maximum(relative_error * self.targets, TOLERANCE)
         self._tol = float(np.min(self._allowed))
         self._steady = case.model_copy(update={"rate": case.rate.model_copy(update={"delta": 0})})
-        edges = np.append(0.0, maturities)
+        edges = np.append(0.0, self.maturities)
         parts = np.ceil(4 * np.diff(np.log(0.5 + edges))).astype(int)
         pieces = (
             np.linspace(a, b, n + 1)[1:] for a, b, n in zip(edges, edges[1:], parts, strict=False)
@@ -50,10 +95,9 @@ class Spreads:
         decay = -np.diff(log_value)
         decay[decay == 0] = 1e-300
         mean_value = np.exp(log_value[:-1]) * -np.expm1(-decay) / decay
-        protection = np.cumsum(-np.diff(log_survival) * mean_value)
-        annuity = np.cumsum(np.diff(self._grid) * mean_value)
-        spreads = (1 - self._case.bond.recovery) * (protection / annuity)[self._ends]
-        return np.maximum(spreads, 0.0)
+        protection = np.maximum(np.cumsum(-np.diff(log_survival) * mean_value), 0.0)
+        annuity = self._swaps.accrual_rate * np.cumsum(np.diff(self._grid) * mean_value)
+        return self._spreads(protection[self._ends], annuity[self._ends])
 
     def solve(self, stock: Stock) -> Array:
         """The spreads from a solve that is refined until they are as accurate as is asked."""
@@ -78,11 +122,60 @@ class Spreads:
             self._bias = self._of(self._curve(solved, like=like)) - self._of(like)
         return self._of(self._curve(stock, like=like)) - self._bias
 
+    def comparison(self, stock: Stock) -> Comparison:
+        """Market against model, as par spreads and as upfronts."""
+        if self._solved is None or self._solved[0] != stock:
+            self.solve(stock)
+        assert self._solved is not None
+        protection, annuity = self._swaps.legs(self._solved[1])
+        protection, coupons = self.losses * protection, self.quotes.coupons
+        # Rounded so that 63 bp does not come back as 62.99…
+        market = np.round((coupons + self._upfronts / annuity) / BASIS_POINT, 10)
+        upfronts = np.array([self._upfronts, protection - coupons * annuity])
+        paid = upfronts / self._swaps.cash_discount if self._upfronts.any() else ()
+        return Comparison(self.maturities, market, protection / annuity / BASIS_POINT, *paid)
+
+    def _upfront_and_shift(self, index: int) -> tuple[float, float]:
+        """Today's value of a quote's upfront U, and U / Ã.
+
+        A quoted spread is the par spread at a flat intensity, and stands for the upfront at that
+        intensity.
+        """
+        from scipy.optimize import brentq
+
+        quotes, quoted = self.quotes, self.quotes.quoted_spreads[index]
+        coupon, upfront = quotes.coupons[index], quotes.upfronts[index] * self._swaps.cash_discount
+        if np.isnan(quoted) and not upfront and coupon:
+            return 0.0, 0.0
+
+        def legs(intensity: float) -> Array:
+            curve = FlatIntensity(self._case.rate, intensity, self.horizon)
+            return np.array(self._swaps.legs(curve))[:, index] * (self.losses[index], 1)
+
+        def value(intensity: float) -> float:
+            protection, annuity = legs(intensity)
+            return float(protection - (coupon if np.isnan(quoted) else quoted) * annuity - upfront)
+
+        least, most = map(value, _INTENSITIES)
+        if not least < 0 < most:
+            reason = (
+                "the buyer gains even if there is never a default; check its sign and unit"
+                if least >= 0
+                else "the buyer pays more than an immediate default would return; check the units"
+            )
+            raise InputError(f"{quotes.places[index]}: at this quote {reason}")
+        protection, annuity = legs(brentq(value, *_INTENSITIES, xtol=1e-13))
+        upfront = upfront if np.isnan(quoted) else protection - coupon * annuity
+        return upfront, upfront / annuity
+
+    def _spreads(self, protection: Array, annuity: Array) -> Array:
+        return (self.losses * protection - self._upfronts) / annuity + self._shifts
+
     def _of(self, curve: "TermStructure") -> Array:
-        return curve.cds_spread(self._maturities, self._case.bond.recovery)
+        return self._spreads(*self._swaps.legs(curve))
 
     def _curve(self, stock: Stock, **options: Any) -> "TermStructure":
         from jdcev_fem.adaptive.term_structure import term_structure
 
         case = self._case.model_copy(update={"stock": stock})
-        return term_structure(case, float(self._maturities[-1]), self._tol, **options)
+        return term_structure(case, self.horizon, self._tol, **options)

@@ -13,7 +13,6 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ToleranceError
 from jdcev_fem._support.progress import track
 from jdcev_fem.contracts.case import Case, check_horizon
-from jdcev_fem.market.calibration.quotes import Quotes
 from jdcev_fem.market.calibration.search import Search, Variable
 from jdcev_fem.market.calibration.spreads import Spreads
 from jdcev_fem.model.stock import Stock
@@ -23,7 +22,7 @@ VOLATILITIES = (0.01, 1.5)
 
 MAX_ROUNDS = 6
 
-_SOLVE_ERROR = 2e-4
+SOLVE_ERROR = 2e-4
 """The relative error allowed in a spread, where that is more than the least."""
 
 _QUOTE_NOISE = 0.01
@@ -72,27 +71,26 @@ class _Coordinates:
         return start.model_copy(update=values)
 
 
-def fit_stock(case: Case, quotes: Quotes, free: Collection[str]) -> tuple[Stock, Array, list[str]]:
-    """The fitted stock, its spreads, and notes on its parameters."""
+def fit_stock(case: Case, spreads: Spreads, free: Collection[str]) -> tuple[Stock, list[str]]:
+    """The fitted stock, and notes on its parameters."""
     assert case.stock is not None
-    horizon = max(float(quotes.maturities[-1]), case.bond.horizon)
-    hazard = float(np.median(quotes.values)) / (1 - case.bond.recovery)
+    horizon = max(spreads.horizon, case.bond.horizon)
+    hazard = float(np.median(spreads.targets / spreads.losses))
     coordinates = _Coordinates(case.stock, free, horizon, hazard)
     search, stock = coordinates.search, coordinates.stock
-    spreads = Spreads(case, quotes.maturities, _SOLVE_ERROR * quotes.values)
     check_horizon(case.model_copy(update={"stock": stock(search.start)}), horizon)
     if not search.variables:
-        return case.stock, spreads.solve(case.stock), []
+        return case.stock, []
 
     def guide(x: Array) -> Array:
-        return spreads.guide(stock(x)) / quotes.values - 1
+        return spreads.guide(stock(x)) / spreads.targets - 1
 
     def solve(x: Array) -> Array:
-        return spreads.solve(stock(x)) / quotes.values - 1
+        return spreads.solve(stock(x)) / spreads.targets - 1
 
     def defect(x: Array) -> Array:
         advance(1)
-        return spreads.solve_alike(stock(x)) / quotes.values - 1 - guide(x)
+        return spreads.solve_alike(stock(x)) / spreads.targets - 1 - guide(x)
 
     guesses = _guesses(search, hazard)
     with track("Fitting CDS spreads: searching", len(guesses)) as advance:
@@ -114,7 +112,7 @@ def fit_stock(case: Case, quotes: Quotes, free: Collection[str]) -> tuple[Stock,
             notes.append(f"the fit was still improving after {MAX_ROUNDS} rounds: run it again")
     jacobian = search.slopes(guide, x, 1e-6) + slopes
     notes += search.notes(x, jacobian, misses, _QUOTE_NOISE)
-    return stock(x), (1 + misses) * quotes.values, notes
+    return stock(x), notes
 
 
 def _guesses(search: Search, hazard: float) -> list[Array]:
@@ -154,7 +152,7 @@ def _improve(
         return guide(y) + offset + slopes @ (y - x)
 
     cost = search.cost(x, misses)
-    worthwhile = 0.002 * cost + len(misses) * (_SOLVE_ERROR / 4) ** 2
+    worthwhile = 0.002 * cost + len(misses) * (SOLVE_ERROR / 4) ** 2
     for stiffness in (0.0, 1.0, 10.0):
         # After a step that failed, a spring keeps the next where the correction holds.
         spring = stiffness * math.sqrt(cost) / search.scale

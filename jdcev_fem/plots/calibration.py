@@ -1,0 +1,51 @@
+"""The picture of a calibration: market against model, in a panel for each kind of quote."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jdcev_fem.model.rate import Rate
+from jdcev_fem.model.stock import Stock
+from jdcev_fem.plots.style import COLOURS, figure
+from jdcev_fem.results.calibration import Calibration, Comparison
+
+_MARKET = {"color": COLOURS[-1], "linestyle": "none", "marker": "o", "zorder": 3, "label": "market"}
+_MODEL = {"marker": "x", "markersize": 8, "label": "model"}
+
+
+def plot_calibration(result: Calibration, recovery: float, path: str | Path) -> None:
+    """Draw the quotes, beside the forward rate and the b(t) that the fit implies."""
+    rate, stock = result.case.rate, result.case.stock
+    curve = result.zero_curve or result.par_curve
+    count = bool(curve) + bool(result.cds)
+    with figure(path, size=(4.8 * count, 3.8)) as drawing:
+        panels = iter(drawing.subplots(1, count, squeeze=False)[0])
+        if curve:
+            _rates(next(panels), curve, rate, curve is result.par_curve)
+        if result.cds and stock:
+            _spreads(next(panels), result.cds, stock, recovery)
+
+
+def _rates(axes: Any, curve: Comparison, rate: Rate, is_par: bool) -> None:
+    t = np.linspace(1e-6, curve.maturities[-1], 600)
+    axes.plot(curve.maturities, curve.market_bp / 100, **_MARKET)
+    if is_par:
+        axes.plot(curve.maturities, curve.model_bp / 100, **_MODEL)
+        axes.set(title="Par curve", ylabel="par yield (%)")
+    else:
+        axes.plot(t, -100 * np.log(rate.discount(t)) / t, label="model")
+        axes.set(title="Zero curve", ylabel="continuous rate (%)")
+    forward = rate.mean(t) - (rate.delta * rate.loading(t)) ** 2 / 2
+    axes.plot(t, 100 * forward, "--", label="model's forward rate")
+    axes.set(xlabel="maturity (years)")
+    axes.legend()
+
+
+def _spreads(axes: Any, cds: Comparison, stock: Stock, recovery: float) -> None:
+    t = np.linspace(0, cds.maturities[-1], 2000)
+    axes.plot(cds.maturities, cds.market_bp, **_MARKET)
+    axes.plot(cds.maturities, cds.model_bp, **_MODEL)
+    axes.plot(t, 1e4 * (1 - recovery) * stock.b(t), "--", label="(1 − recovery) · b(t)")
+    axes.set(title="CDS spreads", xlabel="maturity (years)", ylabel="par spread (bp)")
+    axes.legend()

@@ -91,7 +91,7 @@ def command(
         bool, Option("--trapezoid", help="asymptotic: the paper's trapezoidal rule.")
     ] = False,
 ) -> None:
-    """Price a bond."""
+    """Price a bond or an option."""
     case = read_case(source, changes)
     once(lambda: _check_outputs(method_named(method), plot, surfaces or []))
     with best_attempt(partial(describe, case), as_json):

@@ -9,7 +9,7 @@ import numpy as np
 
 from jdcev_fem.cli.output import supported, table
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.contracts.schedule import Schedule, schedule_of
+from jdcev_fem.contracts.schedule import schedule_of
 from jdcev_fem.pricing.analytics import flat_rate
 from jdcev_fem.results.price import Result
 
@@ -30,12 +30,11 @@ _SENSITIVITIES = {
 
 def describe(case: Case, result: Result) -> str:
     """The price, what follows from it, and how it was computed."""
-    schedule = schedule_of(case.bond)
     error, note = _uncertainty(case, result)
     # The estimate stands beside the price and far exceeds its true error, so two units may do.
     price = supported(result.price, error / 2 if result.error_estimate else error)
     groups = [
-        [("Price", price, note), *_quotes(case, result, schedule, error)],
+        [("Price", price, note), *_quotes(case, result, error)],
         list(_parts(result, error)),
         list(_sensitivities(case, result)),
     ]
@@ -52,7 +51,8 @@ def _uncertainty(case: Case, result: Result) -> tuple[float, str]:
         return error, f"± {_rounded_up(error)} (95% interval {ends})"
     if result.error_estimate is not None:
         return result.error_estimate, f"± {_rounded_up(result.error_estimate)} (error estimate)"
-    return _NOMINAL_ERROR * case.bond.face, "(this method gives no error estimate)"
+    scale = case.bond.face if case.bond else case.stock.s0 if case.stock else 1.0
+    return _NOMINAL_ERROR * scale, "(this method gives no error estimate)"
 
 
 def _rounded_up(error: float) -> str:
@@ -63,8 +63,14 @@ def _rounded_up(error: float) -> str:
     return f"{math.ceil(error / unit - 1e-9) * unit:.2g}"
 
 
-def _quotes(case: Case, result: Result, schedule: Schedule, error: float) -> Iterator[Row]:
-    if result.accrued and result.clean_price is not None:
+def _quotes(case: Case, result: Result, error: float) -> Iterator[Row]:
+    if result.implied_volatility is not None and result.other_errors:
+        doubt = max(result.other_errors["implied_volatility"], _NOMINAL_ERROR)
+        yield "Implied volatility", supported(100 * result.implied_volatility, 100 * doubt), "%"
+    if result.clean_price is None:  # An option or a claim has none of a bond's figures.
+        return
+    schedule = schedule_of(case.bond)
+    if result.accrued:
         yield "Accrued", supported(result.accrued, error), ""
         yield "Clean price", supported(result.clean_price, error), ""
 

@@ -1,6 +1,7 @@
 """A case: one bond and the model that prices it."""
 
 from collections.abc import Mapping
+from datetime import date
 from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import BaseModel, model_validator
@@ -9,6 +10,8 @@ from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.validation import Validated, plain_key
 from jdcev_fem.contracts.bond import Bond
+from jdcev_fem.contracts.dated import DAYS_A_YEAR
+from jdcev_fem.contracts.option import Option
 from jdcev_fem.model.rate import Rate
 from jdcev_fem.model.stock import Stock
 
@@ -19,7 +22,7 @@ _ROUNDING = 1e-12
 class Case(Validated):
     """A bond, a rate and a stock. Without a stock the bond is default-free.
 
-    `bond` is `None` in a case that only prices claims.
+    `bond` is `None` in a case with an `option` in its place, or one that only prices claims.
     """
 
     if TYPE_CHECKING:  # Every function that reads the bond has checked that there is one.
@@ -28,6 +31,7 @@ class Case(Validated):
         bond: Bond | None = None
     rate: Rate
     stock: Stock | None = None
+    option: Option | None = None
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
         """Return a validated copy with other values, as in `{"rate.r0": 0.02}`.
@@ -49,6 +53,12 @@ class Case(Validated):
 
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:
+        if self.option and self.bond is not None:
+            raise ValueError("option takes the place of bond: a case has one table or the other")
+        if self.option:
+            if self.stock is None:
+                raise ValueError("stock is missing: an option needs a [stock] table")
+            check_horizon(self, self.option.horizon)
         if self.bond is None:
             return self
         if self.stock is None:
@@ -84,7 +94,30 @@ def require_case(case: Any, *, with_bond: bool = True) -> None:
     if not isinstance(case, Case):
         raise InputError(f"case = {short_repr(case)}: it must be a Case, such as load_case returns")
     if with_bond and case.bond is None:
-        raise InputError("bond is missing: the case needs a [bond] table, unless a claim is priced")
+        other = ", not an [option]" if case.option else ", or an [option] or a claim to price"
+        raise InputError("bond is missing: the case needs a [bond] table" + other)
+
+
+def valuation_date_of(case: Case) -> date | None:
+    """Today, if the case's bond or option gives it."""
+    contract = case.option or case.bond
+    return contract.valuation_date if contract else None
+
+
+def dividends_of(case: Case) -> list[tuple[float, float]]:
+    """The time in years and the amount of each cash dividend that is still to come, in order."""
+    today, found = valuation_date_of(case), []
+    for dividend in case.stock.dividend if case.stock else ():
+        if not isinstance(dividend.at, date):
+            found.append((dividend.at, dividend.amount))
+        elif today:
+            found.append(((dividend.at - today).days / DAYS_A_YEAR, dividend.amount))
+        else:
+            raise InputError(
+                f"stock.dividend.at = {dividend.at}: a date needs a valuation_date in [bond] or "
+                "[option]; without one, give years"
+            )
+    return sorted((t, amount) for t, amount in found if t > 0 and amount > 0)
 
 
 def knots_of(case: Case) -> tuple[float, ...]:

@@ -26,6 +26,7 @@ from jdcev_fem.model.term import Extension, Model, TermFunction
 from jdcev_fem.pricing.analytics import with_analytics
 from jdcev_fem.pricing.default_free import default_free_curve
 from jdcev_fem.pricing.entry_point import entry_point
+from jdcev_fem.pricing.option import option_claim, with_implied_volatility
 from jdcev_fem.results.price import Result
 
 METHODS = {
@@ -61,13 +62,13 @@ def price(
     order: int | None = None,
     trapezoid: bool | None = None,
 ) -> Result:
-    """Price the case's bond, or a `claim` in its place.
+    """Price the case's bond or option, or a `claim` in its place.
 
     Every rank of `comm` (default: all) must call, and gets the result.
 
     `terms` add to the equation and `model` replaces parts of it. The other arguments are settings:
 
-    - adaptive: `tol` (per 100 of face; money for a claim), `resolution`, `petsc_options`
+    - adaptive: `tol` (per 100 of face; else money), `resolution`, `petsc_options`
     - paper: `mesh`, `steps_per_year`, `s_max`, `y_max`, `ranks_per_problem`, `petsc_options`
     - monte-carlo: `paths`, `seed`, `crude`
     - asymptotic: `order`, `trapezoid`
@@ -91,21 +92,33 @@ def price(
         "trapezoid": trapezoid,
     }
     given = {name: value for name, value in settings.items() if value is not None}
-    require_case(case, with_bond=claim is None)
+    require_case(case, with_bond=claim is None and not getattr(case, "option", None))
     name = method_named(method)
     extension = Extension.of(terms, model, claim)
+    option = None if claim else case.option
+    if option and name not in ("adaptive", "closed-form"):
+        raise InputError(f"the {name} method cannot price an [option]: use the adaptive method")
+    if option and name == "adaptive":
+        extension = Extension.of(terms, model, option_claim(case, extension))
     _refuse_what_is_beyond(name, case, extension)
     if claim:
         check_horizon(case, claim.maturity)
-    else:
+    elif not option:
         warn(doubts_about(case, case.bond))
     arguments = (case, settings_of(name, given), extension, comm)
 
     def finish(result: Result) -> Result:
         if not math.isfinite(result.price):
             raise ComputationError(f"the {name} method broke down: its price is {result.price}")
-        if not claim:
-            result = with_analytics(case, result, _default_free(case, extension, result, comm))
+        if option:
+            discount = _default_free(case, extension, np.array([option.horizon]), 0.0, comm)
+            result = with_implied_volatility(
+                case, result, None if discount is None else discount[0]
+            )
+        elif not claim:
+            error = (result.error_estimate or 0.0) / case.bond.face
+            discount = _default_free(case, extension, schedule_of(case.bond).times, error, comm)
+            result = with_analytics(case, result, discount)
         seconds = time.perf_counter() - started
         return dataclasses.replace(result, seconds=seconds, versions=versions())
 
@@ -121,21 +134,24 @@ def _refuse_what_is_beyond(method: str, case: Case, extension: Extension) -> Non
     """Refuse the keys of a case that only the finite-element methods honour."""
     stock = case.stock
     beyond = {
-        "calls, puts or conversion": not extension.claim and case.bond.has_rights,
+        "calls, puts or conversion": not extension.claim and case.bond and case.bond.has_rights,
         "cash dividends (stock.dividend)": stock and stock.dividend,
-        "stock.dividend_yield": stock and stock.dividend_yield and method != "paper",
+        "stock.dividend_yield": stock
+        and stock.dividend_yield
+        and method not in ("paper", "closed-form"),
     }
     for what, is_given in beyond.items():
         if is_given and method != "adaptive":
             raise InputError(f"the {method} method cannot price {what}: use the adaptive method")
 
 
-def _default_free(case: Case, extension: Extension, result: Result, comm: Comm) -> Array | None:
-    """The default-free discount factors of the bond's payments, a little better than its price."""
-    times = schedule_of(case.bond).times
+def _default_free(
+    case: Case, extension: Extension, times: Array, error: float, comm: Comm
+) -> Array | None:
+    """The default-free discount factors, a little better than a price with this relative error."""
     if not extension.moves_rate:
         return case.rate.discount(times)
-    tol = np.clip((result.error_estimate or 0.0) / case.bond.face, 1e-9, 1e-7)
+    tol = np.clip(error, 1e-9, 1e-7)
 
     def solve() -> Array | None:
         curve = default_free_curve(case, extension, times[-1], tol)

@@ -6,7 +6,7 @@ the formula of Carr and Linetsky (2006),
 
     zᵐ · Γ(ν + 1 − m) / Γ(ν + 1) · ₁F₁(m; ν + 1; −z),   z = m / (p·v),   ν = (c + ½)/p,
 
-into E[max(1 − p·v·G, 0)^(c/p)], where v(t) = ∫₀ᵗ a² S₀^(2β) exp(−2p ∫(r + b)). That is an average
+into E[max(1 − p·v·G, 0)^(c/p)], where v(t) is the `stock_clock`. That is an average
 of numbers in [0, 1], so it neither overflows nor cancels where the three factors do.
 """
 
@@ -19,10 +19,13 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.ranks import Comm
 from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.option import Option, Options
 from jdcev_fem.contracts.schedule import schedule_of
 from jdcev_fem.model.term import Extension
+from jdcev_fem.reference.carr_linetsky import european_prices
 from jdcev_fem.reference.own_model import refuse_extension
-from jdcev_fem.reference.panels import integrals, panel_edges, primitive
+from jdcev_fem.reference.panels import integrals, panel_edges
+from jdcev_fem.reference.stock_clock import stirling_series, stock_clock
 from jdcev_fem.results.price import Legs, Result
 
 LOGNORMAL = 1e-16
@@ -42,13 +45,17 @@ def u1(case: Case, t: Times) -> Times:
     t = np.asarray(t, dtype=float)
     if stock is None:
         return rate.discount(t)
-    if rate.delta > 0 and stock.beta < -LOGNORMAL:
-        raise InputError(
-            f"rate.delta = {rate.delta} with stock.beta = {stock.beta}: there is a closed form "
-            "only if one of them is 0"
-        )
-    survival = _survival(-stock.beta, stock.c, _clock(case, t))
+    _require_closed_form(case)
+    survival = _survival(-stock.beta, stock.c, stock_clock(case, t))
     return (rate.discount(t) * np.exp(-stock.b_integral(t)) * survival)[()]
+
+
+def _require_closed_form(case: Case) -> None:
+    if case.stock and case.rate.delta > 0 and case.stock.beta < -LOGNORMAL:
+        raise InputError(
+            f"rate.delta = {case.rate.delta} with stock.beta = {case.stock.beta}: there is a "
+            "closed form only if one of them is 0"
+        )
 
 
 def bond_price(case: Case) -> float:
@@ -59,6 +66,8 @@ def bond_price(case: Case) -> float:
 def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> Result:
     """The paper's formula, in which u2 is u1 times the default-free forward rate."""
     refuse_extension(extension, "closed-form")
+    if case.option:
+        return _option_price(case, case.option)
     bond, rate, schedule = case.bond, case.rate, schedule_of(case.bond)
 
     def forward_rate(t: Array) -> Array:
@@ -80,6 +89,15 @@ def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> R
     )
 
 
+def _option_price(case: Case, option: Option) -> Result:
+    if option.style == "american":
+        raise InputError(
+            "option.style = american: there is no closed form; use the adaptive method"
+        )
+    _require_closed_form(case)
+    return Result(price=float(european_prices(case, Options.of(option))[0]), method="closed-form")
+
+
 def chance_of_zero(case: Case, horizon: float, deviations: float) -> float:
     """The probability that the stock would diffuse to zero by `horizon` if c were 0.
 
@@ -87,22 +105,8 @@ def chance_of_zero(case: Case, horizon: float, deviations: float) -> float:
     """
     if case.stock is None:
         return 0.0
-    clock = _clock(case, np.asarray(horizon, dtype=float), deviations)
+    clock = stock_clock(case, np.asarray(horizon, dtype=float), deviations)
     return max(0.0, 1 - float(_survival(-case.stock.beta, 0.0, clock)))
-
-
-def _clock(case: Case, t: Array, deviations: float = 0.0) -> Array:
-    """v(t), the variance that the stock has run through."""
-    stock, rate = case.stock, case.rate
-    assert stock is not None
-
-    def speed(u: Array) -> Array:
-        variance = rate.integral_variance(u)
-        growth = rate.mean_integral(u) - variance - deviations * np.sqrt(variance)
-        level = math.log(stock.s0) + growth + stock.b_integral(u)
-        return stock.a(u) ** 2 * np.exp(np.minimum(2 * stock.beta * level, 200))
-
-    return primitive(speed, panel_edges(case, float(t.max(initial=0))), t)
 
 
 def _survival(p: float, c: float, v: Array) -> Array:
@@ -153,5 +157,4 @@ def _log_gamma_norm(m: float) -> float:
     """log(mᵐ e⁻ᵐ / Γ(m)), by Stirling's series where the terms would cancel."""
     if m < 20:
         return m * math.log(m) - m - math.lgamma(m)
-    series = np.polyval([1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], m**-2) / m
-    return math.log(m / (2 * math.pi)) / 2 - float(series)
+    return math.log(m / (2 * math.pi)) / 2 - float(stirling_series(m))

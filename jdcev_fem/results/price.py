@@ -77,6 +77,7 @@ class Result(_Record):
     accrued: float | None = None
     yield_: float | None = None
     spread_bp: float | None = None
+    implied_volatility: float | None = None
     legs: Legs | None = None
     straight_price: float | None = None
     rights_value: float | None = None

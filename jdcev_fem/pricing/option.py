@@ -1,0 +1,51 @@
+"""What `price` adds for a case with an `[option]`: its claim, and its implied volatility."""
+
+import dataclasses
+import math
+import warnings
+
+from jdcev_fem._support.errors import InputError
+from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.claim import Claim
+from jdcev_fem.model.term import Extension
+from jdcev_fem.reference import black_scholes
+from jdcev_fem.results.price import Result
+
+_ROUNDING = 1e-14
+"""The error of a price in closed form, as a fraction of the spot and the strike."""
+
+
+def option_claim(case: Case, extension: Extension) -> Claim:
+    """The option as a claim."""
+    option = case.option
+    assert option is not None
+    if extension.moves_rate and (option.kind, option.style) == ("put", "european"):
+        raise InputError(
+            "a European put is worth the discounted strike after a default, which is not known "
+            "once the rate's dynamics are changed: price it as a Claim with its own at_default"
+        )
+    return option.claim(case.rate)
+
+
+def with_implied_volatility(case: Case, result: Result, discount: float | None) -> Result:
+    """Add the implied volatility and its error. `discount` is the factor to the option's expiry."""
+    assert case.option is not None
+    if discount is None:
+        return result
+    T = case.option.horizon
+    stock = black_scholes.underlying_of(case)
+    stock = dataclasses.replace(stock, discount=lambda t: discount ** (t / T))
+    error = result.error_estimate or _ROUNDING * (stock.spot + case.option.strike)
+    volatility, doubt = black_scholes.implied_volatility(stock, case.option, result.price, error)
+    if math.isnan(volatility):
+        warnings.warn(
+            "there is no implied volatility: within its error, the price is the least or the most "
+            "that Black–Scholes can give, as for an option that is exercised at once",
+            stacklevel=2,
+        )
+        return result
+    return dataclasses.replace(
+        result,
+        implied_volatility=float(volatility),
+        other_errors={**(result.other_errors or {}), "implied_volatility": float(doubt)},
+    )

@@ -1,0 +1,190 @@
+"""Many options at once under a known rate, by finite differences in S.
+
+It gives Black–Scholes prices where there is no formula, and the early-exercise premia of a chain
+of quotes. Each option has its own nodes, and those of one maturity make one tridiagonal system.
+Time steps are Crank–Nicolson, and each finds the exercise region by policy iteration.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array, Times
+from jdcev_fem.contracts.option import Options
+
+Coefficients = Callable[[float, Array, np.ndarray], tuple[Any, Any]]
+"""Takes t, S as (option, node) and those options' indices, to σ² and the intensity λ."""
+
+Bands = tuple[Array, Array, Array]
+"""A tridiagonal matrix for each option: minus the band below, the diagonal, minus that above."""
+
+_NODES, _STEPS = 80, 16
+"""The coarsest resolution. Extrapolated from its double, prices err by about 1e-5 of the spot."""
+
+_TIE = 1e-12
+"""Exercise must gain this fraction, or rounding could switch a node back and forth for ever."""
+
+_REACH = 4.5
+"""The nodes go this many deviations of log S past the spot, the forward and the strike."""
+
+
+@dataclass(frozen=True)
+class Underlying:
+    """Today's stock, its dividends as a yield and as (time, amount), and the discount curve."""
+
+    spot: float
+    dividend_yield: float
+    dividends: Sequence[tuple[float, float]]
+    discount: Callable[[Times], Times]
+
+    def paid_by(self, maturities: Array) -> Array:
+        """Today's value of the cash dividends up to each maturity, and of the yield on them."""
+        value = np.zeros(len(maturities))
+        for t, amount in self.dividends:
+            carried = np.exp(-self.dividend_yield * np.maximum(maturities - t, 0))
+            value += (t <= maturities) * amount * self.discount(t) * carried
+        return value
+
+
+def prices(
+    underlying: Underlying,
+    options: Options,
+    coefficients: Coefficients,
+    volatilities: Array,
+    fineness: int = 1,
+) -> tuple[Array, Array]:
+    """The prices, extrapolated from two resolutions, and the size of that correction.
+
+    `volatilities` are typical ones, which place each option's nodes.
+    """
+    found = np.empty((2, len(options)))
+    for maturity in np.unique(options.maturities):
+        which = np.flatnonzero(options.maturities == maturity)
+        for level, row in zip((fineness, 2 * fineness), found, strict=True):
+            nodes = _Nodes(underlying, options[which], volatilities[which], _NODES * level)
+            row[which] = _sweep(underlying, options[which], coefficients, which, nodes, level)
+    correction = (found[1] - found[0]) / 3
+    return found[1] + correction, np.abs(correction)
+
+
+class _Nodes:
+    """S as (option, node), from 0 up: log(S + ε) = log(S₀ + ε) + width·sinh(ξ), for uniform ξ."""
+
+    def __init__(
+        self, underlying: Underlying, options: Options, volatilities: Array, count: int
+    ) -> None:
+        spot, maturity = underlying.spot, float(options.maturities[0])
+        deviation = np.maximum(volatilities * np.sqrt(maturity), 1e-3)[:, None]
+        drift = abs(np.log(underlying.discount(maturity)) + underlying.dividend_yield * maturity)
+        self._offset = spot * np.exp(-1 - 2 * deviation)
+        self._centre, self._width = spot + self._offset, deviation + drift / 2
+        top = np.maximum(options.strikes[:, None], spot) * np.exp(_REACH * deviation + drift)
+        self._first = self._coordinate(np.zeros_like(top))
+        self._step = (self._coordinate(top) - self._first) / count
+        xi = self._first + self._step * np.arange(count + 1)
+        self.S = self._centre * np.exp(self._width * np.sinh(xi)) - self._offset
+        self.S[:, 0] = 0.0
+
+    def _coordinate(self, S: Array) -> Array:
+        return np.arcsinh(np.log((S + self._offset) / self._centre) / self._width)
+
+    def interpolate(self, values: Array, S: Array) -> Array:
+        """Each row of `values` at that row of S, by the cubic through the four nearest nodes."""
+        place = (self._coordinate(S) - self._first) / self._step
+        first = np.clip(np.floor(place).astype(int) - 1, 0, values.shape[1] - 4)
+        at, heights = (
+            [np.take_along_axis(table, first + k, axis=1) for k in range(4)]
+            for table in (self.S, values)
+        )
+        for order in range(1, 4):  # Neville's scheme.
+            heights = [
+                ((S - at[k]) * high - (S - at[k + order]) * low) / (at[k + order] - at[k])
+                for k, (low, high) in enumerate(pairwise(heights))
+            ]
+        return heights[0]
+
+
+def _sweep(
+    underlying: Underlying,
+    options: Options,
+    coefficients: Coefficients,
+    indices: np.ndarray,
+    nodes: _Nodes,
+    level: int,
+) -> Array:
+    """Today's prices of options that expire together."""
+    S, maturity = nodes.S, float(options.maturities[0])
+    strikes, signs = options.strikes[:, None], options.signs[:, None]
+    is_american, owed = options.is_american[:, None], strikes * options.is_put[:, None]
+    floor = np.where(is_american, np.maximum(signs * (S - strikes), 0), -np.inf)
+    to_expiry, below = underlying.discount(maturity), np.diff(S)
+    above = np.append(below[:, 1:], below[:, -1:], axis=1)
+
+    # The payoff's kink is averaged over a cell, which keeps the error smooth in the strike.
+    gain, cell = signs * (S - strikes), np.gradient(S, axis=1)
+    value = np.where(np.abs(gain) < cell / 2, (gain + cell / 2) ** 2 / (2 * cell), gain.clip(0))
+    value[:, :1] = owed
+    dividends = [(t, amount) for t, amount in underlying.dividends if t <= maturity]
+    for early, late in reversed(list(pairwise(sorted({0.0, maturity, *dict(dividends)})))):
+        if fall := sum(amount for t, amount in dividends if t == late):
+            value = np.maximum(nodes.interpolate(value, np.maximum(S - fall, 0)), floor)
+        # Steps shrink toward `late`, from where a kink or a free boundary sets off like √t.
+        count = level * max(4, round(_STEPS * np.sqrt((late - early) / maturity)))
+        times = late - (late - early) * np.linspace(0, 1, count + 1) ** 1.5
+        discounts = np.asarray(underlying.discount(np.maximum(times, 0)))
+        exercised = value < floor
+        for k in range(1, count + 1):
+            dt, middle = times[k - 1] - times[k], (times[k - 1] + times[k]) / 2
+            rate = np.log(discounts[k] / discounts[k - 1]) / dt
+            variance, intensity = coefficients(middle, S[:, 1:], indices)
+            drift = (rate - underlying.dividend_yield + intensity) * S[:, 1:]
+            # Where the drift dominates, just enough diffusion is added to keep the scheme monotone.
+            spread = np.maximum(variance * S[:, 1:] ** 2, np.maximum(drift * above, -drift * below))
+            down, up = np.zeros_like(S), np.zeros_like(S)
+            down[:, 1:] = (spread - drift * above) / (below * (below + above))
+            up[:, 1:] = (spread + drift * below) / (above * (below + above))
+            down[:, -1], up[:, -1] = -drift[:, -1] / below[:, -1], 0.0  # V is linear at the top.
+
+            share = 1.0 if k <= 2 else 0.5  # Two wholly implicit steps damp the kink.
+            before, after = (
+                owed * np.where(is_american, 1, to_expiry / P) for P in discounts[k - 1 : k + 1]
+            )
+            outflow = rate + down + up
+            outflow[:, 1:] += intensity
+            rhs = value / dt - (1 - share) * _times((down, outflow, up), value)
+            rhs[:, 1:] += intensity * (before + after) / 2
+            bands = (share * down, 1 / dt + share * outflow, share * up)
+            bands[1][:, 0], rhs[:, :1] = 1.0, after
+            value, exercised = _at_least(floor, bands, rhs, exercised)
+    today = nodes.interpolate(value, np.full_like(strikes, underlying.spot))
+    at_once = np.where(is_american, signs * (underlying.spot - strikes), 0)
+    return np.maximum(today, at_once.clip(0))[:, 0]
+
+
+def _times(bands: Bands, value: Array) -> Array:
+    down, diagonal, up = bands
+    return diagonal * value - down * np.roll(value, 1, axis=1) - up * np.roll(value, -1, axis=1)
+
+
+def _at_least(
+    floor: Array, bands: Bands, rhs: Array, exercised: np.ndarray
+) -> tuple[Array, np.ndarray]:
+    """The V with min(A·V − rhs, V − floor) = 0, and where V = floor, from a guess at that."""
+    from scipy.linalg.lapack import dgtsv
+
+    value, exercised = np.empty_like(rhs), exercised.copy()
+    rows = np.arange(len(rhs))
+    for _ in range(rhs.shape[1]):
+        held, least, b = ~exercised[rows], floor[rows], rhs[rows]
+        down, diagonal, up = (band[rows] for band in bands)
+        matrix = (-(down * held).ravel()[1:], diagonal.ravel(), -(up * held).ravel()[:-1])
+        V = dgtsv(*matrix, np.where(held, b, diagonal * least).ravel())[3].reshape(b.shape)
+        gains = np.where(held, least * (1 - _TIE) > V, _times((down, diagonal, up), V) > b)
+        gains &= least > 0
+        value[rows], exercised[rows] = V, gains
+        if not len(rows := rows[(gains == held).any(axis=1)]):
+            break
+    return value, exercised

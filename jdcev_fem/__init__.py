@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from jdcev_fem.formats.case_file import load_case as load_case
     from jdcev_fem.formats.case_file import save_case as save_case
     from jdcev_fem.market.books import book as book
-    from jdcev_fem.market.books.pricing import Book as Book
+    from jdcev_fem.market.books.results import Book as Book
     from jdcev_fem.market.calibration.calibrate import calibrate as calibrate
     from jdcev_fem.model.jumps import Jumps as Jumps
     from jdcev_fem.model.tables import tabulated as tabulated
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "AccuracyWarning": "_support.errors",
-    "Book": "market.books.pricing",
+    "Book": "market.books.results",
     "Calibration": "results.calibration",
     "Case": "contracts.case",
     "Claim": "contracts.claim",

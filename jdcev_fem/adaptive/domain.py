@@ -141,6 +141,7 @@ class DomainEstimate:
         """Whether any coefficient changes with x between `ends`."""
         x, z = np.linspace(*ends, 2001 if self.coefficients.extended else 3), self._typical_z
         values = self.coefficients(self._probes[:, :, None], x, np.array(z)[:, None])
+        values = values._replace(leak=0.0)  # It acts on a convertible's shares alone.
         return any(np.ptp(value, axis=-1).max() > 1e-14 for value in values if np.ndim(value))
 
     def breaks(self, axis: int, ends: tuple[float, float]) -> list[float]:

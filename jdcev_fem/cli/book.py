@@ -8,10 +8,10 @@ import jdcev_fem as jd
 from jdcev_fem._support.progress import announce
 from jdcev_fem.cli.options import CaseArgument, JsonOption, SetOption, read_case
 from jdcev_fem.cli.output import show, show_json, supported, table
-from jdcev_fem.cli.price_report import HUGE_PERCENT
+from jdcev_fem.cli.quote_report import HUGE_PERCENT
 from jdcev_fem.cli.table_options import DateOrderOption, ValuationDateOption, read_date
 from jdcev_fem.cli.terms_file import TermsOption, read_terms
-from jdcev_fem.market.books.pricing import BookRow
+from jdcev_fem.market.books.results import BookRow
 
 _ERRORS_SHOWN = 100
 """The most bad rows named on standard error, where JSON or a workbook holds them all."""
@@ -54,8 +54,10 @@ def command(
     elif book.rows and output:
         show(f"Wrote {len(book.rows):,} price{'s' * (len(book.rows) > 1)} to {output}.")
     elif book.rows:
-        header = ("id", "dirty price", "clean price", "accrued", "yield", "spread (bp)", "error")
-        show(table(map(_line, book.rows), header, "<"))
+        header = ["id", "dirty price", "clean price", "accrued", "yield", "spread (bp)", "error"]
+        if is_quoted := any(row.oas_bp is not None for row in book.rows):
+            header += ["to worst", "OAS (bp)"]
+        show(table((_line(row, is_quoted) for row in book.rows), header, "<"))
     if book.errors:
         for error in book.errors[:_ERRORS_SHOWN]:
             announce(f"{bonds}: {error}")
@@ -67,7 +69,7 @@ def command(
         )
 
 
-def _line(row: BookRow) -> list[str]:
+def _line(row: BookRow, is_quoted: bool) -> list[str]:
     error = row.error_estimate or 0.0
     shown_error = max(error, 1e-8 * abs(row.price))
     return [
@@ -76,11 +78,18 @@ def _line(row: BookRow) -> list[str]:
             "" if value is None else supported(value, shown_error)
             for value in (row.price, row.clean_price, row.accrued)
         ),
-        "" if row.yield_ is None else _percent(row.yield_),
-        "" if row.spread_bp is None else f"{row.spread_bp:z.1f}",
+        _percent(row.yield_),
+        _basis_points(row.spread_bp),
         f"{error:.0e}",
+        *([_percent(row.yield_to_worst), _basis_points(row.oas_bp)] if is_quoted else []),
     ]
 
 
-def _percent(rate: float) -> str:
+def _basis_points(spread: float | None) -> str:
+    return "" if spread is None else f"{spread:z.1f}"
+
+
+def _percent(rate: float | None) -> str:
+    if rate is None:
+        return ""
     return f"{rate:z.3%}" if 100 * rate < HUGE_PERCENT else f"{100 * rate:.1e}%"

@@ -5,20 +5,14 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
 from jdcev_fem.cli.output import supported, table
+from jdcev_fem.cli.quote_report import Row, quote_rows
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.contracts.schedule import schedule_of
-from jdcev_fem.pricing.analytics import flat_rate
 from jdcev_fem.results.price import Result
-
-Row = tuple[str, str, str]
 
 # Per unit of face, for a method with no error estimate: the six decimals of the paper's tables.
 _NOMINAL_ERROR = 1e-8
 _MOST_COUPON_ROWS = 12
-HUGE_PERCENT = 1e6  # From here on, a yield is written with a power of ten.
 _SENSITIVITIES = {
     "dV/dS": "dV_dS",
     "dV/dr": "dV_dr",
@@ -34,7 +28,7 @@ def describe(case: Case, result: Result) -> str:
     # The estimate stands beside the price and far exceeds its true error, so two units may do.
     price = supported(result.price, error / 2 if result.error_estimate else error)
     groups = [
-        [("Price", price, note), *_quotes(case, result, error)],
+        [("Price", price, note), *quote_rows(case, result, error)],
         list(_parts(result, error)),
         list(_sensitivities(case, result)),
     ]
@@ -61,36 +55,6 @@ def _rounded_up(error: float) -> str:
         return f"{error:g}"
     unit = 10.0 ** (math.floor(math.log10(error)) - 1)
     return f"{math.ceil(error / unit - 1e-9) * unit:.2g}"
-
-
-def _quotes(case: Case, result: Result, error: float) -> Iterator[Row]:
-    if result.implied_volatility is not None and result.other_errors:
-        doubt = max(result.other_errors["implied_volatility"], _NOMINAL_ERROR)
-        yield "Implied volatility", supported(100 * result.implied_volatility, 100 * doubt), "%"
-    if result.clean_price is None:  # An option or a claim has none of a bond's figures.
-        return
-    schedule = schedule_of(case.bond)
-    if result.accrued:
-        yield "Accrued", supported(result.accrued, error), ""
-        yield "Clean price", supported(result.clean_price, error), ""
-
-    def shift(times: np.ndarray) -> float:
-        """The error of a continuous rate: the price's relative error over its duration."""
-        duration = flat_rate(times, schedule.cash_flows, result.price / case.bond.face).duration
-        return error / result.price / duration
-
-    if result.yield_ is not None:
-        percent = 100 * result.yield_
-        doubt = (100 + percent / case.bond.frequency) * shift(schedule.yield_times)
-        if percent < HUGE_PERCENT:
-            yield "Yield", supported(percent, doubt), "%"
-        else:
-            power = math.floor(math.log10(percent))
-            yield "Yield", f"{supported(percent / 10.0**power, doubt / 10.0**power)}e+{power}", "%"
-    if result.spread_bp is not None:
-        doubt = 1e4 * shift(schedule.times)
-        if case.stock or abs(result.spread_bp) > doubt:
-            yield "Spread", supported(result.spread_bp, doubt), "bp over the default-free curve"
 
 
 def _parts(result: Result, error: float) -> Iterator[Row]:

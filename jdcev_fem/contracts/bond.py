@@ -1,25 +1,32 @@
 """The terms of a bond, as the case file gives them."""
 
 from bisect import bisect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
 from operator import attrgetter
 from typing import Any, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from jdcev_fem._support.validation import Validated
+from jdcev_fem._support.validation import Validated, plain_key
 from jdcev_fem.contracts.conventions import business_day_rule, day_count_named, holidays
 from jdcev_fem.contracts.dated import DAYS_A_YEAR, Dates
+from jdcev_fem.contracts.floating import Floating
+from jdcev_fem.contracts.markets import conventions_of
 from jdcev_fem.contracts.rights import Right
 
 MAX_YEARS = 100
-DATED_KEYS = tuple(key for key in Dates._fields if key not in ("maturity", "frequency"))
+DATED_KEYS = ("market", *(key for key in Dates._fields if key not in ("maturity", "frequency")))
 """The keys that only a bond whose maturity is a date can have."""
 
 _DATE_FIELDS = attrgetter(*Dates._fields)
 _YEARS = range(1904, 2199)  # QuantLib's dates, less a margin for rolling
-_NAMED = {"day_count": day_count_named, "calendar": holidays, "business_day": business_day_rule}
+_NAMED = {
+    "day_count": day_count_named,
+    "calendar": holidays,
+    "business_day": business_day_rule,
+    "market": conventions_of,
+}
 
 
 class Step(Validated):
@@ -30,9 +37,10 @@ class Step(Validated):
 
 
 class Bond(Validated):
-    """A fixed-coupon bond. `recovery` is the fraction of face that is paid at default.
+    """The `[bond]` table. `recovery` is the fraction of face that is paid at default.
 
     `maturity` is a number of years, or a date that comes with `valuation_date` and `day_count`.
+    `redemption` and the clean `market_price` are per 100 of face.
     """
 
     face: float = Field(gt=0)
@@ -40,7 +48,11 @@ class Bond(Validated):
     coupon_rate: float = Field(ge=0, lt=1)
     frequency: int = Field(default=1, ge=1, le=365)
     recovery: float = Field(default=0.0, ge=0, le=1)
+    redemption: float = Field(default=100.0, gt=0)
+    market_price: float | None = Field(default=None, gt=0)
     step: tuple[Step, ...] = ()
+    floating: Floating | None = None
+    market: str | None = None
     valuation_date: date | None = None
     issue_date: date | None = None
     first_coupon_date: date | None = None
@@ -50,6 +62,10 @@ class Bond(Validated):
     calendar: str | None = None
     business_day: str = "following"
     adjust_accrual: bool = True
+    settlement_days: int = Field(default=0, ge=0, le=30)
+    ex_coupon_days: int = Field(default=0, ge=0, le=60)
+    ex_coupon_business_days: int = Field(default=0, ge=0, le=40)
+    equal_coupons: bool = False
     conversion_ratio: float = Field(default=0.0, ge=0)
     call: tuple[Right, ...] = ()
     put: tuple[Right, ...] = ()
@@ -58,6 +74,17 @@ class Bond(Validated):
     def has_rights(self) -> bool:
         """Whether the bond can be called, put or converted."""
         return bool(self.call or self.put or self.conversion_ratio)
+
+    @property
+    def has_coupons(self) -> bool:
+        """Whether it pays any interest."""
+        return bool(self.coupon_rate or self.step or self.floating)
+
+    def states(self, key: str) -> bool:
+        """Whether a key was given, or follows from the bond's `market`."""
+        return key in self.model_fields_set or bool(
+            self.market and key in conventions_of(self.market)
+        )
 
     @property
     def dates(self) -> Dates | None:
@@ -89,8 +116,22 @@ class Bond(Validated):
             raise ValueError("it must be a date such as 2031-05-15")
         return day
 
+    @model_validator(mode="before")
+    @classmethod
+    def _floater_needs_no_coupon_rate(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping) or "coupon_rate" in data:
+            return data
+        given = {plain_key(key): value for key, value in data.items()}
+        floating = given.get("floating")
+        if "coupon_rate" in given or not isinstance(floating, Mapping | Floating):
+            return data
+        has_start = any(plain_key(key) == "start" and x for key, x in dict(floating).items())
+        return data if has_start else {**data, "coupon_rate": 0.0}
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.market:
+            _take_conventions(self, self.market)
         if dates := self.dates:
             _check_dated_keys(self)
             _check_order(dates)
@@ -101,11 +142,22 @@ class Bond(Validated):
                 f"maturity = {self.maturity}: the last payment must be "
                 f"more than 0 and at most {MAX_YEARS} years away"
             )
-        if (self.coupon_rate or self.step) and "frequency" not in self.model_fields_set:
+        if self.has_coupons and not self.states("frequency"):
             raise ValueError("frequency is missing: a bond with coupons needs their number a year")
         if self.step:
             _check_steps(self)
+        if self.floating:
+            _check_floating(self, self.floating)
         return self
+
+
+def _take_conventions(bond: Bond, market: str) -> None:
+    """Fill in the keys that were not given. They still count as left out, so that a saved case
+    stays short, and a copy with another market takes that one's."""
+    given = set(bond.model_fields_set)
+    if "ex_coupon_days" in given:
+        given.add("ex_coupon_business_days")
+    vars(bond).update({key: x for key, x in conventions_of(market).items() if key not in given})
 
 
 def _check_undated_keys(bond: Bond) -> None:
@@ -119,7 +171,7 @@ def _check_undated_keys(bond: Bond) -> None:
 def _check_dated_keys(bond: Bond) -> None:
     if bond.valuation_date is None:
         raise ValueError("valuation_date is missing: a maturity that is a date needs it")
-    if bond.day_count is None and (bond.coupon_rate or bond.step):
+    if bond.day_count is None and bond.has_coupons:
         raise ValueError('day_count is missing: coupons with dates need one, such as "30/360"')
     if 12 % bond.frequency:
         raise ValueError(
@@ -127,6 +179,11 @@ def _check_dated_keys(bond: Bond) -> None:
         )
     if bond.first_coupon_date and not bond.issue_date:
         raise ValueError("issue_date is missing: first_coupon_date needs it")
+    if bond.ex_coupon_days and bond.ex_coupon_business_days:
+        raise ValueError(
+            f"ex_coupon_days = {bond.ex_coupon_days}: ex_coupon_business_days is given too, "
+            "so keep one of them"
+        )
     for key in ("business_day", "adjust_accrual"):
         value = getattr(bond, key)
         if bond.calendar is None and value != Bond.model_fields[key].default:
@@ -139,7 +196,7 @@ def _check_order(dates: Dates) -> None:
             raise ValueError(f"{key} = {day}: its year must be from {_YEARS[0]} to {_YEARS[-1]}")
     for key, relation, other in (
         ("maturity", "after", "valuation_date"),
-        ("issue_date", "on or before", "valuation_date"),
+        ("issue_date", "on or before", "settlement" if dates.settlement_days else "valuation_date"),
         ("first_coupon_date", "after", "issue_date"),
         ("first_coupon_date", "on or before", "maturity"),
         ("last_coupon_date", "after", "issue_date"),
@@ -151,6 +208,11 @@ def _check_order(dates: Dates) -> None:
             holds = {"after": day > bound, "before": day < bound, "on or before": day <= bound}
             if not holds[relation]:
                 raise ValueError(f"{key} = {day}: it must be {relation} {other} = {bound}")
+    if dates.settlement_days and dates.settlement >= dates.paid_on(dates.maturity):
+        raise ValueError(
+            f"settlement_days = {dates.settlement_days}: today's trade would settle on "
+            f"{dates.settlement}, which must be before the last payment"
+        )
     if first := dates.first_coupon_date:
         regular = dates._replace(first_coupon_date=None).due_dates()
         if first not in regular:
@@ -162,20 +224,35 @@ def _check_order(dates: Dates) -> None:
 
 
 def _check_steps(bond: Bond) -> None:
-    """Each step must begin a period, unless it lies before all those that are laid out."""
-    dates = bond.dates
     starts: list[Any] = [step.start for step in bond.step]
-    if any(isinstance(start, date) != bool(dates) for start in starts):
-        kind = "a date" if dates else "in years"
-        raise ValueError(f"step has start = {starts[0]}: every start must be {kind}, like maturity")
+    _check_period_starts(bond, "step", starts)
     if starts != sorted(set(starts)):
         raise ValueError(f"step has starts {', '.join(map(str, starts))}: they must increase")
+
+
+def _check_floating(bond: Bond, floating: Floating) -> None:
+    today: Any = bond.valuation_date or 0.0
+    start: Any = floating.start or today
+    if start != today:
+        _check_period_starts(bond, "floating", [start])
+    if late := [step.start for step in bond.step if step.start >= start]:
+        raise ValueError(
+            f"step has start = {late[0]}: it must be before the coupons start to float, at {start}"
+        )
+
+
+def _check_period_starts(bond: Bond, key: str, starts: Sequence[Any]) -> None:
+    """Each must begin a coupon period, unless it lies before all those that are laid out."""
+    dates = bond.dates
     if dates:
         begins: list[Any] = dates.accrual_dates()[:-1]
     else:
         counts = range(int(bond.horizon * bond.frequency) + 1, 0, -1)
         begins = [round(bond.horizon - count / bond.frequency, 6) for count in counts]
     for start in starts:
+        if isinstance(start, date) != bool(dates):
+            kind = "a date" if dates else "in years"
+            raise ValueError(f"{key} has start = {start}: it must be {kind}, like maturity")
         if dates:
             past = not dates.issue_date and start < begins[1]
             fits = past or start in begins or dates.paid_on(start) in begins
@@ -184,7 +261,7 @@ def _check_steps(bond: Bond) -> None:
             fits = near or start < begins[0]
         if not fits:
             raise ValueError(
-                f"step has start = {start}: a coupon period must begin then, "
+                f"{key} has start = {start}: a coupon period must begin then, "
                 f"as one does at {_around(begins, start)}"
             )
 

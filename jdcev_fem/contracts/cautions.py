@@ -33,6 +33,17 @@ def warn(cautions: Iterable[Caution]) -> None:
         warnings.warn(caution.message, stacklevel=2)
 
 
+@contextmanager
+def collecting(known: Iterable[Caution] = ()) -> Iterator[list[Caution]]:
+    """Add to a list of `known` cautions those that this thread gives in the block, silently."""
+    collected = list(known)
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
+
+
 class _Tally(NamedTuple):
     """The first row that has a caution on some topic, and the number of `rows` that have one."""
 
@@ -48,16 +59,9 @@ class BookCautions:
     def __init__(self) -> None:
         self._tallies: dict[str, _Tally] = {}
 
-    @contextmanager
-    def of_row(self, row: int, name: str, known: Iterable[Caution]) -> Iterator[None]:
-        """Count those that are `known` already, and those that this thread gives in the block."""
-        collected = list(known)
-        token = _collected.set(collected)
-        try:
-            yield
-        finally:
-            _collected.reset(token)
-        for caution in collected:
+    def count(self, row: int, name: str, cautions: Iterable[Caution]) -> None:
+        """Add the cautions of one row."""
+        for caution in cautions:
             self._add(_Tally(row, name, caution))
 
     @classmethod

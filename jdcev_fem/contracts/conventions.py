@@ -16,6 +16,7 @@ _DAY_COUNTS = {
     "ACT/ACT ISDA": ("ActualActual", "ISDA", ()),
     "ACT/360": ("Actual360", None, ("A/360",)),
     "ACT/365": ("Actual365Fixed", None, ("ACT/365F", "ACT/365 fixed", "A/365", "A/365F")),
+    "ACT/365 Canadian": ("Actual365Fixed", "Canadian", ("ACT/365 CA", "ACT/365 Canadian bond")),
 }
 _BUSINESS_DAYS = {
     "following": "Following",
@@ -59,7 +60,8 @@ def python_date(day: Any) -> date:
     return date.fromordinal(day.serialNumber() + _SERIAL_ORIGIN)
 
 
-def _bare(name: str) -> str:
+def bare_name(name: str) -> str:
+    """A name without what people spell in several ways: letter case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", name.lower().replace("actual", "act"))
 
 
@@ -67,7 +69,7 @@ def _bare(name: str) -> str:
 def day_count_named(name: str) -> str:
     """The standard spelling of a day count's name."""
     for known, (_, _, spellings) in _DAY_COUNTS.items():
-        if _bare(name) in map(_bare, (known, *spellings)):
+        if bare_name(name) in map(bare_name, (known, *spellings)):
             return known
     raise ValueError(f"it must be one of {', '.join(_DAY_COUNTS)}")
 
@@ -89,7 +91,7 @@ def day_counter(name: str, termination: date) -> Any:
 def business_day_rule(name: str) -> int:
     """The QuantLib business-day convention of this name."""
     for known, rule in _BUSINESS_DAYS.items():
-        if _bare(name) == _bare(known):
+        if bare_name(name) == bare_name(known):
             return int(getattr(quantlib(), rule))
     raise ValueError(f"it must be one of {', '.join(_BUSINESS_DAYS)}")
 
@@ -104,8 +106,8 @@ def holidays(name: str) -> Any:
             markets = {key: value for key, value in vars(kind).items() if isinstance(value, int)}
             known[country] = (kind, markets["Settlement"]) if "Settlement" in markets else (kind,)
             known |= {f"{country}/{key}": (kind, value) for key, value in markets.items()}
-    spelt = {_bare(key): key for key in known}
-    wanted = _CALENDAR_ALIASES.get(_bare(name), _bare(name))
+    spelt = {bare_name(key): key for key in known}
+    wanted = _CALENDAR_ALIASES.get(bare_name(name), bare_name(name))
     if wanted in spelt:
         kind, *market = known[spelt[wanted]]
         return kind(*market)
@@ -114,6 +116,18 @@ def holidays(name: str) -> Any:
         "it must name a QuantLib calendar, such as TARGET, UnitedKingdom or "
         "UnitedStates/GovernmentBond" + (f"; did you mean {spelt[close[0]]}?" if close else "")
     )
+
+
+@cache
+def business_days_after(day: date, count: int, calendar: str | None) -> date:
+    """The day `count` business days later, or earlier. With no calendar, only weekends are off."""
+    try:
+        moved = holidays(calendar or "WeekendsOnly").advance(
+            quantlib_date(day), count, quantlib().Days
+        )
+    except RuntimeError as error:
+        raise ValueError(f"calendar = {calendar!r}: {error}") from None
+    return python_date(moved)
 
 
 @cache

@@ -5,7 +5,13 @@ from datetime import date, timedelta
 from functools import cache
 from typing import NamedTuple
 
-from jdcev_fem.contracts.conventions import business_day_rule, holidays, python_date, quantlib_date
+from jdcev_fem.contracts.conventions import (
+    business_day_rule,
+    business_days_after,
+    holidays,
+    python_date,
+    quantlib_date,
+)
 
 DAYS_A_YEAR = 365
 """Model time is Actual/365."""
@@ -25,6 +31,24 @@ class Dates(NamedTuple):
     calendar: str | None
     business_day: str
     adjust_accrual: bool
+    settlement_days: int
+    ex_coupon_days: int
+    ex_coupon_business_days: int
+    equal_coupons: bool
+
+    @property
+    def settlement(self) -> date:
+        """The day on which today's buyer pays."""
+        if not self.settlement_days:
+            return self.valuation_date
+        return business_days_after(self.valuation_date, self.settlement_days, self.calendar)
+
+    def is_ex_coupon(self, paid: date) -> bool:
+        """Whether today's buyer settles too late for the coupon that is paid on this later day."""
+        if self.ex_coupon_business_days:
+            cutoff = business_days_after(paid, -self.ex_coupon_business_days, self.calendar)
+            return self.settlement >= cutoff
+        return self.ex_coupon_days > 0 and (paid - self.settlement).days <= self.ex_coupon_days
 
     def time_of(self, day: date) -> float:
         """The model time of a date."""
@@ -90,10 +114,7 @@ class Dates(NamedTuple):
         return [start, *coupons, self.maturity]
 
     def accrual_dates(self) -> list[date]:
-        """The dates on which periods begin, and then the end of the last.
-
-        A stub of a day or two vanishes if both of its ends move to the same business day.
-        """
+        """The different dates on which periods begin, and then the end of the last."""
         return list(dict.fromkeys(map(self.accrues_to, self.due_dates())))
 
 

@@ -50,7 +50,10 @@ class Rights:
 
 
 def rights_of(case: Case, schedule: Schedule) -> Rights:
-    """Lay out the bond's rights. One whose decision lies in the past has lapsed."""
+    """Lay out the bond's rights.
+
+    One has lapsed if its decision lies in the past, or its payment before settlement.
+    """
     bond = case.bond
     if bond.conversion_ratio and case.stock is None:
         raise InputError(
@@ -69,8 +72,9 @@ def rights_of(case: Case, schedule: Schedule) -> Rights:
             if end > schedule.maturity + SAME_TIME:
                 raise InputError(f"{fault}: it must not be after maturity = {bond.maturity}")
             for early, late, interest in _redemptions(ends, schedule, bond.dates):
-                first, last = (max(0.0, t - right.notice) for t in (early, late))
-                if late - right.notice > -SAME_TIME:
+                soonest = max(right.notice, schedule.settlement)
+                first, last = (max(soonest, t) - right.notice for t in (early, late))
+                if late > soonest - SAME_TIME:
                     price = right.price / 100 + interest
                     options.append(Option(kind, first, last, price, right.notice))
     return Rights(tuple(options), bond.conversion_ratio / bond.face)

@@ -10,7 +10,8 @@ from jdcev_fem.contracts.bond import Bond
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.cautions import Caution
 from jdcev_fem.contracts.conventions import listed_years
-from jdcev_fem.contracts.dated import DAYS_A_YEAR, Dates, ends_month
+from jdcev_fem.contracts.dated import Dates, ends_month
+from jdcev_fem.contracts.floating import Floating
 from jdcev_fem.contracts.rights import Right
 from jdcev_fem.contracts.schedule import dated_periods
 
@@ -32,7 +33,7 @@ def doubts_about(case: Case, bond: Bond) -> Iterator[Caution]:
     yield from _model_units(case, bond)
     yield from _bond_units(case, bond)
     if dates := bond.dates:
-        if bond.coupon_rate or bond.step:
+        if bond.has_coupons:
             yield from _unusual_defaults(bond, dates)
         yield from _missing_holidays(dates)
 
@@ -75,6 +76,12 @@ def _bond_units(case: Case, bond: Bond) -> Iterator[Caution]:
     for step in bond.step:
         if step.coupon_rate >= _HIGH_RATE:
             yield _percent("bond.step.coupon_rate", step.coupon_rate)
+    if bond.floating:
+        yield from _floating_units(bond.floating)
+    for key in ("redemption", "market_price"):
+        if (price := getattr(bond, key)) is not None:
+            for fault in _price_units(key, price, bond.face):
+                yield Caution(f"bond.{key}", f"the bond has {fault}")
     for kind, rights in (("call", bond.call), ("put", bond.put)):
         for number, right in enumerate(rights, 1):
             for topic, fault in _right_units(right, bond.face):
@@ -88,24 +95,31 @@ def _bond_units(case: Case, bond: Bond) -> Iterator[Caution]:
         )
 
 
+def _floating_units(floating: Floating) -> Iterator[Caution]:
+    for key in ("margin", "floor", "current_rate"):
+        if abs(value := getattr(floating, key) or 0.0) >= _HIGH_RATE:
+            yield _percent(f"bond.floating.{key}", value)
+
+
 def _right_units(right: Right, face: float) -> Iterator[tuple[str, str]]:
     """A topic and its fault, for each value of a call or a put that seems to be in other units."""
-    price, notice = right.price, right.notice
-    if notice > _LONG_NOTICE:
-        advice = f"for {notice:g} days write {notice / DAYS_A_YEAR:.4g}"
+    if (notice := right.notice) > _LONG_NOTICE:
+        advice = f'for {notice:g} days write "{notice:g}D"'
         yield "notice", f"notice = {notice:g}, which is in years: {advice}"
+    for fault in _price_units("price", right.price, face):
+        yield "price", fault
+
+
+def _price_units(key: str, price: float, face: float) -> Iterator[str]:
+    """What is wrong, if a price per 100 of face seems to be money or a fraction."""
     low, high = _NEAR_PAR
-    is_money = low <= price / face <= high and not low <= price / 100 <= high
-    subject = f"price = {price:g}, which is per 100 of face"
-    if is_money:
-        yield (
-            "price",
-            f"{subject}: for {price:g} on a face of {face:g} write {100 * price / face:g}",
-        )
+    subject = f"{key} = {price:g}, which is per 100 of face"
+    if low <= price / face <= high and not low <= price / 100 <= high:
+        yield f"{subject}: for {price:g} on a face of {face:g} write {100 * price / face:g}"
     elif price >= _USUAL_PRICES[1]:
-        yield "price", f"{subject}, not money: par is 100"
+        yield f"{subject}, not money: par is 100"
     elif price < _USUAL_PRICES[0]:
-        yield "price", f"{subject}, not a fraction or a premium: par is 100"
+        yield f"{subject}, not a fraction or a premium: par is 100"
 
 
 def _unusual_defaults(bond: Bond, dates: Dates) -> Iterator[Caution]:
@@ -114,8 +128,8 @@ def _unusual_defaults(bond: Bond, dates: Dates) -> Iterator[Caution]:
     def matters(other: Dates) -> bool:
         return dated_periods(other).remaining != dated_periods(dates).remaining
 
-    given, anchor = bond.model_fields_set, dates.anchor
-    if "end_of_month" not in given and ends_month(anchor):
+    anchor = dates.anchor
+    if not bond.states("end_of_month") and ends_month(anchor):
         # A first coupon date that is not a month's end already says that they are not meant.
         first = dates.first_coupon_date
         if (not first or ends_month(first)) and matters(dates._replace(end_of_month=True)):
@@ -126,7 +140,8 @@ def _unusual_defaults(bond: Bond, dates: Dates) -> Iterator[Caution]:
                 "true for that, or to false to keep these dates",
             )
     if (
-        "adjust_accrual" not in given
+        not bond.states("adjust_accrual")
+        and not bond.floating  # Most floaters do move their periods.
         and dates.calendar
         and matters(dates._replace(adjust_accrual=False))
     ):

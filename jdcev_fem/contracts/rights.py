@@ -1,17 +1,19 @@
 """A call or a put, as the case file gives it."""
 
 from datetime import date
-from typing import Self
+from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from jdcev_fem._support.validation import Validated
+from jdcev_fem.contracts.tenors import years_of_tenor
 
 
 class Right(Validated):
     """A call or a put, on one date (`at`) or over a window (`start`, `end`).
 
-    `price` is clean, per 100 of face. `notice` is how many years earlier the decision is taken.
+    `price` is clean, per 100 of face. `notice` is how much earlier the decision is taken:
+    years, or a tenor such as "30D".
     """
 
     price: float = Field(gt=0)
@@ -19,6 +21,17 @@ class Right(Validated):
     start: float | date | None = None
     end: float | date | None = None
     notice: float = Field(default=0.0, ge=0)
+
+    @field_validator("notice", mode="before")
+    @classmethod
+    def _in_years(cls, notice: Any) -> Any:
+        if not isinstance(notice, str):
+            return notice
+        try:
+            years = years_of_tenor(notice.strip().lower())
+            return float(notice) if years is None else years
+        except ValueError:
+            raise ValueError('it must be years, or a tenor such as "30D" or "3M"') from None
 
     @model_validator(mode="after")
     def _one_date_or_one_window(self) -> Self:

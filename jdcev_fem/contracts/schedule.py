@@ -1,41 +1,50 @@
-"""A bond's remaining cash flows in model time, per unit of face."""
+"""A bond's remaining cash flows in model time, per unit of face.
+
+Every convention ends here: a solver sees payments at times, and the interest accrued between them.
+"""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
 from datetime import date, timedelta
 from typing import cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.bond import Bond
 from jdcev_fem.contracts.dated import DAYS_A_YEAR, Dates
+from jdcev_fem.contracts.floating import Fixing, Floating
 from jdcev_fem.contracts.periods import Periods, periods_of
+from jdcev_fem.model.rate import Rate
 
 SAME_TIME = 1e-9
 """Two times, in years, that are closer than this are the same instant."""
 
+Mask = NDArray[np.bool_]
 
-@dataclass(frozen=True)
-class Schedule:
-    """The coupons still to come. The face is repaid with the last of them.
 
-    `yield_times` are the same `times` in years of the bond's day count.
-    `accrued(t)` is the interest accrued at time t: zero on a coupon date, whose coupon counts as
-    paid. `time_of` turns a date, or a time in years, into model time; a date moves to a business
-    day as the coupons do. `interest_due(when)` is what a redemption that is due then pays beside
-    its price and that day's coupon. It differs from `accrued` if a holiday moves the payment but
-    not the interest, and is negative if the coupon covers days after the redemption.
+class Schedule(ABC):
+    """The payments that today's buyer gets. The face is repaid with the last of them.
+
+    Attributes:
+        times: the model times of the payments, which increase.
+        coupons: what each pays beside the face, as far as that is known today.
+        premium: what the redemption pays above the face. The last of `coupons` includes it.
+        fixings: the floating parts that are still to be set, and that `coupons` leaves out.
+        settlement: the model time at which today's buyer pays.
+        yield_times: the years from settlement to each payment, on the bond's day count.
+        street_times: the same, to the days on which the payments are due.
     """
 
     times: Array
     coupons: Array
+    premium: float
+    fixings: tuple[Fixing, ...] = ()
+    settlement: float = 0.0
     yield_times: Array
-    accrued: Callable[[float], float]
-    time_of: Callable[[float | date], float]
-    interest_due: Callable[[float | date], float]
+    street_times: Array
 
     @property
     def maturity(self) -> float:
@@ -47,79 +56,185 @@ class Schedule:
         """The coupons, with the face added to the last."""
         return np.append(self.coupons[:-1], self.coupons[-1] + 1)
 
+    def accrued(self, t: float) -> float:
+        """What an early redemption at time t pays beside its price and that time's `coupons`.
 
-def schedule_of(bond: Bond) -> Schedule:
-    """Lay out the bond's cash flows."""
+        That is the interest accrued, which is 0 on a coupon date and negative ex coupon. At
+        maturity it takes back the `premium`, since a call or a put replaces the redemption.
+        """
+        payment = int(np.searchsorted(self.times, t + SAME_TIME))
+        return 0.0 - self.premium if payment == len(self.times) else self._accrued(t, payment)
+
+    def interest_due(self, when: float | date) -> float:
+        """`accrued`, for a redemption that is due `when`.
+
+        The two differ if a holiday moves the payment but not the interest. It is then negative if
+        the coupon covers days after the redemption.
+        """
+        return self.accrued(self.time_of(when))
+
+    @abstractmethod
+    def time_of(self, when: float | date) -> float:
+        """The model time of a time in years, or of a date, which moves as the coupons do."""
+
+    @abstractmethod
+    def yield_time(self, t: float) -> float:
+        """The years from settlement to the model time t, counted as `yield_times` are."""
+
+    @abstractmethod
+    def _accrued(self, t: float, payment: int) -> float:
+        """The interest accrued at time t, when the next payment has this index."""
+
+
+def schedule_of(bond: Bond, forecast: Rate | None = None) -> Schedule:
+    """Lay out the bond's cash flows.
+
+    With `forecast`, each floating coupon is the fixed one that would be worth as much under that
+    rate and with no default, and there are no `fixings`.
+    """
     dates = bond.dates
-    return _dated(bond, dates) if dates else _in_years(bond)
+    return _Dated(bond, dates, forecast) if dates else _InYears(bond, forecast)
 
 
-def _in_years(bond: Bond) -> Schedule:
-    count = max(1, math.ceil((bond.horizon - SAME_TIME) * bond.frequency))
-    length = 1 / bond.frequency
-    times = bond.horizon - np.arange(count - 1, -1, -1) / bond.frequency
-    rates = np.full(count, bond.coupon_rate)
-    for step in bond.step:
-        rates[times - length / 2 > cast(float, step.start)] = step.coupon_rate
+class _InYears(Schedule):
+    """Equal periods that count back from the maturity."""
 
-    def accrued(t: float) -> float:
-        period = int(np.searchsorted(times, t + SAME_TIME))
-        if period == count:
-            return 0.0
-        elapsed = length - (times[period] - t)
-        return float(rates[period] * elapsed) if elapsed > SAME_TIME else 0.0
+    def __init__(self, bond: Bond, forecast: Rate | None) -> None:
+        count = max(1, math.ceil((bond.horizon - SAME_TIME) * bond.frequency))
+        self._length = length = 1 / bond.frequency
+        self.times = bond.horizon - np.arange(count - 1, -1, -1) / bond.frequency
+        self.yield_times = self.street_times = self.times
+        middles = self.times - length / 2
+        self._rates = np.full(count, bond.coupon_rate)
+        for step in bond.step:
+            self._rates[middles > cast(float, step.start)] = step.coupon_rate
+        if floating := bond.floating:
+            start = cast(float, floating.start or 0.0)
+            floats = middles > (start if start > 0 else -math.inf)
+            bounds = np.append(self.times[0] - length, self.times)
+            rates, self.fixings = _float(floating, floats, bounds, np.full(count, length), forecast)
+            self._rates[floats] = rates[floats]
+        self.coupons, self.premium = self._rates * length, bond.redemption / 100 - 1
+        self.coupons[-1] += self.premium
 
-    def time_of(when: float | date) -> float:
+    def time_of(self, when: float | date) -> float:
         if isinstance(when, date):
             raise InputError(f"{when} is a date, but bond.maturity is in years: give it in years")
         return float(when)
 
-    return Schedule(
-        times, rates * length, times, accrued, time_of, lambda when: accrued(time_of(when))
-    )
+    def yield_time(self, t: float) -> float:
+        return t
+
+    def _accrued(self, t: float, payment: int) -> float:
+        elapsed = self._length - (self.times[payment] - t)
+        return float(self._rates[payment] * elapsed) if elapsed > SAME_TIME else 0.0
 
 
-def _dated(bond: Bond, dates: Dates) -> Schedule:
-    periods = dated_periods(dates)
-    remaining, rates = periods.remaining, _rates(bond, dates, periods)
-    # A last period of a day or two can be paid on the same business day as the one before it.
-    paid = [dates.time_of(period.paid) for period in remaining]
-    firsts = [k for k, t in enumerate(paid) if k == 0 or t > paid[k - 1]]
-    times, bounds = np.array(paid)[firsts], [*firsts, len(paid)]
-    coupons = np.add.reduceat(rates * [period.fraction for period in remaining], firsts)
+class _Dated(Schedule):
+    """The periods of a calendar and a day count."""
 
-    def earned(day: date, which: range) -> float:
-        return float(sum(rates[k] * periods.accrued_fraction(remaining[k], day) for k in which))
+    def __init__(self, bond: Bond, dates: Dates, forecast: Rate | None) -> None:
+        self._dates, self._periods = dates, dated_periods(dates)
+        remaining = self._periods.remaining
+        # A last period of a day or two can be paid on the same business day as the one before it.
+        paid = [dates.time_of(period.paid) for period in remaining]
+        firsts = [k for k, t in enumerate(paid) if k == 0 or t > paid[k - 1]]
+        self._firsts = [*firsts, len(paid)]
+        self.times, self.settlement = np.array(paid)[firsts], dates.time_of(dates.settlement)
+        self.yield_times = np.array(self._periods.yield_times)[firsts]
+        self.street_times = np.array(self._periods.street_times)[firsts]
 
-    def accrued(t: float) -> float:
-        """Linear within a day."""
-        payment = int(np.searchsorted(times, t + SAME_TIME))
-        if payment == len(times):
-            return 0.0
-        which = range(bounds[payment], bounds[payment + 1])
-        whole = math.floor((t + SAME_TIME) * DAYS_A_YEAR)
-        day, part = dates.valuation_date + timedelta(whole), t * DAYS_A_YEAR - whole
-        by_day = earned(day, which)
-        if part < SAME_TIME * DAYS_A_YEAR:
-            return by_day
-        return by_day + part * (earned(day + timedelta(1), which) - by_day)
+        fractions = np.array([period.fraction for period in remaining])
+        self._rates = np.full(len(remaining), bond.coupon_rate)
+        for step in bond.step:
+            self._rates[self._from(cast(date, step.start))] = step.coupon_rate
+        if bond.floating:
+            self._let_float(bond.floating, np.add.reduceat(fractions, firsts), forecast)
+        received = [not period.ex_coupon for period in remaining]
+        self.coupons = np.add.reduceat(self._rates * fractions * received, firsts)
+        self.premium = bond.redemption / 100 - 1
+        self.coupons[-1] += self.premium
 
-    def time_of(when: float | date) -> float:
+    def time_of(self, when: float | date) -> float:
         if not isinstance(when, date):
             return float(when)
         try:
-            return dates.time_of(dates.paid_on(when))
+            return self._dates.time_of(self._dates.paid_on(when))
         except ValueError as error:
             raise InputError(f"bond.{error}") from None
 
-    def interest_due(when: float | date) -> float:
-        t = time_of(when)
-        if not isinstance(when, date) or dates.adjust_accrual:
-            return accrued(t)
-        return earned(when, range(len(remaining))) - float(coupons[times < t + SAME_TIME].sum())
+    def interest_due(self, when: float | date) -> float:
+        if not isinstance(when, date) or self._dates.adjust_accrual:
+            return super().interest_due(when)
+        paid = self.coupons[self.times < self.time_of(when) + SAME_TIME].sum()
+        return self._earned(when, 0, len(self._rates)) - float(paid)
 
-    yield_times = np.array(periods.yield_times)[firsts]
-    return Schedule(times, coupons, yield_times, accrued, time_of, interest_due)
+    def yield_time(self, t: float) -> float:
+        payment = int(np.searchsorted(self.times, t - SAME_TIME))
+        period, years = self._periods.remaining[self._firsts[payment]], self._periods.year_fraction
+        day = self._dates.valuation_date + timedelta(round(t * DAYS_A_YEAR))
+        left = years(period.start, period.paid) - years(period.start, day)
+        return float(self.yield_times[payment]) - left
+
+    def _accrued(self, t: float, payment: int) -> float:
+        """Linear within a day."""
+        which = self._firsts[payment], self._firsts[payment + 1]
+        whole = math.floor((t + SAME_TIME) * DAYS_A_YEAR)
+        day, part = self._dates.valuation_date + timedelta(whole), t * DAYS_A_YEAR - whole
+        by_day = self._earned(day, *which)
+        if part < SAME_TIME * DAYS_A_YEAR:
+            return by_day
+        return by_day + part * (self._earned(day + timedelta(1), *which) - by_day)
+
+    def _earned(self, day: date, first: int, stop: int) -> float:
+        """The interest that the periods from `first` up to `stop` have accrued by `day`."""
+        periods = self._periods
+        # A short last period may be ex coupon before it begins.
+        while stop < len(periods.remaining) and periods.remaining[stop].ex_coupon:
+            stop += 1
+        fractions = [periods.accrued_fraction(one, day) for one in periods.remaining[first:stop]]
+        return float(self._rates[first:stop] @ fractions)
+
+    def _from(self, start: date) -> Mask:
+        """Which periods begin on `start` or later. It may be a day that a holiday moves there."""
+        begins = [period.start for period in self._periods.remaining]
+        first = start if start in begins else min(start, self._dates.paid_on(start))
+        return np.array([day >= first for day in begins])
+
+    def _let_float(self, floating: Floating, fractions: Array, forecast: Rate | None) -> None:
+        """Each rate is set on the day of the payment before, and runs to its own."""
+        dates, remaining, firsts = self._dates, self._periods.remaining, self._firsts[:-1]
+        start = cast(date, floating.start or dates.valuation_date)
+        floats = self._from(start if start > dates.valuation_date else remaining[0].start)
+        bounds = np.append(self.time_of(remaining[0].start), self.times)
+        rates, fixings = _float(floating, floats[firsts], bounds, fractions, forecast)
+        self._rates[floats] = np.repeat(rates, np.diff(self._firsts))[floats]
+        lost = {dates.time_of(period.paid) for period in remaining if period.ex_coupon}
+        self.fixings = tuple(fixing for fixing in fixings if fixing.paid_at not in lost)
+
+
+def _float(
+    floating: Floating, floats: Mask, bounds: Array, fractions: Array, forecast: Rate | None
+) -> tuple[Array, tuple[Fixing, ...]]:
+    """The known part of the rate of each period between `bounds` that `floats`, and the rest."""
+    floor = -math.inf if floating.floor is None else floating.floor
+    rates, fixings = np.full(len(fractions), floating.margin), []
+    for k in np.flatnonzero(floats):
+        set_at, fraction = float(bounds[k]), float(fractions[k])
+        if set_at < SAME_TIME and floating.current_rate is not None:
+            rates[k] += max(floating.current_rate, floor)
+        elif set_at < -SAME_TIME:
+            raise InputError(
+                "bond.floating.current_rate is missing: the running period's rate was set "
+                f"{-set_at * DAYS_A_YEAR:.0f} days ago, so give it, without the margin"
+            )
+        elif fraction > 0:
+            fixing = Fixing(set_at * (set_at > SAME_TIME), float(bounds[k + 1]), floor * fraction)
+            if forecast:
+                rates[k] += fixing.expected(forecast) / fraction
+            else:
+                fixings.append(fixing)
+    return rates, tuple(fixings)
 
 
 def dated_periods(dates: Dates) -> Periods:
@@ -128,15 +243,3 @@ def dated_periods(dates: Dates) -> Periods:
         return periods_of(dates.without_past())
     except ValueError as error:
         raise InputError(f"bond.{error}") from None
-
-
-def _rates(bond: Bond, dates: Dates, periods: Periods) -> Array:
-    """The coupon rate of each remaining period."""
-    begins = [period.start for period in periods.remaining]
-    rates = np.full(len(begins), bond.coupon_rate)
-    for step in bond.step:
-        # A step may name the day on which its period begins, or one that a holiday moves there.
-        start = cast(date, step.start)
-        first = start if start in begins else min(start, dates.paid_on(start))
-        rates[[day >= first for day in begins]] = step.coupon_rate
-    return rates

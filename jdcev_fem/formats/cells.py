@@ -10,12 +10,11 @@ from numbers import Real
 from typing import Any
 
 from jdcev_fem.contracts.dated import DAYS_A_YEAR
+from jdcev_fem.contracts.tenors import PERIODS as PERIODS
+from jdcev_fem.contracts.tenors import years_of_tenor
 
 UNITS = {"decimal": 0, "%": -2, "bp": -4}
 """The power of ten that each unit of a rate stands for."""
-
-PERIODS = {"years": 1, "months": 12, "weeks": DAYS_A_YEAR / 7, "days": DAYS_A_YEAR}
-"""How many of each unit of time make a year."""
 
 DATE_ORDERS = ("dmy", "mdy")
 
@@ -38,9 +37,6 @@ _NUMBER = re.compile(r"([-+]?) ?([\d.,' ]*\d\.?)(?:e([-+]?\d{1,3}))? ?(%|bps?)?"
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _PLAIN = re.compile(r"\d*[.,]?\d*")
 _TWO_WAYS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-_TENOR = (
-    r"(\d+(?:[.,]\d+)?)[ -]?(y(?:ears?|rs?)?|m(?:onths?|os?|ths?)?|w(?:eeks?|ks?)?|d(?:ays?)?) ?"
-)
 _CLOCK = re.compile(r"(?:t|,? )\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m|z|utc|[-+]\d\d:?\d\d)?$")
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/. ]+(\d\d?)[-/. ]+(\d\d?)|(\d\d)(\d\d))")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/. ]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
@@ -156,9 +152,8 @@ class Spelling:
         text = tidy(cell)
         if text in ("on", "o/n"):
             return 1 / DAYS_A_YEAR
-        if len(text) <= _LONGEST and re.fullmatch(f"(?:{_TENOR})+", text):
-            per_year = {name[0]: count for name, count in PERIODS.items()}
-            return sum(self.number(n) / per_year[kind[0]] for n, kind in re.findall(_TENOR, text))
+        if (years := years_of_tenor(text, self.number)) is not None:
+            return years
         if not isinstance(cell, Real) and not _NUMBER.fullmatch(text[:_LONGEST]):
             raise ValueError("it must be years, a tenor such as 6M, or a date such as 2031-05-15")
         if unit != "days" and (hint := _serial_hint(cell)):

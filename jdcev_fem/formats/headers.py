@@ -44,12 +44,14 @@ class Layout:
     """The columns of one kind of table. It needs exactly one of each group in `required`.
 
     `never_ignored` pairs regular expressions with advice. A column that is not known, and whose
-    words match one, would change the result: the table is refused with that advice.
+    words match one, would change the result: the table is refused with that advice. One whose words
+    match `unrelated` is never taken for a misspelling.
     """
 
     columns: Mapping[str, Column]
     required: Sequence[Sequence[str]]
     never_ignored: Sequence[tuple[str, str]] = ()
+    unrelated: str | None = None
 
     def match(self, header: Any) -> Heading | None:
         """What a header such as `Coupon rate (%)` or `zero_rate (% annual)` names."""

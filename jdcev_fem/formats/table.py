@@ -174,6 +174,8 @@ def _columns(name: str, header: Sequence[Any], layout: Layout) -> dict[int, Head
         for pattern, advice in layout.never_ignored:
             if re.search(pattern, words(cell)):
                 raise InputError(f"{name}: the column {short_repr(cell)} cannot be used: {advice}")
+        if layout.unrelated and re.search(layout.unrelated, words(cell)):
+            continue
         typed = re.sub(r"[\W_]+", "_", tidy(cell)[:100])
         extended = [key for key in absent if typed.startswith(f"{key}_")]
         if close := extended or get_close_matches(typed, absent, 1, 0.75):

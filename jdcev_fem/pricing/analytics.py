@@ -1,7 +1,8 @@
-"""What a dirty price implies: the clean price, the yield and the spread."""
+"""What a dirty price implies: the clean price, the yields and the spreads."""
 
 import dataclasses
 import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem.contracts.bond import Bond
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.cautions import Caution, warn
-from jdcev_fem.contracts.schedule import Schedule, schedule_of
+from jdcev_fem.contracts.dated import DAYS_A_YEAR
+from jdcev_fem.contracts.exercise import Option, rights_of
+from jdcev_fem.contracts.schedule import SAME_TIME, Schedule, schedule_of
 from jdcev_fem.results.price import Result
 
 BASIS_POINT = 1e-4
@@ -20,16 +23,21 @@ _LARGEST_YIELD = 1e300
 
 
 class Analytics(NamedTuple):
-    """Figures of the promised cash flows to maturity, whatever rights the bond has.
+    """Figures of the promised cash flows, for the day of settlement.
 
-    `yield_` compounds at the coupon frequency, on the bond's day count if it has dates.
-    `spread_bp` is the s of price = Σ cash flow · P(t) · exp(−s·t), with P default-free.
+    `yield_` is to maturity, whatever rights the bond has. It compounds at the coupon frequency,
+    on the bond's day count if it has dates. `street_yield` is the same on dates that no holiday
+    moves, with simple interest in the last period. `spread_bp` is the z-spread. `yield_to_worst`
+    and `oas_bp` are those of the market price, and the former of the model's if there is none.
     """
 
     clean_price: float
     accrued: float
     yield_: float | None
     spread_bp: float | None
+    street_yield: float | None
+    yield_to_worst: float | None
+    oas_bp: float | None
 
 
 class FlatRate(NamedTuple):
@@ -44,33 +52,122 @@ class NoRateError(ArithmeticError):
 
 
 def with_analytics(case: Case, result: Result, discount: Array | None) -> Result:
-    """Add the analytics of `result.price`. Without the default-free `discount` factors of the
-    bond's payments there is no spread."""
-    schedule = schedule_of(case.bond)
-    figures = analytics_of(case.bond, schedule, discount, result.price)
+    """Add the analytics of `result.price`. See `analytics_of` for `discount`."""
+    schedule = schedule_of(case.bond, forecast=case.rate)
+    figures = analytics_of(case.bond, schedule, discount, result.price, calls_of(case, schedule))
     return dataclasses.replace(result, **figures._asdict())
 
 
-def analytics_of(bond: Bond, schedule: Schedule, discount: Array | None, price: float) -> Analytics:
-    """The analytics of a dirty price, given the default-free discount factors of the payments.
+def calls_of(case: Case, schedule: Schedule) -> list[Option]:
+    """The calls that have not lapsed."""
+    options = rights_of(case, schedule).options if case.bond.call else ()
+    return [option for option in options if option.kind == "call"]
 
-    A yield or a spread that does not exist is `None`, with a warning that gives the reason.
+
+def analytics_of(
+    bond: Bond,
+    schedule: Schedule,
+    discount: Array | None,
+    price: float,
+    calls: Sequence[Option] = (),
+) -> Analytics:
+    """The analytics of a dirty price.
+
+    `discount` has the default-free discount factors from settlement to the payments; without it
+    there is no spread. A figure that does not exist is `None`, with a warning that says why.
+    The option-adjusted spread of a bond with calls or puts takes solves, and is left to `oas.py`.
     """
-    flows, unit_price = schedule.cash_flows, price / bond.face
-    yield_ = spread_bp = None
-    try:
-        yield_ = _compounded(
-            flat_rate(schedule.yield_times, flows, unit_price).rate, bond.frequency
-        )
-    except NoRateError as reason:
-        warn([Caution("yield", f"there is no yield: {reason}")])
-    if discount is not None:
+    unit_price, accrued = price / bond.face, bond.face * schedule.accrued(schedule.settlement)
+    quote = quoted_price(bond, schedule) if bond.market_price else None
+    reasons: dict[str, str] = {}
+
+    def figure(name: str, compute: Callable[[], float]) -> float | None:
         try:
-            spread_bp = flat_rate(schedule.times, flows * discount, unit_price).rate / BASIS_POINT
+            return compute()
         except NoRateError as reason:
-            warn([Caution("spread", f"there is no spread: {reason}")])
-    accrued = bond.face * schedule.accrued(0.0)
-    return Analytics(price - accrued, accrued, yield_, spread_bp)
+            # The yields mostly fail together, and one warning then serves for all.
+            if name.endswith("spread") or str(reason) not in reasons.values():
+                reasons[name] = str(reason)
+            return None
+
+    def spread(name: str, of: float | None) -> float | None:
+        if discount is None or of is None:
+            return None
+        return figure(name, lambda: z_spread(schedule, discount, of).rate / BASIS_POINT)
+
+    flows, frequency = schedule.cash_flows, bond.frequency
+    to_maturity = street = worst = figure(
+        "yield", lambda: _yield(schedule.yield_times, flows, unit_price, frequency)
+    )
+    if len(flows) == 1 or not np.array_equal(schedule.street_times, schedule.yield_times):
+        street = figure("street yield", lambda: _street_yield(schedule, unit_price, frequency))
+    if calls or quote is not None:
+        at = unit_price if quote is None else quote
+        worst = figure("yield to worst", lambda: yield_to_worst(schedule, calls, at, frequency))
+    spread_bp = spread("spread", unit_price)
+    oas_bp = None if bond.call or bond.put else spread("option-adjusted spread", quote)
+    warn(Caution(name, f"there is no {name}: {reason}") for name, reason in reasons.items())
+    return Analytics(price - accrued, accrued, to_maturity, spread_bp, street, worst, oas_bp)
+
+
+def quoted_price(bond: Bond, schedule: Schedule) -> float:
+    """The dirty price of the bond's `market_price`, per unit of face."""
+    return (bond.market_price or 0.0) / 100 + schedule.accrued(schedule.settlement)
+
+
+def z_spread(schedule: Schedule, discount: Array, price: float) -> FlatRate:
+    """The s of price = Σ cash flow · discount · exp(−s·t), with t the years from settlement."""
+    return flat_rate(schedule.times - schedule.settlement, schedule.cash_flows * discount, price)
+
+
+def yield_to_worst(
+    schedule: Schedule, calls: Sequence[Option], price: float, frequency: int
+) -> float:
+    """The least of the yields to maturity and to each call, at a dirty price per unit of face."""
+    yields, fault = [], None
+    for times, flows in _redemptions(schedule, calls):
+        try:
+            yields.append(_yield(times, flows, price, frequency))
+        except NoRateError as reason:  # A yield that is too large to hold is not the least.
+            fault = fault or reason
+    if fault and not yields:
+        raise fault
+    return min(yields)
+
+
+def _redemptions(schedule: Schedule, calls: Sequence[Option]) -> Iterator[tuple[Array, Array]]:
+    """The times on the day count and the cash flows, to maturity and then to each call date.
+
+    A window counts with its first and last day and the coupon dates between. One that is open at
+    settlement begins a day later, since a yield needs some time.
+    """
+    yield schedule.yield_times, schedule.cash_flows
+    times, soonest = schedule.times, schedule.settlement + 1 / DAYS_A_YEAR
+    for call in calls:
+        first, last = call.first + call.notice, min(call.last + call.notice, schedule.maturity)
+        if last < schedule.settlement + SAME_TIME:
+            continue
+        first = min(max(first, soonest), last)
+        # 30/360 counts no time from a 30th to a 31st.
+        first = first if schedule.yield_time(first) > 0 else min(first + 1 / DAYS_A_YEAR, last)
+        for t in {first, last, *times[(first < times) & (times < last)]}:
+            paid = times < t + SAME_TIME
+            yield (
+                np.append(schedule.yield_times[paid], schedule.yield_time(t)),
+                np.append(schedule.coupons[paid], call.price + schedule.accrued(t)),
+            )
+
+
+def _yield(times: Array, flows: Array, price: float, frequency: int) -> float:
+    return _compounded(flat_rate(times, flows, price).rate, frequency)
+
+
+def _street_yield(schedule: Schedule, price: float, frequency: int) -> float:
+    times, flows = schedule.street_times, schedule.cash_flows
+    if len(flows) > 1:
+        return _yield(times, flows, price, frequency)
+    growth = flat_rate(times, flows, price).rate * times[0]
+    return _compounded(growth, 1) / float(times[0])
 
 
 def _compounded(rate: float, frequency: int) -> float:
@@ -87,6 +184,7 @@ def flat_rate(times: Array, values: Array, price: float) -> FlatRate:
     """Solve price = Σ values · exp(−rate·times), for increasing times of 0 or more.
 
     The logarithm of the sum is convex and decreasing in the rate, so Newton's method converges.
+    It still does with the small negative coupons that a floater can have.
     """
     if not 0 < price < math.inf:
         raise NoRateError(f"the price is {100 * price:g} per 100 of face, and must be above 0")
@@ -97,16 +195,19 @@ def flat_rate(times: Array, values: Array, price: float) -> FlatRate:
         if price <= 0:
             raise NoRateError("the price is no more than a coupon that is 0 days away")
     paying = (times > 0) & (values != 0)
-    times, logs = times[paying], np.log(values[paying]) - math.log(price)
+    times, signs = times[paying], np.sign(values[paying])
+    logs = np.log(np.abs(values[paying])) - math.log(price)
     if not (len(logs) and np.isfinite(logs).all()):
         raise NoRateError("the discount factors are too large or too small to hold")
     rate = 0.0
     for _ in range(100):
         exponents = logs - rate * times
         peak = float(exponents.max())  # Taken out, so that no term overflows and not all underflow.
-        weights = np.exp(exponents - peak)
-        total = float(weights.sum())
-        duration = float(weights @ times) / total
+        weights = signs * np.exp(exponents - peak)
+        total, moment = float(weights.sum()), float(weights @ times)
+        if total <= 0 or moment <= 0:
+            raise NoRateError("the negative coupons outweigh the other payments")
+        duration = moment / total
         step = (peak + math.log(total)) / duration
         rate += step
         if abs(step) < 1e-9 * max(1.0, abs(rate)):

@@ -4,9 +4,13 @@ from collections.abc import Callable
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import JdcevError
+from jdcev_fem._support.ranks import Comm, default_comm, on_root
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.cautions import Caution, warn
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.term import Extension, Model
+
+_TOLERANCES = (1e-9, 1e-7)
+"""The default-free curve is made as good as a price, but within this range per unit of face."""
 
 
 def default_free_curve(
@@ -21,8 +25,32 @@ def default_free_curve(
         return case.rate.discount
     from jdcev_fem.adaptive.term_structure import term_structure
 
+    tol = min(max(tol, _TOLERANCES[0]), _TOLERANCES[1])
     try:
         return term_structure(case, horizon, tol, extension, discounting="rate").u1
     except JdcevError as error:
         warn([Caution("spread", f"there is no spread, for want of a default-free curve: {error}")])
         return None
+
+
+def default_free_factors(
+    case: Case, extension: Extension, times: Array, error: float, comm: Comm
+) -> Array | None:
+    """The curve at increasing `times`, on every rank, for a price with this relative error."""
+    if not extension.moves_rate:
+        return case.rate.discount(times)
+
+    def solve() -> Array | None:
+        curve = default_free_curve(case, extension, times[-1], error)
+        return curve(times) if curve else None
+
+    return on_root(comm or default_comm(), solve)
+
+
+def rate_part_of(extension: Extension) -> Extension | None:
+    """What an extension does to the law of the rate, or `None` if that depends on the stock."""
+    terms = tuple(term.rate_part() for term in extension.terms if term.moves_rate)
+    if any(term.uses("S") for term in terms):
+        return None
+    kept = ("rate_drift", "rate_volatility", "rate_floor")
+    return Extension(terms, Model(**{name: getattr(extension.model, name) for name in kept}))

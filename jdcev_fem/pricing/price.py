@@ -11,22 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.error_messages import short_repr, suggestion
 from jdcev_fem._support.errors import ComputationError, InputError, ToleranceError
-from jdcev_fem._support.ranks import Comm, default_comm, on_root
+from jdcev_fem._support.ranks import Comm, default_comm
 from jdcev_fem._support.validation import plain_key
 from jdcev_fem._support.versions import versions
 from jdcev_fem.contracts.case import Case, check_horizon, require_case
 from jdcev_fem.contracts.cautions import warn
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.contracts.plausibility import doubts_about
-from jdcev_fem.contracts.schedule import schedule_of
 from jdcev_fem.model.term import Extension, Model, TermFunction
-from jdcev_fem.pricing.analytics import with_analytics
-from jdcev_fem.pricing.default_free import default_free_curve
+from jdcev_fem.pricing.default_free import default_free_factors
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.pricing.option import option_claim, with_implied_volatility
+from jdcev_fem.pricing.quoted import as_quoted
 from jdcev_fem.results.price import Result
 
 METHODS = {
@@ -111,14 +109,12 @@ def price(
         if not math.isfinite(result.price):
             raise ComputationError(f"the {name} method broke down: its price is {result.price}")
         if option:
-            discount = _default_free(case, extension, np.array([option.horizon]), 0.0, comm)
+            discount = default_free_factors(case, extension, np.array([option.horizon]), 0.0, comm)
             result = with_implied_volatility(
                 case, result, None if discount is None else discount[0]
             )
         elif not claim:
-            error = (result.error_estimate or 0.0) / case.bond.face
-            discount = _default_free(case, extension, schedule_of(case.bond).times, error, comm)
-            result = with_analytics(case, result, discount)
+            result = as_quoted(case, extension, result, tol, comm or default_comm())
         seconds = time.perf_counter() - started
         return dataclasses.replace(result, seconds=seconds, versions=versions())
 
@@ -140,24 +136,11 @@ def _refuse_what_is_beyond(method: str, case: Case, extension: Extension) -> Non
         and stock.dividend_yield
         and method not in ("paper", "closed-form"),
     }
+    if not extension.claim and case.bond and case.bond.floating and method != "closed-form":
+        raise InputError(f"the {method} method cannot price floating coupons (bond.floating)")
     for what, is_given in beyond.items():
         if is_given and method != "adaptive":
             raise InputError(f"the {method} method cannot price {what}: use the adaptive method")
-
-
-def _default_free(
-    case: Case, extension: Extension, times: Array, error: float, comm: Comm
-) -> Array | None:
-    """The default-free discount factors, a little better than a price with this relative error."""
-    if not extension.moves_rate:
-        return case.rate.discount(times)
-    tol = np.clip(error, 1e-9, 1e-7)
-
-    def solve() -> Array | None:
-        curve = default_free_curve(case, extension, times[-1], tol)
-        return curve(times) if curve else None
-
-    return on_root(comm or default_comm(), solve)
 
 
 def method_named(method: str) -> str:

@@ -68,7 +68,9 @@ def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> R
     refuse_extension(extension, "closed-form")
     if case.option:
         return _option_price(case, case.option)
-    bond, rate, schedule = case.bond, case.rate, schedule_of(case.bond)
+    bond, rate = case.bond, case.rate
+    # Survival is independent of the rate here, so a floating coupon is worth its forecast.
+    schedule = schedule_of(bond, forecast=rate)
 
     def forward_rate(t: Array) -> Array:
         return rate.mean(t) - (rate.delta * rate.loading(t)) ** 2 / 2

@@ -78,6 +78,9 @@ class Result(_Record):
     yield_: float | None = None
     spread_bp: float | None = None
     implied_volatility: float | None = None
+    street_yield: float | None = None
+    yield_to_worst: float | None = None
+    oas_bp: float | None = None
     legs: Legs | None = None
     straight_price: float | None = None
     rights_value: float | None = None

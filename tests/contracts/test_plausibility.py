@@ -34,7 +34,7 @@ def right(price=100, **keys):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"call": right(notice=30) * 9}, "call number 1 has notice = 30.* 30 days write 0.08219"),
+        ({"call": right(notice=30) * 9}, 'call number 1 has notice = 30.* 30 days write "30D"'),
         (
             {"put": right(1000)},
             "put number 1 has price = 1000, which is per 100 of face, not money",

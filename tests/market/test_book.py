@@ -1,6 +1,7 @@
 """A book gives the prices of its bonds taken one by one, and survives its bad rows."""
 
 from datetime import date
+from pathlib import Path
 
 import pytest
 import reference
@@ -8,11 +9,18 @@ import reference
 import jdcev_fem as jd
 from jdcev_fem.adaptive import term_structure
 
+EXAMPLES = Path(__file__).parents[2] / "examples"
 BONDS = [
     {},
     {"maturity": date(2026, 3, 11)},
     {"maturity": date(2033, 8, 31), "end_of_month": True, "day_count": "ACT/ACT", "face": 1000},
-    {"maturity": date(2031, 5, 31), "calendar": "TARGET", "frequency": 12, "recovery": 0.1},
+    {
+        "maturity": date(2031, 5, 31),
+        "calendar": "TARGET",
+        "adjust_accrual": True,
+        "frequency": 12,
+        "recovery": 0.1,
+    },
     {"maturity": date(2030, 1, 1), "coupon_rate": 0},
     {"step": [{"start": date(2028, 5, 15), "coupon_rate": 0.08}]},
 ]
@@ -112,3 +120,81 @@ def test_a_huge_yield_is_written_with_a_power_of_ten(jdcev, tmp_path):
     changes = ["stock.b2=80", "stock.b1=0", "stock.c=0", "rate.r0=0", "rate.kappa=0"]
     outcome = jdcev("book", "jpm", tmp_path / "bonds.csv", *(f"--set={x}" for x in changes))
     assert outcome.out.splitlines()[-1].split()[4] == "5.5e+36%"
+
+
+def test_the_markets_conventions_and_quotes_as_columns(solves, tmp_path):
+    (tmp_path / "bonds.csv").write_text(
+        "id,market,maturity,coupon,settlement days,Ex-coupon days,redemption,quote,Market Value\n"
+        "gilt,UK gilt,2031-03-17,4%,,,,101.5,1\n"
+        "own,,2029-03-20,5%,T+2,10,104%,n/a,1\n"
+        "same,,2031-05-15,3.25%,,,,,1\n"
+    )
+    case = reference.dated_case().replace({"bond.issue_date": None, "bond.market_price": 99})
+    with pytest.warns(UserWarning, match="columns not used: 'Market Value'"):
+        book = jd.book(case, tmp_path / "bonds.csv")
+    gilt = {"market": "UK gilt", "day_count": None, "maturity": date(2031, 3, 17)}
+    own = {"settlement_days": 2, "ex_coupon_days": 10, "maturity": date(2029, 3, 20)}
+    gilt |= {"coupon_rate": 0.04, "market_price": 101.5}
+    own |= {"coupon_rate": 0.05, "market_price": None, "redemption": 104}
+    assert (len(solves), book.errors) == (1, ())
+    for row, keys in zip(book.rows, (gilt, own, {}), strict=True):
+        alone = jd.price(case.replace({f"bond.{key}": value for key, value in keys.items()}))
+        assert (row.accrued < 0, row.oas_bp is None) == (row.id != "same", row.id == "own")
+        assert (row.price, row.accrued, row.principal_leg) == pytest.approx(
+            (alone.price, alone.accrued, alone.legs.principal), abs=1e-4
+        )
+        for key in ("street_yield", "yield_to_worst", "spread_bp", "oas_bp"):
+            assert (getattr(row, key) or 0) == pytest.approx(getattr(alone, key) or 0, rel=1e-4)
+
+
+def test_a_spread_is_over_the_curve_of_the_users_rate():
+    case = jd.load_case("jpm").replace({"stock": None})
+    (row,) = jd.book(case, [{"id": "A"}], terms=[lambda t, S, r: jd.Term(drift=[0, 0.002])]).rows
+    assert row.price < jd.price(case).price - 1
+    assert row.spread_bp == pytest.approx(0, abs=0.01)
+
+
+def test_a_funds_holdings(tmp_path):
+    source, case = EXAMPLES / "fund-holdings.csv", reference.dated_case()
+    with pytest.warns(UserWarning) as caught:
+        book = jd.book(case, source)
+    assert "no bonds: 8 ('USD CASH'), 10 ('This file is" in str(caught[-1].message)
+    assert ([row.id for row in book.rows], book.errors) == (["XX0000000001", "XX0000000002"], ())
+    keys = {"maturity": date(2033, 2, 15), "coupon_rate": 0.0075, "market_price": 90}
+    alone = jd.price(case.replace({f"bond.{key}": value for key, value in keys.items()}))
+    assert (book.rows[1].price, book.rows[1].oas_bp) == pytest.approx((alone.price, alone.oas_bp))
+
+    # With no ISIN the CUSIP serves, and the title's date does for a case that has none.
+    text = source.read_text().replace("XX0000000002", "-").replace("Oct 01, 2031", "-")
+    (tmp_path / "fund.csv").write_text(
+        text.replace("Effective Date", "day_count").replace('"Feb 15, 2021"\n', "30/360\n")
+    )
+    with pytest.warns(UserWarning):
+        book = jd.book(jd.load_case("jpm").replace({"bond.frequency": 2}), tmp_path / "fund.csv")
+    assert [(row.id, row.price) for row in book.rows] == [("000000AB9", pytest.approx(alone.price))]
+    assert str(*book.errors) == "row 6 (id 'XX0000000001'): it has no maturity"
+
+
+QUEUE = """
+import time
+from mpi4py import MPI
+from jdcev_fem._support.work_queue import share_out
+
+comm = MPI.COMM_WORLD
+
+def work(seconds):
+    time.sleep(seconds)
+    return comm.rank
+
+ranks = share_out(comm, [1.5] + [0.02] * 9, work, "Sleeping")
+try:
+    share_out(comm, [0, 0, -1, 0], work, "Failing")
+except ValueError:
+    ranks += share_out(comm, [0], work, "Going on")
+assert ranks == [0] + [1] * 9 + [0], ranks
+"""
+
+
+def test_a_rank_that_is_free_takes_the_next_job(mpirun):
+    outcome = mpirun(2, "-c", QUEUE, timeout=60)
+    assert outcome.status == 0, outcome.err

@@ -2,17 +2,26 @@
 
 import re
 import warnings
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from datetime import date
-from typing import Any
+from typing import Any, NamedTuple
 
 from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.bond import DATED_KEYS, Bond
 from jdcev_fem.contracts.cautions import Caution
-from jdcev_fem.formats.cells import PERIODS, UNITS, tidy, truth
+from jdcev_fem.contracts.markets import MARKET_KEYS
+from jdcev_fem.formats.cells import PERIODS, UNITS, is_missing, tidy, truth
 from jdcev_fem.formats.table import Column, Layout, Row, Table
-from jdcev_fem.market.books.pricing import Holding, RowError
+from jdcev_fem.market.books.results import RowError
+
+_FLOATING = {
+    "floating_margin": "margin",
+    "floating_start": "start",
+    "floating_floor": "floor",
+    "floating_current_rate": "current_rate",
+}
+"""The column for each key of `[bond.floating]`."""
 
 LAYOUT = Layout(
     {"id": Column(("bond id",), text=True)}
@@ -23,28 +32,46 @@ LAYOUT = Layout(
         "coupon_rate": Column(("coupon",), tuple(UNITS)),
         "frequency": Column(("coupon frequency", "freq")),
         "recovery": Column(("recovery rate",), tuple(UNITS)),
+        "redemption": Column(("redemption price",), ("%",)),
+        "market_price": Column(("quote", "quoted price"), ("%",)),
+        "market": Column(text=True),
         "day_count": Column(("day count convention",), text=True),
         "step": Column(("steps",)),
         "call": Column(("calls",)),
         "put": Column(("puts",)),
+        "floating_margin": Column(("margin", "quoted margin"), tuple(UNITS)),
+        "floating_start": Column(),
+        "floating_floor": Column(("floor",), tuple(UNITS)),
+        "floating_current_rate": Column(("current rate",), tuple(UNITS)),
     },
     required=[["id"]],
+    unrelated=r"market (?!pr)|redemption (date|yield|type)|settle\w* (date|curr)|^(?!mar)\w+ price",
 )
 
 _FREQUENCIES = {"annual": 1, "semiannual": 2, "quarterly": 4, "monthly": 12}
 _ENTRY = re.compile(r"(.+?)(?: to (.+?))?(?: at | ?@ ?)(.+?)(?: notice (.+))?")
 _TOTAL = re.compile(r"(?:grand |sub-?)?(?:totals?|sum):?", re.IGNORECASE)
-_KEY = re.compile(rf"\b({'|'.join(Bond.model_fields)})\b")
+_KEY = re.compile(rf"\b(floating\.\w+|{'|'.join(Bond.model_fields)})\b")
+_MAY_BE_MISSING = ("market_price", *_FLOATING)
+"""Columns that only some rows have, where a dash or N/A is as good as a blank."""
+
+
+class Holding(NamedTuple):
+    """A valid row of a book, and the `cautions` that reading it gave rise to."""
+
+    id: str
+    row: int
+    bond: Bond
+    cautions: tuple[Caution, ...] = ()
 
 
 def holdings_of(
     table: Table, rows: Sequence[Row], template: Bond, valuation_date: date | None
 ) -> Iterator[Holding | RowError]:
     """Read some of the table's rows. A key with no column or a blank cell comes from `template`."""
-    dated = {key: value for key, value in template if key in template.model_fields_set}
+    given = {key: value for key, value in template if key in template.model_fields_set}
     if valuation_date:
-        dated["valuation_date"] = valuation_date
-    undated = {key: value for key, value in dated.items() if key not in DATED_KEYS}
+        given["valuation_date"] = valuation_date
     readers = _readers(table)
     for number, cells, fault in rows:
         name = _id(cells.get("id", ""))
@@ -56,28 +83,62 @@ def holdings_of(
         values = {}
         try:
             for key, cell in cells.items():
-                if key != "id":
+                if key != "id" and not (key in _MAY_BE_MISSING and is_missing(cell)):
                     values[key] = readers[key](cell)
         except ValueError as error:
             yield RowError(name, number, key, f"{key} = {short_repr(cell)}: {error}")
             continue
-        has_dates = isinstance(values.get("maturity", template.maturity), date)
-        merged = (dated if has_dates else undated) | values
-        if merged.get("frequency") == 0 == merged["coupon_rate"]:
-            del merged["frequency"]  # The usual way to mark a zero-coupon bond.
         try:
-            bond = Bond.parse(merged)
-            yield Holding(name, number, bond, tuple(_borrowed_dates(bond, template, values)))
+            bond = Bond.parse(_merged(given, values))
         except InputError as error:
-            named = _KEY.findall(str(error))
-            column = next((key for key in named if key in table.units), named[0] if named else None)
-            yield RowError(name, number, column, str(error))
+            yield RowError(name, number, column_at_fault(str(error), table.units), str(error))
+            continue
+        cautions = (*_borrowed_dates(bond, template, values), *_unused_coupon(bond, values))
+        yield Holding(name, number, bond, cautions)
+
+
+def column_at_fault(message: str, columns: Container[str]) -> str | None:
+    """The first of `columns` that a message names, or else the first key of a bond."""
+    named = [key.replace(".", "_") for key in _KEY.findall(message)]
+    return next((key for key in named if key in columns), named[0] if named else None)
+
+
+def _merged(template: Mapping[str, Any], row: Mapping[str, Any]) -> dict[str, Any]:
+    """A row's keys, with those of the case's bond that still apply to it."""
+    dropped: list[str] = []
+    if not isinstance(row.get("maturity", template["maturity"]), date):
+        dropped += DATED_KEYS
+    if "market" in row:
+        dropped += MARKET_KEYS
+    if "ex_coupon_days" in row or "ex_coupon_business_days" in row:
+        dropped += ["ex_coupon_days", "ex_coupon_business_days"]
+    if any(row.get(key, template[key]) != template[key] for key in ("maturity", "coupon_rate")):
+        dropped += ["market_price"]  # It is another bond's.
+    keys = {key: x for key, x in template.items() if key not in dropped} | dict(row)
+    floating = {key: keys.pop(column) for column, key in _FLOATING.items() if column in keys}
+    if row.get("floating") is False:
+        keys["floating"] = None
+    elif floating or row.get("floating") is True:
+        table = template.get("floating") if row.get("floating", True) is True else row["floating"]
+        keys["floating"] = dict(table or {}) | floating
+    if keys.get("frequency") == 0 == keys["coupon_rate"]:
+        del keys["frequency"]  # The usual way to mark a zero-coupon bond.
+    return keys
+
+
+def _unused_coupon(bond: Bond, own: Mapping[str, Any]) -> Iterator[Caution]:
+    if own.get("coupon_rate") and bond.floating and bond.floating.start is None:
+        yield Caution(
+            "unused coupon_rate",
+            "coupon_rate is not used, since every coupon floats: give floating_start for a "
+            "bond that is fixed until then, or leave the floating columns blank",
+        )
 
 
 def _borrowed_dates(bond: Bond, template: Bond, own: Container[str]) -> Iterator[Caution]:
     """The case's own dates, where they bear on the coupons of a row that is another bond."""
     dates = bond.dates
-    if not dates or bond.maturity == template.maturity or not (bond.coupon_rate or bond.step):
+    if not dates or bond.maturity == template.maturity or not bond.has_coupons:
         return
     for key in ("issue_date", "first_coupon_date", "last_coupon_date"):
         day = getattr(dates, key)
@@ -94,7 +155,12 @@ def _borrowed_dates(bond: Bond, template: Bond, own: Container[str]) -> Iterator
 def warn_of_blanks(table: Table) -> None:
     """A blank cell takes the case's value, which for these two keys is seldom what was meant."""
     for key in ("maturity", "coupon_rate"):
-        blank = [row.number for row in table.rows if key not in row.cells and not row.fault]
+        blank = [
+            row.number
+            for row in table.rows
+            if key not in row.cells and not row.fault
+            if key == "maturity" or _FLOATING.keys().isdisjoint(row.cells)
+        ]
         if key in table.units and blank:
             others = f" and {len(blank) - 1:,} more" if len(blank) > 1 else ""
             message = f"{table.name}: {key} is blank in row {blank[0]}{others}; the case's is used"
@@ -108,10 +174,22 @@ def _id(cell: Any) -> str:
 def _readers(table: Table) -> dict[str, Callable[[Any], Any]]:
     spelling, units = table.spelling, table.units
 
+    def whole(cell: Any) -> float:
+        value = spelling.number(cell)
+        return int(value) if value == int(value) else value
+
     def frequency(cell: Any) -> float:
         word = re.sub(r"[ -]", "", tidy(cell)).replace("ally", "al")
-        value = _FREQUENCIES.get(word) or float(spelling.number(cell))
-        return int(value) if value == int(value) else value
+        return _FREQUENCIES.get(word) or whole(cell)
+
+    def per_100(cell: Any) -> float:
+        return spelling.number(cell.removesuffix("%") if isinstance(cell, str) else cell)
+
+    def rate(key: str) -> Callable[[Any], float]:
+        return lambda cell: spelling.rate(cell, units[key])
+
+    def floats(cell: Any) -> Any:
+        return cell if isinstance(cell, Mapping) else tidy(cell) != "none" and truth(cell)
 
     def entries(cell: Any, is_step: bool) -> Any:
         if isinstance(cell, list | tuple):
@@ -130,16 +208,26 @@ def _readers(table: Table) -> dict[str, Callable[[Any], Any]]:
             return {"start": spelling.time(start), "coupon_rate": spelling.rate(amount)}
         times = {"start": start, "end": end} if end else {"at": start}
         times |= {"notice": notice} if notice else {}
-        return {key: spelling.time(times[key]) for key in times} | {
-            "price": spelling.number(amount.removesuffix("%"))
-        }
+        return {key: spelling.time(times[key]) for key in times} | {"price": per_100(amount)}
 
     return {key: spelling.day for key in DATED_KEYS if key.endswith("_date")} | {
         "face": spelling.number,
         "maturity": lambda cell: spelling.time(cell, units["maturity"]),
         "coupon_rate": _coupon_reader(table),
         "frequency": frequency,
-        "recovery": lambda cell: spelling.rate(cell, units["recovery"]),
+        "recovery": rate("recovery"),
+        "redemption": per_100,
+        "market_price": per_100,
+        "floating": floats,
+        "floating_margin": rate("floating_margin"),
+        "floating_start": spelling.time,
+        "floating_floor": rate("floating_floor"),
+        "floating_current_rate": rate("floating_current_rate"),
+        "market": str,
+        "settlement_days": lambda cell: whole(re.sub(r"^t ?\+", "", tidy(cell))),
+        "ex_coupon_days": whole,
+        "ex_coupon_business_days": whole,
+        "equal_coupons": truth,
         "end_of_month": truth,
         "day_count": str,
         "calendar": str,

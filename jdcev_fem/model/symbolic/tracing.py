@@ -122,6 +122,13 @@ class TracedTerm(Traced):
         jumps = any(law.variable == "rate" for law in self.laws)
         return jumps or not (is_zero(self.entries[3]) and is_zero(self.entries[5]))
 
+    def rate_part(self) -> "TracedTerm":
+        """The term with only what `moves_rate` looks at."""
+        local = [x if k in (3, 5) else ufl.as_ufl(0) for k, x in enumerate(self.entries[:9])]
+        kept = [k for k, law in enumerate(self.laws) if law.variable == "rate"]
+        entries = (*local, *(self.entries[9 + k] for k in kept))
+        return TracedTerm(self.name, self.arguments, entries, tuple(self.laws[k] for k in kept))
+
 
 def trace_parts(owner: Any, arguments: Mapping[str, Sequence[str]]) -> dict[str, Any]:
     """Trace those of an object's functions that are given. Each returns one scalar."""

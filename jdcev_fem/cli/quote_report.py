@@ -1,0 +1,79 @@
+"""The lines of a price's report that a trader reads: accrued interest, yields and spreads."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jdcev_fem._support.printing import supported
+from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.schedule import dated_periods, schedule_of
+from jdcev_fem.pricing.analytics import BASIS_POINT, calls_of, flat_rate, yield_to_worst
+from jdcev_fem.results.price import Result
+
+Row = tuple[str, str, str]
+"""A name, a figure, and a unit or a note."""
+
+HUGE_PERCENT = 1e6
+"""From here on, a yield is written with a power of ten."""
+
+_QUOTED_ERROR = 1e-6
+"""A yield or a spread that follows from a quote by a formula is shown to 0.01 bp."""
+
+_LEAST_VOLATILITY_ERROR = 1e-8
+"""Even a closed form's implied volatility is shown to six decimals of a percent at most."""
+
+
+def quote_rows(case: Case, result: Result, error: float) -> Iterator[Row]:
+    """Each figure to the digits that the price's `error` supports."""
+    if result.implied_volatility is not None and result.other_errors:
+        doubt = max(result.other_errors["implied_volatility"], _LEAST_VOLATILITY_ERROR)
+        yield "Implied volatility", _percent(result.implied_volatility, doubt), "%"
+    if result.accrued is None and result.yield_ is None:  # It is an option's or a claim's.
+        return
+    bond, schedule = case.bond, schedule_of(case.bond, forecast=case.rate)
+    unit_price = result.price / bond.face
+    if bond.dates and bond.settlement_days:
+        yield "Settlement", str(bond.dates.settlement), ""
+    if result.accrued and result.clean_price is not None:
+        yield "Accrued", supported(result.accrued, error), "(ex coupon)" * _is_ex_coupon(case)
+        yield "Clean price", supported(result.clean_price, error), ""
+
+    def shift(times: np.ndarray) -> float:
+        """The error of a continuous rate: the price's relative error over its duration."""
+        return error / result.price / flat_rate(times, schedule.cash_flows, unit_price).duration
+
+    if result.yield_ is not None:
+        doubt = (1 + result.yield_ / bond.frequency) * shift(schedule.yield_times)
+        yield "Yield", _percent(result.yield_, doubt), "%"
+        if result.street_yield is not None and abs(result.street_yield - result.yield_) > doubt:
+            yield "Street yield", _percent(result.street_yield, doubt), "%"
+    worst = result.yield_to_worst
+    if worst is not None and bond.call and not bond.market_price:
+        higher = unit_price + error / bond.face
+        doubt = worst - yield_to_worst(schedule, calls_of(case, schedule), higher, bond.frequency)
+        yield "Yield to worst", _percent(worst, max(doubt, 1e-12)), "%"
+    if result.spread_bp is not None:
+        doubt = shift(schedule.times - schedule.settlement) / BASIS_POINT
+        if case.stock or abs(result.spread_bp) > doubt:
+            yield "Spread", supported(result.spread_bp, doubt), "bp over the default-free curve"
+    if bond.market_price:
+        yield "", "", ""
+        yield "Market price", f"{bond.market_price:.10g}", "clean, per 100 of face"
+        if worst is not None:
+            yield "Yield to worst", _percent(worst, _QUOTED_ERROR), "%"
+        if result.oas_bp is not None:
+            doubt = max((result.other_errors or {}).get("oas_bp", 0), _QUOTED_ERROR / BASIS_POINT)
+            yield "OAS", supported(result.oas_bp, doubt), "bp over the short rate"
+
+
+def _is_ex_coupon(case: Case) -> bool:
+    dates = case.bond.dates
+    return bool(dates and dated_periods(dates).remaining[0].ex_coupon)
+
+
+def _percent(rate: float, error: float) -> str:
+    if 100 * rate < HUGE_PERCENT:
+        return supported(100 * rate, 100 * error)
+    power = math.floor(math.log10(rate))
+    return f"{supported(rate / 10.0**power, error / 10.0**power)}e+{power + 2}"

@@ -132,10 +132,10 @@ def law_of(jumps: Jumps, name: str) -> JumpLaw:
 def _quantiles(distribution: Any) -> Array:
     """Points that show where a SciPy distribution lives, the ends of its support among them."""
     quantile = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
-    points = (
-        np.ravel(quantile(np.array([0, 1e-9, 1e-3, 0.5, 0.999, 1 - 1e-9, 1]))) if quantile else []
-    )
-    return np.array([point for point in points if abs(point) < _LARGEST])
+    if quantile is None:
+        return np.zeros(0)
+    points = np.ravel(quantile(np.array([0, 1e-9, 1e-3, 0.5, 0.999, 1 - 1e-9, 1])))
+    return points[np.abs(points) < _LARGEST]
 
 
 def _gauss(f: Callable[[Array], Array], low: Array, high: Array, count: int) -> tuple[Array, Array]:

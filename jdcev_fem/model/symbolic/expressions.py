@@ -57,9 +57,35 @@ def rewritten(expressions: Iterable[Expr], rule: Callable[[Expr], Expr]) -> list
     new: dict[Expr, Expr] = {}
     for node in nodes_of(roots):
         operands = [new[operand] for operand in node.ufl_operands]
-        same = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
-        new[node] = ufl.as_ufl(rule(node if same else node._ufl_expr_reconstruct_(*operands)))
+        new[node] = ufl.as_ufl(rule(_with_operands(node, operands)))
     return [new[root] for root in roots]
+
+
+def with_balanced_sums(expressions: Iterable[Expr]) -> list[Expr]:
+    """The same values, with each long chain a + b + c + … as a shallow tree.
+
+    UFL finds the shape of a sum by recursion, which a chain of a thousand terms would overflow.
+    """
+    roots = [ufl.as_ufl(expression) for expression in expressions]
+    summands: dict[Expr, list[Expr]] = {}
+
+    def total(parts: list[Expr]) -> Expr:
+        half = len(parts) // 2
+        return total(parts[:half]) + total(parts[half:]) if half else parts[0]
+
+    for node in nodes_of(roots):
+        operands = [summands[operand] for operand in node.ufl_operands]
+        if isinstance(node, classes.Sum):
+            shorter, longer = sorted(operands, key=len)
+            summands[node] = [*longer, total(shorter)]
+        else:
+            summands[node] = [_with_operands(node, [total(parts) for parts in operands])]
+    return [total(summands[root]) for root in roots]
+
+
+def _with_operands(node: Expr, operands: list[Expr]) -> Expr:
+    same = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
+    return node if same else node._ufl_expr_reconstruct_(*operands)
 
 
 def substituted(expressions: Iterable[Expr], values: Mapping[Expr, Expr]) -> list[Expr]:

@@ -31,6 +31,7 @@ from jdcev_fem.model.symbolic.expressions import (
     nodes_of,
     rewritten,
     substituted,
+    with_balanced_sums,
     without_variables,
 )
 from jdcev_fem.model.symbolic.lookup import Lookup
@@ -286,7 +287,9 @@ def _scalars(value: Any, shape: tuple[int, ...], name: str) -> list[Expr]:
         )
 
     try:
-        entries = without_variables(rewritten(flatten(value, shape), _elementary))
+        with _deep_recursion():
+            entries = with_balanced_sums(flatten(value, shape))
+        entries = without_variables(rewritten(entries, _elementary))
     except (InputError, MemoryError):
         raise
     except (Exception, mistakes.NumberNeeded) as error:

@@ -1,6 +1,5 @@
 """The adaptive method: high-order Galerkin in (log S, r − E[r_t]), refined to a tolerance."""
 
-from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.ranks import Comm, default_comm, on_root
 from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem.adaptive.settings import Settings, check
@@ -15,16 +14,16 @@ __all__ = ["Settings", "price"]
 
 def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> Result:
     """Price on rank 0: the systems are too small to gain from more."""
-    if extension.claim or extension.is_nonlinear or extension.jump_laws or extension.model.recovery:
-        raise InputError(
-            "the adaptive method cannot honour a claim, jumps, V in a term or a recovery"
-        )
-    schedule = schedule_of(case.bond)
-    rights = rights_of(case, schedule)
     check(case, extension, settings.resolution)
+    if not extension.claim:
+        schedule = schedule_of(case.bond)
+        rights = rights_of(case, schedule)
     require_dolfinx()
-    from jdcev_fem.adaptive.valuation import value
+    from jdcev_fem.adaptive.valuation import value_bond, value_claim
 
-    return on_root(
-        comm or default_comm(), lambda: value(case, schedule, rights, settings, extension)
-    )
+    def value() -> Result:
+        if extension.claim:
+            return value_claim(case, settings, extension)
+        return value_bond(case, schedule, rights, settings, extension)
+
+    return on_root(comm or default_comm(), value)

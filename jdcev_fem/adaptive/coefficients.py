@@ -5,7 +5,8 @@ something to a level of r: other rate dynamics, a floor, or a term that switches
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import ufl
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
+from jdcev_fem.adaptive.grading import roots
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.model.divergence import divergence_form
 from jdcev_fem.model.equation import Equation, Parameters
@@ -40,10 +42,12 @@ class Values(NamedTuple):
     l: Any
     intensity: Any
     source: Any
-    carry: Any
+    discount_rate: Any
     """l − λ: what discounts without being a default. It is r, plus any added reaction."""
-    leak: Any
-    """The operator applied to S. The model's own terms give zero; a dividend yield q gives −qS."""
+    recovery: Any
+    """What is paid at default."""
+    jump_intensity: Any
+    """Of all kinds of jump together."""
     drift_x: Any
     drift_z: Any
     stock_return: Any
@@ -56,6 +60,7 @@ class _Symbolic:
     def __init__(self, extension: Extension) -> None:
         self.p = Parameters.symbols(new_symbol)
         self.t, self.x, self.z, self.s0, self.m, self.m_slope = (new_symbol() for _ in range(6))
+        self.recovery = new_symbol()
         equation = Equation(self.p, extension)
         form = divergence_form(
             equation.terms,
@@ -66,15 +71,33 @@ class _Symbolic:
         added = total(extension.terms, self.t, form.S, form.r)
         A, v = form.A, form.v
         intensity = equation.intensity(self.t, form.S, form.r)
-        leak = added.drift[0] - (added.reaction + self.p.q) * form.S
+        recovery = extension.paid_at_default(self.recovery, self.t, form.S, form.r)
+        jumps = extension.jump_intensities(self.t, form.S, form.r)
         drift = [sum(derivative(A[i, j], form.x[j]) for j in range(2)) - v[i] for i in range(2)]
         # Adding a skew part to A leaves the operator as it is. With all of the mixed term above the
         # diagonal, v needs no derivative of it in z, which is infinite for a volatility of √r.
         v = (derivative(A[0, 0], form.x[0]) - drift[0], v[1] + derivative(A[0, 1], form.x[0]))
         operator = (A[0, 0], 2 * A[0, 1], A[1, 1], *v, form.l)
-        values = (*operator, intensity, form.f, form.r + added.reaction, leak, *drift)
-        values += (form.r - self.p.q + intensity + added.drift[0] / form.S,)
-        self.values = Numeric(values)
+        stock_return = form.r - self.p.q + intensity + added.drift[0] / form.S
+        values: tuple[Any, ...] = (
+            *operator,
+            intensity,
+            form.f,
+            form.r + added.reaction,
+            recovery,
+            sum(jumps),
+        )
+        values += (*drift, stock_return)
+        self.values, self.jumps = Numeric(values), Numeric(jumps)
+        self.paid_at_default = Numeric([recovery])
+        source = form.f + intensity * recovery
+        self.pointwise = Numeric(
+            [A[0, 0], stock_return, form.l, source, 2 * A[0, 1], A[1, 1], drift[1]]
+        )
+        self.jet = [new_symbol() for _ in range(3)]
+        jet = [ufl.variable(symbol) for symbol in self.jet]
+        self.N = ufl.as_ufl(extension.nonlinear(self.t, form.S, form.r, *jet))
+        self.nonlinear = Numeric([self.N, *(derivative(self.N, variable) for variable in jet)])
         # By the axes (t, x, z) along which each one moves.
         self.switches = [(self._axes(gap), Numeric([gap])) for gap in switches(values)]
 
@@ -103,10 +126,13 @@ class Coefficients:
         discounting: Discounting = "all",
         follow_rate: bool = True,
     ) -> None:
-        self.case, self.extended, self.discounting = case, bool(extension), discounting
+        self.case, self.discounting, claim = case, discounting, extension.claim
+        self.extended = bool(replace(extension, claim=None) or (claim and claim.at_default))
+        """Whether any coefficient is the user's."""
+        self._recovery = case.bond.recovery if case.bond and not claim else 0.0
         self.s0 = case.stock.s0 if case.stock else 1.0
         self.extension = extension
-        self._symbolic = _Symbolic(extension) if extension else _plain()
+        self._symbolic = _Symbolic(extension) if self.extended else _plain()
         model = extension.model
         moves = [axes for axes, _ in self._symbolic.switches]
         tied = not extension.keeps_rate or model.rate_floor is not None
@@ -128,11 +154,35 @@ class Coefficients:
         """The coefficients at points that broadcast together. Undefined ones are not finite."""
         values = Values(*self._evaluate(self._symbolic.values, t, x, z))
         if self.discounting == "intensity":
-            return values._replace(l=values.intensity, carry=0.0, source=0.0)
+            return values._replace(l=values.intensity, discount_rate=0.0, source=0.0)
         if self.discounting == "rate":
             r = self.centre(t) + z
-            return values._replace(l=r, carry=r, intensity=0.0, source=0.0)
+            return values._replace(l=r, discount_rate=r, intensity=0.0, source=0.0)
         return values
+
+    def pointwise(self, t: Array, x: Array, z: Array) -> list[Array]:
+        """The coefficients of S² ∂SS, S ∂S, −V, 1, S ∂S∂z, ∂zz and ∂z, with the recovery in the
+        source. Those that are the same at all the times t have no axis for them."""
+        return self._evaluate(self._symbolic.pointwise, t, x, z)
+
+    def paid_at_default(self, t: Any, S: Any, z: Any) -> Any:
+        """What the contract pays at a default from these states."""
+        if not self.extended:
+            return self._recovery
+        return self._evaluate(self._symbolic.paid_at_default, t, np.log(S / self.s0), z)[0]
+
+    def jump_intensities(self, t: Any, x: Any, z: Any) -> list[Array]:
+        """The intensity of each of the extension's `jump_laws`."""
+        return self._evaluate(self._symbolic.jumps, t, x, z) if self.extension.jump_laws else []
+
+    def nonlinear(self, t: Any, x: Any, z: Any, *jet: Array) -> list[Array]:
+        """N and its derivatives in each of (V, ∂V/∂S, ∂V/∂r), given those three."""
+        return self._evaluate(self._symbolic.nonlinear, t, x, z, jet)
+
+    def nonlinear_uses(self, name: Literal["S", "V_r"]) -> bool:
+        """Whether N depends on the stock price, or on ∂V/∂r."""
+        s = self._symbolic
+        return depends_on(s.N, s.x if name == "S" else s.jet[2])
 
     def check(self, values: Values, t: Any, x: Any, z: Any) -> None:
         """Refuse coefficients that are undefined, or that make the equation ill-posed."""
@@ -141,6 +191,7 @@ class Coefficients:
             faults = {
                 "has a coefficient that is not finite": ~np.isfinite(sum(values)),
                 "has a negative intensity of default": np.less(values.intensity, -1e-12),
+                "has a negative intensity of jumps": np.less(values.jump_intensity, -1e-12),
                 "has a diffusion that is not positive semi-definite": (spare < -1e-20)
                 | (values.A_xx < -1e-14)
                 | (values.A_zz < -1e-14),
@@ -161,36 +212,32 @@ class Coefficients:
         """Where terms switch along one of (t, x, z) alone, within the increasing `samples`."""
 
         def along(gap: Numeric, s: Array) -> Array:
-            return self._evaluate(gap, *(s if k == axis else 0.0 for k in range(3)))[0]
+            t, x, z = (s if k == axis else 0.0 for k in range(3))
+            return self._evaluate(gap, t, x, z)[0]
 
         own = tuple(k == axis for k in range(3))
         gaps = [gap for axes, gap in self._symbolic.switches if axes == own]
-        roots = [_roots(functools.partial(along, gap), samples) for gap in gaps]
-        return np.unique(np.concatenate([[], *roots]))
+        found = [roots(functools.partial(along, gap), samples) for gap in gaps]
+        return np.unique(np.concatenate([[], *found]))
 
-    def _evaluate(self, expressions: Numeric, t: Any, x: Any, z: Any) -> list[Any]:
+    def _evaluate(
+        self, expressions: Numeric, t: Any, x: Any, z: Any, jet: Sequence[Array] = ()
+    ) -> list[Any]:
         s, p, m = self._symbolic, Parameters.at(self.case.stock, self.case.rate, t), self.centre(t)
+        if expressions is s.pointwise:
+            p = replace(
+                p, **{name: unless_constant(getattr(p, name)) for name in ("a", "b", "pull")}
+            )
+            m = unless_constant(m)
         if np.abs(x).max(initial=0) > _DOUBLE_RANGE:
             x = np.asarray(x, np.longdouble)
         slope = p.pull - p.kappa * m if self.follows_rate else 0.0
         point = {s.t: t, s.x: x, s.z: z, s.s0: self.s0, s.m: m, s.m_slope: slope}
+        point |= {s.recovery: self._recovery, **dict(zip(s.jet, jet, strict=False))}
         with np.errstate(over="ignore"):
             return [np.asarray(value, float) for value in expressions(s.p.bind(p) | point)]
 
 
-def _roots(function: Callable[[Array], Array], samples: Array) -> Array:
-    """Every change of sign between samples: by the secant if that is exact, or by bisection."""
-    values = np.broadcast_to(function(samples), samples.shape)
-    positive = values > 0
-    changes = np.flatnonzero(positive[:-1] != positive[1:])
-    low, high = samples[changes], samples[changes + 1]
-    with np.errstate(all="ignore"):
-        secant = low + (high - low) / (1 - values[changes + 1] / values[changes])
-    margin = 1e-14 * (1 + np.abs(secant))
-    if np.all((function(secant - margin) > 0) != (function(secant + margin) > 0)):
-        return secant + margin
-    for _ in range(50):
-        middle = (low + high) / 2
-        same = (function(middle) > 0) == positive[changes]
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
-    return high
+def unless_constant(values: Any) -> Any:
+    """One value in place of many equal ones, so that what depends on it alone is found once."""
+    return values if np.ndim(values) == 0 or (values != values[0]).any() else values[:1]

@@ -5,6 +5,7 @@ coefficients, so it serves user terms too. It need not be sharp: the error estim
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from jdcev_fem._support.errors import ToleranceError
 from jdcev_fem.adaptive.coefficients import Coefficients, Values
 from jdcev_fem.adaptive.grading import merged, resolving
 from jdcev_fem.contracts.case import knots_of
+from jdcev_fem.model.jumps import JumpLaw
 from jdcev_fem.model.rate import Rate
 
 _TIMES = (np.arange(8) + 0.5) / 8
@@ -23,6 +25,8 @@ _HORIZONS = np.array([0.25, 0.5, 1.0])
 _EXPONENTS = np.array([0.3, 1, 2.5, 6, 12, 24, 60, 400])
 _MOST_GROWTH = 15.0
 _NEGLIGIBLE = -40.0
+_STOCK_ROOM = 0.02
+"""Even a stock that hardly moves gets this much room each way in x, for dV/dS."""
 _DISTANCES = np.geomspace(1e-6, 2000, 240)
 
 
@@ -74,20 +78,27 @@ class DomainEstimate:
     def __init__(self, coefficients: Coefficients, horizon: float, relative: bool = False) -> None:
         self.coefficients, self.horizon, self._relative = coefficients, horizon, relative
         self._times = horizon * _TIMES[:, None]
+        self.breaks = functools.cache(self._breaks)
         spot = self._line(0.0, np.zeros(1))
         coefficients.check(spot, self._times, 0.0, 0.0)
         self.time_breaks = self.breaks(0, (0.0, horizon))
         # Times at which to look at the coefficients, so that no phase of a term goes unseen.
         phases = merged(self.time_breaks, 0, horizon, 0)
         self._probes = np.append(self._times[::3], (phases[:-1] + phases[1:]) / 2)[:, None]
+        self._jumps = self._jump_intensities()
+        self.jump_intensity = sum(intensity for _, intensity in self._jumps)
+        """About how many jumps there are a year."""
         self.z = self._rate_profile()
         self._typical_z = self.z.extent(-0.5)
 
         # The Vasicek rate that moves most like this one.
         near = self._line(0.0, np.array(self._typical_z) + np.array([0, 1e-6]))
         slope = np.diff(near.drift_z.mean(axis=0))[0] / (np.diff(self._typical_z)[0] + 1e-6)
-        delta = np.sqrt(2 * max(near.A_zz.mean(), 0))
+        delta = np.sqrt(2 * max(near.A_zz.mean(), 0) + self._jump_variance("rate"))
         self.rate = Rate.model_construct(r0=0.0, kappa=max(-slope, 0.0), theta=0.0, delta=delta)
+
+        self.rate_room = 0.02 / max(float(self.rate.loading(horizon)), 1.0)
+        """Even a known rate gets this room each way, for dV/dr: it moves a bond by about 2%."""
 
         self.test_weight = TestWeight()
         self.x = self._stock_profile(int(np.count_nonzero(_DISTANCES < 50)))
@@ -99,7 +110,7 @@ class DomainEstimate:
         self.fast = max(1 / horizon, self.rate.kappa, float((np.abs(spot.l) + moving).mean()))
         """How fast, a year, the distribution of (x, z) changes at first."""
         self.slow = float(
-            np.abs(near.carry).mean() + self.rate.integral_variance(horizon) / horizon
+            np.abs(near.discount_rate).mean() + self.rate.integral_variance(horizon) / horizon
         )
         """How fast the solution keeps changing, however late."""
         if relative:
@@ -117,6 +128,52 @@ class DomainEstimate:
                     f"exp({variance / 2:.3g}); check rate.delta and rate.kappa"
                 )
 
+    def stock_extent(self, level: float, of_chance: bool = False) -> tuple[float, float]:
+        """The x outside which the logarithm of the weight, or of the chance, is below `level`."""
+        low, high = self.x.extent(level, of_chance)
+        return min(low, -_STOCK_ROOM), max(high, _STOCK_ROOM)
+
+    def rate_extent(self, level: float) -> tuple[float, float]:
+        """The z outside which the logarithm of the chance is below `level`, or the rate's floor."""
+        (low, high), floor = self.z.extent(level), self.coefficients.z_floor
+        low, high = min(low, -self.rate_room), max(high, self.rate_room)
+        return floor if low < 0.9 * floor else low, high
+
+    def likely_stock(
+        self, level: float, s_min: float | None, s_max: float | None
+    ) -> tuple[float, float]:
+        """The x where the logarithm of the chance exceeds `level`, but not absurdly far out."""
+        low, high = np.clip(self.stock_extent(level, of_chance=True), 0.8 * level, -0.8 * level)
+        s0 = self.coefficients.s0
+        return max(low, np.log(s_min / s0) if s_min else low), min(
+            high, np.log(s_max / s0) if s_max else high
+        )
+
+    def likely_rates(self, width: float | None) -> tuple[float, float]:
+        """The z that a surface shows, within ± `width`: the smallest cell of a series."""
+        low, high = self.series_extent(4)
+        return max(low, -(width or np.inf), self.coefficients.z_floor), min(high, width or np.inf)
+
+    def series_extent(self, degree: int) -> tuple[float, float]:
+        """The best single cell in z.
+
+        The Vasicek generator keeps polynomials polynomial, so one open cell is a series for the
+        whole line. It is best when its nodes spread as those of a Hermite rule do, for the rate a
+        third of the way to the horizon. The bound behind the profile is loose by about a quarter.
+        """
+        early, late = self.rate.variance(self.horizon * np.array([1 / 3, 1]))
+        shrink = 0.75 * np.sqrt(early / late) if late else 1.0
+        low, high = self.rate_extent(-degree - 1.0)
+        return min(shrink * low, -self.rate_room), max(shrink * high, self.rate_room)
+
+    @functools.cached_property
+    def drift_path(self) -> Callable[[Any], Any]:
+        """About where the drift alone carries x by time t, as a polynomial."""
+        times, drift = self._times[:, 0], self._line(0.0, np.zeros(1)).drift_x[:, 0]
+        powers = np.linalg.lstsq(np.vander(times / self.horizon, 5), drift)[0]
+        integral = np.append(powers / np.arange(5, 0, -1), 0) * self.horizon
+        return lambda t: np.polyval(integral, t / self.horizon)
+
     def deviation(self, t: float) -> float:
         """About how far x diffuses by time t."""
         diffusion = np.interp(t / 2, self._times[:, 0], self._diffusion)
@@ -126,25 +183,27 @@ class DomainEstimate:
     def rate_is_known(self) -> bool:
         """Whether z stays at zero for certain."""
         line = self.coefficients(self._probes, np.linspace(*self.x.extent(-4.0), 21), 0.0)
-        return not np.any(line.A_zz) and np.abs(line.drift_z).max() < 1e-14
+        is_random = np.any(line.A_zz) or self._jump_variance("rate")
+        return not is_random and np.abs(line.drift_z).max() < 1e-14
 
-    def is_polynomial_in_z(self, ends: tuple[float, float]) -> bool:
-        """Whether every coefficient is at most quadratic in z between `ends`, like Vasicek's."""
+    def is_polynomial_in_z(self, ends: tuple[float, float], degree: int = 2) -> bool:
+        """Whether every coefficient is a polynomial in z between `ends`, like Vasicek's."""
         if not self.coefficients.extended:
             return True
         x, z = np.linspace(*self.x.extent(-4.0), 3)[:, None], np.linspace(*ends, 101)
         values = self.coefficients(self._probes[:, :, None], x, z)
         varying = (value for value in values if np.shape(value)[-1:] == z.shape)
-        return all(np.abs(np.diff(v, 3)).max() <= 1e-13 * (1 + np.abs(v).max()) for v in varying)
+        return all(
+            np.abs(np.diff(v, degree + 1)).max() <= 1e-13 * (1 + np.abs(v).max()) for v in varying
+        )
 
     def depends_on_stock(self, ends: tuple[float, float]) -> bool:
         """Whether any coefficient changes with x between `ends`."""
         x, z = np.linspace(*ends, 2001 if self.coefficients.extended else 3), self._typical_z
         values = self.coefficients(self._probes[:, :, None], x, np.array(z)[:, None])
-        values = values._replace(leak=0.0)  # It acts on a convertible's shares alone.
         return any(np.ptp(value, axis=-1).max() > 1e-14 for value in values if np.ndim(value))
 
-    def breaks(self, axis: int, ends: tuple[float, float]) -> list[float]:
+    def _breaks(self, axis: int, ends: tuple[float, float]) -> list[float]:
         """Where a user's terms switch along t (0), x (1) or z (2), between `ends`, and points that
         close in on features too narrow for a coarse grid to notice."""
         if not self.coefficients.extended:
@@ -176,8 +235,11 @@ class DomainEstimate:
         if np.isfinite(floor):
             z = np.unique(np.append(z[z > floor], floor * (1 - 1e-9)))
         line = self._line(0.0, z)
-        rate = line.carry - line.carry[:, z == 0]
-        chance = self._chance(z, line.A_zz, line.drift_z, rate)
+        rate = line.discount_rate - line.discount_rate[:, z == 0]
+        # A jump of the rate fades as the rate reverts, so only the recent ones add up.
+        memory = float(self.coefficients.case.rate.loading(self.horizon))
+        years = 1.5 * memory if self.coefficients.extension.keeps_rate else self.horizon
+        chance = self._after_jumps(z, self._chance(z, line.A_zz, line.drift_z, rate), "rate", years)
         return Profile(z, chance, chance, np.zeros(len(z)))
 
     def _stock_profile(self, count: int) -> Profile:
@@ -212,7 +274,46 @@ class DomainEstimate:
         if len(deep) and growth[deep[-1]] * np.abs(x[deep[-1]]) < 100:
             self.test_weight = TestWeight(float(growth[deep[-1]]), float(x[deep[-1]]), power > 0)
         weight = np.nan_to_num(weight, nan=-np.inf, neginf=-np.inf)
-        return Profile(x, chance, _falling(x, weight), np.minimum(variation, 50))
+        chance, weight = (
+            self._after_jumps(x, v, "log_stock", T) for v in (chance, _falling(x, weight))
+        )
+        return Profile(x, chance, weight, np.minimum(variation, 50))
+
+    def _jump_intensities(self) -> list[tuple[JumpLaw, float]]:
+        """Each law of jumps, with its largest intensity near the spot."""
+        z = np.array([max(self.coefficients.z_floor, -0.02), 0, 0.02])[:, None]
+        found = self.coefficients.jump_intensities(
+            self._probes[:, :, None], np.array([-0.5, 0, 0.5]), z
+        )
+        laws = self.coefficients.extension.jump_laws
+        return [
+            (law, float(np.nanmax(rate, initial=0))) for law, rate in zip(laws, found, strict=True)
+        ]
+
+    def _jump_variance(self, variable: str) -> float:
+        """What the jumps add to the variance of log S, or of r, in a year."""
+        return sum(
+            rate * law.expectation(np.square)
+            for law, rate in self._jumps
+            if law.variable == variable
+        )
+
+    def _after_jumps(self, points: Array, logs: Array, variable: str, years: float) -> Array:
+        """Logarithms of chances or weights, once jumps may cover a part of the way.
+
+        Chernoff's bound for jumps that add up to d is the least over k of
+        years·Σ intensity·(E[exp(k·size)] − 1) − k·d.
+        """
+        jumps = [(law, rate) for law, rate in self._jumps if law.variable == variable]
+        if not jumps:
+            return logs
+        k = np.concatenate([-_DISTANCES[::-3], [0], _DISTANCES[::3]])[:, None] * 10
+        with np.errstate(all="ignore"):
+            cumulant = sum(rate * law.expectation(lambda y: np.expm1(k * y)) for law, rate in jumps)
+            by_jumps = np.nanmin(years * cumulant[:, None] - k * points, axis=0)  # type: ignore[index]
+        by_rest = np.interp(points[:, None] - points, points, logs.clip(-1e4))
+        either = np.interp(points[:, None] - points, points, by_jumps) + logs.clip(-1e4)
+        return _falling(points, np.maximum(by_rest + by_jumps, either).max(axis=1))
 
     def _power_of_fall(self) -> float:
         """The p for which the stock's expected return falls like −S⁻ᵖ near S = 0, or else 0."""

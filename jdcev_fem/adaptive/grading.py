@@ -88,3 +88,21 @@ def widened(edges: Array, ends: tuple[float, float], floor: float = -np.inf) -> 
 
     left = np.unique(np.maximum(beyond(edges[0], edges[1], ends[0]), floor))
     return np.concatenate([left[left < edges[0]], edges, beyond(edges[-1], edges[-2], ends[1])])
+
+
+def roots(function: Callable[[Array], Array], samples: Array) -> Array:
+    """Every change of sign between samples: by the secant if that is exact, or by bisection."""
+    values = np.broadcast_to(function(samples), samples.shape)
+    positive = values > 0
+    changes = np.flatnonzero(positive[:-1] != positive[1:])
+    low, high = samples[changes], samples[changes + 1]
+    with np.errstate(all="ignore"):
+        secant = low + (high - low) / (1 - values[changes + 1] / values[changes])
+    margin = 1e-14 * (1 + np.abs(secant))
+    if np.all((function(secant - margin) > 0) != (function(secant + margin) > 0)):
+        return secant + margin
+    for _ in range(50):
+        middle = (low + high) / 2
+        same = (function(middle) > 0) == positive[changes]
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    return high

@@ -25,12 +25,11 @@ class Grid:
     breaks: Array
     clock: TimeGrid
     stages: int
-    obstacle: bool
 
     @property
     def steps(self) -> int:
         """About how many time steps there are."""
-        return sum(self.clock.count(*span, self.obstacle) for span in pairwise(self.breaks))
+        return sum(self.clock.count(*span) for span in pairwise(self.breaks))
 
     @property
     def entries(self) -> int:
@@ -43,7 +42,7 @@ class Grid:
         line = min(self.x.size, self.z.size) * self.stages
         separators = 4 * max(self.x.cells, self.z.cells) * line**3
         step = self.entries * (self._block + 30) + separators + 5e5
-        return self.steps * step * (4 if self.obstacle else 1)
+        return self.steps * step
 
     @property
     def _block(self) -> int:

@@ -5,10 +5,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
+from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.domain import DomainEstimate
-from jdcev_fem.adaptive.fem.tensor_assembly import COLLOCATED
 from jdcev_fem.adaptive.fem.tensor_form import BoundaryConditions, Condition
 from jdcev_fem.adaptive.fem.tensor_space import Axis
 from jdcev_fem.adaptive.grading import merged, split
@@ -20,9 +18,6 @@ from jdcev_fem.adaptive.stock_axis import StockAxis
 from jdcev_fem.adaptive.time_grid import TimeGrid
 from jdcev_fem.contracts.case import knots_of
 from jdcev_fem.contracts.schedule import SAME_TIME
-
-_KERNELS = {"stock": (0, 2, 4, 6, 8, 12), "rate": (4, 6, 8, 10, 14, 18)}
-"""The degrees that are compiled. Others are restrictions of the next one up."""
 
 _LEFT_OUT = 0.02
 """The share of the tolerance for what lies outside even the wider domain, and for a richer grid
@@ -76,9 +71,8 @@ class Plan:
         self.left_out = min(tol * _LEFT_OUT, 1e-4)
         self._stock_edges = functools.cache(self.stock.edges)
         self._rough = kinks is not None or not reach.coefficients.smooth
-        self._obstacle = kinks is not None and kinks.obstacle
-        self._stages = fixed.stages or (2 if self._obstacle else 4 if dense else 3)
-        degree = fixed.stock_degree or (2 if self._obstacle else 4 if self._rough else 6)
+        self._stages = fixed.stages or (4 if dense else 3)
+        degree = fixed.stock_degree or (4 if self._rough else 6)
         self._stock_degree = degree * self.stock.matters
         ends = (0.0, reach.horizon)
         required = [*knots_of(reach.coefficients.case), *reach.time_breaks, *dates]
@@ -95,9 +89,8 @@ class Plan:
         time = (1.5 if self._dense else 1.2) * demand**0.2
         if self._rough:
             effort = (50 * demand) ** 0.3
-            stock, degree, time = effort * (2.5 if self._obstacle else 1.0), 4, 1.5 * effort
-            # A convertible's kinks lie across x, so it is as smooth in z as a straight bond.
-            if not self.rate.three_lines and not (self._kinks and self._kinks.convertible):
+            stock, degree, time = effort, 4, 1.5 * effort
+            if not self._kinks:  # Kinks lie across x, and leave the solution smooth in z.
                 rate = effort
         held = fixed.boundary == "neumann"
         series = self.rate.is_series and (not held or reach.rate_is_known)
@@ -119,15 +112,10 @@ class Plan:
                 more = 2 * min(math.ceil(math.log(excess, 50)), 3)
                 return replace(level, rate_degree=min(level.rate_degree + more, limit))
             return replace(level, rate=1.0, rate_degree=4 if self._rough else 8)
-        order = (
-            2
-            if self._obstacle
-            else 4
-            if self._rough
-            or (direction == "rate" and not self.rate.polynomial)
-            or direction == "time"
-            else 8
+        is_low = (
+            self._rough or direction == "time" or (direction == "rate" and not self.rate.polynomial)
         )
+        order = 4 if is_low else 8
         factor = min(max((1.5 * excess) ** (1 / order), 1.25), 3.0 if direction == "time" else 2.2)
         before = self.grid(level).describe()
         while True:
@@ -170,8 +158,6 @@ class Plan:
             z_axis, z_kernel = _axis("rate", z, level.rate_degree - drop, True, None)
         elif self._drop(level):
             x_kernel = _axis("stock", x, self._stock_degree, True, None)[1]
-        if self.rate.three_lines:
-            z_axis, z_kernel = Axis(z / 2 if richer == "rate" else z, COLLOCATED), COLLOCATED
 
         soonest = self._kinks.soonest if self._kinks else math.inf
         start = min((0.3 if self._dense else 1) / reach.fast, soonest)
@@ -187,7 +173,6 @@ class Plan:
             clock.breaks(self._required, self._coupons),
             clock,
             self._stages + (richer == "time" and not self._rough),
-            self._obstacle,
         )
 
     def _drop(self, level: Level) -> int:
@@ -199,7 +184,7 @@ class Plan:
         reach = self._reach
         if reach.rate_is_known:
             return 2
-        y = float(reach.rate.loading(reach.horizon) * np.sqrt(reach.rate.variance(reach.horizon)))
+        y = float(reach.rate.loading(reach.horizon) * reach.rate.variance(reach.horizon) ** 0.5)
         degree, error = 4, 1.5e-3 * min(y, 2) ** 5.5
         while error > self._tol / 2 and degree < 10:
             degree, error = degree + 2, error * min(0.2, 0.1 * y**2)
@@ -207,9 +192,8 @@ class Plan:
 
 
 def _axis(
-    name: str, edges: np.ndarray, degree: int, halve: bool, richer: str | None
+    name: str, edges: Array, degree: int, halve: bool, richer: str | None
 ) -> tuple[Axis, int]:
-    """The axis, and the degree of a kernel that holds its richer version too."""
+    """The axis, and the degree that is assembled, which holds its richer version too."""
     top = degree if halve or not degree else degree + 2
-    kernel = min(size for size in _KERNELS[name] if size >= top)
-    return Axis(split(edges, 1 + halve), top) if richer == name else Axis(edges, degree), kernel
+    return Axis(split(edges, 1 + halve), top) if richer == name else Axis(edges, degree), top

@@ -15,6 +15,7 @@ import numpy as np
 
 from jdcev_fem._support.errors import InputError, ToleranceError
 from jdcev_fem._support.progress import track
+from jdcev_fem.adaptive.fem.radau import SingularStep
 from jdcev_fem.adaptive.grid import Grid
 from jdcev_fem.adaptive.plan import Level, Plan
 
@@ -64,8 +65,11 @@ class Refined(Generic[Solution]):
     def measure(self, direction: str) -> float:
         """The error in one direction."""
         if direction not in self.errors:
-            with np.errstate(all="ignore"):
-                error = self._distance(*map(self._on, self.pairs[direction]))
+            try:
+                with np.errstate(all="ignore"):
+                    error = self._distance(*map(self._on, self.pairs[direction]))
+            except SingularStep:  # A grid that is far too coarse. A finer one may do.
+                error = math.inf
             self.errors[direction] = error if math.isfinite(error) else 1e300
         return self.errors[direction]
 
@@ -75,11 +79,18 @@ class Refined(Generic[Solution]):
         errors = (self.measure(name) * (1 + (name in self.fixed)) for name in self.pairs)
         return sum(errors) + self._left_out
 
+    def weighted(self) -> list[tuple[float, Solution]]:
+        """The solutions whose weighted sum is the best one. The base comes first."""
+        weights = {self.grid: 1.0}
+        for name, pair in self.pairs.items():
+            for grid, sign in zip(pair, (-1, 1), strict=True):
+                if name not in self.fixed:
+                    weights[grid] = weights.get(grid, 0) + sign * _CORRECTIONS.get(name, 1)
+        return [(weight, self._on(grid)) for grid, weight in weights.items()]
+
     def combine(self, read: Callable[[Solution], Any]) -> Any:
         """The best value of anything that is linear in the solution."""
-        free = (name for name in self.pairs if name not in self.fixed)
-        changes = (_CORRECTIONS.get(name, 1) * self._change(name, read) for name in free)
-        return read(self.base) + sum(changes)
+        return sum(weight * read(solution) for weight, solution in self.weighted() if weight)
 
     def spread(self, read: Callable[[Solution], Any]) -> Any:
         """The error estimate of `combine(read)`."""

@@ -14,6 +14,19 @@ RIGHTS_TOLERANCE = 5e-3
 """The default errors per 100 of face, for a straight bond and for one with exercise rights."""
 
 
+_CLAIM_TOLERANCE, _EARLY_TOLERANCE = 1e-6, 5e-5
+"""The same in units of today's stock price, for a claim without and with early exercise."""
+
+
+def default_tolerance(case: Case, extension: Extension) -> float:
+    """The error allowed unless the user says: money for a claim, and else per 100 of face."""
+    if claim := extension.claim:
+        return (_EARLY_TOLERANCE if claim.early else _CLAIM_TOLERANCE) * (
+            case.stock.s0 if case.stock else 1.0
+        )
+    return RIGHTS_TOLERANCE if case.bond.has_rights else STRAIGHT_TOLERANCE
+
+
 class Resolution(Validated):
     """Choices that the user takes out of the method's hands, as for a convergence study."""
 
@@ -43,7 +56,9 @@ class Resolution(Validated):
 
 
 class Settings(Validated):
-    """`tol` is per 100 of face. Where `resolution` is fixed, only a `tol` that is given binds."""
+    """`tol` is per 100 of face, or money for a claim.
+
+    Where `resolution` is fixed, only a `tol` that is given binds."""
 
     tol: float | None = Field(default=None, ge=1e-8, le=10)
     resolution: Resolution = Field(default_factory=Resolution)

@@ -11,16 +11,13 @@ from jdcev_fem.adaptive.grading import MARGIN, equidistributed, widened
 from jdcev_fem.adaptive.kinks import Kinks
 from jdcev_fem.adaptive.settings import Resolution
 
-_LEAST = 0.02
-"""Even a stock that hardly moves gets this much room each way, for dV/dS."""
-
 
 class StockAxis:
     """Cells at any scale. `matters` is false if the solution does not depend on x."""
 
     def __init__(self, reach: DomainEstimate, fixed: Resolution, kinks: Kinks | None) -> None:
         self._reach, self._profile, self._fixed, self._kinks = reach, reach.x, fixed, kinks
-        coefficients = reach.coefficients
+        coefficients, self._ends = reach.coefficients, reach.stock_extent
         self._smooth = kinks is None and coefficients.smooth
         self.matters = bool(kinks and kinks.convertible) or reach.depends_on_stock(self._ends(-25))
         if self.matters and coefficients.case.stock is None:
@@ -59,15 +56,6 @@ class StockAxis:
         low, high = self._limits[0] or low, self._limits[1] or high
         edges = self._graded(low, high, scale, tail - MARGIN)
         return widened(edges, (lower, higher)) if wide else edges, dies
-
-    def shown(self, level: float) -> tuple[float, float]:
-        """Where the logarithm of the chance exceeds `level`, but not absurdly far out."""
-        low, high = np.clip(self._ends(level, of_chance=True), 0.8 * level, -0.8 * level)
-        return max(low, self._limits[0] or low), min(high, self._limits[1] or high)
-
-    def _ends(self, level: float, of_chance: bool = False) -> tuple[float, float]:
-        low, high = self._profile.extent(level, of_chance)
-        return min(low, -_LEAST), max(high, _LEAST)
 
     def _graded(self, low: float, high: float, scale: float, least: float) -> Array:
         profile = self._profile

@@ -7,14 +7,10 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.progress import track
-from jdcev_fem.adaptive.fem.obstacle import ObstacleSolver
 from jdcev_fem.adaptive.fem.operator import Operator
 from jdcev_fem.adaptive.fem.radau import Radau, times_in_steps
 from jdcev_fem.adaptive.time_grid import TimeGrid
 from jdcev_fem.contracts.schedule import SAME_TIME, Schedule
-
-Bounds = Callable[[float], tuple[Array, Array]]
-"""Takes a time to the lower and the upper obstacle, at the nodes."""
 
 Event = Callable[[float, Array], Array]
 """Takes a time and the rows just after it to the rows just before it."""
@@ -31,72 +27,45 @@ class Sweep:
     def __init__(self, operator: Operator, stepper: Radau, clock: TimeGrid, mix: Array) -> None:
         self._operator, self._stepper, self._clock, self._mix = operator, stepper, clock, mix
         self._unit = operator.mass.sum(axis=2)
-        self._obstacles: ObstacleSolver | None = None
 
-    def run(
-        self,
-        rows: Array,
-        breaks: Array,
-        event: Event,
-        obstacle: Callable[[float], Bounds | None] = lambda t: None,
-        payments: Schedule | None = None,
-    ) -> Array:
+    def run(self, rows: Array, breaks: Array, event: Event, payments: Schedule) -> Array:
         """From just before the last of the `breaks` to just after the first.
 
-        `event` acts at each break between. `obstacle` gives, for the middle of the span between
-        two breaks, the bounds that hold the first row there. The coupons of `payments` that fall
-        between breaks are paid into the first row.
+        `event` acts at each break between. The coupons of `payments` that fall between breaks are
+        paid into the first row.
         """
-        spans = [(early, late, obstacle((early + late) / 2)) for early, late in pairwise(breaks)]
-        steps = [
-            self._clock.steps(early, late, bool(bounds))[::-1] for early, late, bounds in spans
-        ]
-        grid = np.concatenate([times[:-1] for times in steps[::-1]] + [breaks[:1]])
+        steps = [self._clock.steps(*span)[::-1] for span in pairwise(breaks)][::-1]
+        grid = np.concatenate([times[:-1] for times in steps] + [breaks[:1]])
         operators = self._operator.along(times_in_steps(grid, self._stepper.nodes))
-        stage_times = times_in_steps(grid, self._stepper.nodes, 2 * SAME_TIME)
-        impulses = self._impulses(payments, breaks, grid)
-        systems = zip(-np.diff(grid), stage_times, impulses, operators, strict=True)
+        systems = zip(
+            -np.diff(grid), self._impulses(payments, breaks, grid), operators, strict=True
+        )
         with track("Sweeping back", len(grid) - 1) as advance:
-            for (early, _, bounds), times in zip(spans[::-1], steps[::-1], strict=True):
+            for times in steps:
                 for _ in times[1:]:
-                    dt, at, impulse, (K, loads) = next(systems)
-                    rows = self._step(
-                        rows, dt, K, loads, impulse, [bounds(t) for t in at] if bounds else []
-                    )
+                    dt, impulse, (K, loads) = next(systems)
+                    rows = self._step(rows, dt, K, loads, impulse)
                     advance(1)
-                if early > breaks[0]:
-                    rows = event(early, rows)
+                if times[-1] > breaks[0]:
+                    rows = event(times[-1], rows)
         return rows
 
-    def _impulses(self, payments: Schedule | None, breaks: Array, grid: Array) -> Array:
+    def _impulses(self, payments: Schedule, breaks: Array, grid: Array) -> Array:
         """For each step and stage, the rate of the source that stands for the coupons inside it."""
         rates = np.zeros((len(grid) - 1, len(self._stepper.nodes)))
-        if payments is not None:
-            inside = np.abs(payments.times[:, None] - breaks).min(axis=1) > SAME_TIME
-            times, coupons = payments.times[inside], payments.coupons[inside]
-            step = np.searchsorted(-grid, -times) - 1
-            dt = grid[step] - grid[step + 1]
-            shares = self._stepper.impulse((grid[step] - times) / dt)
-            np.add.at(rates, step, shares * (coupons / dt)[:, None])
+        inside = np.abs(payments.times[:, None] - breaks).min(axis=1) > SAME_TIME
+        times, coupons = payments.times[inside], payments.coupons[inside]
+        step = np.searchsorted(-grid, -times) - 1
+        dt = grid[step] - grid[step + 1]
+        shares = self._stepper.impulse((grid[step] - times) / dt)
+        np.add.at(rates, step, shares * (coupons / dt)[:, None])
         return rates
 
-    def _step(
-        self,
-        rows: Array,
-        dt: float,
-        K: Array,
-        loads: Array,
-        impulse: Array,
-        bounds: list[tuple[Array, Array]],
-    ) -> Array:
+    def _step(self, rows: Array, dt: float, K: Array, loads: Array, impulse: Array) -> Array:
         stepper = self._stepper
         mixed = (self._mix @ loads.reshape(*loads.shape[:2], -1)).reshape(
             len(K), -1, *loads.shape[2:]
         )
         mixed[:, 0] += impulse[:, None, None] * self._unit
         rhs = stepper.begin(dt, K, stepper.moments(rows), mixed)
-        solutions = [stepper.solve(row) for row in rhs[bool(bounds) :]]
-        if bounds:
-            self._obstacles = self._obstacles or ObstacleSolver(stepper)
-            solutions.insert(0, self._obstacles.solve(rhs[0], *np.swapaxes(bounds, 0, 1)))
-        return stepper.finish(solutions)[-1]
+        return stepper.finish([stepper.solve(row) for row in rhs])[-1]

@@ -157,16 +157,17 @@ def _sweep_forward(discretiser: Discretiser, grid: Grid) -> TermStructure:
             alive.append(moments.sum())
             (rhs,) = stepper.begin(dt, K, moments, np.zeros_like(loads[:, :1]))
             density = stepper.finish([stepper.solve(rhs)])[:, 0]
-            rates.append(np.einsum("slci,sci->ls", loads[:, :3], stepper.in_cells(density)))
+            rates.append(np.einsum("slci,sci->ls", loads, stepper.in_cells(density)))
             moments = stepper.moments(density[-1:])
 
     to_powers = np.linalg.inv(np.vander(stepper.nodes, increasing=True)).T
-    default, sources, carry = np.swapaxes(rates, 0, 1) @ to_powers
+    default, recovered, sources, carry = np.swapaxes(rates, 0, 1) @ to_powers
     default_leg = _Piecewise(times, default).integral()
     curves = {
         "u1": _Piecewise(times, -default - carry).integral(np.array(alive)),
         "u2": _Piecewise(times, carry),
         "default_leg": default_leg,
+        "recovery_leg": _Piecewise(times, recovered).integral(),
         "default_area": default_leg.integral(),
         "sources": _Piecewise(times, sources).integral(),
     }

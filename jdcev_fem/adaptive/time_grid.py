@@ -19,8 +19,8 @@ class TimeGrid:
     """Time steps that are short near today and long later on.
 
     An error made at time t reaches the price through the distribution of the state, which is
-    smooth over a time t + `start`. So that, up to 1 / `slow`, is the length of `scale` steps. Each
-    is cut into `pieces`. With `per_year` the steps are uniform instead. No span between breaks
+    smooth over a time t + `start`. So the step at time t is about min(t + start, 1 / slow) / scale.
+    Each is cut into `pieces`. With `per_year` the steps are uniform instead. No span between breaks
     counts for less than `least`, so that short ones are refined too.
     """
 
@@ -40,22 +40,17 @@ class TimeGrid:
                 kept.append(last := t)
         return merged([*required, *kept], 0, required[-1], SAME_TIME)
 
-    def count(self, early: float, late: float, obstacle: bool = False) -> int:
+    def count(self, early: float, late: float) -> int:
         """The number of steps from `early` to `late`."""
         if self.per_year:
             steps = (late - early) * self.per_year - 1e-9
         else:
-            length = self._length(early, late) + 2 * obstacle * math.sqrt(late - early)
-            steps = self.scale * max(length, self.least)
+            steps = self.scale * max(self._length(early, late), self.least)
         return max(1, math.ceil(steps)) * self.pieces
 
-    def steps(self, early: float, late: float, obstacle: bool = False) -> Array:
-        """Increasing times from `early` to `late`.
-
-        Against an `obstacle` the steps shrink toward `late`, from where a free boundary sets off
-        like the square root of time.
-        """
-        count = self.count(early, late, obstacle)
+    def steps(self, early: float, late: float) -> Array:
+        """Increasing times from `early` to `late`."""
+        count = self.count(early, late)
         if count == 1:
             return np.array([early, late])
         share = np.linspace(0, 1, count + 1)
@@ -63,7 +58,6 @@ class TimeGrid:
         if not self.per_year:
             t = np.geomspace(early + self.start, late + self.start, 64) - self.start
             measure = np.log(t + self.start) + self.slow * t
-            share = 1 - (1 - share) ** 1.5 if obstacle else share
             times = np.interp(measure[0] + share * (measure[-1] - measure[0]), measure, t)
         times[[0, -1]] = early, late
         return times

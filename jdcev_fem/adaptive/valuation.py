@@ -1,100 +1,156 @@
-"""From refined solutions to a `Result`."""
+"""Choosing the engine, and turning its answer into a `Result`."""
 
 import dataclasses
+from dataclasses import replace
 
 import numpy as np
 
+from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ToleranceError
 from jdcev_fem.adaptive.coefficients import Coefficients
 from jdcev_fem.adaptive.domain import DomainEstimate
-from jdcev_fem.adaptive.readout import SENSITIVITIES, Points, Reading
-from jdcev_fem.adaptive.refine import ROUNDING, Refined
-from jdcev_fem.adaptive.settings import RIGHTS_TOLERANCE, STRAIGHT_TOLERANCE, Settings
+from jdcev_fem.adaptive.readout import SENSITIVITIES, SURFACE_POINTS, Answer
+from jdcev_fem.adaptive.refine import ROUNDING
+from jdcev_fem.adaptive.settings import Settings, default_tolerance
+from jdcev_fem.adaptive.solution import TensorSolution
 from jdcev_fem.adaptive.straight import solve_straight
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.exercise import Rights
 from jdcev_fem.contracts.schedule import Schedule
+from jdcev_fem.contracts.timeline import Timeline, bond_timeline, claim_timeline, dividends_of
 from jdcev_fem.model.term import Extension
 from jdcev_fem.results.price import Legs, Result, Surface
 
 _MARGIN = 3
+"""No tolerance binds the sensitivities or the surface, and a change between two grids can vanish by
+chance. So their estimates are this many times the change."""
+
+_STRAIGHT_SHARE = 0.2
+"""The share of the tolerance to which the straight bond under one with rights is priced."""
+
+_SURFACE_ERROR, _SURFACE_RATIO = 5e-4, 20
+"""The surface is cut down to where its estimate is below this share of the price's size, or below
+this many times the price's own estimate."""
 
 
-def value(
+def value_bond(
     case: Case, schedule: Schedule, rights: Rights, settings: Settings, extension: Extension
 ) -> Result:
-    """Price on this rank. A tolerance that is not met raises `ToleranceError`."""
-    tol = settings.tol or (RIGHTS_TOLERANCE if case.bond.has_rights else STRAIGHT_TOLERANCE)
-    coefficients = Coefficients(case, extension, follow_rate=settings.resolution.follow_rate)
-    reach = DomainEstimate(coefficients, schedule.maturity)
-    # Under a bond with rights, the straight one takes a twentieth of the tolerance.
-    share = 0.05 if rights else 0.99
-    refined, points = solve_straight(reach, schedule, settings, share * tol / 100)
-    result = _result(case, refined, points, tol)
+    """Price a bond on this rank. A tolerance that is not met raises `ToleranceError`."""
+    tol, face = settings.tol or default_tolerance(case, extension), case.bond.face
+    domain = _domain(case, extension, settings, schedule.maturity)
+
+    def straight_to(allowed: float) -> Answer:
+        if extension.is_nonlinear or extension.jump_laws or dividends_of(case, schedule.maturity):
+            return _split(domain, bond_timeline(case, schedule, Rights()), settings, allowed)
+        return solve_straight(domain, schedule, settings, allowed)
+
+    answer = straight = straight_to((_STRAIGHT_SHARE if rights else 0.99) * tol / 100)
+    if rights:
+        answer = _split(domain, bond_timeline(case, schedule, rights), settings, 0.99 * tol / 100)
+        # A right that is never used is worth exactly nothing.
+        answer = answer if answer.is_exercised else replace(straight, regions=answer.regions)
+        answer = replace(answer, error=max(answer.error, straight.error), legs=straight.legs)
+    result = _result(case, answer, face, face, tol)
     if case.bond.has_rights:
-        straight = result
-        if rights:
-            from jdcev_fem.adaptive.exercise import solve_with_rights
+        plain = face * straight.price
+        result = replace(result, straight_price=plain, rights_value=result.price - plain)
+    return _checked(result, answer, settings, 100 / face, tol, "per 100 of face")
 
-            refined = solve_with_rights(
-                reach, schedule, rights, settings, 0.94 * tol / 100, refined, points
-            )
-            result = _result(case, refined, points, tol, straight)
-        result = dataclasses.replace(
-            result, straight_price=straight.price, rights_value=result.price - straight.price
-        )
 
-    error = (result.error_estimate or 0.0) * 100 / case.bond.face
+def value_claim(case: Case, settings: Settings, extension: Extension) -> Result:
+    """Price a claim on this rank. A tolerance that is not met raises `ToleranceError`."""
+    tol, claim = settings.tol or default_tolerance(case, extension), extension.claim
+    s0, (low, high) = case.stock.s0 if case.stock else 1.0, claim.barriers
+    if case.stock and not (low or 0) < s0 < (high or np.inf):  # It is knocked out already.
+        zeros = dict.fromkeys(SENSITIVITIES, 0.0)
+        return dataclasses.replace(Result(0.0, "adaptive", 0.0, other_errors=zeros), **zeros)  # type: ignore[arg-type]
+    domain = _domain(case, extension, settings, claim.maturity)
+    answer = _split(domain, claim_timeline(case, claim), settings, 0.99 * tol)
+    result = _result(case, answer, 1.0, float(np.abs(answer.surface).max()), tol)
+    return _checked(result, answer, settings, 1.0, tol, "in money")
+
+
+def _domain(case: Case, extension: Extension, settings: Settings, horizon: float) -> DomainEstimate:
+    coefficients = Coefficients(case, extension, follow_rate=settings.resolution.follow_rate)
+    return DomainEstimate(coefficients, horizon)
+
+
+def _split(domain: DomainEstimate, timeline: Timeline, settings: Settings, tol: float) -> Answer:
+    from jdcev_fem.adaptive.splitting.solve import solve_timeline
+
+    return solve_timeline(domain, timeline, settings.resolution, tol)
+
+
+def _checked(
+    result: Result, answer: Answer, settings: Settings, to_tol: float, tol: float, unit: str
+) -> Result:
+    error = (result.error_estimate or 0.0) * to_tol
     if (settings.tol or not settings.resolution.fixed) and not error <= tol:
-        cause = max(refined.errors, key=refined.errors.__getitem__)
+        cause = max(answer.errors, key=answer.errors.__getitem__)
+        where = "the grid" if cause == "resolution" else f"the {cause} direction"
         raise ToleranceError(
-            f"the error estimate {error:.2g} is above tol = {tol:g} (both per 100 of face), and "
-            f"the {cause} direction, where most of it lies, "
-            + ("is fixed" if cause in refined.fixed else "cannot be refined further"),
+            f"the error estimate {error:.2g} is above tol = {tol:g} (both {unit}), and {where}, "
+            "where most of it lies, "
+            + ("is fixed" if cause in answer.fixed else "cannot be refined further"),
             result,
         )
     return result
 
 
-def _result(
-    case: Case,
-    refined: Refined[Reading],
-    points: Points,
-    tol: float,
-    straight: Result | None = None,
-) -> Result:
-    face, s0 = case.bond.face, case.stock.s0 if case.stock else 1.0
-    price = face * float(refined.combine(lambda reading: reading.price))
-    error = face * refined.estimate + ROUNDING * max(abs(price), face)
-    slopes = face * refined.combine(lambda reading: reading.sensitivities)
-    sensitivities = dict(zip(SENSITIVITIES, slopes.tolist(), strict=True))
-    # No tolerance binds the sensitivities, and a change between two grids can vanish by chance. So
-    # their estimates have a margin, and a floor from the price's error.
-    doubts = np.maximum(
-        _MARGIN * face * refined.spread(lambda reading: reading.sensitivities),
-        error * points.losses,
-    )
+def _result(case: Case, answer: Answer, money: float, size: float, tol: float) -> Result:
+    """`money` is the worth of 1 in the answer, and `size` that of a typical price."""
+    s0, r0, points = case.stock.s0 if case.stock else 1.0, case.rate.r0, answer.points
+    price = money * answer.price
+    error = money * answer.error + ROUNDING * max(abs(price), size)
+    sensitivities = dict(zip(SENSITIVITIES, (money * answer.sensitivities).tolist(), strict=True))
+    doubts = np.maximum(_MARGIN * money * answer.sensitivity_changes, error * points.error_ratios)
     other_errors = dict(zip(SENSITIVITIES, doubts.tolist(), strict=True))
-    other_errors["surface"] = error + _MARGIN * face * refined.spread(lambda r: r.surface).max()
-    if straight:
-        legs, error = straight.legs, error + (straight.error_estimate or 0.0)
-        other_errors = {k: x + (straight.other_errors or {})[k] for k, x in other_errors.items()}
-    else:
-        legs = Legs(*(face * refined.combine(lambda reading: reading.legs)).tolist())
 
-    settings = {"tol": tol, **refined.grid.describe()}
-    if refined.grid.x.degree:
-        settings["s_min"], settings["s_max"] = (s0 * np.exp(refined.grid.x.edges[[0, -1]])).tolist()
-    surface = face * refined.combine(lambda reading: reading.surface)
+    x, z, values = points.surface_x, points.surface_z, money * answer.surface
+    doubt = error + _MARGIN * money * np.nan_to_num(answer.surface_changes, nan=np.inf)
+    box = _reliable_box(doubt, x, z, max(_SURFACE_ERROR * size, _SURFACE_RATIO * error))
+    other_errors["surface"] = float(doubt[box].max())
+    S_ends, r_ends = s0 * np.exp(x[box[0]][[0, -1]]), r0 + z[box[1]][[0, -1]]
+    parts = [part._replace(weight=money * part.weight) for part in answer.parts]
+    solution = TensorSolution(parts, s0, r0, (tuple(S_ends), tuple(r_ends)))
+    if doubt[box].shape != doubt.shape:
+        x, z = x[box[0]], z[box[1]]
+        other_errors["surface"] += float(np.abs(solution.on_grid(x, z) - values[box]).max())
+        x, z = (np.linspace(a[0], a[-1], SURFACE_POINTS) if len(a) > 1 else a for a in (x, z))
+        values = solution.on_grid(x, z)
+
+    settings = {"tol": tol, **answer.sizes}
+    if answer.parts[0].x.degree:
+        settings["s_min"], settings["s_max"] = solution.domain[0]
     return Result(
         price=price,
         method="adaptive",
         error_estimate=error,
-        legs=legs,
+        legs=None if answer.legs is None else Legs(*(money * answer.legs).tolist()),
         **sensitivities,
-        duration=-sensitivities["dV_dr"] / price if price else None,
-        other_errors={key: float(doubt) for key, doubt in other_errors.items()},
+        duration=-sensitivities["dV_dr"] / price if abs(price) > error else None,
+        other_errors=other_errors,
         settings=settings,
-        surface=Surface(s0 * np.exp(points.surface_x), case.rate.r0 + points.surface_z, surface),
-        regions=tuple(refined.base.regions),
+        surface=Surface(s0 * np.exp(x), r0 + z, values),
+        solution=solution,
+        regions=answer.regions,
     )
+
+
+def _reliable_box(doubt: Array, x: Array, z: Array, limit: float) -> tuple[slice, slice]:
+    """Rows and columns around the spot in which `doubt` is below `limit`, as far as there are any.
+
+    The side with the largest doubt on it is given up first.
+    """
+    box = [0, len(x), 0, len(z)]
+    spot = [int(np.searchsorted(axis, 0)) for axis in (x, z)]
+    innermost = (spot[0] - 1, spot[0] + 1, spot[1] - 1, spot[1] + 1)
+    while (inside := doubt[box[0] : box[1], box[2] : box[3]]).max() > limit:
+        sides = (inside[0], inside[-1], inside[:, 0], inside[:, -1])
+        free = [k for k in range(4) if (innermost[k] - box[k]) * (-1) ** k > 0]
+        if not free:
+            break
+        worst = max(free, key=lambda k: np.minimum(sides[k], 1e6 * limit).mean())
+        box[worst] += (-1) ** worst
+    return slice(*box[:2]), slice(*box[2:])

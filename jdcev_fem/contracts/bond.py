@@ -67,6 +67,8 @@ class Bond(Validated):
     ex_coupon_business_days: int = Field(default=0, ge=0, le=40)
     equal_coupons: bool = False
     conversion_ratio: float = Field(default=0.0, ge=0)
+    conversion_start: float | date | None = None
+    conversion_end: float | date | None = None
     call: tuple[Right, ...] = ()
     put: tuple[Right, ...] = ()
 

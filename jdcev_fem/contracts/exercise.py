@@ -1,11 +1,13 @@
 """A bond's calls, puts and conversion in model time, per unit of face."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
 from typing import Literal
 
 from jdcev_fem._support.errors import InputError
+from jdcev_fem.contracts.bond import Bond
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.dated import Dates
 from jdcev_fem.contracts.schedule import SAME_TIME, Schedule
@@ -27,6 +29,8 @@ class Option:
     last: float
     price: float
     notice: float
+    trigger: float = 0.0
+    """The least stock price at which it can be used."""
 
     @property
     def is_window(self) -> bool:
@@ -40,10 +44,12 @@ class Option:
 
 @dataclass(frozen=True)
 class Rights:
-    """The options that are still alive, and the shares that a unit of face converts into."""
+    """The options that are still alive, and the shares that a unit of face converts into
+    between the two times of `conversion`."""
 
     options: tuple[Option, ...] = ()
     shares: float = 0.0
+    conversion: tuple[float, float] = (0.0, 0.0)
 
     def __bool__(self) -> bool:
         return bool(self.options or self.shares)
@@ -71,13 +77,46 @@ def rights_of(case: Case, schedule: Schedule) -> Rights:
                 raise InputError(f"{fault}: it must not be before start = {right.start}")
             if end > schedule.maturity + SAME_TIME:
                 raise InputError(f"{fault}: it must not be after maturity = {bond.maturity}")
+            if right.trigger and (kind == "put" or not bond.conversion_ratio):
+                raise InputError(
+                    f"bond.{kind} number {number} has trigger = {right.trigger:g}: only a call of "
+                    "a bond with a conversion_ratio can have one"
+                )
             for early, late, interest in _redemptions(ends, schedule, bond.dates):
                 soonest = max(right.notice, schedule.settlement)
                 first, last = (max(soonest, t) - right.notice for t in (early, late))
                 if late > soonest - SAME_TIME:
                     price = right.price / 100 + interest
-                    options.append(Option(kind, first, last, price, right.notice))
-    return Rights(tuple(options), bond.conversion_ratio / bond.face)
+                    trigger = right.trigger and right.trigger * bond.face / bond.conversion_ratio
+                    options.append(Option(kind, first, last, price, right.notice, trigger))
+    first, last = _conversion_period(bond, schedule)
+    shares = bond.conversion_ratio / bond.face if last > -SAME_TIME else 0.0
+    if not shares and any(option.trigger for option in options):
+        raise InputError(
+            f"bond.conversion_end = {bond.conversion_end} has passed, so a call's trigger has no "
+            "meaning: remove one of them"
+        )
+    return Rights(tuple(options), shares, (max(first, 0.0), max(last, 0.0)))
+
+
+def _conversion_period(bond: Bond, schedule: Schedule) -> tuple[float, float]:
+    """The first and the last time at which the bond can be converted."""
+    ends = []
+    for key, default in (("conversion_start", -math.inf), ("conversion_end", schedule.maturity)):
+        when = getattr(bond, key)
+        ends.append(default if when is None else schedule.time_of(when))
+        if when is not None and not bond.conversion_ratio:
+            raise InputError(f"bond.{key} = {when}: it needs a conversion_ratio")
+        if ends[-1] > schedule.maturity + SAME_TIME:
+            raise InputError(
+                f"bond.{key} = {when}: it must not be after maturity = {bond.maturity}"
+            )
+    if ends[1] < ends[0]:
+        raise InputError(
+            f"bond.conversion_end = {bond.conversion_end}: it must not be before "
+            f"conversion_start = {bond.conversion_start}"
+        )
+    return ends[0], ends[1]
 
 
 def _redemptions(

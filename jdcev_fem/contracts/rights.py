@@ -13,7 +13,8 @@ class Right(Validated):
     """A call or a put, on one date (`at`) or over a window (`start`, `end`).
 
     `price` is clean, per 100 of face. `notice` is how much earlier the decision is taken:
-    years, or a tenor such as "30D".
+    years, or a tenor such as "30D". A soft call has a `trigger`: it needs the shares to be worth
+    that many times the face.
     """
 
     price: float = Field(gt=0)
@@ -21,6 +22,7 @@ class Right(Validated):
     start: float | date | None = None
     end: float | date | None = None
     notice: float = Field(default=0.0, ge=0)
+    trigger: float = Field(default=0.0, ge=0, le=20)
 
     @field_validator("notice", mode="before")
     @classmethod

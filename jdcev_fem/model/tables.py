@@ -87,4 +87,7 @@ def _in_piece(axes: list[Array], tables: list[Array], arguments: tuple[Any, ...]
         for axis, argument in zip(axes, arguments, strict=True)
     )
     number = row * (len(axes[1]) + 1) + column
-    return [Steps(np.arange(t.size - 1, dtype=float) + 0.5, t.ravel(), by_index=True).of(number) for t in tables]
+    return [
+        Steps(np.arange(t.size - 1, dtype=float) + 0.5, t.ravel(), by_index=True).of(number)
+        for t in tables
+    ]

@@ -10,7 +10,7 @@ from jdcev_fem.plots.style import COLOURS, RATE_LABEL, STOCK_LABEL, scale_stock_
 from jdcev_fem.results.price import ExerciseRegions
 
 _MOST_PANELS = 6
-_ACTION_COLOURS = ("#EEEEEE", COLOURS[1], COLOURS[0], COLOURS[2])
+_ACTION_COLOURS = ("#EEEEEE", COLOURS[1], COLOURS[0], COLOURS[2], COLOURS[0])
 
 _VIEW_MARGIN = 0.3
 """The view reaches past the boundaries by this share of their extent."""

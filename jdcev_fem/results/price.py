@@ -47,7 +47,7 @@ class Surface:
 class ExerciseRegions:
     """Who exercises at time `t` on a grid: `action[i, j]` indexes `ACTIONS` at `S[i]`, `r[j]`."""
 
-    ACTIONS = ("hold", "call", "put", "convert")
+    ACTIONS = ("hold", "call", "put", "convert", "exercise")
 
     t: float
     S: Array

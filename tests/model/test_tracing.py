@@ -64,7 +64,7 @@ def test_a_spread_in_time_multiplies_the_price_by_its_discount_factor(name):
         lambda S: np.array(3.0) * S,
         lambda S: dolfinx.fem.Constant(MESH, [1.0, 3.0])[1] * S,
         lambda S: ufl.diff(ufl.dot(ufl.as_vector([S, 2]), ufl.as_vector([S, S])), S),
-        lambda S: sum(ufl.conditional((k + 0.5) / 1000 < S, 0.003, 0) for k in range(1200)),
+        lambda S: sum(ufl.conditional((k + 0.5) / 1000 < S, 0.003, 0) for k in range(3000)),
         lambda S: ufl.diff(functools.reduce(ufl.max_value, (k * S / 200 for k in range(1201))), S),
     ],
 )

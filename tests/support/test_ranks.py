@@ -18,7 +18,7 @@ from jdcev_fem.reference import asymptotic
 from jdcev_fem._support import ranks
 
 def price(*_):
-    comm = ranks.world()
+    comm = ranks.comm_world()
     ranks.patience.set(0.3)
 {body}
     return jd.Result(100.0, "asymptotic")

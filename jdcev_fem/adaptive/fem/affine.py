@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.fem.tensor_assembly import Assembler
 from jdcev_fem.adaptive.fem.tensor_form import OPERATOR_FIELDS
-from jdcev_fem.adaptive.fem.tensor_space import Array
 
 Fields = Callable[[Array, Array, Array], list[Any]]
-"""Takes t, x and z, shaped to broadcast along three axes, to the operator's fields and loads."""
+"""Takes t, x and z, shaped to broadcast along three axes, to the operator's fields, the loads,
+and the second load on an absorbing side. The first load has the absorption itself there."""
 
 _EXACT = 1e-12
 
@@ -76,7 +77,10 @@ class AffineOperator:
         sizes = [np.abs(field).max(axis=(0, 2), keepdims=True) for field in fields]
         for k, field in reversed(list(enumerate(fields))):
             least = _DIFFUSION_FLOOR if k < 3 else _RATE_FLOOR
-            floor = least * self._density + (3 <= k < OPERATOR_FIELDS) * sizes[0][0] / 10
+            floor = (
+                least * self._density
+                + (3 <= k < OPERATOR_FIELDS or k == len(fields) - 1) * sizes[0][0] / 10
+            )
             sizes[k] = (
                 sizes[k] + np.zeros_like(field[:1]) + (floor if field.shape[1] > 1 else floor.max())
             )
@@ -89,7 +93,9 @@ class AffineOperator:
             for part, size in zip(np.split(basis * scale, cuts, axis=1), sizes, strict=True)
         ]
         matrices = self.assembler.matrices(parts[:OPERATOR_FIELDS])
-        loads = self.assembler.loads(parts[OPERATOR_FIELDS:], parts[OPERATOR_FIELDS - 1])
+        loads = self.assembler.loads(
+            parts[OPERATOR_FIELDS:-1], [parts[OPERATOR_FIELDS - 1], parts[-1]]
+        )
         self._components = Components(scale, basis, matrices, loads)
         return values[: len(times)] @ basis.T, self._components
 

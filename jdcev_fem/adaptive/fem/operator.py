@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.fem.affine import AffineOperator, Components
 from jdcev_fem.adaptive.fem.skeleton import Skeleton
-from jdcev_fem.adaptive.fem.tensor_space import Array, Axis, lobatto_nodes, shape_functions
+from jdcev_fem.adaptive.fem.tensor_space import Axis, lobatto_nodes, shape_functions
 
 _BATCH = 250_000
 """Coefficients are evaluated for about this many pairs of a time and a point at once."""

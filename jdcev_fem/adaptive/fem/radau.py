@@ -16,10 +16,10 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
+from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ComputationError
 from jdcev_fem._support.fem.linear_solver import chosen_options, linear_solver, not_converged, solve
 from jdcev_fem.adaptive.fem.skeleton import Skeleton
-from jdcev_fem.adaptive.fem.tensor_space import Array
 
 _DENSE_ROW = 120
 """Past this many entries a row, MUMPS's dense kernels beat PETSc's own factorisation."""
@@ -29,6 +29,10 @@ _BACKWARD_ERROR = 1e-13
 
 _LEAST_GAIN = 10
 """A solver that cuts the residual by less than this factor is not solving the system."""
+
+
+class SingularStep(ComputationError):
+    """The matrix of a time step cannot be factorised."""
 
 
 @functools.cache
@@ -113,7 +117,7 @@ class Radau:
         try:
             self._eliminated = np.linalg.solve(blocks[:, :n, :n], outer[:, :n])
         except np.linalg.LinAlgError:
-            raise ComputationError("the matrix of a time step is singular") from None
+            raise SingularStep("the matrix of a time step is singular") from None
         left = outer[:, n:] - blocks[:, n:, :n] @ self._eliminated
         shared = left.shape[1]
         self.values[:] = np.bincount(skeleton.entries, left[:, :, :shared].ravel())
@@ -135,7 +139,12 @@ class Radau:
     def _apply_solver(self, rhs: Array) -> Array:
         solution, given = self.vectors
         given.array[:] = rhs
-        solve(self.ksp, given, solution)
+        try:
+            solve(self.ksp, given, solution)
+        except ComputationError:
+            if self.checks_residual:  # The user's solver may be at fault, and not the matrix.
+                raise
+            raise SingularStep("the matrix of a time step is singular") from None
         return solution.array_r.copy()
 
     def _refined(self, x: Array, rhs: Array) -> Array:

@@ -14,15 +14,15 @@ class Skeleton:
     """The unknowns that stay in the global system, at `stages` values a node.
 
     Nodes are counted along z first. `cell_nodes` lists those of each cell in `local_order`: the
-    `inner` ones, which no other cell shares, come first. Without `condensed` none counts as inner.
+    `inner` ones, which no other cell shares, come first.
     `nodes` lists the others in the order of elimination, and `unknowns` and `entries` say where
     each cell's share of a vector and of a matrix goes. The matrix is in compressed rows.
     """
 
-    def __init__(self, nx: int, px: int, nz: int, pz: int, stages: int, condensed: bool) -> None:
+    def __init__(self, nx: int, px: int, nz: int, pz: int, stages: int) -> None:
         self.shape = (nx * px + 1, nz * pz + 1)
         i, j = np.divmod(np.arange((px + 1) * (pz + 1)), pz + 1)
-        inner = (i > 0) & (i < px) & ((nz == 1) | ((j > 0) & (j < pz))) & condensed
+        inner = (i > 0) & (i < px) & ((nz == 1) | ((j > 0) & (j < pz)))
         self.inner = int(inner.sum())
         self.local_order = np.argsort(~inner, kind="stable")
         first_i, first_j = np.divmod(np.arange(nx * nz), nz)
@@ -56,7 +56,7 @@ def _separator_rank(cells: int, degree: int, along: Indices) -> Indices:
 _kept = functools.lru_cache(maxsize=48)(Skeleton)
 
 
-def skeleton_of(x: Axis, z: Axis, stages: int, condensed: bool) -> Skeleton:
+def skeleton_of(x: Axis, z: Axis, stages: int) -> Skeleton:
     """The skeleton of a space. It depends on the counts alone, so small ones are kept."""
     build = _kept if x.size * z.size < 1000 else Skeleton
-    return build(x.cells, x.degree, z.cells, z.degree, stages, condensed)
+    return build(x.cells, x.degree, z.cells, z.degree, stages)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.fem.tensor_form import (
     OPERATOR_FIELDS,
     BoundaryConditions,
@@ -19,16 +20,10 @@ from jdcev_fem.adaptive.fem.tensor_form import (
     factors_of,
 )
 from jdcev_fem.adaptive.fem.tensor_space import (
-    Array,
     gauss_rule,
     in_cells,
-    lobatto_nodes,
     shape_functions,
 )
-
-COLLOCATED = 2
-"""The degree in z whose quadrature points are its nodes. Without diffusion in z, a node at which
-there is no drift in z then has an equation of its own, untouched by kinks at the other two."""
 
 
 @dataclass(frozen=True)
@@ -47,10 +42,8 @@ class _Rule:
 
 
 @functools.cache
-def _rule(degree: int, collocated: bool, end: int | None = None) -> _Rule:
+def _rule(degree: int, end: int | None = None) -> _Rule:
     points, weights = gauss_rule(degree + 2 if degree else 1)
-    if collocated:
-        points, weights = lobatto_nodes(2), np.array([1, 4, 1]) / 6
     at, cells = points, slice(None)
     if end is not None:
         # A coefficient on a side is that of the polynomial through its values in the cell.
@@ -104,14 +97,18 @@ class Assembler:
         by_node = whole.reshape(sets, nx * nz, pz, pz, px, px).transpose(0, 1, 4, 2, 5, 3)
         return by_node.reshape(sets, nx * nz, px * pz, px * pz)
 
-    def loads(self, sources: Sequence[Any], absorption: Any = 0.0) -> Array:
-        """∫ source·ψ as (set, source, cell, i). The first also has ∮ p·ψ over an absorbing side."""
-        sets = np.broadcast_shapes(*map(np.shape, (*sources, absorption)), (1, 1, 1))[0]
+    def loads(self, sources: Sequence[Any], on_side: Sequence[Any] = ()) -> Array:
+        """∫ source·ψ as (set, source, cell, i). The first ones also have ∮ g·ψ over an absorbing
+        side, for each g of `on_side`."""
+        sets = np.broadcast_shapes(*map(np.shape, (*sources, *on_side)), (1, 1, 1))[0]
         (nx, nz), (px, pz) = map(len, self._widths), (degree + 1 for degree in self.degrees)
         whole = np.zeros((sets, len(sources), nx, nz, px, pz))
         absorbing = [k for k, name in enumerate(self.conditions) if name == "absorbing"]
-        parts = [(k, None, source) for k, source in enumerate(sources)]
-        for k, side, field in [*parts, *((0, side, absorption) for side in absorbing)]:
+        parts: list[tuple[int, int | None, Any]] = [
+            (k, None, source) for k, source in enumerate(sources)
+        ]
+        parts += [(k, side, field) for k, field in enumerate(on_side) for side in absorbing]
+        for k, side, field in parts:
             if np.any(field):
                 x, z = self._rules(side)
                 part = x.moments.T @ self._in_cells(field, sets, x, z, 0, 0) @ z.moments
@@ -131,7 +128,6 @@ class Assembler:
         return [
             _rule(
                 degree,
-                axis == 1 and degree == COLLOCATED,
                 None if side is None or side // 2 != axis else side % 2,
             )
             for axis, degree in enumerate(self.degrees)

@@ -30,7 +30,7 @@ Condition = Literal["open", "neumann", "absorbing"]
 
 - open: nothing. The flux stays in the weak form, and the last cell continues the solution.
 - neumann: ∂u/∂n = 0.
-- absorbing: Robin's condition −A₁₁ ∂u/∂n = p·(u − g), with g = 1 for the first load and else 0.
+- absorbing: Robin's condition −A₁₁ ∂u/∂n = p·(u − g), where g is what is paid at default.
 """
 
 

@@ -12,7 +12,7 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from jdcev_fem._support.arrays import Array
 
 
 @functools.cache
@@ -78,15 +78,20 @@ class Axis:
             return in_cells(self.edges, reference)
         return np.append(in_cells(self.edges, reference[:-1]), self.edges[-1])
 
-    def evaluation(self, points: Any) -> Array:
-        """The matrix from nodal values to values at `points`. The end cells extrapolate."""
-        points = np.atleast_1d(points)
+    def local(self, points: Array, derivatives: int = 0) -> tuple[NDArray[np.intp], Array]:
+        """The nodes (point, i) of each point's cell, and their shape functions there, as
+        (derivative, point, i). The end cells extrapolate."""
         cell = np.searchsorted(self.edges[1:-1], points)
-        start, end = self.edges[cell], self.edges[cell + 1]
-        matrix = np.zeros((len(points), self.size))
-        columns = cell[:, None] * self.degree + np.arange(self.degree + 1)
-        local = shape_functions(self.degree, (points - start) / (end - start))[0]
-        matrix[np.arange(len(points))[:, None], columns] = local
+        start, width = self.edges[cell], self.edges[cell + 1] - self.edges[cell]
+        values = shape_functions(self.degree, (points - start) / width, derivatives)
+        values[1:] /= width[:, None] ** np.arange(1, derivatives + 1)[:, None, None]
+        return cell[:, None] * self.degree + np.arange(self.degree + 1), values
+
+    def evaluation(self, points: Any) -> Array:
+        """The matrix from nodal values to values at `points`."""
+        columns, (values,) = self.local(np.atleast_1d(points))
+        matrix = np.zeros((len(values), self.size))
+        matrix[np.arange(len(values))[:, None], columns] = values
         return matrix
 
     def derivatives(self, point: float) -> Array:
@@ -99,39 +104,3 @@ class Axis:
             first = cell * self.degree
             rows[:, first : first + self.degree + 1] += local / width ** np.arange(3)[:, None]
         return rows / len(cells)
-
-
-class Projection:
-    """The L² projection of functions with kinks, by a composite rule much finer than the mesh.
-
-    Interpolating a kink would cost the method its order. Projected, it keeps its moments against
-    every smooth function, and a price is such a moment.
-    """
-
-    def __init__(self, x: Axis, z: Axis) -> None:
-        self._axes = (x, z)
-        # The rule errs like the square of its spacing, so a lone axis can afford a finer one.
-        pieces = 4 if min(x.size, z.size) > 5 else 16
-        (self.x, self._from_x), (self.z, self._from_z) = (self._rule(a, pieces) for a in (x, z))
-        self._to_x, self._to_z = x.evaluation(self.x), z.evaluation(self.z)
-
-    @staticmethod
-    def _rule(axis: Axis, pieces: int) -> tuple[Array, Array]:
-        if axis.size <= 3:  # Too few nodes to resolve a kink: each is left to itself.
-            return axis.nodes, np.eye(axis.size)
-        points, weights = gauss_rule(axis.degree + 1)
-        edges = np.append(in_cells(axis.edges, np.arange(pieces) / pieces), axis.edges[-1])
-        fine = in_cells(edges, points)
-        basis = axis.evaluation(fine)
-        moments = basis.T * np.outer(np.diff(edges), weights).ravel()
-        return fine, np.linalg.solve(moments @ basis, moments)
-
-    def sample(self, values: Array, shift: float = 0.0) -> Array:
-        """A function's values at the rule's points (`x` + shift, `z`); flat past the ends."""
-        x = self._axes[0]
-        along_x = x.evaluation(np.clip(self.x + shift, *x.edges[[0, -1]])) if shift else self._to_x
-        return along_x @ values @ self._to_z.T
-
-    def project(self, samples: Array) -> Array:
-        """The nodal values of the projection of a function that is known at the rule's points."""
-        return self._from_x @ samples @ self._from_z.T

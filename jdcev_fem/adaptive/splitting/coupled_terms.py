@@ -1,0 +1,152 @@
+"""The terms that no stencil holds: jumps, and terms that depend on the solution.
+
+Both are taken at the middle of a step, V½ = (V_old + V_new) / 2. Jumps are a source there. A
+nonlinear term N(V, ∂V/∂S, ∂V/∂r) is linearised about a guess of V½ with UFL's derivatives, and the
+step is repeated until the guess holds. That is Newton's method, or policy iteration for a max.
+"""
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.errors import ComputationError
+from jdcev_fem.adaptive.coefficients import Coefficients
+from jdcev_fem.adaptive.splitting.elements import Interpolation
+from jdcev_fem.adaptive.splitting.mesh import Mesh
+from jdcev_fem.adaptive.splitting.operator import as_field
+from jdcev_fem.adaptive.splitting.stepper import Constraints, Operator, Stepper
+from jdcev_fem.model.jumps import JumpLaw
+
+_MOST_ITERATIONS = 25
+_MOST_STEP_RATIO = 3.5
+"""The last step predicts the next one only if that is at most this many times as long."""
+
+
+class NotConverged(ComputationError):
+    """Newton's method failed in some step. Shorter steps may help."""
+
+
+def jump_matrix(law: JumpLaw, mesh: Mesh, barriers: tuple[float | None, float | None]) -> Array:
+    """The matrix of V ↦ E[V(after the jump)] − V along the law's axis.
+
+    Beyond the mesh V is taken as linear, and beyond a barrier as 0.
+    """
+    of_stock = law.variable == "log_stock"
+    nodes = mesh.S if of_stock else mesh.z
+    size = len(nodes)
+    if size == 1:
+        return np.zeros((1, 1))
+    sizes, weights = law.rule(4 * np.diff(np.log(mesh.positive_S) if of_stock else nodes).min())
+    matrix, rows = -np.eye(size), max(1, 100_000 // len(sizes))
+    for first in range(0, size, rows):
+        start = nodes[first : first + rows, None]
+        targets = start * np.exp(sizes) if of_stock else start + sizes
+        low, high = barriers if of_stock else (None, None)
+        chances = weights * ((targets > (low or -np.inf)) & (targets < (high or np.inf)))
+        landing = Interpolation(nodes, targets.ravel(), 4, mesh.kink if of_stock else None)
+        places = landing.columns + np.repeat(np.arange(len(start)) * size, len(sizes))
+        summed = np.bincount(
+            places.ravel(), (landing.weights * chances.ravel()).ravel(), len(start) * size
+        )
+        matrix[first : first + rows] += summed.reshape(-1, size)
+    return matrix
+
+
+class CoupledTerms:
+    """Takes single steps of an equation with jumps or nonlinear terms.
+
+    Newton's method stops when what its linearisation leaves out is below `residual`·(`unit` + |V|)
+    a year, where `unit` is a typical value.
+    """
+
+    def __init__(
+        self,
+        coefficients: Coefficients,
+        mesh: Mesh,
+        barriers: tuple[float | None, float | None],
+        unit: float,
+        residual: float,
+    ) -> None:
+        self._coefficients, self._mesh = coefficients, mesh
+        self._unit, self._residual = unit, residual
+        self._laws = coefficients.extension.jump_laws
+        self._matrices = [jump_matrix(law, mesh, barriers) for law in self._laws]
+        self._is_nonlinear = coefficients.extension.is_nonlinear
+        self._last: tuple[float, Array] | None = None
+
+    def restart(self) -> None:
+        """Forget the last step, since something has happened to V."""
+        self._last = None
+
+    def step(
+        self, stepper: Stepper, t: float, dt: Array, x: Array, operator: Operator, held: Constraints
+    ) -> None:
+        """One step of length dt[0] around the time t, with the rows at x = log(S / S₀)."""
+        start, z = stepper.state.copy(), self._mesh.z_at(t)
+        old = start[0, 1:-1]
+        is_predicted = self._last is not None and dt[0] < _MOST_STEP_RATIO * self._last[0]
+        middle = old + self._last[1] * (dt[0] / 2) if self._last and is_predicted else old
+        operator = Operator(
+            *(f[..., :1] + f[..., 1:] * z if f.shape[2] == 2 else f for f in operator)
+        )
+        intensities = self._coefficients.jump_intensities(t, x, z)
+        linearised = self._linearised(t, x, z, middle)
+        for iteration in range(_MOST_ITERATIONS):
+            stepper.advance(dt, self._with(operator, linearised, intensities, middle), held)
+            middle = (old + stepper.V) / 2
+            previous, linearised = linearised, self._linearised(t, x, z, middle)
+            if (is_predicted or iteration) and self._agree(previous, linearised, middle, held.top):
+                self._last = (dt[0], (stepper.V - old) / dt[0])
+                return
+            if not np.isfinite(middle).all():
+                break
+            stepper.state[:] = start
+        names = " and ".join(x.name for x in self._coefficients.extension.terms if x.is_nonlinear)
+        raise NotConverged(
+            f"Newton's method did not converge at t = {t:.4g} for {names or 'the jumps'}: the "
+            "solution may blow up there, or the term may be undefined or jump as V changes"
+        )
+
+    def _with(
+        self, operator: Operator, linearised: list[Array], rates: list[Array], V: Array
+    ) -> Operator:
+        source = operator.source
+        for law, matrix, rate in zip(self._laws, self._matrices, rates, strict=True):
+            source = source + rate * (matrix @ V if law.variable == "log_stock" else V @ matrix.T)
+        if not linearised:
+            return operator._replace(source=source)
+        constant, by_V, by_slope, by_rate = linearised
+        return operator._replace(
+            source=source + constant,
+            reaction=operator.reaction - by_V,
+            stock_return=operator.stock_return + by_slope,
+            drift_z=operator.drift_z + by_rate,
+        )
+
+    def _linearised(self, t: float, x: Array, z: Array, V: Array) -> list[Array]:
+        """The coefficients of N ≈ c₀ + c₁·V + c₂·S ∂V/∂S + c₃·∂V/∂r near this V."""
+        if not self._is_nonlinear:
+            return []
+        S, (_, slope, V_r) = self._coefficients.s0 * np.exp(x), self._jet(V)
+        N, N_V, N_S, N_r = self._coefficients.nonlinear(t, x, z, V, slope / S, V_r)
+        # A slope such as that of √V at 0 is infinite. Without it the iteration is Picard's there.
+        N_V, N_S, N_r = (np.where(np.isfinite(c), c, 0) for c in (N_V, N_S / S, N_r))
+        return [as_field(c) for c in (N - N_V * V - N_S * slope - N_r * V_r, N_V, N_S, N_r)]
+
+    def _jet(self, V: Array) -> tuple[Array, Array, Array]:
+        """V, S ∂V/∂S and ∂V/∂r."""
+        by_S, by_z = self._mesh.stencil_S[0, :, :, None], self._mesh.stencil_z[0]
+        slope, V_r = by_S[1] * V, by_z[1] * V
+        slope[1:] += by_S[0, 1:] * V[:-1]
+        slope[:-1] += by_S[2, :-1] * V[1:]
+        V_r[:, 1:] += by_z[0, 1:] * V[:, :-1]
+        V_r[:, :-1] += by_z[2, :-1] * V[:, 1:]
+        return V, slope, V_r
+
+    def _agree(self, used: list[Array], exact: list[Array], V: Array, top: int) -> bool:
+        """Whether the linearisation that was `used` gives N at this V."""
+        if not used:
+            return True
+        jet = (np.ones(1), *self._jet(V))
+        missed = sum((a - b) * u for a, b, u in zip(used, exact, jet, strict=True))
+        within = np.abs(missed)[0] <= self._residual * (self._unit + np.abs(V))
+        return bool(within[int(self._mesh.has_known_bottom) : top].all())

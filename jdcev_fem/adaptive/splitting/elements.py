@@ -1,0 +1,161 @@
+"""Linear elements with a lumped mass along one axis: stencils, interpolation and projection."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.adaptive.fem.tensor_assembly import Assembler
+from jdcev_fem.adaptive.fem.tensor_form import OPERATOR_FIELDS, BoundaryConditions
+from jdcev_fem.adaptive.fem.tensor_space import gauss_rule
+
+End = Literal["open", "neumann"]
+
+
+@functools.cache
+def _reference_matrices() -> tuple[Array, Array, Array]:
+    """∫ u′ψ′, ∫ u′ψ and ∫ uψ on a cell of width 1, from the method's UFL form."""
+    unit, natural = np.array([0.0, 1.0]), BoundaryConditions("neumann", "neumann", "open", "open")
+    cell = Assembler((unit, unit), (1, 0), natural)
+    stiffness, convection, mass = (
+        cell.matrices([float(k == field) for k in range(OPERATOR_FIELDS)])[0, 0]
+        for field in (0, 3, 5)
+    )
+    return stiffness, convection, mass
+
+
+def stencils(nodes: Array, ends: End) -> Array:
+    """The first and second derivative as (derivative, left/centre/right, node).
+
+    They are the Galerkin matrices over the lumped mass. At an open end the flux of the last cell
+    stays in the weak form, so the function is taken as linear there.
+    """
+    rows, widths = np.zeros((2, 3, len(nodes))), np.diff(nodes)
+    if len(nodes) == 1:
+        return rows
+    stiffness, convection, mass = _reference_matrices()
+    lumped = np.append(widths, 0) * mass[0].sum() + np.append(0, widths) * mass[1].sum()
+    for row, cell in zip(
+        rows, (convection[..., None], -stiffness[..., None] / widths), strict=True
+    ):
+        row[1:, :-1] += cell[0]
+        row[:2, 1:] += cell[1]
+    rows[int(ends == "open")][:, [0, -1]] = 0
+    return rows / lumped
+
+
+class Interpolation:
+    """From nodal values to `points`, by the polynomial through the `count` nearest nodes.
+
+    None of them crosses the node `kink`. Beyond the ends the function is taken as linear.
+    """
+
+    def __init__(self, nodes: Array, points: Array, count: int, kink: int | None = None) -> None:
+        size, points = len(nodes), np.asarray(points, float)
+        if kink is not None and not 2 < kink < size - 3:
+            kink = None
+        count = min(count, size, *(() if kink is None else (kink + 1, size - kink)))
+        cell = np.searchsorted(nodes[1:-1], points)
+        first = np.clip(cell + 1 - count // 2, 0, size - count)
+        if kink is not None:
+            first = np.where(
+                cell < kink, np.minimum(first, kink + 1 - count), np.maximum(first, kink)
+            )
+        self.columns = first + np.arange(count)[:, None]
+        self._points, self._near = points, nodes[self.columns]
+        self.weights = np.ones(self.columns.shape)
+        for k, node in enumerate(self._near):
+            gaps = self._near - node
+            gaps[k] = 1
+            factors = (points - node) / gaps
+            factors[k] = 1
+            self.weights *= factors
+        if size > 3:
+            for outside, k, end in ((points < nodes[0], 0, 0), (points > nodes[-1], -2, -2)):
+                if outside.any():
+                    share = (points[outside] - nodes[end]) / (nodes[end + 1] - nodes[end])
+                    self.weights[:, outside] = 0
+                    self.weights[k, outside], self.weights[k + 1, outside] = 1 - share, share
+
+    def __call__(self, values: Array) -> Array:
+        """Interpolate along the first axis of an array (node, column)."""
+        return np.einsum("kp,kpc->pc", self.weights, values[self.columns])
+
+    def matrix(self, size: int) -> Array:
+        """The dense matrix (point, node)."""
+        dense = np.zeros((len(self._points), size))
+        dense[np.arange(len(self._points)), self.columns] = self.weights
+        return dense
+
+    def derivatives(self, size: int) -> Array:
+        """The rows that give the value and two derivatives at the first point."""
+        offsets = self._near[:, 0] - self._points[0]
+        scale = np.abs(offsets).max() or 1.0
+        taylor = np.linalg.inv(np.vander(offsets / scale, increasing=True))[:3]
+        rows = np.zeros((3, size))
+        rows[: len(taylor), self.columns[:, 0]] = taylor
+        return rows * np.array([1, 1 / scale, 2 / scale**2])[:, None]
+
+
+class Projection:
+    """Nodal values for a function with kinks or jumps, from its values at `points`.
+
+    Sampling a kink at the nodes gives an error that depends on where it falls in its cell, which
+    spoils extrapolation. So each node takes the function's mean under its hat function, with the
+    quadrature cut at the known `cuts`. A three-point correction then makes that exact for
+    quadratics. The two end nodes take the function's own values.
+    """
+
+    def __init__(self, nodes: Array, cuts: Sequence[float] | Array = (), pieces: int = 2) -> None:
+        self._nodes, self.points = nodes, nodes
+        if len(nodes) <= 3:  # Too few nodes to resolve a kink: each is left to itself.
+            return
+        widths = np.diff(nodes)
+        places = np.interp(np.unique(cuts), nodes, np.arange(len(nodes)))
+        cells = places[places % 1 > 0].astype(int)
+        pieces = max(pieces, int(np.bincount(cells, minlength=1).max()) + 1)
+        edges = np.tile(np.linspace(0, 1, pieces + 1), (len(widths), 1))
+        edges[cells, 1 + np.arange(len(cells)) - np.searchsorted(cells, cells)] = (
+            places[places % 1 > 0] % 1
+        )
+        edges.sort(axis=1)
+        at, weights = gauss_rule(2)
+        lengths = np.diff(edges)[:, :, None]
+        local = (edges[:, :-1, None] + lengths * at).reshape(len(widths), -1)
+        measure = (lengths * weights).reshape(local.shape) * widths[:, None]
+        self._hats = np.stack([(1 - local) * measure, local * measure], axis=1)
+        self._lumped = (widths[1:] + widths[:-1])[:, None] / 2
+        inner = nodes[:-1, None] + widths[:, None] * local
+        self.points = np.concatenate([nodes[:1], inner.ravel(), nodes[-1:]])
+
+    def __call__(self, values: Array) -> Array:
+        """Project along the first axis of an array (point, column)."""
+        if len(self._nodes) <= 3:
+            return values
+        moments = self._hats @ values[1:-1].reshape(len(self._hats), -1, values.shape[1])
+        means = np.concatenate(
+            [values[:1], (moments[1:, 0] + moments[:-1, 1]) / self._lumped, values[-1:]]
+        )
+        left, right = self._correction
+        means[1:-1] += left * (means[:-2] - means[1:-1]) + right * (means[2:] - means[1:-1])
+        return means
+
+    @functools.cached_property
+    def _correction(self) -> tuple[Any, Any]:
+        """The weights of the neighbours' means that cancel the hat's first and second moments."""
+        widths = np.diff(self._nodes)
+        a, b = widths[:-1], widths[1:]
+        # Each hat's moments about its own node, and the change of them from node to neighbour.
+        first, second = (
+            np.concatenate([[0], x, [0]]) for x in ((b - a) / 3, (a * a - a * b + b * b) / 6)
+        )
+        own = first[1:-1], second[1:-1]
+        (p, q), (u, v) = (
+            (step + first[side] - own[0], step * (step + 2 * first[side]) + second[side] - own[1])
+            for step, side in ((-a, slice(None, -2)), (b, slice(2, None)))
+        )
+        determinant = p * v - q * u
+        left, right = u * own[1] - v * own[0], q * own[0] - p * own[1]
+        return (left / determinant)[:, None], (right / determinant)[:, None]

@@ -1,0 +1,175 @@
+"""What the grids must know about a timeline and its equation: kinks, sizes and dependences."""
+
+import functools
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.errors import InputError
+from jdcev_fem.adaptive.domain import DomainEstimate
+from jdcev_fem.adaptive.grading import merged, roots
+from jdcev_fem.contracts.schedule import SAME_TIME
+from jdcev_fem.contracts.timeline import Choice, Timeline
+from jdcev_fem.model.symbolic.expressions import depends_on
+from jdcev_fem.model.symbolic.numeric import Numeric
+from jdcev_fem.model.symbolic.switches import switches
+from jdcev_fem.model.symbolic.tracing import SYMBOLS
+
+_MOST_PICTURES = 6
+_FIRST_MOMENT = 0.1
+"""The share of its life over which the mesh resolves a window that is open today."""
+
+
+class Features:
+    """The features of one `timeline`.
+
+    Attributes:
+        stock_matters: whether the value depends on S.
+        decay: κ if the rate is known, so that its paths can be solved apart; otherwise `None`.
+        kinks_cross_stock, kinks_cross_rate: the axes along which the contract has kinks.
+        payoff_kinks, rate_cuts: the S, and the z, at which the payoff is known not to be smooth.
+        stock_anchors: the x at which what a claim pays early is not smooth.
+        soonest: the time of the first decision.
+    """
+
+    def __init__(self, domain: DomainEstimate, timeline: Timeline) -> None:
+        self.timeline, self._domain = timeline, domain
+        coefficients, T = domain.coefficients, timeline.maturity
+        extension, s0 = coefficients.extension, coefficients.s0
+        claim, far = extension.claim, domain.stock_extent(-30)
+        paying = [
+            function for function in (claim and claim.payoff, claim and claim.early) if function
+        ]
+        self.payoff_uses_rate = bool(claim) and claim.payoff.uses("r")
+        self.choices_use_rate = bool(claim and claim.early) and claim.early.uses("r")
+        self.has_windows = any(choice.is_window for choice in timeline.choices)
+        self.kinks_cross_stock = bool(
+            timeline.shares or any(timeline.barriers) or any(f.uses("S") for f in paying)
+        )
+        self.kinks_cross_rate = any(f.uses("r") for f in paying) or not self.kinks_cross_stock
+        self.stock_matters = bool(
+            self.kinks_cross_stock
+            or timeline.dividends
+            or coefficients.nonlinear_uses("S")
+            or domain.depends_on_stock(far)
+        )
+        stays_on_path = (
+            coefficients.follows_rate and domain.rate_is_known and not extension.moves_rate
+        )
+        is_known = stays_on_path and not coefficients.nonlinear_uses("V_r")
+        self.decay = coefficients.case.rate.kappa if is_known else None
+        self.is_linear_in_z = domain.is_polynomial_in_z(domain.rate_extent(-20), degree=1)
+        # Shares that pay nothing out are never worth taking early, unless the bond is called.
+        stock = coefficients.case.stock
+        self._converts_early = coefficients.extended or bool(stock and stock.dividend_yield > 0)
+
+        ahead = [
+            max(c.first, _FIRST_MOMENT * T * c.is_window)
+            for c in timeline.choices
+            if c.action != "convert"
+        ]
+        self.soonest = min([T, *(t for t in ahead if t > SAME_TIME)])
+        self.payoff_kinks: list[float] = []
+        self.stock_anchors: list[float] = []
+        self.rate_cuts: Array = np.zeros(0)
+        self.payoff_pieces = 2
+        if timeline.shares:
+            self.payoff_kinks = [float(timeline.payoff(T, None, None)) / timeline.shares]
+        elif claim:
+            spots = s0 * np.exp(np.linspace(max(far[0], -30), min(far[1], 30), 4001))
+            self.payoff_kinks = _switching(paying, "S", spots, T).tolist()
+            self.stock_anchors = np.log(_switching(paying[1:], "S", spots, None) / s0).tolist()
+            rates = coefficients.centre(T) + np.linspace(*domain.rate_extent(-30), 2001)
+            self.rate_cuts = _switching(paying[:1], "r", rates, T) - coefficients.centre(T)
+            gaps = switches(claim.payoff.entries)
+            if any(depends_on(g, SYMBOLS["S"]) and depends_on(g, SYMBOLS["r"]) for g in gaps):
+                self.payoff_pieces = 4  # A slanting kink has no cut along either axis.
+
+    @functools.cached_property
+    def unit(self) -> float:
+        """A typical size of the value: the face, or what a claim pays in likely states."""
+        domain, timeline = self._domain, self.timeline
+        coefficients = domain.coefficients
+        if not coefficients.extension.claim:
+            return 1.0
+        low, high = domain.stock_extent(-2)
+        S = coefficients.s0 * np.exp(np.linspace(max(low, -1), min(high, 1), 101))[:, None]
+        T, z = timeline.maturity, np.linspace(*domain.rate_extent(-2), 5)
+        r = coefficients.centre(T) + z
+        amounts = [f(T, S, r) for f in (timeline.payoff, *(c.amount for c in timeline.choices))]
+        amounts += [coefficients.paid_at_default(T, S, z), T * coefficients(T, 0.0, 0.0).source]
+        return max(float(np.nanmax(np.abs(amount), initial=0)) for amount in amounts) or 1.0
+
+    def require_finite_payments(self, S: Array, z: Array) -> None:
+        """Refuse a claim that pays something undefined at these nodes."""
+        coefficients = self._domain.coefficients
+        claim = coefficients.extension.claim
+        for function in filter(
+            None, (claim.payoff, claim.early, claim.at_default) if claim else ()
+        ):
+            for t in claim.maturity * np.array([1] if function is claim.payoff else [1e-9, 0.5, 1]):
+                r = coefficients.centre(t) + z
+                bad = ~np.isfinite(function.values(t=t, S=S[:, None], r=r)[0] + 0 * S[:, None] * r)
+                if bad.any():
+                    row, column = np.argwhere(bad)[0]
+                    raise InputError(
+                        f"{function.name} is not finite at t = {t:.4g}, S = {S[row]:.4g}, "
+                        f"r = {r[column]:.4g}: define it wherever the state can go"
+                    )
+
+    def obstacles_at(self, timeline: Timeline, t: float) -> list[Choice]:
+        """The windows that may bind around time t."""
+        windows = timeline.windows_at(t)
+        if self._converts_early or any(choice.action == "call" for choice in windows):
+            return windows
+        return [choice for choice in windows if choice.action != "convert"]
+
+    def cuts(
+        self, timeline: Timeline, t: float, choices: list[Choice], at_maturity: bool
+    ) -> list[float]:
+        """The stock prices at which these choices, or the payoff, give V a kink or a jump."""
+        if not timeline.shares:
+            return list(self.payoff_kinks) * at_maturity
+        cash = [choice.amount for choice in choices if choice.action != "convert"]
+        at_par = [
+            float(f(t, None, None)) / timeline.shares
+            for f in cash + [timeline.payoff] * at_maturity
+        ]
+        return at_par + [choice.trigger for choice in choices if choice.trigger]
+
+    @functools.cached_property
+    def pictured(self) -> list[float]:
+        """A few times that show who exercises: the dates, and moments inside the windows."""
+        timeline = self.timeline
+        dates = merged(timeline.dates, 0, timeline.maturity, SAME_TIME).tolist()
+        middles = [(early + late) / 2 for early, late in pairwise(dates)]
+        groups = [
+            sorted(c.first for c in timeline.choices if c.action == action and not c.is_window)
+            for action in ("call", "put")
+        ]
+        groups += [
+            [t for t in middles if self.obstacles_at(timeline, t)],
+            dates[-1:] * bool(timeline.shares),
+        ]
+        groups = sorted(filter(None, groups), key=len)
+        times: list[float] = []
+        for k, group in enumerate(groups):
+            count = min(len(group), (_MOST_PICTURES - len(times)) // (len(groups) - k))
+            times += [group[round(place)] for place in np.linspace(0, len(group) - 1, count)]
+        return times
+
+
+def _switching(functions: list[Any], name: str, samples: Array, t: float | None) -> Array:
+    """Where traced functions switch on the argument `name` alone: at time t, or at all times."""
+    others = [SYMBOLS[other] for other in ("S", "r", "t")[: 2 + (t is None)] if other != name]
+    found = [np.zeros(0)]
+    for gap in switches(entry for function in functions for entry in function.entries):
+        if depends_on(gap, SYMBOLS[name]) and not depends_on(gap, *others):
+
+            def along(values: Array, gap: Numeric = Numeric([gap])) -> Array:  # noqa: B008
+                return gap({SYMBOLS["t"]: t, SYMBOLS[name]: values})[0]
+
+            found.append(roots(along, samples))
+    return np.unique(np.concatenate(found))

@@ -1,0 +1,266 @@
+"""Where the nodes and the time steps go, for one equation and one timeline.
+
+The densities below were chosen for the least work at the default tolerance, over the random bonds
+of `experiments/random_rights.py`. They affect only the time: the estimate says when to stop.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.errors import InputError
+from jdcev_fem.adaptive.domain import DomainEstimate
+from jdcev_fem.adaptive.grading import MARGIN, merged
+from jdcev_fem.adaptive.settings import Resolution
+from jdcev_fem.adaptive.splitting.features import Features
+from jdcev_fem.adaptive.splitting.mesh import Mesh, NodeMap
+from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh, kink_of
+from jdcev_fem.contracts.case import knots_of
+from jdcev_fem.contracts.schedule import SAME_TIME
+from jdcev_fem.contracts.timeline import Timeline
+
+_ACROSS_KINKS, _ALONG_KINKS = 5.0, 2.6
+"""Cells at level 1 for each factor e in the distance from the spot, along an axis that the
+contract's kinks cross, and along one that they do not."""
+
+_KINK_SHARE = 0.4
+"""The cells that gather at a kink or a barrier, relative to those that gather at the spot."""
+
+_TAPER = 10.0
+"""Cells grow by a factor e where a point's weight in the price has fallen by exp(−this)."""
+
+_STEPS_IN_ALL, _STEPS_TO_TODAY, _STEPS_IN_WINDOW = 6.0, 3.0, 1.5
+"""Steps at level 1: over the whole life; for each span's length over its distance from today, since
+a kink that is made soon has little time to smooth out; and a year while a window is open."""
+
+_GRADING = 1.5
+"""Steps grow from the later end of a span like this power, since a kink or a free boundary sets
+off from there like the square root of time."""
+
+_STRONG_DRIFT, _NO_DIFFUSION = 1.5, 10.0
+"""The mesh follows a drift that carries the stock this many deviations. Past the second figure it
+does so even at the cost of a call's kink."""
+
+
+class Level(NamedTuple):
+    """Into how many parts each cell and step of the coarsest grid is cut."""
+
+    stock: int
+    rate: int
+    time: int
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A mesh, and `times(timeline, early, late, has_obstacle)`: the steps between two dates."""
+
+    mesh: Mesh
+    level: int
+    times: Callable[[Timeline, float, float, bool], Array]
+
+
+class Layout:
+    """What all grids of one price share. `tol` is in the timeline's units."""
+
+    def __init__(
+        self, domain: DomainEstimate, features: Features, fixed: Resolution, tol: float
+    ) -> None:
+        self.domain, self.features, self.fixed = domain, features, fixed
+        self.coefficients, self.timeline = domain.coefficients, features.timeline
+        self.relative_tol = min(tol / features.unit, 1e-3)
+        self._required = [*knots_of(self.coefficients.case), *domain.time_breaks]
+        self.dates = self.breaks(self.timeline, 0.0)
+        self.deviation = max(domain.deviation(domain.horizon), 2e-3)
+        if features.stock_matters and self.coefficients.case.stock is None:
+            raise InputError("the value depends on S, but the case has no [stock] table: add one")
+        self.motion = self._motion()
+        self.directions = ["stock"] * features.stock_matters + ["rate"] * (features.decay is None)
+        self.directions.append("time")
+        self._maps = functools.cache(self._node_maps)
+
+    def breaks(self, timeline: Timeline, start: float) -> Array:
+        """The dates on which steps must end, from `start` to the timeline's maturity."""
+        return merged([*timeline.dates, *self._required], start, timeline.maturity, SAME_TIME)
+
+    def grid(self, scale: float, tail: float, level: Level, wide: bool = False) -> Grid:
+        """The grid whose coarsest level has `scale` times the usual cells and steps. `tail` is the
+        logarithm of the weight that is left outside, and a `wide` one leaves out less."""
+        along_x, along_z = self._maps(scale, tail)
+        (low, high), features, s0 = self.timeline.barriers, self.features, self.coefficients.s0
+        S, kink, has_bottom, has_top = np.array([s0]), None, False, False
+        if along_x:
+            ends, dies = self._stock_ends(tail, wide)
+            S = s0 * np.exp(along_x.nodes(level.stock, ends if wide else None))
+            has_bottom, has_top = (
+                bool(b) and abs(S[k] / b - 1) < 1e-9 for k, b in ((0, low), (-1, high))
+            )
+            if dies and not has_bottom:
+                S, has_bottom = np.append(0, S), True
+            if anchor := self.motion.anchor:
+                kink = int(np.abs(S - anchor).argmin())
+                kink = kink if abs(S[kink] / anchor - 1) < 1e-9 and 3 < kink < len(S) - 1 else None
+        if along_z:
+            z = along_z.nodes(level.rate, self._rate_ends(tail, wide) if wide else None)
+        else:
+            # Paths that part on an exercise date would blur the derivatives, so with nothing to
+            # smooth that kink they are kept very near.
+            is_sharp = not (features.stock_matters or features.has_windows)
+            bump = self.domain.rate_room * (1e-3 if is_sharp else 1 / (scale * level.time))
+            z = np.array([-bump, 0, bump])
+        mesh = Mesh(S, z, has_bottom, has_top, kink, features.decay, self.fixed.boundary or "open")
+        return Grid(mesh, level.time, functools.partial(self._times, scale, level.time))
+
+    def _motion(self) -> MovingMesh:
+        middles = [(early + late) / 2 for early, late in pairwise(self.dates.tolist())]
+        kinks = [kink_of(self.timeline, t) for t in middles]
+        if self.features.stock_matters and self.timeline.barriers == (None, None):
+            path = self.domain.drift_path
+            deviations = abs(path(self.domain.horizon)) / self.deviation
+            if deviations > (_NO_DIFFUSION if any(kinks) else _STRONG_DRIFT):
+                return MovingMesh(self.dates, [None] * len(kinks), path)
+        return MovingMesh(self.dates, kinks)
+
+    def _stock_ends(self, tail: float, wide: bool) -> tuple[tuple[float, float], bool]:
+        """The ends in x, and whether the stock can fall from the lower one to 0."""
+        profile, s0 = self.domain.x, self.coefficients.s0
+        low, high = self.domain.stock_extent(tail - MARGIN * wide)
+        inner = self.domain.stock_extent(tail)[0]
+        dies = bool(
+            self.domain.test_weight.by_drift
+            or np.interp(inner, profile.points, profile.chance) > tail + 1
+        )
+        if fall := 2 * sum(amount for _, amount in self.timeline.dividends) / s0:
+            lowest = math.exp(low) - fall
+            dies = dies or math.exp(self.domain.stock_extent(tail - MARGIN)[0]) < 1.1 * fall
+            low = min(low, math.log(max(lowest, fall * (1e-3 if wide else 1e-2))))
+        least, most = self.motion.travel
+        ends = [low - most, high - least]
+        limits = (self.fixed.s_min, self.fixed.s_max)
+        for side, sign in enumerate((-1, 1)):
+            if limit := limits[side]:
+                given = math.log(limit / s0)
+                ends[side] = sign * max(sign * ends[side], 1.5 * sign * given) if wide else given
+            if barrier := self.timeline.barriers[side]:
+                # A barrier that even the wider domain would not reach is left outside both.
+                far = self.domain.stock_extent(tail - MARGIN)[side]
+                at = math.log(barrier / s0)
+                if sign * at < max(sign * far, sign * ends[side]) + 0.1 or (dies and not side):
+                    ends[side] = at
+        return (ends[0], ends[1]), bool(dies)
+
+    def _rate_ends(self, tail: float, wide: bool) -> tuple[float, float]:
+        low, high = self.domain.rate_extent(tail - MARGIN * wide)
+        if width := self.fixed.rate_width:
+            low, high = (
+                (min(low, -1.5 * width), max(high, 1.5 * width)) if wide else (-width, width)
+            )
+        return max(low, self.coefficients.z_floor), high
+
+    def _node_maps(self, scale: float, tail: float) -> tuple[NodeMap | None, NodeMap | None]:
+        features, fixed = self.features, self.fixed
+        along_x = along_z = None
+        if features.stock_matters:
+            ends, wider = (self._stock_ends(tail, wide)[0] for wide in (False, True))
+            x, density = self._stock_density(wider)
+            kink = (
+                [math.log(self.motion.anchor / self.coefficients.s0)] if self.motion.anchor else []
+            )
+            anchors = [*kink, *features.stock_anchors, 0.0, *self.domain.breaks(1, ends)]
+            cells = fixed.stock_cells and max(fixed.stock_cells * (fixed.stock_degree or 1), 4)
+            along_x = NodeMap(x, scale * self._graded(x, density), ends, anchors, cells)
+        if features.decay is None:
+            ends, wider = (self._rate_ends(tail, wide) for wide in (False, True))
+            z, density = self._rate_density(wider)
+            cells = fixed.rate_cells and max(fixed.rate_cells * (fixed.rate_degree or 1), 4)
+            anchors = [0.0, *self.domain.breaks(2, ends)]
+            along_z = NodeMap(z, scale * self._graded(z, density), ends, anchors, cells)
+        return along_x, along_z
+
+    def _graded(self, points: Array, density: Array) -> Array:
+        return density if self.fixed.graded else np.full(len(points), np.interp(0, points, density))
+
+    def _stock_density(self, ends: tuple[float, float]) -> tuple[Array, Array]:
+        features, profile, s0 = self.features, self.domain.x, self.coefficients.s0
+        width = min(self.deviation / 2, 0.4)
+        at_maturity = float(self.motion.offset(np.array(self.dates[-1]), self.dates[-1]))
+        kinks = [math.log(S / s0) - at_maturity for S in features.payoff_kinks]
+        kinks = kinks if len(kinks) <= 6 else []  # So many are a curve, which needs no favour.
+        kinks += [math.log(S / s0) for S in (*self.timeline.barriers, self.motion.anchor) if S]
+        foci = [(0.0, width, 1.0)]
+        foci += [(x, width / 2, _KINK_SHARE / math.sqrt(len(kinks))) for x in kinks]
+        soon = self.domain.deviation(features.soonest)
+        if features.kinks_cross_stock and soon < width:
+            foci.append((0.0, max(soon, width / 20), _KINK_SHARE))
+        x = _samples(ends, [focus[:2] for focus in foci])
+        density = sum(share / np.hypot(x - at, near) for at, near, share in foci)
+        nearest = x + np.clip(-x, *self.motion.travel)
+        weight = np.interp(nearest, profile.points, profile.weight)
+        if self.timeline.dividends:
+            weight[x < 0] /= 4
+        density *= np.maximum(np.exp(weight / _TAPER), 0.2)
+        density *= _ACROSS_KINKS if features.kinks_cross_stock else _ALONG_KINKS
+        return x, np.hypot(
+            density, 1.0
+        )  # Interpolation in S is poor if one cell spans more than e.
+
+    def _rate_density(self, ends: tuple[float, float]) -> tuple[Array, Array]:
+        rate, features = self.domain.rate, self.features
+        width = max(1.5 * math.sqrt(rate.variance(self.domain.horizon)), (ends[1] - ends[0]) / 12)
+        soon = max(1.5 * math.sqrt(rate.variance(features.soonest)), width / 10)
+        z = _samples(ends, [(0.0, soon)])
+        if not features.kinks_cross_rate:
+            return z, _ALONG_KINKS / np.hypot(z, width)
+        density = (1 - _KINK_SHARE / 2) / np.hypot(z, width) + _KINK_SHARE / 2 / np.hypot(z, soon)
+        return z, _ACROSS_KINKS * density
+
+    @functools.cached_property
+    def _steps_a_year(self) -> float:
+        """At level 1. Jumps are explicit, and so need two steps for each one that is expected."""
+        domain = self.domain
+        changing = max(domain.slow, domain.rate.kappa / 2, 2 * domain.jump_intensity)
+        return _STEPS_IN_ALL / domain.horizon + changing
+
+    def _times(
+        self, scale: float, level: int, timeline: Timeline, early: float, late: float, held: bool
+    ) -> Array:
+        length, power = late - early, _GRADING if self.fixed.graded else 1.0
+        if per_year := self.fixed.steps_per_year:
+            count = level * max(math.ceil(length * per_year - 1e-9), 1)
+        else:
+            steps = scale * length * (self._steps_a_year + held * _STEPS_IN_WINDOW)
+            if timeline is self.timeline:
+                steps += scale * _STEPS_TO_TODAY * length / late
+            elif timeline.shares and length > 1e-6:  # The kink at the end of a notice.
+                steps = max(steps, scale)
+            # A span that is a small part of a step is cut only once the steps are that short.
+            count = level * math.ceil(steps) if steps > 0.3 else math.ceil(2 * level * steps)
+        times = late - length * _shares(count, power)
+        times[0] = early
+        turns = [t for t in timeline.turns if early + 1e-6 < t < late - 1e-6] if held else []
+        return (
+            merged([*turns, *times.tolist()], early, late, min(1e-4, length / count**2 / 2))
+            if turns
+            else times
+        )
+
+
+@functools.lru_cache(maxsize=256)
+def _shares(count: int, power: float) -> Array:
+    return np.linspace(1, 0, count + 1) ** power
+
+
+def _samples(ends: tuple[float, float], foci: list[Any]) -> Array:
+    """Points between the ends that resolve a density with peaks of these places and widths."""
+    shares = np.linspace(0, 1, 400)
+    around = [
+        at + width * np.sinh(np.interp(shares, (0, 1), np.arcsinh((np.array(ends) - at) / width)))
+        for at, width in foci
+    ]
+    points = np.unique(np.concatenate([ends, *around]))
+    return points[(points >= ends[0]) & (points <= ends[1])]

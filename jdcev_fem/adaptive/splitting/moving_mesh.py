@@ -1,0 +1,92 @@
+"""Sliding the mesh along log S, to keep a kink on a node or to follow a strong drift.
+
+While a convertible can be called, it is worth exactly its shares above the stock price at which
+they equal the call amount. That kink moves with the accrued interest, and a fixed mesh would put it
+at the next node: an error of first order in the cell size.
+"""
+
+from bisect import bisect
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.contracts.timeline import INSTANT, Choice, Timeline
+
+
+class Kink(NamedTuple):
+    """The stock price of a call's kink, as a function of time. If `forces`, the bond is converted
+    at once above it."""
+
+    at: Callable[[Any], Any]
+    forces: bool
+
+
+def kink_of(timeline: Timeline, t: float) -> Kink | None:
+    """The lowest kink of the call windows that are open at time t."""
+
+    def of(call: Choice) -> Kink | None:
+        converts = any(
+            c.action == "convert" and c.open_at(t + call.notice) for c in timeline.choices
+        )
+        if not (converts or call.trigger):
+            return None
+        per_cash = converts / timeline.shares
+        return Kink(
+            lambda when: np.maximum(per_cash * call.amount(when, None, None), call.trigger),
+            converts and not call.afterwards,
+        )
+
+    kinks = [of(choice) for choice in timeline.windows_at(t) if choice.action == "call"]
+    return min(filter(None, kinks), key=lambda kink: kink.at(t), default=None)
+
+
+class MovingMesh:
+    """The logarithm of the factor on the mesh's stock prices. It is 0 today.
+
+    It is `path(t)`, unless there are `kinks` to follow: one, or `None`, for each span between the
+    `breaks`. `anchor` is then the kink's stock price on the unmoved mesh.
+    """
+
+    def __init__(
+        self,
+        breaks: Array,
+        kinks: list[Kink | None],
+        path: Callable[[Any], Any] = np.zeros_like,
+    ) -> None:
+        self._inner, self._kinks, self._path = breaks[1:-1].tolist(), kinks, path
+        ends: list[Any] = [
+            kink and kink.at(np.array([early + INSTANT, late - INSTANT]))
+            for kink, (early, late) in zip(kinks, pairwise(breaks), strict=True)
+        ]
+        followed = [k for k, kink in enumerate(kinks) if kink]
+        self.anchor = float(ends[followed[0]][0]) if followed else None
+        # With no kink the mesh stays where the next one will start, or where the last one ended.
+        self._resting = [
+            ends[followed[later]][0]
+            if (later := bisect(followed, k)) < len(followed)
+            else ends[followed[-1]][1]
+            for k in range(len(kinks) if followed else 0)
+        ]
+        offsets = np.log([ends[k] / self.anchor for k in followed]) if followed else path(breaks)
+        self.travel = (float(offsets.min()), float(offsets.max()))
+
+    @classmethod
+    def resting_at(cls, offset: float) -> "MovingMesh":
+        """A mesh that does not move."""
+        return cls(np.zeros(2), [None], lambda t: offset + np.zeros_like(t))
+
+    def offset(self, t: Any, middle: float) -> Any:
+        """The offset at the times t, which lie in the same span as `middle`."""
+        if self.anchor is None:
+            return self._path(t)
+        span = bisect(self._inner, middle)
+        kink = self._kinks[span]
+        return np.log((kink.at(t) if kink else self._resting[span] + 0 * t) / self.anchor)
+
+    def forces(self, middle: float) -> bool:
+        """Whether conversion is forced from the kink's row on, in the span around `middle`."""
+        kink = self._kinks[bisect(self._inner, middle)]
+        return bool(kink and kink.forces)

@@ -1,0 +1,55 @@
+"""The equation's coefficients at the nodes, for many time steps at once."""
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.adaptive.coefficients import Coefficients, unless_constant
+from jdcev_fem.adaptive.splitting.mesh import Mesh
+from jdcev_fem.adaptive.splitting.stepper import Operator
+
+_SECOND_RATE = 2.0**-6
+"""A coefficient that is a line in z is evaluated at z = 0 and here."""
+
+
+def as_field(values: object) -> Array:
+    """Values that broadcast to (step, row, rate), as an array with those three axes."""
+    array = np.asarray(values, float)
+    return array.reshape((1,) * (3 - array.ndim) + array.shape)
+
+
+class NodalOperator:
+    """Evaluates an `Operator` on one mesh. With `as_lines`, every coefficient is linear in z."""
+
+    def __init__(self, coefficients: Coefficients, mesh: Mesh, as_lines: bool) -> None:
+        self._coefficients, self._mesh = coefficients, mesh
+        self._as_lines = as_lines and mesh.decay is None
+        # The equation does not hold at S = 0, so that row borrows its neighbour's coefficients.
+        self.x = np.log(np.maximum(mesh.S, mesh.S[int(not mesh.S[0])]) / coefficients.s0)[:, None]
+        self.values_a_step = len(self.x) * (2 if self._as_lines else len(mesh.z))
+
+    def __call__(self, t: Array, offset: Array, speed: Array) -> Operator:
+        """The operator at the times t, when the mesh has slid by `offset` and moves at `speed`."""
+        t, offset, speed = (as_field(unless_constant(v)[:, None, None]) for v in (t, offset, speed))
+        x = self.x + offset
+        z = np.array([0, _SECOND_RATE]) if self._as_lines else self._mesh.z_at(t)
+        if self._coefficients.smooth:
+            fields = self._coefficients.pointwise(t, x, z)
+        else:
+            # A coefficient that jumps at a node takes its mean over the node's two sides.
+            dx, dz = _quarter_cells(self.x[:, 0])[:, None], _quarter_cells(self._mesh.z)
+            dz = np.zeros(1) if self._as_lines or self._mesh.decay is not None else dz
+            sides = (self._coefficients.pointwise(t, x + s * dx, z + s * dz) for s in (-1, 1))
+            fields = [(a + b) / 2 for a, b in zip(*sides, strict=True)]
+        fields[1] = fields[1] - speed
+        fields = [np.array(as_field(field)) for field in fields]
+        for field in fields:
+            if self._as_lines and field.shape[2] == 2:
+                field[..., 1] = (field[..., 1] - field[..., 0]) / _SECOND_RATE
+        return Operator(*fields)
+
+
+def _quarter_cells(nodes: Array) -> Array:
+    """A quarter of the mean width of each inner node's cells, and 0 at the ends."""
+    quarters = np.zeros(len(nodes))
+    quarters[1:-1] = (nodes[2:] - nodes[:-2]) / 8
+    return quarters

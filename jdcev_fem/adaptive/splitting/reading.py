@@ -1,0 +1,70 @@
+"""Reading values, sensitivities and exercise regions off the nodes."""
+
+from typing import Any
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.adaptive.coefficients import Coefficients
+from jdcev_fem.adaptive.splitting.decisions import Offer, above_trigger, taken
+from jdcev_fem.adaptive.splitting.elements import Interpolation
+from jdcev_fem.adaptive.splitting.mesh import Mesh
+from jdcev_fem.adaptive.splitting.sweep import Snapshot
+from jdcev_fem.results.price import ExerciseRegions
+
+_NODES_A_READING = 6
+"""Values between nodes come from quintics, whose error is far below that of the extrapolation."""
+
+
+class NodalValues:
+    """Today's value on one mesh, once everyone has made the choices that are open today."""
+
+    def __init__(self, coefficients: Coefficients, mesh: Mesh, today: Snapshot) -> None:
+        self.mesh, self._today = mesh, today
+        self._s0, self._r0 = coefficients.s0, coefficients.case.rate.r0
+
+    def at(self, x: Array, z: Array) -> Array:
+        """The values on the grid of points x × z."""
+        return self._read(x, z)[0]
+
+    def with_sensitivities(self, x: Array, z: Array) -> tuple[Array, Array, bool]:
+        """Those values; and at the first point, the sensitivities and whether anyone exercises."""
+        values, which, along_S, along_z = self._read(x, z)
+        offer = self._today.offers[which[0, 0]] if which[0, 0] >= 0 else None
+        nodal = self._today.V
+        if offer:  # The derivatives are those of what is taken, whatever its trigger.
+            choice, S, r = offer[0], self.mesh.positive_S[:, None], self._r0 + self.mesh.z
+            nodal = offer[1] if choice.afterwards else choice.amount(0.0, S, r) + 0 * nodal
+        rows, rates = self.mesh.shape
+        slopes = along_S.derivatives(rows) @ np.where(np.isfinite(nodal), nodal, self._today.V)
+        slopes = slopes @ along_z.derivatives(rates).T
+        return values, slopes[[1, 0, 2, 1, 0], [0, 1, 0, 1, 2]], bool(offer)
+
+    def _read(self, x: Array, z: Array) -> tuple[Array, Any, Interpolation, Interpolation]:
+        S, mesh = self._s0 * np.exp(x), self.mesh
+        along_S = Interpolation(mesh.S, S, _NODES_A_READING, mesh.kink)
+        along_z = Interpolation(mesh.z, z, _NODES_A_READING)
+        to_rates = along_z.matrix(len(mesh.z)).T
+        offers: list[Offer] = []
+        for choice, nodal in self._today.offers:
+            if choice.afterwards:
+                value = along_S(np.where(np.isfinite(nodal), nodal, self._today.V)) @ to_rates
+            else:
+                value = choice.amount(0.0, S[:, None], self._r0 + z)
+            offers.append((choice, above_trigger(choice, value, S[:, None])))
+        return *taken(along_S(self._today.V) @ to_rates, offers), along_S, along_z
+
+
+def regions_of(
+    snapshot: Snapshot, mesh: Mesh, centre: float, S_ends: Array, z_ends: tuple[float, float]
+) -> ExerciseRegions:
+    """Who exercises at the nodes that lie between the ends."""
+    actions = [ExerciseRegions.ACTIONS.index(choice.action) for choice, _ in snapshot.offers]
+    action = np.array([*actions, 0])[taken(snapshot.V, snapshot.offers)[1]]
+    rows, columns = (
+        np.flatnonzero((low <= nodes) & (nodes <= high)) if len(nodes) > 1 else [0]
+        for nodes, (low, high) in ((snapshot.S, S_ends), (mesh.z, z_ends))
+    )
+    return ExerciseRegions(
+        float(snapshot.t), snapshot.S[rows], centre + mesh.z[columns], action[np.ix_(rows, columns)]
+    )

@@ -1,0 +1,101 @@
+"""From a timeline to its extrapolated value."""
+
+import math
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.adaptive.domain import DomainEstimate
+from jdcev_fem.adaptive.fem.tensor_space import Axis
+from jdcev_fem.adaptive.readout import Answer, Points
+from jdcev_fem.adaptive.settings import Resolution
+from jdcev_fem.adaptive.solution import Part
+from jdcev_fem.adaptive.splitting.extrapolation import Extrapolation, extrapolate
+from jdcev_fem.adaptive.splitting.features import Features
+from jdcev_fem.adaptive.splitting.layout import Layout
+from jdcev_fem.adaptive.splitting.reading import regions_of
+from jdcev_fem.contracts.timeline import Timeline
+from jdcev_fem.results.price import ExerciseRegions
+
+_DEGREE = 3
+"""The extrapolated solution is handed over as cubics, on every other node of the finest level."""
+
+
+def solve_timeline(
+    domain: DomainEstimate, timeline: Timeline, fixed: Resolution, tol: float
+) -> Answer:
+    """The value, to `tol` in the timeline's units."""
+    if not fixed.fixed:
+        domain.refuse_if_hopeless()
+    features = Features(domain, timeline)
+    layout = Layout(domain, features, fixed, tol)
+    z_ends = (0.0, 0.0) if features.decay is not None else domain.likely_rates(fixed.rate_width)
+    points = Points(domain, _likely_stock(layout, -2), z_ends)
+    extrapolation = extrapolate(layout, points, tol)
+    finest, near = extrapolation.finest, Points.NEAR
+    rows, rates = finest.nodal.mesh.shape
+    return Answer(
+        price=float(extrapolation.combine(lambda reading: reading.values[0, 0])),
+        error=extrapolation.estimate,
+        errors=extrapolation.errors,
+        fixed=extrapolation.fixed | (fixed.fixed & {"domain"}),
+        sensitivities=extrapolation.combine(lambda reading: reading.sensitivities),
+        sensitivity_changes=extrapolation.spread(lambda r: r.sensitivities),
+        points=points,
+        surface=extrapolation.combine(lambda reading: reading.values[near:, near:]),
+        surface_changes=extrapolation.spread(lambda r: r.values[near:, near:]),
+        parts=[_part(layout, extrapolation)],
+        sizes={
+            "stock_cells": max(rows - 1 - (not finest.nodal.mesh.S[0]), 1),
+            "stock_degree": int(rows > 1),
+            "rate_cells": rates - 1,
+            "rate_degree": 1,
+            "steps": finest.steps,
+            "stages": 2,
+        },
+        regions=_regions(layout, extrapolation),
+        is_exercised=finest.is_exercised,
+    )
+
+
+def _likely_stock(layout: Layout, level: float) -> tuple[float, float]:
+    """Where x is likely to be, inside any barriers and fixed ends."""
+    low, high = layout.timeline.barriers
+    lows, highs = (
+        list(filter(None, x)) for x in ((low, layout.fixed.s_min), (high, layout.fixed.s_max))
+    )
+    return layout.domain.likely_stock(level, max(lows, default=None), min(highs, default=None))
+
+
+def _part(layout: Layout, extrapolation: Extrapolation) -> Part:
+    mesh = extrapolation.finest.nodal.mesh
+
+    def every_other(nodes: Array, name: str) -> Array:
+        return nodes if name in extrapolation.fixed else nodes[::2]
+
+    x = Axis(np.array([-1.0, 1.0]), 0)
+    if len(mesh.S) > 1:
+        x = Axis(every_other(np.log(mesh.S[mesh.S > 0] / layout.coefficients.s0), "stock"), _DEGREE)
+    z = Axis(every_other(mesh.z, "rate"), _DEGREE if mesh.decay is None else 2)
+    return Part(
+        1.0, x, z, extrapolation.combine(lambda reading: reading.nodal.at(x.nodes, z.nodes))
+    )
+
+
+def _regions(layout: Layout, extrapolation: Extrapolation) -> tuple[ExerciseRegions, ...]:
+    coefficients, finest = layout.coefficients, extrapolation.finest
+    low, high = _likely_stock(layout, -4)
+    if (
+        layout.timeline.shares
+    ):  # Far past the point where the shares are worth the face, nothing changes.
+        levels = (layout.motion.anchor or 0.0, 1 / layout.timeline.shares, coefficients.s0)
+        turn = math.log(max(levels) / coefficients.s0)
+        high = min(max(high, turn + 0.1), turn + 0.5)
+    S_ends = coefficients.s0 * np.exp([low, high])
+    z_ends = layout.domain.rate_extent(-4) if layout.features.decay is None else (0.0, 0.0)
+    return tuple(
+        regions_of(
+            snapshot, finest.nodal.mesh, float(coefficients.centre(snapshot.t)), S_ends, z_ends
+        )
+        for snapshot in finest.snapshots[::-1]
+    )

@@ -1,0 +1,99 @@
+"""The split time step, with obstacles.
+
+With τ = T − t the system is ∂τ V = A V + f + μ, where A = A_S + A_z + A_mixed is frozen at the
+middle of the step. The scheme of Hundsdorfer and Verwer, with P = (1 − θΔt A_z)(1 − θΔt A_S), is
+
+    P d = Δt (A V + f + μ),    P e = Δt (A V + f + μ) + ½Δt A d − d,    W = V + d + e.
+
+It has order 2, and θ = 1 − √2/2 makes it L-stable along each axis. The multiplier μ is that of
+Ikonen and Toivanen: the new V is W − Δt μ projected on the obstacles, and the new μ is that
+projection's push over Δt. So a step with obstacles needs no iteration.
+"""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.fem.c_kernels import kernel
+from jdcev_fem.adaptive.splitting.mesh import Mesh
+
+_KERNELS = Path(__file__).with_name("kernel.c")
+
+
+class Operator(NamedTuple):
+    """The coefficients of some steps, each an array (step, row, width).
+
+    An axis of length 1 stands for all steps, rows or rates. A width of 2 is a line in z: its value
+    at z = 0, and its slope.
+    """
+
+    diffusion: Array
+    """Of S² ∂SS."""
+    stock_return: Array
+    """Of S ∂S."""
+    reaction: Array
+    source: Array
+    mixed: Array
+    """Of S ∂S∂z."""
+    diffusion_z: Array
+    drift_z: Array
+
+
+class Constraints(NamedTuple):
+    """The obstacles at the end of each step, and the values on the two sides (rows 0 and 1).
+
+    They are arrays like an `Operator`'s. The rows from `top` on are known.
+    """
+
+    lower: Array
+    upper: Array
+    sides: Array
+    top: int
+
+
+def of_steps(fields: Any, steps: slice) -> Any:
+    """An `Operator` or `Constraints` for some of its steps."""
+    return fields._make(f[steps] if np.ndim(f) and len(f) > 1 else f for f in fields)
+
+
+class Stepper:
+    """Holds the nodal values `V` and the `multiplier`, and steps them back in time."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh = mesh
+        rows, rates = mesh.shape
+        self.state, self._work = np.zeros((2, rows + 2, rates)), np.zeros((5, rows + 2, rates))
+        self._work_z = np.zeros(6 * rates)
+        self.V, self.multiplier = self.state[:, 1:-1]
+        self._touched = np.zeros(1, np.int64)
+
+    @property
+    def has_touched(self) -> bool:
+        """Whether any value has met an obstacle."""
+        return bool(self._touched[0])
+
+    def advance(self, dts: Array, operator: Operator, constraints: Constraints) -> None:
+        """Take one step for each of the lengths `dts`."""
+        mesh, (rows, rates) = self._mesh, self.V.shape
+        fields = [np.ascontiguousarray(field) for field in (*operator, *constraints[:3])]
+        table = []
+        for field in fields:
+            steps, count, width = field.shape
+            table += [field.ctypes.data, (steps > 1) * count * width, (count > 1) * width, width]
+        if fields[5].shape[1] + fields[6].shape[1] > 2 and len(self._work_z) == 6 * rates:
+            self._work_z = np.zeros(6 * rows * rates)
+        kernel(_KERNELS, "split_steps")(
+            *(rows, rates, int(mesh.has_known_bottom), constraints.top, len(dts), dts),
+            *(np.array(table, np.int64), mesh.z, mesh.stencil_S, mesh.stencil_z),
+            *(self.state, self._work, self._work_z, self._touched),
+        )
+
+
+def smoothed_gain(gain: Array, along_S: bool) -> Array:
+    """max(gain, 0) at the nodes, averaged near its kink so that the error is smooth in h."""
+    gain = np.ascontiguousarray(gain)
+    smoothed = np.empty_like(gain)
+    kernel(_KERNELS, "smoothed_gain")(*gain.shape, int(along_S), gain, smoothed)
+    return smoothed

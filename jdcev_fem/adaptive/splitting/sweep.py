@@ -1,0 +1,336 @@
+"""The backward sweep of a timeline on one mesh: the steps, and what happens on its dates."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.adaptive.splitting.coupled_terms import CoupledTerms
+from jdcev_fem.adaptive.splitting.decisions import Offer, above_trigger, decided, obstacles
+from jdcev_fem.adaptive.splitting.elements import Interpolation, Projection
+from jdcev_fem.adaptive.splitting.layout import Grid, Layout
+from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh
+from jdcev_fem.adaptive.splitting.operator import NodalOperator, as_field
+from jdcev_fem.adaptive.splitting.stepper import Constraints, Operator, Stepper, of_steps
+from jdcev_fem.contracts.schedule import SAME_TIME
+from jdcev_fem.contracts.timeline import INSTANT, Choice, Timeline, due_at
+
+_BATCH = 150_000
+"""Coefficients and obstacles are evaluated for about this many pairs of a step and a node at once.
+More would leave the cache, and fewer would cost more calls."""
+
+_NEWTON_SHARE = 0.005
+"""The share of the tolerance that Newton's method may leave, over all steps."""
+
+_NOTICE_YEARS = 0.5
+"""At level 1, a choice under notice is valued this often, and interpolated in between."""
+
+
+class Snapshot(NamedTuple):
+    """The value `V` of holding on at time `t`, at the stock prices `S`, and the `offers` then."""
+
+    t: float
+    S: Array
+    V: Array
+    offers: list[Offer]
+
+
+@dataclass(frozen=True)
+class _Span:
+    """The steps between two dates. `times` run backward, and `inside` are the same times kept just
+    off the dates. `offsets` are the mesh's there."""
+
+    times: Array
+    inside: Array
+    offsets: Array
+    windows: list[Choice]
+    forces: bool
+
+
+class Sweep:
+    """Solves timelines on one grid. `is_exercised` says whether any choice has been made."""
+
+    def __init__(self, layout: Layout, grid: Grid) -> None:
+        self._layout, self._grid, self._mesh = layout, grid, grid.mesh
+        self._coefficients = coefficients = layout.coefficients
+        self._operator = NodalOperator(coefficients, grid.mesh, layout.features.is_linear_in_z)
+        self._coupled = None
+        if coefficients.extension.is_nonlinear or coefficients.extension.jump_laws:
+            self._coupled = CoupledTerms(
+                coefficients,
+                grid.mesh,
+                layout.timeline.barriers,
+                layout.features.unit,
+                _NEWTON_SHARE * layout.relative_tol / layout.domain.horizon,
+            )
+        self._features, self.is_exercised, self.steps = layout.features, False, 0
+        self.snapshots: list[Snapshot] = []
+
+    def today(self) -> Snapshot:
+        """Solve the layout's own timeline."""
+        timeline = self._layout.timeline
+        V = self._run(timeline, self._layout.motion, 0.0, self._features.pictured)
+        choices = [choice for choice in timeline.choices if choice.open_at(0.0)]
+        return Snapshot(0.0, self._mesh.S, V, self._offers(choices, 0.0, 0.0))
+
+    def _run(
+        self, timeline: Timeline, motion: MovingMesh, start: float, pictured: Any = ()
+    ) -> Array:
+        """The nodal values just after `start`, before anything that is due then."""
+        breaks = self._layout.breaks(timeline, start)
+        spans = [self._span(timeline, motion, *ends) for ends in pairwise(breaks.tolist())][::-1]
+        stepper, batches = Stepper(self._mesh), _Batches(self._operator, spans)
+        for later, span in pairwise([None, *spans]):
+            assert span is not None
+            self._on_date(timeline, stepper, later, span, pictured)
+            offers_at, dts = self._window_offers(span), -np.diff(span.times)
+            shown = [t for t in pictured if span.times[-1] + INSTANT < t < span.times[0] - INSTANT]
+            stop = np.abs(span.times[1:] - shown[0]).argmin() + 1 if shown else len(dts)
+            for part, operator in batches.of(0, stop):
+                self._advance(stepper, span, part, dts, operator, offers_at)
+            if shown:
+                offers = [(c, as_field(v)[0]) for c, v in offers_at(slice(stop, stop + 1))]
+                S = self._mesh.S * math.exp(span.offsets[stop])
+                self.snapshots.append(Snapshot(span.times[stop], S, stepper.V.copy(), offers))
+                for part, operator in batches.of(stop, len(dts)):
+                    self._advance(stepper, span, part, dts, operator, offers_at)
+        self.is_exercised |= stepper.has_touched
+        self.steps = sum(len(span.times) - 1 for span in spans)  # The outermost run ends last.
+        return stepper.V
+
+    def _span(self, timeline: Timeline, motion: MovingMesh, early: float, late: float) -> _Span:
+        middle = (early + late) / 2
+        windows = self._features.obstacles_at(timeline, middle)
+        times = self._grid.times(timeline, early, late, bool(windows))[::-1]
+        margin = min(INSTANT, (late - early) / 2)
+        inside = times.clip(early + margin, late - margin)
+        return _Span(times, inside, motion.offset(inside, middle), windows, motion.forces(middle))
+
+    def _advance(
+        self,
+        stepper: Stepper,
+        span: _Span,
+        steps: slice,
+        dts: Array,
+        operator: Operator,
+        offers_at: Callable[[slice], list[Offer]],
+    ) -> None:
+        ends = slice(steps.start + 1, steps.stop + 1)
+        held = self._constraints(span, ends, offers_at(ends))
+        if self._coupled is None:
+            return stepper.advance(dts[steps], operator, held)
+        for k in range(steps.start, steps.stop):
+            one = slice(k - steps.start, k - steps.start + 1)
+            t, x = span.times[k : k + 2].mean(), self._operator.x + span.offsets[k : k + 2].mean()
+            self._coupled.step(
+                stepper, t, dts[k : k + 1], x, of_steps(operator, one), of_steps(held, one)
+            )
+
+    def _constraints(self, span: _Span, at: slice, offers: list[Offer]) -> Constraints:
+        mesh, top = self._mesh, self._top(span)
+        bottom = np.zeros((1, 1, 1))
+        if not mesh.S[0]:
+            bottom = as_field(
+                self._paid_at_default(span.inside[at, None, None], mesh.positive_S[0])
+            )
+        # Where conversion is forced, the obstacles alone decide.
+        sides = np.concatenate(
+            [bottom, np.full(bottom.shape, np.inf if span.forces else 0.0)], axis=1
+        )
+        lower, upper = map(as_field, obstacles(offers))
+        return Constraints(lower, upper, sides, top)
+
+    def _top(self, span: _Span) -> int:
+        """The first of the known rows at the top."""
+        mesh = self._mesh
+        return mesh.kink if span.forces and mesh.kink else len(mesh.S) - mesh.has_known_top
+
+    def _rates(self, t: Any) -> Array:
+        return self._coefficients.centre(t) + self._mesh.z_at(t)
+
+    def _paid_at_default(self, t: Any, S: Any) -> Any:
+        return self._coefficients.paid_at_default(t, S, self._mesh.z_at(t))
+
+    def _window_offers(self, span: _Span) -> Callable[[slice], list[Offer]]:
+        """Takes some of the span's times to the values (time, row, rate) of its windows."""
+        under_notice = {c: self._along_span(c, span) for c in span.windows if c.afterwards}
+
+        def offers_at(at: slice) -> list[Offer]:
+            if not span.windows:
+                return []
+            t, offsets = span.inside[at, None, None], span.offsets[at, None, None]
+            S = self._mesh.positive_S[:, None] * np.exp(offsets if np.ptp(offsets) else offsets[:1])
+            r = self._rates(t) if self._features.choices_use_rate else math.nan
+            values = (
+                under_notice[c](t) if c.afterwards else c.amount(t, S, r) for c in span.windows
+            )
+            return [(c, above_trigger(c, v, S)) for c, v in zip(span.windows, values, strict=True)]
+
+        return offers_at
+
+    def _along_span(self, choice: Choice, span: _Span) -> Callable[[Array], Array]:
+        """The value of a choice under notice, from a few sweeps of its own.
+
+        What is interpolated in time is its value per unit of the cash that it promises. That is
+        smooth even where the accrued interest is not.
+        """
+        early, late = span.inside[[-1, 0]]
+        count = min(
+            math.ceil(self._grid.level * (late - early) / _NOTICE_YEARS), len(span.times) - 1
+        )
+        chosen = np.round(np.linspace(len(span.times) - 1, 0, count + 1)).astype(int)
+        times, middle = span.inside[chosen], (early + late) / 2
+        coupons = self._layout.timeline.coupons
+        paid = sum(coupon for when, coupon in coupons if middle < when < middle + choice.notice)
+        values = np.array(
+            [
+                self._under_notice(choice, t, offset) / (choice.amount(t, None, None) + paid)
+                for t, offset in zip(times.tolist(), span.offsets[chosen].tolist(), strict=True)
+            ]
+        )
+
+        def value(t: Array) -> Array:
+            place = np.interp(t[:, 0, 0], times, np.arange(len(times)))
+            hats = np.maximum(1 - np.abs(place[:, None] - np.arange(len(times))), 0)
+            weights = hats * (choice.amount(t[:, 0], None, None) + paid)
+            return (weights @ values.reshape(len(times), -1)).reshape(-1, *values.shape[1:])
+
+        return value
+
+    def _under_notice(self, choice: Choice, t: float, offset: float) -> Array:
+        assert choice.afterwards
+        is_exercised = self.is_exercised
+        V = self._run(choice.afterwards(t), MovingMesh.resting_at(offset), t)
+        self.is_exercised = is_exercised
+        return V
+
+    def _offers(
+        self, choices: list[Choice], t: float, offset: float, S: Array | None = None
+    ) -> list[Offer]:
+        """The values of choices at time t, at the nodes or else at other prices S of the mesh."""
+        mesh, offers = self._mesh, []
+        prices = (mesh.positive_S if S is None else S)[:, None] * math.exp(offset)
+        r = self._rates(t) if self._features.choices_use_rate else math.nan
+        for choice in choices:
+            if choice.afterwards:
+                value = self._under_notice(choice, t, offset)
+                value = value if S is None else Interpolation(mesh.S, S, 4)(value)
+            else:
+                value = choice.amount(t, prices, r)
+            offers.append((choice, above_trigger(choice, value, prices)))
+        return offers
+
+    def _on_date(
+        self, timeline: Timeline, stepper: Stepper, later: _Span | None, span: _Span, pictured: Any
+    ) -> None:
+        """Take V from just after a date to just before it, where `span` ends.
+
+        Forward in time, the order is: the open windows, the coupon, the choices of that date, and
+        the dividend. `later` is the span that begins on the date, or `None` at maturity.
+        """
+        mesh, t, offset = self._mesh, float(span.times[0]), float(span.offsets[0])
+        is_open = [choice for choice in timeline.choices if choice.open_at(t)]
+        closing = [choice for choice in is_open if not later or choice.last <= t + SAME_TIME]
+        drop = due_at(timeline.dividends, t) if later else 0.0
+        slide = offset - later.offsets[-1] if later else 0.0
+        on_date = is_open if closing else []
+        # A call puts a kink in V that the holder's choices then meet.
+        smoothed = on_date if any(choice.action == "call" for choice in closing) else closing
+        coupon = due_at(timeline.coupons, t)
+        # Under notice the coupon is due either way, so it changes nobody's choice.
+        outright = [choice for choice in span.windows if not choice.afterwards]
+        just_before = timeline.windows_at(t - INSTANT) if drop else outright
+
+        def chosen(V: Array, S: Array | None = None) -> Array:
+            held, V = V, decided(V, self._offers(on_date, t, offset, S), smoothed, S is None)
+            self.is_exercised |= V is not held and bool((held != V).any())
+            if not (coupon or drop):
+                return V
+            return decided(V + coupon, self._offers(just_before, t - INSTANT, offset, S))
+
+        if any(abs(t - shown) <= SAME_TIME for shown in pictured):
+            S = mesh.S * math.exp(offset)
+            V = self._after(timeline, stepper.V, later, t, mesh.positive_S, offset, 0.0)
+            self.snapshots.append(Snapshot(t, S, V, self._offers(is_open, t, offset)))
+
+        top = min(self._top(span), len(mesh.S) - 1)
+        is_sharp = any(choice.trigger for choice in closing) or (closing and mesh.kink)
+        if not later or drop or abs(slide) > 1e-7 or is_sharp:
+            cuts = self._features.cuts(timeline, t, is_open, later is None)
+            if later and mesh.kink:
+                cuts.append(mesh.S[mesh.kink] * math.exp(offset - slide))
+            cuts = [*(cut + drop for cut in cuts), *cuts, drop] if drop else cuts
+            pieces = 2 if later else self._features.payoff_pieces
+            projection = Projection(mesh.S[: top + 1], np.array(cuts) * math.exp(-offset), pieces)
+            S = np.maximum(projection.points, mesh.positive_S[0])
+            V = self._after(timeline, stepper.V, later, t, S, offset, drop)
+            stepper.V[: top + 1] = projection(chosen(V, S))
+        elif on_date or coupon:
+            stepper.V[:] = chosen(stepper.V)
+
+        if mesh.has_known_bottom or self._top(span) < len(mesh.S):
+            held = self._constraints(span, slice(1), self._offers(outright, t - INSTANT, offset))
+            sides = held.sides[0, (np.arange(len(mesh.S)) > 0).astype(int)]
+            known = np.maximum(np.minimum(sides, held.upper[0]), held.lower[0])
+            stepper.V[: mesh.has_known_bottom] = known[: mesh.has_known_bottom]
+            stepper.V[held.top :] = known[held.top :]
+        if drop or not later or span.windows != later.windows or on_date:
+            stepper.multiplier[:] = 0
+        if self._coupled:
+            self._coupled.restart()
+
+    def _after(
+        self,
+        timeline: Timeline,
+        V: Array,
+        later: _Span | None,
+        t: float,
+        S: Array,
+        offset: float,
+        drop: float,
+    ) -> Array:
+        """The value just after time t, for the prices S of the mesh before the stock's `drop`."""
+        mesh, prices = self._mesh, S * math.exp(offset)
+        if later is None:
+            along_z = Projection(mesh.z, self._features.rate_cuts, self._features.payoff_pieces)
+            if self._features.payoff_uses_rate and mesh.decay is None:
+                r = self._coefficients.centre(t) + along_z.points[:, None]
+                return along_z(timeline.payoff(t, prices, r) + 0 * r * prices).T
+            return timeline.payoff(t, prices[:, None], self._rates(t)) + np.zeros(
+                (len(S), len(mesh.z))
+            )
+        fallen = (prices - drop) * math.exp(-later.offsets[-1])
+        V = Interpolation(mesh.S, fallen, 4, mesh.kink)(V)
+        if drop:
+            gone = prices - drop < (timeline.barriers[0] or 0.0)
+            V[gone] = self._paid_at_default(t, prices[gone, None])
+        return V
+
+
+class _Batches:
+    """The operators of a sweep's steps, in order, evaluated for many spans at once."""
+
+    def __init__(self, operator: NodalOperator, spans: list[_Span]) -> None:
+        self._operator, self._size = operator, max(1, _BATCH // operator.values_a_step)
+        (late, early), (after, before) = (
+            (np.concatenate([x[:-1] for x in rows]), np.concatenate([x[1:] for x in rows]))
+            for rows in ([span.times for span in spans], [span.offsets for span in spans])
+        )
+        self._steps = ((late + early) / 2, (after + before) / 2, (after - before) / (late - early))
+        self._next, self._loaded = 0, range(0)
+
+    def of(self, first: int, stop: int) -> Iterator[tuple[slice, Operator]]:
+        """The next steps, which are those from `first` to `stop` of their span, in parts."""
+        while first < stop:
+            if self._next not in self._loaded:
+                self._loaded = range(self._next, self._next + self._size)
+                batch = slice(self._loaded.start, self._loaded.stop)
+                self._batch = self._operator(*(column[batch] for column in self._steps))
+            count = min(stop - first, self._loaded.stop - self._next)
+            at = self._next - self._loaded.start
+            yield slice(first, first + count), of_steps(self._batch, slice(at, at + count))
+            first, self._next = first + count, self._next + count

@@ -97,9 +97,7 @@ class Layout:
         if along_x:
             ends, dies = self._stock_ends(tail, wide)
             S = s0 * np.exp(along_x.nodes(level.stock, ends if wide else None))
-            has_bottom, has_top = (
-                bool(b) and abs(S[k] / b - 1) < 1e-9 for k, b in ((0, low), (-1, high))
-            )
+            has_bottom, has_top = (math.isclose(S[k], b or 0) for k, b in ((0, low), (-1, high)))
             if dies and not has_bottom:
                 S, has_bottom = np.append(0, S), True
             if anchor := self.motion.anchor:

@@ -36,8 +36,9 @@ class NodalValues:
             choice, S, r = offer[0], self.mesh.positive_S[:, None], self._r0 + self.mesh.z
             nodal = offer[1] if choice.afterwards else choice.amount(0.0, S, r) + 0 * nodal
         rows, rates = self.mesh.shape
-        slopes = along_S.derivatives(rows) @ np.where(np.isfinite(nodal), nodal, self._today.V)
-        slopes = slopes @ along_z.derivatives(rates).T
+        nodal = np.where(np.isfinite(nodal), nodal, self._today.V)
+        # With the value itself taken off, a constant has no slope at all.
+        slopes = along_S.derivatives(rows) @ (nodal - values[0, 0]) @ along_z.derivatives(rates).T
         return values, slopes[[1, 0, 2, 1, 0], [0, 1, 0, 1, 2]], bool(offer)
 
     def _read(self, x: Array, z: Array) -> tuple[Array, Any, Interpolation, Interpolation]:

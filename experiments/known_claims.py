@@ -1,4 +1,4 @@
-"""Claims, jumps and nonlinear terms whose values are known. Run it to see each one's error and time.
+"""Claims, jumps and nonlinear terms whose values are known. Run it for the errors and times.
 
 The problems are standard in the literature. Their values were computed for this project, by finite
 differences, Fourier integrals or QuantLib, except Surkov's (2009) American put with jumps.

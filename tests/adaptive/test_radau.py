@@ -4,9 +4,9 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
+from jdcev_fem.adaptive.fem.obstacle import ObstacleSolver
 
 from jdcev_fem.adaptive.fem.affine import AffineOperator
-from jdcev_fem.adaptive.fem.obstacle import ObstacleSolver
 from jdcev_fem.adaptive.fem.operator import Operator
 from jdcev_fem.adaptive.fem.radau import radau, times_in_steps
 from jdcev_fem.adaptive.fem.skeleton import skeleton_of

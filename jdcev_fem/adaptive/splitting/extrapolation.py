@@ -28,6 +28,10 @@ _NEARBY_SHARE, _UNEXTRAPOLATED_SHARE = 0.7, 0.03
 """Two extrapolations can agree at the spot by chance. So the estimate is at least these shares of
 their largest difference nearby, and of the last change before extrapolation."""
 
+_LEFT_OUT = 0.03
+"""The share of the tolerance for what no change shows: what lies outside even the wider domain, and
+what Newton's method leaves."""
+
 _MOST_WORK = 8e9
 """Steps times nodes, after which the method gives up: about a minute."""
 
@@ -63,6 +67,7 @@ class Extrapolation:
             "time": fixed.steps_per_year,
         }
         self.fixed = {name for name in layout.directions if counts[name]}
+        self.left_out = _LEFT_OUT * layout.relative_tol * layout.features.unit
         self._solve, self._domain_is_fixed = solve, "domain" in fixed.fixed
         self.levels = [
             Level(*(1 if name in self.fixed else finest // coarser for name in Level._fields))
@@ -108,15 +113,17 @@ class Extrapolation:
     @property
     def estimate(self) -> float:
         """The error estimate of the price."""
-        return sum(self.errors.values())
+        return sum(self.errors.values()) + self.left_out
 
 
 def extrapolate(layout: Layout, points: Points, tol: float) -> Extrapolation:
     """The first extrapolation that meets `tol`, or the best that the limits on work allow."""
     demand = _USUAL_TOLERANCE / layout.relative_tol
-    # With one axis, finer grids cost next to nothing, and save a second round.
-    scale = min(max(demand**0.28, 0.8), 3.0) * (1.0 if len(layout.directions) == 3 else 2.0)
+    scale = min(max(demand ** (0.28 if layout.timeline.choices else 0.2), 0.8), 3.0)
+    if len(layout.directions) < 3 and not layout.coefficients.extension.jump_laws:
+        scale *= 1.5  # With one axis, finer grids cost next to nothing, and save a second round.
     tail, finest, work = math.log(layout.relative_tol), 4, 0.0
+    tol *= 1 - _LEFT_OUT
     attempts: list[Extrapolation] = []
     failures = 0
     solver = functools.cache(lambda scale, tail: _solver(layout, points, scale, tail))

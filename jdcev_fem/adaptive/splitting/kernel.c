@@ -58,11 +58,13 @@ void split_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t steps
   double *z_below = right + z_plane, *z_pivot = z_below + z_plane, *z_above = z_pivot + z_plane;
   double *spare = calloc(6 * n + 2, sizeof(double)), *slope = spare + 5 * n + 1;
   const double *dz = stencil_z, *dzz = stencil_z + 3 * n;
-  int64_t has_touched = 0;
+  int64_t has_touched = 0, has_obstacle = 0;
+  for (int f = LOWER; f <= UPPER; f++)
+    has_obstacle |= fields[f].step_stride || fields[f].row_stride || isfinite(fields[f].data[0]);
 #define ROW(field, row, slot) row_of(fields + field, k, row, n, z, spare + slot * n)
 
   for (int64_t k = 0; k < steps; k++) {
-    double dt = dts[k], h = THETA * dt;
+    double dt = dts[k], per_dt = 1 / dt, h = THETA * dt;
 
     /* The operator along z, and the LU factors of 1 − θΔt times it. */
     for (int64_t j = z_stride ? first : 0; j < (z_stride ? top : 1); j++) {
@@ -111,6 +113,15 @@ void split_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t steps
    + mixed[i] * (dz[i] * slope[i - 1] + dz[n + i] * slope[i] + dz[2 * n + i] * slope[i + 1]))
           if (stage) {
             EACH_RATE e[i] += dt / 2 * OPERATOR - here[i];
+            if (!has_obstacle) continue;
+            const double *lo = ROW(LOWER, j, 0), *hi = ROW(UPPER, j, 1);
+            EACH_RATE { /* The predictor already says much about the new multiplier. */
+              int64_t at = j * n + i;
+              double loose = V[at] + here[i] - dt * multiplier[at];
+              double push = clipped(loose, lo[i], hi[i]) - loose;
+              e[i] += push - dt * multiplier[at];
+              multiplier[at] = push * per_dt;
+            }
             continue;
           }
           const double *f = ROW(SOURCE, j, 4);
@@ -145,7 +156,6 @@ void split_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t steps
     /* Take the multiplier's push off again, and project on the obstacles. */
     for (int64_t j = 0; j < m; j++) {
       const double *lo = ROW(LOWER, j, 0), *hi = ROW(UPPER, j, 1);
-      double per_dt = 1 / dt;
       if (j < first || j >= top) {
         EACH_RATE V[j * n + i] += predictor[j * n + i];
         continue;

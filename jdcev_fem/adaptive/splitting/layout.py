@@ -35,9 +35,10 @@ _KINK_SHARE = 0.4
 _TAPER = 10.0
 """Cells grow by a factor e where a point's weight in the price has fallen by exp(−this)."""
 
-_STEPS_IN_ALL, _STEPS_TO_TODAY, _STEPS_IN_WINDOW = 6.0, 3.0, 1.5
-"""Steps at level 1: over the whole life; for each span's length over its distance from today, since
-a kink that is made soon has little time to smooth out; and a year while a window is open."""
+_STEPS_IN_ALL, _STEPS_TO_TODAY, _STEPS_IN_WINDOW = 6.0, 3.0, 0.4
+"""Steps at level 1: over the whole life; and for each span's length over its distance from today,
+since a kink that is made soon has little time to smooth out. While a window is open there is the
+third figure's share of these, and one more a year, but each level then has four times as many."""
 
 _GRADING = 1.5
 """Steps grow from the later end of a span like this power, since a kink or a free boundary sets
@@ -231,13 +232,18 @@ class Layout:
         if per_year := self.fixed.steps_per_year:
             count = level * max(math.ceil(length * per_year - 1e-9), 1)
         else:
-            steps = scale * length * (self._steps_a_year + held * _STEPS_IN_WINDOW)
+            steps = scale * length * self._steps_a_year
             if timeline is self.timeline:
                 steps += scale * _STEPS_TO_TODAY * length / late
             elif timeline.shares and length > 1e-6:  # The kink at the end of a notice.
                 steps = max(steps, scale)
             # A span that is a small part of a step is cut only once the steps are that short.
             count = level * math.ceil(steps) if steps > 0.3 else math.ceil(2 * level * steps)
+            if held and timeline is self.timeline:
+                # With Δt ∝ h², a free boundary's error is of order 2 in h like all the rest.
+                steps = scale * (_STEPS_IN_WINDOW * steps + length)
+                whole, part = level**2 * math.ceil(steps - 0.2), math.ceil(2 * level**2 * steps)
+                count = whole if steps > 0.4 else part
         times = late - length * _shares(count, power)
         times[0] = early
         turns = [t for t in timeline.turns if early + 1e-6 < t < late - 1e-6] if held else []

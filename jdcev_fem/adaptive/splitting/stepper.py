@@ -3,11 +3,12 @@
 With τ = T − t the system is ∂τ V = A V + f + μ, where A = A_S + A_z + A_mixed is frozen at the
 middle of the step. The scheme of Hundsdorfer and Verwer, with P = (1 − θΔt A_z)(1 − θΔt A_S), is
 
-    P d = Δt (A V + f + μ),    P e = Δt (A V + f + μ) + ½Δt A d − d,    W = V + d + e.
+    P d = Δt (A V + f + μ),    P e = Δt (A V + f + μ′) + ½Δt A d − d,    W = V + d + e.
 
 It has order 2, and θ = 1 − √2/2 makes it L-stable along each axis. The multiplier μ is that of
-Ikonen and Toivanen: the new V is W − Δt μ projected on the obstacles, and the new μ is that
-projection's push over Δt. So a step with obstacles needs no iteration.
+Ikonen and Toivanen: the new V is W − Δt μ′ projected on the obstacles, and the new μ is that
+projection's push over Δt. μ′ comes in the same way from V + d and μ. So a step with obstacles needs
+no iteration. A free boundary then lags by about √Δt, which is an error of first order in Δt.
 """
 
 from pathlib import Path

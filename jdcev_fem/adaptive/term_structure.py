@@ -1,13 +1,12 @@
 """Every maturity at once, from one sweep of the adjoint equation forward from the spot.
 
-The adjoint solution p(t) is the discounted density of the state. Its integral is u1(t), and its
+The integral of the discounted density of `forward_sweep` is u1(t), and its
 moments against the loads are the rates at which value is lost to default, to sources and to
 discounting. Those are polynomials within each time step, so any maturity can be read off.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from jdcev_fem._support.errors import ToleranceError
 from jdcev_fem.adaptive.coefficients import Coefficients, Discounting
 from jdcev_fem.adaptive.discretise import Discretiser
 from jdcev_fem.adaptive.domain import DomainEstimate
-from jdcev_fem.adaptive.fem.radau import times_in_steps
+from jdcev_fem.adaptive.forward_sweep import Falls, falls_of, kinks_of, step_times, sweep_forward
 from jdcev_fem.adaptive.grading import split
 from jdcev_fem.adaptive.grid import Grid
 from jdcev_fem.adaptive.plan import Plan
@@ -110,16 +109,19 @@ def term_structure(
     check(case, extension, Resolution())
     coefficients = Coefficients(case, extension, discounting)
     discretiser = Discretiser(coefficients, horizon, petsc_options or {})
+    falls = falls_of(case, horizon) if discounting != "rate" else []
     if like is not None:
-        return _sweep_forward(discretiser, like.grid)
+        return _curves(discretiser, like.grid, falls)
 
     plan = Plan(
         DomainEstimate(coefficients, horizon, relative=bool(distance)),
         tol,
         Resolution(),
+        dates=[t for t, _ in falls],
+        kinks=kinks_of(falls[0][0], falls) if falls else None,
         dense=True,
     )
-    refined = refine(plan, lambda grid: _sweep_forward(discretiser, grid), distance or _apart, tol)
+    refined = refine(plan, lambda grid: _curves(discretiser, grid, falls), distance or _apart, tol)
     result = TermStructure(
         lambda name, t: refined.combine(lambda solution: solution.read(name, t)),
         refined.grid,
@@ -134,37 +136,24 @@ def term_structure(
     return result
 
 
-def _times(grid: Grid) -> Array:
-    return np.unique(np.concatenate([grid.clock.steps(*span) for span in pairwise(grid.breaks)]))
-
-
 def _apart(a: TermStructure, b: TermStructure) -> float:
-    t = split(_times(a.grid), 7)
+    t = split(step_times(a.grid), 7)
     names = ("u1", "default_leg", "sources")
     return float(np.max([np.abs(a.read(name, t) - b.read(name, t)) for name in names]))
 
 
-def _sweep_forward(discretiser: Discretiser, grid: Grid) -> TermStructure:
-    times = _times(grid)
-    rates, alive = [], []
-    with discretiser.open(grid, adjoint=True) as (operator, stepper):
-        # The density starts as a point mass: its moments are the shape functions at the spot.
-        at_spot = stepper.in_cells((grid.x.evaluation(0.0).T * grid.z.evaluation(0.0))[None])
-        nodes = stepper.skeleton.cell_nodes
-        moments = at_spot / np.bincount(nodes.ravel())[nodes]
-        systems = operator.along(times_in_steps(times, stepper.nodes))
-        for dt, (K, loads) in zip(np.diff(times), systems, strict=True):
-            alive.append(moments.sum())
-            (rhs,) = stepper.begin(dt, K, moments, np.zeros_like(loads[:, :1]))
-            density = stepper.finish([stepper.solve(rhs)])[:, 0]
-            rates.append(np.einsum("slci,sci->ls", loads, stepper.in_cells(density)))
-            moments = stepper.moments(density[-1:])
-
-    to_powers = np.linalg.inv(np.vander(stepper.nodes, increasing=True)).T
-    default, recovered, sources, carry = np.swapaxes(rates, 0, 1) @ to_powers
+def _curves(discretiser: Discretiser, grid: Grid, falls: Falls) -> TermStructure:
+    times = step_times(grid)
+    rates, moments, after = map(
+        np.array, zip(*sweep_forward(discretiser, grid, falls), strict=True)
+    )
+    default, recovered, sources, carry = np.swapaxes(rates, 0, 1)
+    alive = np.append(1.0, after.sum(axis=1)[:-1])
     default_leg = _Piecewise(times, default).integral()
+    # A dividend that takes the whole of the stock is a default.
+    default_leg.coefficients[1:, 0] += np.cumsum((moments - after).sum(axis=1))[:-1]
     curves = {
-        "u1": _Piecewise(times, -default - carry).integral(np.array(alive)),
+        "u1": _Piecewise(times, -default - carry).integral(alive),
         "u2": _Piecewise(times, carry),
         "default_leg": default_leg,
         "recovery_leg": _Piecewise(times, recovered).integral(),

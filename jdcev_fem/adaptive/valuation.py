@@ -17,7 +17,7 @@ from jdcev_fem.adaptive.straight import solve_straight
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.exercise import Rights
 from jdcev_fem.contracts.schedule import Schedule
-from jdcev_fem.contracts.timeline import Timeline, bond_timeline, claim_timeline, dividends_of
+from jdcev_fem.contracts.timeline import Timeline, bond_timeline, claim_timeline, dividends_before
 from jdcev_fem.model.term import Extension
 from jdcev_fem.results.price import Legs, Result, Surface
 
@@ -41,7 +41,11 @@ def value_bond(
     domain = _domain(case, extension, settings, schedule.maturity)
 
     def straight_to(allowed: float) -> Answer:
-        if extension.is_nonlinear or extension.jump_laws or dividends_of(case, schedule.maturity):
+        if (
+            extension.is_nonlinear
+            or extension.jump_laws
+            or dividends_before(case, schedule.maturity)
+        ):
             return _split(domain, bond_timeline(case, schedule, Rights()), settings, allowed)
         return solve_straight(domain, schedule, settings, allowed)
 

@@ -1,5 +1,6 @@
 """Calls and puts on the stock: one as a case gives it, and many as arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 from typing import Any, Literal, Self
@@ -12,6 +13,7 @@ from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.bond import MAX_YEARS
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.contracts.dated import DAYS_A_YEAR
+from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.model.discount_bond import discount_bond
 from jdcev_fem.model.rate import Rate
 from jdcev_fem.model.term import Expr
@@ -38,19 +40,23 @@ class Option(Validated):
         assert self.valuation_date is not None
         return (self.maturity - self.valuation_date).days / DAYS_A_YEAR
 
-    def claim(self, rate: Rate) -> Claim:
-        """The same payments as a `Claim`, under this rate."""
+    def claim(self, rate: Rate, dividends: Sequence[tuple[float, float]]) -> Claim:
+        """The same payments as a `Claim`, under this rate and cash dividends (time, amount).
+
+        A claim's payoff comes before a dividend of the same day, but an option settles after it.
+        """
         import ufl
 
         sign, strike = 1 if self.kind == "call" else -1, self.strike
         is_american = self.style == "american"
         until_paid = None if is_american or sign > 0 else discount_bond(rate, self.horizon)
+        fall = sum(amount for t, amount in dividends if abs(t - self.horizon) <= SAME_TIME)
 
         def payoff(S: Expr, r: Expr) -> Expr:
-            return ufl.max_value(sign * (S - strike), 0)
+            return ufl.max_value(sign * ((ufl.max_value(S - fall, 0) if fall else S) - strike), 0)
 
         def early(t: Expr, S: Expr, r: Expr) -> Expr:
-            return payoff(S, r)
+            return ufl.max_value(sign * (S - strike), 0)
 
         def at_default(t: Expr, S: Expr, r: Expr) -> Expr:
             return strike * until_paid(t, r) if until_paid else strike

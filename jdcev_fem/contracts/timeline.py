@@ -5,14 +5,12 @@ Times are in years. A bond's amounts are per unit of face, and a claim's are mon
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from datetime import date
 from typing import Any, Literal
 
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem._support.errors import InputError
-from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.case import Case, dividends_of
 from jdcev_fem.contracts.dated import DAYS_A_YEAR
 from jdcev_fem.contracts.exercise import Option, Rights
 from jdcev_fem.contracts.schedule import SAME_TIME, Schedule
@@ -100,7 +98,7 @@ def claim_timeline(case: Case, claim: Any) -> Timeline:
         claim.maturity,
         numeric(claim.payoff),
         choices=tuple(early),
-        dividends=dividends_of(case, claim.maturity),
+        dividends=dividends_before(case, claim.maturity),
         barriers=claim.barriers,
     )
 
@@ -113,7 +111,7 @@ def bond_timeline(case: Case, schedule: Schedule, rights: Rights) -> Timeline:
         T,
         _constant(schedule.cash_flows[-1]),
         tuple((t, coupon) for t, coupon in paying if coupon),
-        dividends=dividends_of(case, T),
+        dividends=dividends_before(case, T),
     )
     converting = straight
     if rights.shares:
@@ -143,21 +141,9 @@ def bond_timeline(case: Case, schedule: Schedule, rights: Rights) -> Timeline:
     )
 
 
-def dividends_of(case: Case, maturity: float) -> Payments:
+def dividends_before(case: Case, maturity: float) -> Payments:
     """The cash dividends after today and before `maturity`."""
-    found = []
-    for dividend in case.stock.dividend if case.stock else ():
-        when = dividend.at
-        if isinstance(when, date):
-            if not (case.bond and case.bond.dates):
-                raise InputError(
-                    f"stock.dividend has at = {when}: a date needs a bond with dates, so give "
-                    "it in years"
-                )
-            when = case.bond.dates.time_of(when)
-        if SAME_TIME < when < maturity - SAME_TIME and dividend.amount:
-            found.append((when, dividend.amount))
-    return tuple(found)
+    return tuple(paid for paid in dividends_of(case) if SAME_TIME < paid[0] < maturity - SAME_TIME)
 
 
 def _constant(amount: float) -> Amount:

@@ -32,7 +32,7 @@ DATE = Column(("observation date", "as of", "as of date", "trade date", "quote d
 _FRED_SERIES = re.compile(r"dgs(\d+)(mo)?")
 _UNIT_AFTER_TENOR = re.compile(r"(.+?) ?[(\[]?(%|bps?)[)\]]?")
 _HEADER_SPELLING = Spelling(frozenset(), frozenset())
-_MOST_NAMED = 5
+_MOST_NAMED = 10
 """A warning names this many rows or columns, and counts the rest."""
 
 

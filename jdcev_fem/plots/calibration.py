@@ -8,23 +8,26 @@ import numpy as np
 from jdcev_fem.model.rate import Rate
 from jdcev_fem.model.stock import Stock
 from jdcev_fem.plots.style import COLOURS, figure
-from jdcev_fem.results.calibration import Calibration, Comparison
+from jdcev_fem.results.calibration import Calibration, Comparison, OptionComparison
 
 _MARKET = {"color": COLOURS[-1], "linestyle": "none", "marker": "o", "zorder": 3, "label": "market"}
 _MODEL = {"marker": "x", "markersize": 8, "label": "model"}
+_MOST_SMILES = 6
 
 
 def plot_calibration(result: Calibration, recovery: float, path: str | Path) -> None:
     """Draw the quotes, beside the forward rate and the b(t) that the fit implies."""
     rate, stock = result.case.rate, result.case.stock
     curve = result.zero_curve or result.par_curve
-    count = bool(curve) + bool(result.cds)
+    count = bool(curve) + bool(result.cds) + bool(result.options)
     with figure(path, size=(4.8 * count, 3.8)) as drawing:
         panels = iter(drawing.subplots(1, count, squeeze=False)[0])
         if curve:
             _rates(next(panels), curve, rate, curve is result.par_curve)
         if result.cds and stock:
             _spreads(next(panels), result.cds, stock, recovery)
+        if result.options and stock:
+            _smile(next(panels), result.options, stock.s0)
 
 
 def _rates(axes: Any, curve: Comparison, rate: Rate, is_par: bool) -> None:
@@ -49,3 +52,23 @@ def _spreads(axes: Any, cds: Comparison, stock: Stock, recovery: float) -> None:
     axes.plot(t, 1e4 * (1 - recovery) * stock.b(t), "--", label="(1 − recovery) · b(t)")
     axes.set(title="CDS spreads", xlabel="maturity (years)", ylabel="par spread (bp)")
     axes.legend()
+
+
+def _smile(axes: Any, quotes: OptionComparison, spot: float) -> None:
+    """Implied volatilities out of the money: points for the market, and lines for the model."""
+    shown = quotes.on_smile(spot)
+    maturities = np.unique(quotes.maturities[shown])
+    picked = np.linspace(0, len(maturities) - 1, min(len(maturities), _MOST_SMILES))
+    for T, colour in zip(maturities[picked.round().astype(int)], COLOURS, strict=False):
+        chain = np.flatnonzero(shown & (quotes.maturities == T))
+        chain = chain[np.argsort(quotes.strikes[chain])]
+        strikes = quotes.strikes[chain]
+        axes.plot(strikes, 100 * quotes.market_volatility[chain], "o", color=colour, markersize=2.5)
+        style = "-" if len(chain) > 1 else "x"
+        model = 100 * quotes.model_volatility[chain]
+        axes.plot(strikes, model, style, color=colour, linewidth=1.2, label=f"{T:.3g} years")
+    axes.axvline(spot, color="0.6", linewidth=0.8)
+    axes.set(title="Smile: market (points), model (lines)", xlabel="strike")
+    axes.set(ylabel="implied volatility (%)")
+    if len(maturities):
+        axes.legend()

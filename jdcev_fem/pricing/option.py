@@ -5,7 +5,7 @@ import math
 import warnings
 
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.case import Case, dividends_of
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.model.term import Extension
 from jdcev_fem.reference import black_scholes
@@ -24,7 +24,7 @@ def option_claim(case: Case, extension: Extension) -> Claim:
             "a European put is worth the discounted strike after a default, which is not known "
             "once the rate's dynamics are changed: price it as a Claim with its own at_default"
         )
-    return option.claim(case.rate)
+    return option.claim(case.rate, dividends_of(case))
 
 
 def with_implied_volatility(case: Case, result: Result, discount: float | None) -> Result:

@@ -20,6 +20,12 @@ _DEVIATIONS = (1e-4, 6.0)
 
 _MOST_ITERATIONS = 60
 
+_SOLVED_TO = 1e-4
+"""With finite differences, a secant step below this fraction of the volatility is the last."""
+
+_SAME_AS_PAYOFF = 2e-5
+"""Finite differences cannot tell a price within this fraction of the payoff from the payoff."""
+
 _FINENESS = 4
 """Where there is no formula, this resolution leaves a few times 1e-6 in one option's volatility."""
 
@@ -86,10 +92,14 @@ def implied_volatilities(underlying: Underlying, options: Options, quotes: Array
     found = _roots(by_formula, np.arange(len(options)), low, high, np.sqrt(low * high), 1e-12)
     # A quote that early exercise gives at once is the price at every low volatility.
     payoffs = np.maximum(options.signs * (underlying.spot - options.strikes), 0)
-    is_exercised = options.is_american & (quotes <= payoffs * (1 + 1e-12))
-    which = np.flatnonzero(solved & ~is_exercised)
+    is_exercised = options.is_american & (quotes <= payoffs * (1 + _SAME_AS_PAYOFF))
+    # Nor does early exercise help a quote that is below every European price.
+    too_low = (by_formula(np.arange(len(options)), low) >= 0) & (
+        underlying.paid_by(options.maturities) == 0
+    )
+    which = np.flatnonzero(solved & ~is_exercised & ~too_low)
     guess = np.where(np.isnan(found), np.sqrt(low * high), found)
-    found[which] = _roots(by_solving, which, low, high, guess, 1e-5)
+    found[which] = _roots(by_solving, which, low, high, guess, _SOLVED_TO)
     return np.where(is_exercised, np.nan, found)
 
 

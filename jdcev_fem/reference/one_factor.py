@@ -1,7 +1,7 @@
 """Many options at once under a known rate, by finite differences in S.
 
 It gives Black–Scholes prices where there is no formula, and the early-exercise premia of a chain
-of quotes. Each option has its own nodes, and those of one maturity make one tridiagonal system.
+of quotes. Options of one maturity make one tridiagonal system.
 Time steps are Crank–Nicolson, and each finds the exercise region by policy iteration.
 """
 
@@ -71,17 +71,23 @@ def prices(
 
 
 class _Nodes:
-    """S as (option, node), from 0 up: log(S + ε) = log(S₀ + ε) + width·sinh(ξ), for uniform ξ."""
+    """S as (option, node), from 0 up: log(S + ε) = log(S₀ + ε) + width·sinh(ξ), for uniform ξ.
+
+    Options of one volatility share a single row, so that their coefficients are found once.
+    """
 
     def __init__(
         self, underlying: Underlying, options: Options, volatilities: Array, count: int
     ) -> None:
         spot, maturity = underlying.spot, float(options.maturities[0])
+        strikes = options.strikes
+        if np.ptp(volatilities) == 0:
+            volatilities, strikes = volatilities[:1], strikes.max(keepdims=True)
         deviation = np.maximum(volatilities * np.sqrt(maturity), 1e-3)[:, None]
         drift = abs(np.log(underlying.discount(maturity)) + underlying.dividend_yield * maturity)
         self._offset = spot * np.exp(-1 - 2 * deviation)
         self._centre, self._width = spot + self._offset, deviation + drift / 2
-        top = np.maximum(options.strikes[:, None], spot) * np.exp(_REACH * deviation + drift)
+        top = np.maximum(strikes[:, None], spot) * np.exp(_REACH * deviation + drift)
         self._first = self._coordinate(np.zeros_like(top))
         self._step = (self._coordinate(top) - self._first) / count
         xi = self._first + self._step * np.arange(count + 1)
@@ -139,7 +145,7 @@ def _sweep(
         for k in range(1, count + 1):
             dt, middle = times[k - 1] - times[k], (times[k - 1] + times[k]) / 2
             rate = np.log(discounts[k] / discounts[k - 1]) / dt
-            variance, intensity = coefficients(middle, S[:, 1:], indices)
+            variance, intensity = coefficients(middle, S[:, 1:], indices[: len(S)])
             drift = (rate - underlying.dividend_yield + intensity) * S[:, 1:]
             # Where the drift dominates, just enough diffusion is added to keep the scheme monotone.
             spread = np.maximum(variance * S[:, 1:] ** 2, np.maximum(drift * above, -drift * below))
@@ -154,7 +160,7 @@ def _sweep(
             )
             outflow = rate + down + up
             outflow[:, 1:] += intensity
-            rhs = value / dt - (1 - share) * _times((down, outflow, up), value)
+            rhs = value / dt - (1 - share) * _product((down, outflow, up), value)
             rhs[:, 1:] += intensity * (before + after) / 2
             bands = (share * down, 1 / dt + share * outflow, share * up)
             bands[1][:, 0], rhs[:, :1] = 1.0, after
@@ -164,9 +170,12 @@ def _sweep(
     return np.maximum(today, at_once.clip(0))[:, 0]
 
 
-def _times(bands: Bands, value: Array) -> Array:
+def _product(bands: Bands, value: Array) -> Array:
     down, diagonal, up = bands
-    return diagonal * value - down * np.roll(value, 1, axis=1) - up * np.roll(value, -1, axis=1)
+    product = diagonal * value
+    product[:, 1:] -= down[:, 1:] * value[:, :-1]
+    product[:, :-1] -= up[:, :-1] * value[:, 1:]
+    return product
 
 
 def _at_least(
@@ -179,10 +188,14 @@ def _at_least(
     rows = np.arange(len(rhs))
     for _ in range(rhs.shape[1]):
         held, least, b = ~exercised[rows], floor[rows], rhs[rows]
-        down, diagonal, up = (band[rows] for band in bands)
-        matrix = (-(down * held).ravel()[1:], diagonal.ravel(), -(up * held).ravel()[:-1])
-        V = dgtsv(*matrix, np.where(held, b, diagonal * least).ravel())[3].reshape(b.shape)
-        gains = np.where(held, least * (1 - _TIE) > V, _times((down, diagonal, up), V) > b)
+        down, diagonal, up = (band[rows] if len(band) > 1 else band for band in bands)
+        matrix = (
+            -(down * held).ravel()[1:],
+            (diagonal * held + ~held).ravel(),
+            -(up * held).ravel()[:-1],
+        )
+        V = dgtsv(*matrix, np.where(held, b, least).ravel())[3].reshape(b.shape)
+        gains = np.where(held, least * (1 - _TIE) > V, _product((down, diagonal, up), V) > b)
         gains &= least > 0
         value[rows], exercised[rows] = V, gains
         if not len(rows := rows[(gains == held).any(axis=1)]):

@@ -3,8 +3,13 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.contracts.case import Case
+
+_WINGS = 2.5
+"""Past this many deviations from the spot, a cent moves an implied volatility by many points."""
 
 
 @dataclass(frozen=True)
@@ -27,9 +32,53 @@ class Comparison:
 
 
 @dataclass(frozen=True)
+class OptionComparison:
+    """Market against model for each option that was fitted, with its row in the table.
+
+    `market` is the quoted price, or the middle of `bid` and `ask`. Volatilities are Black–Scholes
+    ones, in each option's own style. What does not exist is NaN. `skipped` maps the other rows to
+    the reason.
+    """
+
+    rows: np.ndarray
+    kinds: np.ndarray
+    styles: np.ndarray
+    strikes: Array
+    maturities: Array
+    market: Array
+    model: Array
+    bid: Array
+    ask: Array
+    market_volatility: Array
+    model_volatility: Array
+    skipped: dict[int, str]
+
+    def on_smile(self, spot: float) -> np.ndarray:
+        """Which quotes draw the smile: those with a volatility, not far in the wings, and out of
+        the money unless their strike has no quote that is."""
+        known = ~np.isnan(self.market_volatility + self.model_volatility)
+        typical = np.median(self.market_volatility[known]) if known.any() else 0.0
+        known &= np.abs(np.log(self.strikes / spot)) <= _WINGS * typical * np.sqrt(self.maturities)
+        outside = known & ((self.kinds == "put") == (self.strikes < spot))
+        contracts = self.strikes + 1j * self.maturities
+        return outside | (known & ~np.isin(contracts, contracts[outside]))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The lists under their JSON keys, with `None` for NaN."""
+        lists = {
+            key: [None if entry != entry else entry for entry in values.tolist()]
+            for key, values in vars(self).items()
+            if key != "skipped"
+        }
+        skipped = [{"row": row, "reason": reason} for row, reason in self.skipped.items()]
+        return {**lists, "skipped": skipped}
+
+
+@dataclass(frozen=True)
 class Calibration:
     """A fitted case. `fitted` names the keys that were fitted, and `notes` says which of them
-    ended on a bound or are barely determined."""
+    ended on a bound or are barely determined. `standard_errors` has one for each key that least
+    squares left inside its bounds, and for `volatility`, which is today's at the spot."""
 
     case: Case
     fitted: tuple[str, ...]
@@ -39,14 +88,17 @@ class Calibration:
     seconds: float = 0.0
     versions: dict[str, str] = field(default_factory=dict)
     par_curve: Comparison | None = None
+    options: OptionComparison | None = None
+    standard_errors: dict[str, float] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields that are set, as plain Python values under their JSON keys."""
-        tables = {"zero_curve": self.zero_curve, "par_curve": self.par_curve, "cds": self.cds}
+        tables = {key: getattr(self, key) for key in ("zero_curve", "par_curve", "cds", "options")}
         return {
             "case": self.case.model_dump(mode="json", exclude_unset=True, exclude_none=True),
             "fitted": list(self.fitted),
             **{key: table.to_dict() for key, table in tables.items() if table},
+            "standard_errors": self.standard_errors,
             "notes": list(self.notes),
             "seconds": self.seconds,
             "versions": self.versions,

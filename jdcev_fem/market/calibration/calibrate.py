@@ -1,6 +1,7 @@
 """`calibrate`: tables of quotes in; a fitted case and its plot out."""
 
 import dataclasses
+import re
 import time
 import warnings
 from collections.abc import Sequence
@@ -17,11 +18,13 @@ from jdcev_fem._support.ranks import Comm, default_comm, on_root
 from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem._support.validation import Validated
 from jdcev_fem._support.versions import VERSION, versions
-from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.case import Case, valuation_date_of
 from jdcev_fem.formats.case_file import save_case
+from jdcev_fem.formats.quote_table import warn_of_skipped
 from jdcev_fem.formats.table import Source
 from jdcev_fem.market.calibration.cds_quotes import CdsQuotes, read_cds
-from jdcev_fem.market.calibration.fit import fit, free_keys
+from jdcev_fem.market.calibration.fit import Markets, fit, free_keys
+from jdcev_fem.market.calibration.option_quotes import read_options
 from jdcev_fem.market.calibration.rate_quotes import read_par_curve, read_zero_curve
 from jdcev_fem.plots.calibration import plot_calibration
 from jdcev_fem.plots.style import check_plot_path
@@ -45,6 +48,8 @@ def calibrate(
     par_curve: Source | None = None,
     cds: Source | None = None,
     cds_convention: str = "plain",
+    options: Source | None = None,
+    option_style: str | None = None,
     exact: bool = False,
     fix: Sequence[str] = (),
     free: Sequence[str] = (),
@@ -54,34 +59,39 @@ def calibrate(
     date_order: str | None = None,
     comm: Comm = None,
 ) -> Calibration:
-    """Fit the case's rate to a curve, then its stock to CDS quotes. Either may be left out.
+    """Fit the case's rate to a curve, then its stock to CDS and option quotes. Any may be left out.
 
     Each table is a CSV or xlsx file, or a list of dictionaries. `cds_convention="isda"` takes the
-    swaps for standard contracts, traded on the valuation date. The fit is by least squares over
-    all the parameters but delta, s0 and rho; `fix` holds more at the case's values, and `free`
-    releases delta or rho. With `exact`, θ(t) and b(t) reprice every quote instead. `output` and
-    `plot` are files to write. Rank 0 of `comm` works, and every rank gets the result.
+    swaps for standard contracts, traded on the valuation date. `option_style` serves options that
+    state none. The fit is by least squares over all the parameters but delta, s0, rho and the
+    dividends; `fix` holds more at the case's values, and `free` releases any but s0. With
+    `exact`, θ(t) and b(t) reprice the curve and the swaps instead. `output` and `plot` are files to
+    write. Rank 0 of `comm` works, and every rank gets the result.
     """
     started = time.perf_counter()
     given = {"case": case, "exact": exact, "fix": fix, "free": free}
     settings = _Settings.parse({**given, "valuation_date": valuation_date})
     case = settings.case
     has_curve = zero_curve is not None or par_curve is not None
-    if not has_curve and cds is None:
-        raise InputError("there is nothing to fit: give --zero-curve, --par-curve or --cds")
+    if not has_curve and cds is None and options is None:
+        raise InputError(
+            "there is nothing to fit: give --zero-curve, --par-curve, --cds or --options"
+        )
+    if exact and not has_curve and cds is None:
+        raise InputError("--exact reprices a curve or CDS quotes, and cannot do so for options")
     if zero_curve is not None and par_curve is not None:
         raise InputError("--zero-curve and --par-curve both give the rate: choose one")
-    if cds is not None and case.stock is None:
-        raise InputError("CDS quotes need a case with a [stock] table to start from")
-    today = settings.valuation_date or case.bond.valuation_date
-    if case.bond.valuation_date not in (None, today):
+    if case.stock is None and (cds is not None or options is not None):
+        raise InputError("CDS and option quotes need a case with a [stock] table to start from")
+    today = settings.valuation_date or valuation_date_of(case)
+    if valuation_date_of(case) not in (None, today):
         raise InputError(
-            f"valuation_date = {today}: it must be the case's, {case.bond.valuation_date}"
+            f"valuation_date = {today}: it must be the case's, {valuation_date_of(case)}"
         )
     standard = _is_standard(cds_convention, cds is not None, today)
-    keys = free_keys(has_curve, cds is not None, exact, settings.fix, settings.free)
+    style = _style(option_style, options is not None)
 
-    def read() -> tuple[Any, Any]:
+    def read() -> Markets:
         if output is not None:
             check_output(output, (".toml",))
         if plot is not None:
@@ -89,23 +99,26 @@ def calibrate(
         reader = read_zero_curve if par_curve is None else read_par_curve
         curve = zero_curve if par_curve is None else par_curve
         rates = None if curve is None else reader(curve, today, date_order)
-        return rates, None if cds is None else read_cds(cds, today, date_order, standard)
+        swaps = None if cds is None else read_cds(cds, today, date_order, standard)
+        quotes = None if options is None else read_options(options, today, date_order, style)
+        return Markets(rates, swaps, quotes, _cds_recovery(case, swaps) if swaps else 0.0)
 
     comm = comm or default_comm()
-    rates, spreads = on_root(comm, read)
-    recovery = case.bond.recovery
-    if spreads is not None:
-        recovery = _cds_recovery(case, spreads)
+    markets: Markets = on_root(comm, read)
+    keys = free_keys(markets, exact, settings.fix, settings.free)
+    if markets.cds or markets.options:
         require_dolfinx()
 
     def work() -> Calibration:
-        result = fit(case, rates, spreads, exact, keys)
+        result = fit(case, markets, exact, keys)
+        if markets.options and result.options:
+            _warn_of_skipped(markets.options.name, result.options.skipped)
         if output is not None:
             heading = f"Calibrated by jdcev-fem {VERSION}.\nFitted: {', '.join(result.fitted)}"
             notes = (f"Note: {note}." for note in result.notes)
             save_case(result.case, output, "\n".join([heading, *notes]))
         if plot is not None:
-            plot_calibration(result, recovery, plot)
+            plot_calibration(result, markets.recovery, plot)
         seconds = time.perf_counter() - started
         return dataclasses.replace(result, seconds=seconds, versions=versions())
 
@@ -133,6 +146,27 @@ def _cds_recovery(case: Case, quotes: CdsQuotes) -> float:
     """The mean recovery of the swaps: their table's, or else the bond's."""
     if not np.isnan(quotes.recoveries).any():
         return float(quotes.recoveries.mean())
+    if case.bond is None:
+        raise InputError("the swaps need a recovery: add that column, or a [bond] table with one")
     if case.bond.recovery == 1:
         raise InputError("bond.recovery = 1 makes every CDS spread zero: it must be below 1")
     return case.bond.recovery
+
+
+def _style(style: Any, has_options: bool) -> str | None:
+    if style is None:
+        return None
+    if (name := str(style).strip().lower()) not in ("european", "american"):
+        raise InputError(f"option_style = {short_repr(style)}: it must be european or american")
+    if not has_options:
+        raise InputError(f"option_style = {name}: there are no option quotes; give --options")
+    return name
+
+
+def _warn_of_skipped(name: str, skipped: dict[int, str]) -> None:
+    """One warning for each kind of fault. The result has every row, with its own figures."""
+    kinds: dict[str, list[str]] = {}
+    for row, reason in skipped.items():
+        kinds.setdefault(re.sub(r" -?\d\S*,", "", reason), []).append(f"row {row}")
+    for reason, rows in kinds.items():
+        warn_of_skipped(name, f"because {reason}", rows)

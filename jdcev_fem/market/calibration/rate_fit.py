@@ -8,7 +8,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.market.calibration.rate_quotes import RateQuotes, zero_rates
-from jdcev_fem.market.calibration.search import Search, Variable
+from jdcev_fem.market.calibration.search import Findings, Search, Variable
 from jdcev_fem.model.rate import Rate
 from jdcev_fem.model.spline import integral_spline
 from jdcev_fem.pricing.analytics import BASIS_POINT
@@ -23,7 +23,7 @@ def _plain(rate: Rate, **values: float) -> dict[str, float]:
     return {key: getattr(rate, key) for key in ("r0", "kappa", "theta", "delta")} | values
 
 
-def fit_vasicek(start: Rate, quotes: RateQuotes, free: Collection[str]) -> tuple[Rate, list[str]]:
+def fit_vasicek(start: Rate, quotes: RateQuotes, free: Collection[str]) -> tuple[Rate, Findings]:
     """Minimise Σ T·(model − market)² over the quotes, from several speeds of reversion.
 
     Equal weights would misprice long bonds, and a fit to prices would ignore the short end.
@@ -39,7 +39,7 @@ def fit_vasicek(start: Rate, quotes: RateQuotes, free: Collection[str]) -> tuple
     search = Search([v for v in variables if v.key in free], pull=1e-4 * BASIS_POINT)
     keys = [v.key.removeprefix("rate.") for v in search.variables]
     if not keys:
-        return Rate.parse(_plain(start)), []
+        return Rate.parse(_plain(start)), Findings([], {})
 
     def values(x: Array) -> dict[str, float]:
         return _plain(start, **dict(zip(keys, x.tolist(), strict=True)))
@@ -52,8 +52,9 @@ def fit_vasicek(start: Rate, quotes: RateQuotes, free: Collection[str]) -> tuple
     guesses = [{"rate.kappa": kappa, "rate.delta": 0.01} for kappa in (0.03, 0.2, 1.0)]
     ends = [search.minimise(misses, search.moved(guess), 200) for guess in ({}, *guesses)]
     x = min(ends, key=lambda end: search.cost(end, misses(end)))
-    notes = search.notes(x, search.slopes(misses, x, 1e-6), misses(x), BASIS_POINT)
-    return Rate.parse(values(x)), notes
+    found = search.determination(x, search.slopes(misses, x, 1e-6), misses(x), BASIS_POINT)
+    errors = search.standard_errors(x, found, lambda y: {f"rate.{k}": values(y)[k] for k in keys})
+    return Rate.parse(values(x)), Findings(found.notes, errors)
 
 
 def fit_hull_white(start: Rate, quotes: RateQuotes, free: Collection[str]) -> Rate:

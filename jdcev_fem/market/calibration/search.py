@@ -10,6 +10,9 @@ from jdcev_fem._support.arrays import Array
 _AT_BOUND = 1e-5
 """A variable this close to a bound, in units of its scale, is on it."""
 
+_LARGEST_ERROR = 100
+"""A standard error stops at this many times its variable, which keeps it finite."""
+
 
 class Variable(NamedTuple):
     """What the search moves for the case's `key`. `meaning` names it in messages."""
@@ -73,11 +76,14 @@ class Search:
         here = function(x)
         return np.transpose([(function(x + h) - here) / h.sum() for h in np.diag(steps)])
 
-    def notes(self, x: Array, jacobian: Array, misses: Array, noise: float) -> list[str]:
-        """Say which variables are on a bound, and which are barely determined.
+    def determination(
+        self, x: Array, jacobian: Array, misses: Array, noise: float
+    ) -> "Determination":
+        """How well the quotes determine the variables at their best values x.
 
-        The standard errors take each quote to be off by `noise`, or by the typical miss if that is
-        larger. Barely determined means an error above half of both the value and its scale.
+        Each quote is taken to be off by `noise`, or by the typical miss if that is larger. A
+        variable is barely determined if its standard error is above half of both its value and
+        its scale.
         """
         inside = (self.low < x) & (x < self.high)
         notes = [
@@ -89,11 +95,37 @@ class Search:
         noise = max(noise, float(np.sqrt(np.mean(misses**2))))
         sizes = np.maximum(np.abs(x), self.scale)[inside]
         scaled = jacobian[:, inside] * sizes / noise
-        errors = np.sqrt(np.diag(np.linalg.inv(scaled.T @ scaled + 1e-4 * np.eye(len(sizes)))))
-        keys = np.array([v.key for v in self.variables])[inside]
-        if loose := list(keys[errors > 0.5]):
+        relative = np.linalg.inv(scaled.T @ scaled + np.eye(len(sizes)) / _LARGEST_ERROR**2)
+        keys = np.array([v.key for v in self.variables])
+        if loose := list(keys[inside][np.sqrt(np.diag(relative)) > 0.5]):
             notes.append(
                 f"the quotes barely determine {', '.join(loose)}: quite different values fit "
                 "about as well, so fix those that you know"
             )
-        return notes
+        covariance = np.zeros((len(x), len(x)))
+        covariance[np.ix_(inside, inside)] = relative * np.outer(sizes, sizes)
+        return Determination(notes, covariance, set(keys[~inside]))
+
+    def standard_errors(
+        self, x: Array, found: "Determination", values: Callable[[Array], Mapping[str, float]]
+    ) -> dict[str, float]:
+        """The standard error of each of the `values`, but for the variables on a bound."""
+        slopes = self.slopes(lambda y: np.array(list(values(y).values())), x, 1e-6)
+        errors = np.sqrt(np.einsum("ij,jk,ik->i", slopes, found.covariance, slopes).clip(0))
+        named = zip(values(x), errors.tolist(), strict=True)
+        return {key: error for key, error in named if error and key not in found.on_bound}
+
+
+class Determination(NamedTuple):
+    """Notes for the user, the variables' covariance, and the keys of those on a bound."""
+
+    notes: list[str]
+    covariance: Array
+    on_bound: set[str]
+
+
+class Findings(NamedTuple):
+    """What a fit can say of its parameters."""
+
+    notes: list[str]
+    standard_errors: dict[str, float]

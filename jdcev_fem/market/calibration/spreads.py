@@ -27,6 +27,9 @@ if TYPE_CHECKING:
 TOLERANCE = 4e-6
 """The error allowed in a solve's spreads: 0.04 bp."""
 
+_NOISE = 0.01
+"""How far a quote is taken to be off, as a fraction of its spread."""
+
 _INTENSITIES = (1e-9, 50.0)
 """The flat intensities, a year, between which an upfront must be fair."""
 
@@ -54,13 +57,11 @@ class FlatIntensity:
 class Spreads:
     """The spreads of any stock under the rate of `case`, and the `targets` that the quotes set.
 
-    `recovery` serves the quotes that have none. A solve may err by `relative_error` times the
-    target, where that is more than `TOLERANCE`.
+    `recovery` serves the quotes that have none. A solve may err by `error` times a quote's
+    `noise`, where that is more than `TOLERANCE`.
     """
 
-    def __init__(
-        self, case: Case, quotes: CdsQuotes, recovery: float, relative_error: float = 0.0
-    ) -> None:
+    def __init__(self, case: Case, quotes: CdsQuotes, recovery: float, error: float = 0.0) -> None:
         self._case, self.quotes, self.maturities = case, quotes, quotes.maturities
         self._swaps = quotes.swaps(case.rate)
         self.horizon = self._swaps.horizon
@@ -68,8 +69,9 @@ class Spreads:
         terms = [self._upfront_and_shift(index) for index in range(len(self.maturities))]
         self._upfronts, self._shifts = np.transpose(terms)
         self.targets = quotes.coupons + self._shifts
+        self.noise = _NOISE * self.targets
 
-        self._allowed = np.maximum(relative_error * self.targets, TOLERANCE)
+        self._allowed = np.maximum(error * self.noise, TOLERANCE)
         self._tol = float(np.min(self._allowed))
         self._steady = case.model_copy(update={"rate": case.rate.model_copy(update={"delta": 0})})
         edges = np.append(0.0, self.maturities)
@@ -105,9 +107,9 @@ class Spreads:
         def distance(a: "TermStructure", b: "TermStructure") -> float:
             return self._tol * float(np.max(np.abs(self._of(a) - self._of(b)) / self._allowed))
 
-        curve = self._curve(stock, distance=distance)
-        self._solved, self._bias = (stock, curve), None
-        return self._of(curve)
+        if self._solved is None or self._solved[0] != stock:
+            self._solved, self._bias = (stock, self._curve(stock, distance=distance)), None
+        return self._of(self._solved[1])
 
     def solve_alike(self, stock: Stock) -> Array:
         """The spreads on the grid of the last `solve`, and equal to its own at its stock.
@@ -124,8 +126,7 @@ class Spreads:
 
     def comparison(self, stock: Stock) -> Comparison:
         """Market against model, as par spreads and as upfronts."""
-        if self._solved is None or self._solved[0] != stock:
-            self.solve(stock)
+        self.solve(stock)
         assert self._solved is not None
         protection, annuity = self._swaps.legs(self._solved[1])
         protection, coupons = self.losses * protection, self.quotes.coupons

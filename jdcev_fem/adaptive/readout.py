@@ -1,6 +1,6 @@
 """Where today's solution is read, and what both engines hand back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -62,3 +62,13 @@ class Answer:
     legs: Array | None = None
     regions: tuple[ExerciseRegions, ...] = ()
     is_exercised: bool = False
+
+    def __add__(self, other: "Answer") -> "Answer":
+        """The answer for the sum of two contracts, which were read at the same points."""
+        names = ("price", "error", "sensitivities", "sensitivity_changes", "surface")
+        sums = {
+            name: getattr(self, name) + getattr(other, name)
+            for name in (*names, "surface_changes", "parts", "legs")
+        }
+        errors = {cause: x + other.errors.get(cause, 0.0) for cause, x in self.errors.items()}
+        return replace(self, errors=errors, **sums)

@@ -1,5 +1,6 @@
 """A straight bond with a linear equation, leg by leg."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.discretise import Discretiser
 from jdcev_fem.adaptive.domain import DomainEstimate
+from jdcev_fem.adaptive.floating import FloatingCoupons, dates_of, set_and_restart
+from jdcev_fem.adaptive.floorlets import FloorletPlan, floorlet
 from jdcev_fem.adaptive.grid import Grid
 from jdcev_fem.adaptive.plan import Plan
 from jdcev_fem.adaptive.readout import Answer, Points
@@ -15,6 +18,9 @@ from jdcev_fem.adaptive.settings import Settings
 from jdcev_fem.adaptive.solution import Part
 from jdcev_fem.adaptive.sweep import Sweep, coupon_at
 from jdcev_fem.contracts.schedule import Schedule
+
+_SHARE_WITHOUT_FLOORLETS = 0.15
+"""Of the tolerance. The floorlets take the rest, since their accuracy costs much more."""
 
 
 class _Reading(NamedTuple):
@@ -30,30 +36,67 @@ def solve_straight(
     domain: DomainEstimate, schedule: Schedule, settings: Settings, tol: float
 ) -> Answer:
     """The coupons, the principal, the recovery and any sources, to `tol` per unit of face."""
-    coefficients, fixed, near = domain.coefficients, settings.resolution, Points.NEAR
-    plan = Plan(domain, tol, fixed, coupons=schedule.times[schedule.coupons > 0].tolist())
-    discretiser = Discretiser(coefficients, schedule.maturity, settings.petsc_options)
+    coefficients, fixed, T = domain.coefficients, settings.resolution, schedule.maturity
+    floating = FloatingCoupons(domain, schedule.fixings)
+    discretiser = Discretiser(coefficients, T, settings.petsc_options)
     x_ends = domain.likely_stock(-2, fixed.s_min, fixed.s_max)
     points = Points(domain, x_ends, domain.likely_rates(fixed.rate_width))
     legs = 4 if coefficients.extended else 3
-    coupons, principal = np.eye(legs)[:2, :, None, None]
-    mix = np.zeros((legs, 4))
-    mix[2, 1] = mix[3:, 2] = 1
+    # Floating coupons add a last row, U, which has no source.
+    mix = np.zeros((legs + bool(schedule.fixings), 4))
+    mix[2, 1] = mix[3:legs, 2] = 1
+    coupons, principal = np.eye(len(mix))[:2, :, None, None]
 
-    def pay(t: float, rows: Array) -> Array:
-        return rows + coupon_at(schedule, t) * coupons
+    def bond(grid: Grid) -> Array:
+        def on_date(t: float, rows: Array) -> Array:
+            rows = rows + coupon_at(schedule, t) * coupons
+            return set_and_restart(
+                floating.fixings, t, rows, lambda one, U: floating.smooth_value(one, grid.z, U)
+            )
+
+        with discretiser.open(grid) as (operator, stepper):
+            rows = on_date(T, principal * np.ones((grid.x.size, grid.z.size)))
+            rows = Sweep(operator, stepper, grid.clock, mix).run(
+                rows, grid.breaks, on_date, schedule
+            )
+        return on_date(0.0, rows)[:legs]
+
+    def floorlets(grid: Grid) -> Array:
+        def on_date(t: float, rows: Array) -> Array:
+            return set_and_restart(
+                floating.kinked, t, rows, lambda one, U: floorlet(floating, one, grid.z, U)
+            )
+
+        with discretiser.open(grid) as (operator, stepper):
+            rows = on_date(T, np.zeros((2, grid.x.size, grid.z.size)))
+            sweep = Sweep(operator, stepper, grid.clock, np.zeros((2, 4)))
+            return coupons[:legs] * on_date(0.0, sweep.run(rows, grid.breaks, on_date))[0]
+
+    own_tol = tol * (_SHARE_WITHOUT_FLOORLETS if floating.kinked else 1)
+    paying = schedule.times[schedule.coupons != 0].tolist()
+    plan = Plan(domain, own_tol, fixed, dates=dates_of(floating.fixings), coupons=paying)
+    answer = _refined(plan, bond, points, coefficients.s0, own_tol)
+    if not floating.kinked:
+        return answer
+    left = max(tol - answer.error, tol / 2)
+    plan = FloorletPlan(domain, left, fixed, floating)
+    return answer + _refined(plan, floorlets, points, coefficients.s0, left)
+
+
+def _refined(
+    plan: Plan, legs_on: Callable[[Grid], Array], points: Points, S: float, tol: float
+) -> Answer:
+    """The answer at the spot S, from the nodal values of the legs on as many grids as it takes."""
+    near = Points.NEAR
 
     def solve(grid: Grid) -> _Reading:
-        with discretiser.open(grid) as (operator, stepper):
-            rows = pay(schedule.maturity, principal * np.ones((grid.x.size, grid.z.size)))
-            nodal = Sweep(operator, stepper, grid.clock, mix).run(rows, grid.breaks, pay, schedule)
+        nodal = legs_on(grid)
         values = grid.view(points.x, points.z)(nodal)
         return _Reading(grid, nodal.sum(axis=0), values.sum(axis=0), values[:, 0, 0])
 
     def sensitivities(reading: _Reading) -> Array:
         V = reading.grid.x.derivatives(0.0) @ reading.nodal @ reading.grid.z.derivatives(0.0).T
         V_x, V_z, V_xx, V_xz, V_zz = V[[1, 0, 2, 1, 0], [0, 1, 0, 1, 2]]
-        S = coefficients.s0
         return np.array([V_x / S, V_z, (V_xx - V_x) / S**2, V_xz / S, V_zz])
 
     refined = refine(plan, solve, _distance, tol)

@@ -28,7 +28,9 @@ class Sweep:
         self._operator, self._stepper, self._clock, self._mix = operator, stepper, clock, mix
         self._unit = operator.mass.sum(axis=2)
 
-    def run(self, rows: Array, breaks: Array, event: Event, payments: Schedule) -> Array:
+    def run(
+        self, rows: Array, breaks: Array, event: Event, payments: Schedule | None = None
+    ) -> Array:
         """From just before the last of the `breaks` to just after the first.
 
         `event` acts at each break between. The coupons of `payments` that fall between breaks are
@@ -50,9 +52,11 @@ class Sweep:
                     rows = event(times[-1], rows)
         return rows
 
-    def _impulses(self, payments: Schedule, breaks: Array, grid: Array) -> Array:
+    def _impulses(self, payments: Schedule | None, breaks: Array, grid: Array) -> Array:
         """For each step and stage, the rate of the source that stands for the coupons inside it."""
         rates = np.zeros((len(grid) - 1, len(self._stepper.nodes)))
+        if payments is None:
+            return rates
         inside = np.abs(payments.times[:, None] - breaks).min(axis=1) > SAME_TIME
         times, coupons = payments.times[inside], payments.coupons[inside]
         step = np.searchsorted(-grid, -times) - 1

@@ -136,11 +136,25 @@ def _refuse_what_is_beyond(method: str, case: Case, extension: Extension) -> Non
         and stock.dividend_yield
         and method not in ("paper", "closed-form"),
     }
-    if not extension.claim and case.bond and case.bond.floating and method != "closed-form":
-        raise InputError(f"the {method} method cannot price floating coupons (bond.floating)")
+    if not extension.claim and case.bond and case.bond.floating:
+        _refuse_floating(method, extension)
     for what, is_given in beyond.items():
         if is_given and method != "adaptive":
             raise InputError(f"the {method} method cannot price {what}: use the adaptive method")
+
+
+def _refuse_floating(method: str, extension: Extension) -> None:
+    """Refuse floating coupons where their amounts, or their sum, would not be the model's."""
+    subject = "floating coupons (bond.floating)"
+    if method in ("paper", "asymptotic"):
+        raise InputError(f"the {method} method cannot price {subject}: use the adaptive method")
+    if extension.moves_rate:
+        raise InputError(
+            f"{subject} are set from the case's own Gaussian rate, so they cannot go with a term "
+            "or a Model that changes the rate's drift or volatility, or makes it jump"
+        )
+    if extension.is_nonlinear:
+        raise InputError(f"{subject} are valued one by one, so they cannot go with a term in V")
 
 
 def method_named(method: str) -> str:

@@ -21,13 +21,18 @@ _PILOT_PATHS = 1024
 
 def _simulate(
     case: Case, grid: Grid, mixture: Array, count: int, random: np.random.Generator
-) -> Iterator[tuple[int, Array, Array]]:
-    """Yield the index of each time, with the survival and the density L of every path."""
+) -> Iterator[tuple[int, Array, Array, Array]]:
+    """Yield the index of each time, with every path's survival, density L and r − E[r]."""
     paths = Paths(case, grid, random.choice(grid.times, count, p=mixture), random)
     for node in range(grid.times.size):
         if node:
             paths.advance(node - 1)
-        yield node, paths.survival, np.exp(-paths.excess_integral - grid.convexity[node])
+        yield (
+            node,
+            paths.survival,
+            np.exp(-paths.excess_integral - grid.convexity[node]),
+            paths.excess,
+        )
 
 
 def sample(
@@ -40,11 +45,16 @@ def sample(
     """
     coupons, fine, coarse, density = np.zeros((4, count))
     recent: list[tuple[Array, Array]] = []
-    for node, survival, ratio in _simulate(case, grid, mixture, count, random):
+    floating: dict[float, Array] = {}
+    for node, survival, ratio, excess in _simulate(case, grid, mixture, count, random):
         discount = grid.discount[node] * ratio
         density += mixture[node] * ratio
-        if grid.coupons[node]:
-            coupons += grid.coupons[node] * discount * survival
+        if grid.coupons[node] or floating:
+            coupon = grid.coupons[node] + floating.pop(grid.times[node], 0.0)
+            coupons += coupon * discount * survival
+        if fixing := grid.fixings.get(node):
+            r = case.rate.mean(fixing.set_at) + excess
+            floating[fixing.paid_at] = fixing.amount(case.rate, r)
         if node:
             fine += (recent[-1][0] - survival) * (recent[-1][1] + discount)
         if node and node % 2 == 0:
@@ -59,6 +69,7 @@ def fitted_mixture(case: Case, grid: Grid, random: np.random.Generator) -> Array
     """Weights π in proportion to the value of each time's cash, from two short pilot runs."""
     due = grid.coupons.copy()
     due[-1] += 1
+    due = np.abs(due)  # A floater's margin may be negative.
     mixture = np.full(due.size, 1 / due.size)
     for _ in range(2):
         alive, lost = _forward_probabilities(case, grid, mixture, random)
@@ -76,12 +87,12 @@ def _forward_probabilities(
     # The weight of a path is known only at its end. Replaying the paths saves storing them.
     start = random.bit_generator.state
     density = np.zeros(_PILOT_PATHS)
-    for node, _, ratio in _simulate(case, grid, mixture, _PILOT_PATHS, random):
+    for node, _, ratio, _ in _simulate(case, grid, mixture, _PILOT_PATHS, random):
         density += mixture[node] * ratio
     random.bit_generator.state = start
     alive, lost = np.zeros((2, grid.times.size))
     before = np.ones(_PILOT_PATHS)
-    for node, survival, ratio in _simulate(case, grid, mixture, _PILOT_PATHS, random):
+    for node, survival, ratio, _ in _simulate(case, grid, mixture, _PILOT_PATHS, random):
         weights = ratio / density
         alive[node], lost[node] = np.array([survival, before - survival]) @ weights / weights.sum()
         before = survival

@@ -9,6 +9,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.case import Case, knots_of
+from jdcev_fem.contracts.floating import Fixing
 from jdcev_fem.contracts.schedule import SAME_TIME, schedule_of
 from jdcev_fem.reference.panels import integrals
 
@@ -23,7 +24,8 @@ class Grid:
     the variance of ∫r. Over each step, with B the rate's loading: the stock's `growth` ∫(E[r] + b),
     the `hazard` ∫b, the `variance` ∫a²·exp(2β·growth so far) of the stock's clock, and the
     `mean_loading` and `spread_of_loading`, B's mean and standard deviation. A path that is close to
-    S = 0 cuts the stock's step into at most `pieces`.
+    S = 0 cuts the stock's step into at most `pieces`. `fixings` has each floating coupon, by the
+    index of the time at which it is set.
     """
 
     times: Array
@@ -36,13 +38,15 @@ class Grid:
     mean_loading: Array
     spread_of_loading: Array
     pieces: float
+    fixings: dict[int, Fixing]
 
 
 def grid_of(case: Case, paths: int) -> Grid:
     """Lay out steps whose bias, which falls like their square, is small for this many paths."""
     stock, rate, schedule = case.stock, case.rate, schedule_of(case.bond)
     precision = math.sqrt(paths / 100_000)
-    times = _times(case, schedule.times, max(1, math.sqrt(precision)))
+    set_later = [fixing.set_at for fixing in schedule.fixings if fixing.set_at]
+    times = _times(case, np.union1d(schedule.times, set_later), max(1, math.sqrt(precision)))
     starts, ends = times[:-1], times[1:]
     lengths = ends - starts
     coupons = np.zeros_like(times)
@@ -75,6 +79,7 @@ def grid_of(case: Case, paths: int) -> Grid:
         mean,
         np.sqrt(square / lengths),
         min(256, 800 * covariance) * precision,
+        {int(np.abs(times - fixing.set_at).argmin()): fixing for fixing in schedule.fixings},
     )
 
 

@@ -1,0 +1,98 @@
+"""What the floors add to floating coupons: max(floor·τ − L·τ, 0) for each.
+
+When a floorlet is set, its kinked value is projected in L² along z, by a rule that is cut at the
+kink. So it keeps its moments, and a price is its moment against the density of the state at that
+time. The cells in z must resolve that smooth density, and need not follow each coupon's kink.
+
+Such cells make a step dear. But the floorlets are a small part of the bond, and so can do with a
+far coarser mesh in x than the rest of it.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.adaptive.domain import DomainEstimate
+from jdcev_fem.adaptive.fem.tensor_space import Axis, gauss_rule, in_cells
+from jdcev_fem.adaptive.floating import FloatingCoupons, dates_of
+from jdcev_fem.adaptive.grading import equidistributed
+from jdcev_fem.adaptive.plan import Level, Plan
+from jdcev_fem.adaptive.rate_axis import RateAxis
+from jdcev_fem.adaptive.settings import Resolution
+from jdcev_fem.contracts.floating import Fixing
+from jdcev_fem.contracts.schedule import SAME_TIME
+
+_STOCK_DEGREE, _RATE_DEGREE = 4, 4
+"""Of the elements. With these the errors in x and z were alike on five-year quarterly floaters."""
+
+_LEAST_SIZE = 0.01
+"""Per unit of face. Floorlets that are worth less at the spot are not so small elsewhere."""
+
+_FINEST_CELL = 1e-3
+"""As a share of the axis. A floorlet that is set sooner than this resolves has no time value."""
+
+
+def floorlet(floating: FloatingCoupons, fixing: Fixing, z: Axis, U: Array) -> Array:
+    """The nodal value of a floorlet when it is set."""
+
+    def payoff(points: Array) -> Array:
+        return np.maximum(fixing.least - floating.unfloored(fixing, points), 0)
+
+    if fixing.set_at <= SAME_TIME:  # No time is left to smooth this kink, so it lies on an edge.
+        return U * payoff(z.nodes)
+    edges = np.union1d(z.edges, np.clip(floating.kink(fixing), *z.edges[[0, -1]]))
+    points, weights = gauss_rule(z.degree + 3)
+    points, weights = in_cells(edges, points), np.outer(np.diff(edges), weights).ravel()
+    basis = z.evaluation(points)
+    moments = basis.T * weights
+    return U @ np.linalg.solve(moments @ basis, (moments * payoff(points)) @ basis).T
+
+
+class FloorletPlan(Plan):
+    """Grids with cells along z, and otherwise as coarse as the floorlets' size allows."""
+
+    def __init__(
+        self, domain: DomainEstimate, tol: float, fixed: Resolution, floating: FloatingCoupons
+    ) -> None:
+        rate, floorlets = domain.coefficients.case.rate, floating.kinked
+        size = sum(x.expected(rate) - x._replace(least=-math.inf).expected(rate) for x in floorlets)
+        size = min(max(size, _LEAST_SIZE), 1.0)
+        # Three steps lead up to the first kink, which a single one would not smooth.
+        soonest = min((x.set_at for x in floorlets if x.set_at > SAME_TIME), default=domain.horizon)
+        super().__init__(
+            domain, tol / size, fixed, dates=[*dates_of(floorlets), soonest / 3, soonest * 2 / 3]
+        )
+        self._demand = 1e-6 / tol
+        self._stock_degree = (fixed.stock_degree or _STOCK_DEGREE) * self.stock.matters
+        self.rate = _CellsInRate(domain, fixed, floating, soonest)
+        self._first = super().first()
+        self.left_out *= size
+
+    def first(self) -> Level:
+        if self.resolution.rate_cells == 1:
+            return self._first
+        degree = self.resolution.rate_degree or _RATE_DEGREE
+        return replace(self._first, rate=0.8 * self._demand**0.12, rate_degree=degree)
+
+
+class _CellsInRate(RateAxis):
+    """Cells that shrink toward z = 0, down to the rate's deviation at the time `soonest`."""
+
+    def __init__(
+        self, domain: DomainEstimate, fixed: Resolution, floating: FloatingCoupons, soonest: float
+    ) -> None:
+        super().__init__(domain, fixed, None)
+        self._todays = [floating.kink(one) for one in floating.kinked if one.set_at <= SAME_TIME]
+        self._deviation = math.sqrt(domain.rate.variance(soonest))
+
+    def _graded(self, low: float, high: float, scale: float, least: float) -> Array:
+        profile, near = self._reach.z, max(self._deviation, _FINEST_CELL * (high - low))
+        z = np.unique(
+            [*profile.points, *np.linspace(low, high, 200), *near * np.linspace(-9, 9, 37)]
+        )
+        weight = np.maximum(np.interp(z, profile.points, profile.weight), least)
+        density = 5 * np.exp(weight / 10) / (high - low) + np.exp(weight / 6) / np.hypot(z, near)
+        anchors = [*self._todays, *self._breaks]
+        return equidistributed((low, high), anchors, z, density, scale, self._fixed.rate_cells)

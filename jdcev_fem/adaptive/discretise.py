@@ -8,63 +8,73 @@ from typing import Any
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.fem.linear_solver import chosen_options
 from jdcev_fem.adaptive.coefficients import Coefficients
-from jdcev_fem.adaptive.fem.affine import AffineOperator
-from jdcev_fem.adaptive.fem.operator import Operator
-from jdcev_fem.adaptive.fem.radau import Radau, radau
-from jdcev_fem.adaptive.fem.skeleton import skeleton_of
+from jdcev_fem.adaptive.fem.condensation import condensation
+from jdcev_fem.adaptive.fem.operator import Jumps, Operator
+from jdcev_fem.adaptive.fem.radau import Radau
 from jdcev_fem.adaptive.fem.tensor_assembly import Assembler
+from jdcev_fem.adaptive.fem.tensor_space import Axis
 from jdcev_fem.adaptive.grid import Grid
+from jdcev_fem.model.jumps import JumpLaw
 
 
 class Discretiser:
-    """Builds systems. Grids that differ only in degree or in time share one assembly."""
+    """Builds the systems of one equation. `options` are the user's, for PETSc."""
 
-    def __init__(
-        self,
-        coefficients: Coefficients,
-        horizon: float,
-        options: Mapping[str, Any],
-    ) -> None:
-        self._coefficients, self._horizon = coefficients, horizon
-        self._options = options
-        self._assembled: dict[Any, AffineOperator] = {}
+    def __init__(self, coefficients: Coefficients, options: Mapping[str, Any]) -> None:
+        self.coefficients, self._options = coefficients, chosen_options(options)
+
+    def operator(self, grid: Grid, adjoint: bool = False) -> Operator:
+        """The system, whose loads are λ, λ·recovery, the source and l − λ."""
+        assembler = Assembler(grid.x, grid.z, grid.conditions)
+        density, slope = grid.weight(assembler.points[0])
+        fields = partial(self._fields, grid, slope[:, None])
+        return Operator(assembler, density, fields, self._jumps(grid, assembler), adjoint)
 
     @contextmanager
     def open(self, grid: Grid, adjoint: bool = False) -> Iterator[tuple[Operator, Radau]]:
-        """Yield the system, whose loads are λ, λ·recovery, the source and l − λ, and a stepper."""
-        edges = (grid.x.edges, grid.z.edges)
-        key = (edges[0].tobytes(), edges[1].tobytes(), grid.kernel, grid.conditions)
-        cells = self._assembled.pop(key, None)
-        if cells is None:
-            assembler = Assembler(edges, grid.kernel, grid.conditions)
-            density = grid.weight(assembler.points[0][:, None])[0]
-            fields = partial(self._fields, grid)
-            cells = AffineOperator(assembler, density, fields, self._horizon)
-        self._assembled = {**dict(list(self._assembled.items())[-1:]), key: cells}
-        skeleton = skeleton_of(grid.x, grid.z, grid.stages)
-        operator = Operator(cells, grid.x, grid.z, skeleton, adjoint)
-        with radau(skeleton, operator.mass, grid.stages, self._options) as stepper:
-            yield operator, stepper
+        """Yield the system and a stepper for it."""
+        operator = self.operator(grid, adjoint)
+        with condensation(operator.assembler, grid.stages, self._options) as solver:
+            yield operator, Radau(solver, operator.mass, grid.stages)
 
-    def _fields(self, grid: Grid, t: Array, x: Array, z: Array) -> list[Any]:
-        w, slope = grid.weight(x)
-        c = self._coefficients(t, x, z)
-        if self._coefficients.extended:
-            self._coefficients.check(c, t, x, z)
+    def _fields(self, grid: Grid, slope: Array, t: Array, x: Array, z: Array) -> list[Any]:
+        """`slope` is w′ / w, for the grid's weight w."""
+        c = self.coefficients(t, x, z)
+        if self.coefficients.extended:
+            self.coefficients.check(c, t, x, z)
         # −w Div(A ∇u) = −Div(w A ∇u) + A ∇w · ∇u.
         v_x, v_z = c.v_x + slope * c.A_xx, c.v_z + slope * c.A_xz
         # Diffusion reaches an absorbing side with V − η in proportion to S, so ∂V/∂x = V − η. What
         # the drift carries out through it is in default at once.
-        absorption = 0.0
-        if grid.conditions.x_min == "absorbing":
-            absorption = c.A_xx + grid.weight.by_drift * np.maximum(-c.stock_return, 0)
-        operator = (c.A_xx, c.A_xz, c.A_zz, v_x, v_z, c.l, absorption)
-        loads = (
-            c.intensity,
-            c.intensity * c.recovery,
-            c.source,
-            c.discount_rate,
-            absorption * c.recovery,
-        )
-        return [w * field if np.any(field) else field for field in (*operator, *loads)]
+        absorption = c.A_xx
+        if grid.weight.by_drift:
+            absorption = absorption + np.maximum(-c.stock_return, 0)
+        operator = (c.A_xx, c.A_xz, c.A_zz, v_x, v_z, c.l + c.jump_intensity, absorption)
+        loads = (c.intensity, c.intensity * c.recovery, c.source, c.discount_rate)
+        return [*operator, *loads, absorption * c.recovery]
+
+    def _jumps(self, grid: Grid, assembler: Assembler) -> Jumps | None:
+        x, z = assembler.points
+        landings = [
+            (_landing(law, grid.x, x, True), grid.z.evaluation(z))
+            if law.variable == "log_stock"
+            else (grid.x.evaluation(x), _landing(law, grid.z, z, grid.z.cells > 1))
+            for law in self.coefficients.extension.jump_laws
+        ]
+        return Jumps(self.coefficients.jump_intensities, landings) if landings else None
+
+
+def _landing(law: JumpLaw, axis: Axis, points: Array, stops_at_ends: bool) -> Array:
+    """The matrix from nodal values to their expectation after a jump from each of the `points`.
+
+    Beyond the axis a function keeps its value at the end, or else the end cell continues it.
+    """
+    sizes, chances = law.rule(axis.widths.min() / max(axis.degree, 1))
+    matrix = np.empty((len(points), axis.size))
+    for row, point in zip(matrix, points, strict=True):
+        targets = np.clip(point + sizes, *axis.edges[[0, -1]]) if stops_at_ends else point + sizes
+        nodes, (values,) = axis.local(targets)
+        row[:] = np.bincount(nodes.ravel(), (chances[:, None] * values).ravel(), axis.size)
+    return matrix

@@ -70,18 +70,13 @@ def sweep_forward(discretiser: Discretiser, grid: Grid, falls: Falls) -> Iterato
     marginal = Marginal(grid) if falls else None
     to_powers = np.linalg.inv(np.vander(collocation(grid.stages)[0], increasing=True)).T
     with discretiser.open(grid, adjoint=True) as (operator, stepper):
-        nodes = stepper.skeleton.cell_nodes.ravel()
-        sharing = np.bincount(nodes).reshape(grid.x.size, grid.z.size)
         # The density starts as a point mass: its moments are the shape functions at the spot.
         after = grid.x.evaluation(0.0).T * grid.z.evaluation(0.0)
         systems = operator.along(times_in_steps(times, stepper.nodes))
-        for dt, fall, (K, loads) in zip(np.diff(times), paid[1:], systems, strict=True):
-            by_cell = stepper.in_cells((after / sharing)[None])
-            (rhs,) = stepper.begin(dt, K, by_cell, np.zeros_like(loads[:, :1]))
-            density = stepper.finish([stepper.solve(rhs)])[:, 0]
-            rates = np.einsum("slci,sci->ls", loads, stepper.in_cells(density))
-            moments = np.bincount(nodes, stepper.moments(density[-1:]).ravel())
-            after = moments = moments.reshape(sharing.shape)
+        for dt, fall, system in zip(np.diff(times), paid[1:], systems, strict=True):
+            density = stepper.step(dt, system, after[None])[:, 0]
+            rates = np.einsum("slxz,sxz->ls", system.loads, density)
+            after = moments = operator.moments(density[-1:])[0]
             if marginal and fall:
                 after = marginal.after_dividend(moments, fall)
             yield Step(rates @ to_powers, moments.sum(axis=1), after.sum(axis=1))

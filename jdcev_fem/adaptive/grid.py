@@ -14,12 +14,10 @@ from jdcev_fem.adaptive.time_grid import TimeGrid
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """`kernel` holds the degrees that are assembled, of which the axes' are a restriction. The
-    steps of `clock` end on every one of the `breaks`."""
+    """The steps of `clock` end on every one of the `breaks`."""
 
     x: Axis
     z: Axis
-    kernel: tuple[int, int]
     conditions: BoundaryConditions
     weight: TestWeight
     breaks: Array

@@ -50,7 +50,7 @@ def option_surface(
     horizon = float(options.maturities.max())
     check_horizon(case, horizon)
     coefficients = Coefficients(case, Extension())
-    discretiser = Discretiser(coefficients, horizon, {})
+    discretiser = Discretiser(coefficients, {})
 
     def solve(grid: Grid) -> Array:
         return _prices(case, options, discretiser, grid)

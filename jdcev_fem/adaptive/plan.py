@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.fem.tensor_form import BoundaryConditions, Condition
 from jdcev_fem.adaptive.fem.tensor_space import Axis
@@ -150,14 +149,12 @@ class Plan:
         lower: Condition = "absorbing" if absorbing else "neumann" if dies else far
         conditions = BoundaryConditions(lower, far, far if above_floor else "open", far)
 
-        # A higher degree would share its quadrature, and so hide that error in other coefficients.
         halve_z = not self.rate.polynomial or (self._rough and bool(level.rate))
-        x_axis, x_kernel = _axis("stock", x, self._stock_degree, self._rough, richer)
-        z_axis, z_kernel = _axis("rate", z, level.rate_degree, halve_z, richer)
-        if drop:
-            z_axis, z_kernel = _axis("rate", z, level.rate_degree - drop, True, None)
-        elif self._drop(level):
-            x_kernel = _axis("stock", x, self._stock_degree, True, None)[1]
+        x_axis, z_axis = Axis(x, self._stock_degree), Axis(z, level.rate_degree - drop)
+        if richer == "stock":
+            x_axis = _richer(x_axis, self._rough)
+        if richer == "rate":
+            z_axis = _richer(z_axis, halve_z)
 
         soonest = self._kinks.soonest if self._kinks else math.inf
         start = min((0.3 if self._dense else 1) / reach.fast, soonest)
@@ -167,7 +164,6 @@ class Plan:
         return Grid(
             x_axis,
             z_axis,
-            (x_kernel, z_kernel),
             conditions,
             reach.test_weight,
             clock.breaks(self._required, self._coupons),
@@ -191,9 +187,6 @@ class Plan:
         return degree
 
 
-def _axis(
-    name: str, edges: Array, degree: int, halve: bool, richer: str | None
-) -> tuple[Axis, int]:
-    """The axis, and the degree that is assembled, which holds its richer version too."""
-    top = degree if halve or not degree else degree + 2
-    return Axis(split(edges, 1 + halve), top) if richer == name else Axis(edges, degree), top
+def _richer(axis: Axis, halve: bool) -> Axis:
+    """The axis with its cells halved, or else with two more degrees."""
+    return Axis(split(axis.edges, 2), axis.degree) if halve else Axis(axis.edges, axis.degree + 2)

@@ -15,7 +15,7 @@ import numpy as np
 
 from jdcev_fem._support.errors import InputError, ToleranceError
 from jdcev_fem._support.progress import track
-from jdcev_fem.adaptive.fem.radau import SingularStep
+from jdcev_fem.adaptive.fem.skeleton import SingularStep
 from jdcev_fem.adaptive.grid import Grid
 from jdcev_fem.adaptive.plan import Level, Plan
 

@@ -38,7 +38,7 @@ def solve_straight(
     """The coupons, the principal, the recovery and any sources, to `tol` per unit of face."""
     coefficients, fixed, T = domain.coefficients, settings.resolution, schedule.maturity
     floating = FloatingCoupons(domain, schedule.fixings)
-    discretiser = Discretiser(coefficients, T, settings.petsc_options)
+    discretiser = Discretiser(coefficients, settings.petsc_options)
     x_ends = domain.likely_stock(-2, fixed.s_min, fixed.s_max)
     points = Points(domain, x_ends, domain.likely_rates(fixed.rate_width))
     legs = 4 if coefficients.extended else 3

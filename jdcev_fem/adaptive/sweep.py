@@ -7,7 +7,7 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.progress import track
-from jdcev_fem.adaptive.fem.operator import Operator
+from jdcev_fem.adaptive.fem.operator import Operator, System
 from jdcev_fem.adaptive.fem.radau import Radau, times_in_steps
 from jdcev_fem.adaptive.time_grid import TimeGrid
 from jdcev_fem.contracts.schedule import SAME_TIME, Schedule
@@ -26,7 +26,6 @@ class Sweep:
 
     def __init__(self, operator: Operator, stepper: Radau, clock: TimeGrid, mix: Array) -> None:
         self._operator, self._stepper, self._clock, self._mix = operator, stepper, clock, mix
-        self._unit = operator.mass.sum(axis=2)
 
     def run(
         self, rows: Array, breaks: Array, event: Event, payments: Schedule | None = None
@@ -45,8 +44,7 @@ class Sweep:
         with track("Sweeping back", len(grid) - 1) as advance:
             for times in steps:
                 for _ in times[1:]:
-                    dt, impulse, (K, loads) = next(systems)
-                    rows = self._step(rows, dt, K, loads, impulse)
+                    rows = self._step(rows, *next(systems))
                     advance(1)
                 if times[-1] > breaks[0]:
                     rows = event(times[-1], rows)
@@ -58,6 +56,8 @@ class Sweep:
         if payments is None:
             return rates
         inside = np.abs(payments.times[:, None] - breaks).min(axis=1) > SAME_TIME
+        if not inside.any():
+            return rates
         times, coupons = payments.times[inside], payments.coupons[inside]
         step = np.searchsorted(-grid, -times) - 1
         dt = grid[step] - grid[step + 1]
@@ -65,11 +65,11 @@ class Sweep:
         np.add.at(rates, step, shares * (coupons / dt)[:, None])
         return rates
 
-    def _step(self, rows: Array, dt: float, K: Array, loads: Array, impulse: Array) -> Array:
-        stepper = self._stepper
-        mixed = (self._mix @ loads.reshape(*loads.shape[:2], -1)).reshape(
-            len(K), -1, *loads.shape[2:]
-        )
-        mixed[:, 0] += impulse[:, None, None] * self._unit
-        rhs = stepper.begin(dt, K, stepper.moments(rows), mixed)
-        return stepper.finish([stepper.solve(row) for row in rhs])[-1]
+    def _step(self, rows: Array, dt: float, impulse: Array, system: System) -> Array:
+        stages, loads, *shape = system.loads.shape
+        sources = (self._mix @ system.loads.reshape(stages, loads, -1)).reshape(stages, -1, *shape)
+        if impulse.any():
+            sources[:, :1] += impulse[:, None, None, None] * self._operator.moments(
+                np.ones((1, *shape))
+            )
+        return self._stepper.step(dt, system, self._operator.moments(rows), sources)[-1]

@@ -108,7 +108,7 @@ def term_structure(
     check_horizon(case, horizon)
     check(case, extension, Resolution())
     coefficients = Coefficients(case, extension, discounting)
-    discretiser = Discretiser(coefficients, horizon, petsc_options or {})
+    discretiser = Discretiser(coefficients, petsc_options or {})
     falls = falls_of(case, horizon) if discounting != "rate" else []
     if like is not None:
         return _curves(discretiser, like.grid, falls)

@@ -40,8 +40,9 @@ def test_the_cell_matrices_give_the_bilinear_form():
     expected = fem.assemble_scalar(fem.form(form))
 
     axes = Axis(np.linspace(0, 2, 4) ** 2, 3), Axis(np.linspace(0, 1, 3), 4)
-    assembler = Assembler((axes[0].edges, axes[1].edges), (3, 4), CONDITIONS)
-    (matrices,) = assembler.matrices(fields(assembler.points[0][:, None], assembler.points[1]))
+    assembler = Assembler(*axes, CONDITIONS)
+    x, z = assembler.points
+    (matrices,) = assembler.matrices(assembler.sampled(fields(x[:, None], z)))
     nodal = np.array([f(axes[0].nodes[:, None], axes[1].nodes) for f in (test, trial)])
     cells = [nodal[:, 3 * i : 3 * i + 4, 4 * j : 4 * j + 5] for i in range(3) for j in range(2)]
     total = sum(v.ravel() @ K @ w.ravel() for K, (v, w) in zip(matrices, cells, strict=True))

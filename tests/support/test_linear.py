@@ -17,10 +17,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::jdcev_fem.AccuracyWarning")
 def test_a_solver_that_does_not_solve_fails_in_its_first_step(
     monkeypatch, function, preconditioner
 ):
-    from jdcev_fem.adaptive.fem import radau
+    from jdcev_fem.adaptive.fem import skeleton
 
-    solves, solve = [], radau.solve
-    monkeypatch.setattr(radau, "solve", lambda *system: solves.append(solve(*system)))
+    solves, solve = [], skeleton.solve
+    monkeypatch.setattr(skeleton, "solve", lambda *system: solves.append(solve(*system)))
     with pytest.raises(jd.ComputationError, match=rf"\(preonly with {preconditioner}\) did not"):
         function(CASE, petsc_options={"pc_type": preconditioner})
     assert len(solves) <= 3

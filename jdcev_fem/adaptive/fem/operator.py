@@ -1,59 +1,99 @@
-"""The semi-discrete system M u′ + K(t) u = f(t) on one tensor space, kept cell by cell."""
+"""The semi-discrete system M u′ + K(t) u = J(t) u + f(t) on one tensor space, or its adjoint.
+
+K is kept cell by cell. J is the part of any jumps that couples distant cells.
+"""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.fem.affine import AffineOperator, Components
-from jdcev_fem.adaptive.fem.skeleton import Skeleton
-from jdcev_fem.adaptive.fem.tensor_space import Axis, lobatto_nodes, shape_functions
+from jdcev_fem.adaptive.fem.tensor_assembly import Assembler
 
-_BATCH = 250_000
-"""Coefficients are evaluated for about this many pairs of a time and a point at once."""
+Fields = Callable[[Array, Array, Array], Sequence[Any]]
+"""Takes t, x and z, shaped to broadcast along three axes, to the values of some coefficients."""
+
+_BATCH = 20_000
+"""Coefficients are evaluated for about this many pairs of a time and a point at once: enough to
+hide the cost of a call, and few enough to stay in the cache."""
 
 
-@functools.cache
-def _embedding(degrees: tuple[int, int], host: tuple[int, int]) -> Array:
-    """The shape functions of `degrees` (columns) in those of `host` (rows)."""
-    x, z = (shape_functions(p, lobatto_nodes(q))[0] for p, q in zip(degrees, host, strict=True))
-    return np.kron(x, z)
+class Jumps(NamedTuple):
+    """J u = Σ ∫ intensity·E[u(after the jump)]·ψ, over the kinds of jump.
+
+    Each kind has two `landings`, along x and z: the matrices from nodal values to their
+    expectations after a jump from each quadrature point.
+    """
+
+    intensities: Fields
+    landings: Sequence[tuple[Array, Array]]
+
+
+class System(NamedTuple):
+    """At the stages of one step: `K` as (stage, cell, i, j), `loads` as (stage, load, x, z), and
+    `J`, if there are jumps, as a function of nodal values (stage, row, x, z)."""
+
+    K: Array
+    loads: Array
+    J: Callable[[Array], Array] | None
 
 
 class Operator:
-    """`cells` restricted to the space of the two axes, or its adjoint.
+    """The system of `fields`, which are those that `Assembler.loads` takes.
 
-    The nodes of each cell are in the order that `skeleton` gives them.
+    The whole equation is multiplied by `density`, which is given at the quadrature points in x.
     """
 
     def __init__(
-        self, cells: AffineOperator, x: Axis, z: Axis, skeleton: Skeleton, adjoint: bool
+        self,
+        assembler: Assembler,
+        density: Array,
+        fields: Fields,
+        jumps: Jumps | None = None,
+        adjoint: bool = False,
     ) -> None:
-        self._cells, self._adjoint = cells, adjoint
-        embedding = _embedding((x.degree, z.degree), cells.assembler.degrees)
-        self._embedding = embedding[:, skeleton.local_order]
-        self._restricted: tuple[Components, Array, Array] | None = None
-        self.mass = self._restrict(cells.mass)
+        self.assembler, self._fields, self._jumps, self._adjoint = assembler, fields, jumps, adjoint
+        self._density = np.repeat(density[:, None], len(assembler.points[1]), axis=1)
+        self.mass = assembler.mass(self._density)
 
-    def along(self, times: Array) -> Iterator[tuple[Array, Array]]:
-        """For each row of `times`, K as (time, cell, i, j) and loads as (time, load, cell, i)."""
-        x, z = self._cells.assembler.points
-        rows = max(1, _BATCH // (len(x) * len(z) * times.shape[1]))
-        for first in range(0, len(times), rows):
-            batch = times[first : first + rows]
-            weights, components = self._cells.expand(batch.ravel())
-            if self._restricted is None or self._restricted[0] is not components:
-                loads = components.loads @ self._embedding
-                self._restricted = (components, self._restrict(components.matrices), loads)
-            _, matrices, loads = self._restricted
-            for row in weights.reshape(*batch.shape, -1):
-                yield _combination(row, matrices), _combination(row, loads)
+    def moments(self, rows: Array) -> Array:
+        """M u, for nodal values (row, x, z)."""
+        return self.assembler.product(self.mass, rows)
 
-    def _restrict(self, matrices: Array) -> Array:
-        matrices = matrices.swapaxes(-1, -2) if self._adjoint else matrices
-        return self._embedding.T @ matrices @ self._embedding
+    def along(self, times: Array) -> Iterator[System]:
+        """The system at each row of `times`."""
+        assembler, stages = self.assembler, times.shape[1]
+        x, z = assembler.points
+        steps = max(1, _BATCH // (len(x) * len(z) * stages))
+        for first in range(0, len(times), steps):
+            t = times[first : first + steps].ravel()
+            point = t[:, None, None], x[None, :, None], z[None, None, :]
+            fields = assembler.sampled(self._fields(*point), len(t))
+            fields *= self._density
+            loads = assembler.loads(fields)
+            rates = self._jumps and assembler.sampled(self._jumps.intensities(*point), len(t))
+            for start in range(0, len(t), stages):
+                step = slice(start, start + stages)
+                K = assembler.matrices(fields[step])
+                J = None if rates is None else functools.partial(self._jumped, rates[step])
+                yield System(K.swapaxes(2, 3).copy() if self._adjoint else K, loads[step], J)
 
+    def _jumped(self, rates: Array, values: Array) -> Array:
+        assert self._jumps is not None
+        weights, shapes = self._quadrature
+        total = np.zeros(values.shape)
+        for rate, landing in zip(rates.swapaxes(0, 1), self._jumps.landings, strict=True):
+            trial, test = (shapes, landing) if self._adjoint else (landing, shapes)
+            at_points = (rate * weights)[:, None] * (trial[0] @ values @ trial[1].T)
+            total += test[0].T @ at_points @ test[1]
+        return total
 
-def _combination(weights: Array, parts: Array) -> Array:
-    return (weights @ parts.reshape(len(parts), -1)).reshape(-1, *parts.shape[1:])
+    @functools.cached_property
+    def _quadrature(self) -> tuple[Array, list[Array]]:
+        """The weights of the quadrature points, and the shape functions there along each axis."""
+        assembler = self.assembler
+        pairs = zip(assembler.axes, assembler.points, strict=True)
+        shapes = [axis.evaluation(points) for axis, points in pairs]
+        return np.outer(*assembler.weights) * self._density, shapes

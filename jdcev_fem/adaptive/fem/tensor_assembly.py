@@ -2,142 +2,159 @@
 
 A shape function is a product φᵢ(x)·φₖ(z), so each integral of `tensor_form.py` is summed over the
 quadrature points in z and then over those in x. The coefficients enter as values at those points,
-so any model, term and pair of degrees is assembled without compiling anything.
+so one compiled kernel serves every model, term and pair of degrees.
 """
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.fem.tensor_form import (
-    OPERATOR_FIELDS,
-    BoundaryConditions,
-    Orders,
-    factors_of,
-)
-from jdcev_fem.adaptive.fem.tensor_space import (
-    gauss_rule,
-    in_cells,
-    shape_functions,
-)
+from jdcev_fem.adaptive.fem.kernels import compiled, padded
+from jdcev_fem.adaptive.fem.tensor_form import OPERATOR_FIELDS, BoundaryConditions, summands_of
+from jdcev_fem.adaptive.fem.tensor_space import Axis, gauss_rule, in_cells, shape_functions
+
+_REACTION, _ABSORPTION = 5, 6
+"""The places of l and p among the operator's fields."""
+
+_EXTRA_POINTS = 3
+"""Quadrature points a cell, beyond the degree. One would do for constant coefficients; with three,
+a coefficient can be of degree 5 in the cell and the integral is still exact."""
 
 
-@dataclass(frozen=True)
-class _Rule:
-    """An integral along one axis of the reference cell, or the value at one of its ends.
+class _Rules(NamedTuple):
+    """Quadrature along one axis of the reference cell.
 
-    `products[a, b]` is (point, i·j): weight · ∂ᵃφᵢ · ∂ᵇφⱼ. `moments` is (point, i): weight · φᵢ.
-    A cell of width h scales an integral by h, which is `measure` = 1, and an end by h⁰.
+    A place is 0 for the integral over the cell, and 1 or 2 for the value at its lower or upper end.
+    Rule 4·place + 2a + b holds weight·∂ᵃφᵢ·∂ᵇφⱼ. The layouts are those that `kernels.c` reads.
     """
 
     points: Array
-    products: Array
+    weights: Array
+    products_x: Array
+    products_z: Array
     moments: Array
-    cells: slice
-    measure: int
 
 
 @functools.cache
-def _rule(degree: int, end: int | None = None) -> _Rule:
-    points, weights = gauss_rule(degree + 2 if degree else 1)
-    at, cells = points, slice(None)
-    if end is not None:
-        # A coefficient on a side is that of the polynomial through its values in the cell.
-        legendre, top = np.polynomial.legendre.legvander, len(points) - 1
-        weights = np.linalg.solve(legendre(2 * points - 1, top).T, legendre(2 * end - 1, top)[0])
-        at, cells = np.full(len(points), float(end)), slice(-1, None) if end else slice(1)
-    phi = shape_functions(degree, at, 1)
-    products = np.einsum("q,aqi,bqj->abqij", weights, phi, phi).reshape(2, 2, len(points), -1)
-    return _Rule(points, products, weights[:, None] * phi[0], cells, int(end is None))
+def _rules(degree: int) -> _Rules:
+    points, own_weights = gauss_rule(degree + _EXTRA_POINTS if degree else 1)
+    legendre, top = np.polynomial.legendre.legvander, len(points) - 1
+    # A coefficient on a side is that of the polynomial through its values in the cell.
+    to_ends = np.linalg.solve(legendre(2 * points - 1, top).T, legendre([-1, 1], top).T).T
+    weights = np.vstack([own_weights, to_ends])
+    phi = np.array([shape_functions(degree, at, 1) for at in (points, 0 * points, 0 * points + 1)])
+    products = np.einsum("pq,paqi,pbqj->pabqij", weights, phi, phi).reshape(12, len(points), -1)
+    padding = padded(products.shape[2]) - products.shape[2]
+    return _Rules(
+        points,
+        own_weights,
+        products.transpose(2, 0, 1).copy(),
+        np.pad(products, ((0, 0), (0, 0), (0, padding))),
+        (weights[:, :, None] * phi[:, 0]).swapaxes(1, 2).copy(),
+    )
 
 
-@dataclass(frozen=True)
+def _places(side: int | None) -> tuple[int, int]:
+    """Along x and z, for the cells or for one side."""
+    return (0, 0) if side is None else (1 + side, 0) if side < 2 else (0, side - 1)
+
+
+@functools.cache
+def _matrix_terms(conditions: BoundaryConditions) -> tuple[np.ndarray, Array]:
+    """Each summand of the weak form as (field, rule along x, rule along z), and its factor."""
+    found = []
+    for side, condition in ((None, "open"), *enumerate(conditions)):
+        for field, orders, factor in summands_of(side, condition):
+            x, z = (4 * p + 2 * a + b for p, (a, b) in zip(_places(side), orders, strict=True))
+            found.append((x, z, field, factor))
+    *rules, fields, factors = zip(*sorted(found), strict=True)
+    return np.column_stack([fields, *rules]).astype(np.int64), np.array(factors)
+
+
+@functools.cache
+def _load_terms(conditions: BoundaryConditions, count: int) -> np.ndarray:
+    """Each summand of `count` loads as (field, load, place along x, place along z)."""
+    terms = [(OPERATOR_FIELDS + load, load, 0, 0) for load in range(count)]
+    for side, condition in enumerate(conditions):
+        if condition == "absorbing":
+            terms += [
+                (_ABSORPTION, 0, *_places(side)),
+                (OPERATOR_FIELDS + count, 1, *_places(side)),
+            ]
+    return np.array(terms, np.int64)
+
+
+@functools.lru_cache(maxsize=64)
+def cell_nodes(nx: int, px: int, nz: int, pz: int) -> np.ndarray:
+    """The nodes (cell, i) of nx × nz cells of degrees px and pz. Both are counted along z first."""
+    x, z = (p * np.arange(n)[:, None] + np.arange(p + 1) for n, p in ((nx, px), (nz, pz)))
+    nodes = x[:, None, :, None] * (nz * pz + 1) + z[:, None]
+    return nodes.reshape(nx * nz, -1).astype(np.int64)
+
+
 class Assembler:
-    """Assembles on the cells between `edges`, which are counted along z first.
+    """Assembles on the space of two axes. `points` has the quadrature points along each."""
 
-    A field is an array (set, x, z) over the grid of `points`, or one that broadcasts to that.
-    """
+    def __init__(self, x: Axis, z: Axis, conditions: BoundaryConditions) -> None:
+        self.axes, self._conditions = (x, z), conditions
+        self._rules = along_x, along_z = _rules(x.degree), _rules(z.degree)
+        self.points = in_cells(x.edges, along_x.points), in_cells(z.edges, along_z.points)
+        self.cell_nodes = cell_nodes(x.cells, x.degree, z.cells, z.degree)
+        self._widths = x.widths, z.widths
+        nodes, points = (x.degree + 1, z.degree + 1), (len(along_x.points), len(along_z.points))
+        self._sizes = (x.cells, z.cells, *nodes, *points)
 
-    edges: tuple[Array, Array]
-    degrees: tuple[int, int]
-    conditions: BoundaryConditions
+    @property
+    def weights(self) -> list[Array]:
+        """The quadrature weights along each axis."""
+        pairs = zip(self._widths, self._rules, strict=True)
+        return [np.outer(widths, rule.weights).ravel() for widths, rule in pairs]
 
-    @functools.cached_property
-    def points(self) -> tuple[Array, Array]:
-        """The quadrature points along each axis."""
-        x, z = (in_cells(self.edges[k], self._rules()[k].points) for k in range(2))
-        return x, z
+    def sampled(self, fields: Sequence[Any], times: int = 1) -> Array:
+        """Fields that broadcast to (time, x, z) over the `points`, as (time, field, x, z)."""
+        values = np.empty((times, len(fields), *map(len, self.points)))
+        for k, field in enumerate(fields):
+            values[:, k] = field
+        return values
 
-    def matrices(self, fields: Sequence[Any]) -> Array:
-        """The matrices (set, cell, i, j) of the operator's fields."""
-        sets = np.broadcast_shapes(*(np.shape(field) for field in fields), (1, 1, 1))[0]
-        (nx, nz), (px, pz) = map(len, self._widths), (degree + 1 for degree in self.degrees)
-        whole = np.zeros(0)
-        for side, condition in ((None, "open"), *enumerate(self.conditions)):
-            x, z = self._rules(side)
-            factors = factors_of(side, condition)
-            by_x: dict[Orders, Array] = {}
-            for (in_x, in_z), factor in zip(factors.orders, factors(fields), strict=True):
-                if np.any(factor):
-                    part = self._in_cells(factor, sets, x, z, sum(in_x), sum(in_z))
-                    by_x[in_x] = by_x.get(in_x, 0) + part @ z.products[in_z]
-            if side is None and not by_x:
-                whole = np.zeros((sets, nx, nz, pz * pz, px * px))
-            if by_x:
-                partial = np.concatenate(list(by_x.values()), axis=3).swapaxes(3, 4)
-                summed = partial @ np.concatenate([x.products[orders] for orders in by_x])
-                if side is None:
-                    whole = summed
-                else:
-                    whole[:, x.cells, z.cells] += summed
-        by_node = whole.reshape(sets, nx * nz, pz, pz, px, px).transpose(0, 1, 4, 2, 5, 3)
-        return by_node.reshape(sets, nx * nz, px * pz, px * pz)
+    def matrices(self, fields: Array) -> Array:
+        """The matrices (time, cell, i, j) of `sampled` fields, which begin with the operator's."""
+        (terms, factors), (cells, n) = _matrix_terms(self._conditions), self.cell_nodes.shape
+        matrices = np.empty((len(fields), cells, n, n))
+        products = self._rules[0].products_x, self._rules[1].products_z
+        compiled("cell_matrices")(
+            *self._layout(fields), len(terms), terms, factors, *products, fields, matrices
+        )
+        return matrices
 
-    def loads(self, sources: Sequence[Any], on_side: Sequence[Any] = ()) -> Array:
-        """∫ source·ψ as (set, source, cell, i). The first ones also have ∮ g·ψ over an absorbing
-        side, for each g of `on_side`."""
-        sets = np.broadcast_shapes(*map(np.shape, (*sources, *on_side)), (1, 1, 1))[0]
-        (nx, nz), (px, pz) = map(len, self._widths), (degree + 1 for degree in self.degrees)
-        whole = np.zeros((sets, len(sources), nx, nz, px, pz))
-        absorbing = [k for k, name in enumerate(self.conditions) if name == "absorbing"]
-        parts: list[tuple[int, int | None, Any]] = [
-            (k, None, source) for k, source in enumerate(sources)
-        ]
-        parts += [(k, side, field) for k, field in enumerate(on_side) for side in absorbing]
-        for k, side, field in parts:
-            if np.any(field):
-                x, z = self._rules(side)
-                part = x.moments.T @ self._in_cells(field, sets, x, z, 0, 0) @ z.moments
-                whole[:, k, x.cells, z.cells] += part
-        return whole.reshape(sets, len(sources), nx * nz, px * pz)
+    def loads(self, fields: Array) -> Array:
+        """∫ f·ψ as (time, load, x, z), for each field f after the operator's but the last.
 
-    def mass(self, density: Array) -> Array:
+        Over an absorbing side, the first load gains ∮ p·ψ, and the second ∮ (the last field)·ψ.
+        """
+        count = fields.shape[1] - OPERATOR_FIELDS - 1
+        terms, moments = _load_terms(self._conditions, count), (r.moments for r in self._rules)
+        loads = np.zeros((len(fields), count, self.axes[0].size, self.axes[1].size))
+        compiled("add_loads")(
+            *self._layout(fields), len(terms), terms, count, *moments, fields, loads
+        )
+        return loads
+
+    def mass(self, density: Any) -> Array:
         """The matrices (cell, i, j) of ∫ density·u·ψ."""
-        return self.matrices([density * (k == 5) for k in range(OPERATOR_FIELDS)])[0]
+        fields = np.zeros((1, OPERATOR_FIELDS, *map(len, self.points)))
+        fields[0, _REACTION] = density
+        return self.matrices(fields)[0]
 
-    @functools.cached_property
-    def _widths(self) -> tuple[Array, Array]:
-        return np.diff(self.edges[0]), np.diff(self.edges[1])
+    def product(self, matrices: Array, rows: Array) -> Array:
+        """The matrix whose cells have these `matrices`, times each of the nodal `rows`."""
+        products, nodes = np.zeros(rows.shape), self.cell_nodes
+        arrays = map(np.ascontiguousarray, (matrices, rows))
+        compiled("add_products")(len(rows), rows[0].size, *nodes.shape, nodes, *arrays, products)
+        return products
 
-    def _rules(self, side: int | None = None) -> list[_Rule]:
-        """The rules along x and z, for the cells or for one side."""
-        return [
-            _rule(
-                degree,
-                None if side is None or side // 2 != axis else side % 2,
-            )
-            for axis, degree in enumerate(self.degrees)
-        ]
-
-    def _in_cells(self, field: Any, sets: int, x: _Rule, z: _Rule, dx: int, dz: int) -> Array:
-        """A field as (set, cell in x, cell in z, point in x, point in z), on the rules' cells and
-        scaled from the reference cell for `dx` and `dz` derivatives."""
-        hx, hz = self._widths
-        shape = (sets, len(hx), len(x.points), len(hz), len(z.points))
-        values = np.broadcast_to(field, (sets, *map(len, self.points))).reshape(shape)
-        scale = np.outer(hx[x.cells] ** (x.measure - dx), hz[z.cells] ** (z.measure - dz))
-        return values.swapaxes(2, 3)[:, x.cells, z.cells] * scale[:, :, None, None]
+    def _layout(self, fields: Array) -> tuple[Any, ...]:
+        return len(fields), (*self._sizes, fields.shape[1]), *self._widths

@@ -1,11 +1,11 @@
-"""The adaptive method's weak form in UFL, and its factors for assembly one axis at a time."""
+"""The adaptive method's weak form in UFL, and its summands for assembly one axis at a time."""
 
 import functools
 from collections.abc import Sequence
-from itertools import product
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import basix.ufl
+import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.expand_indices import expand_indices
@@ -13,8 +13,6 @@ from ufl.algorithms.expand_indices import expand_indices
 from jdcev_fem.lagrange_galerkin import forms
 from jdcev_fem.model.symbolic.expressions import (
     abstract_domain,
-    derivative,
-    is_zero,
     new_symbol,
     rewritten,
     substituted,
@@ -67,41 +65,42 @@ Orders = tuple[int, int]
 """How often the test function and the trial function are differentiated along one axis."""
 
 
-class Factors:
-    """An integrand as Σ factor · ∂ψ · ∂u. `orders` says which derivatives, along x and along z."""
+class Summand(NamedTuple):
+    """factor · field · ∂ψ · ∂u, where `orders` says which derivatives, along x and along z."""
 
-    def __init__(self, side: int | None, condition: Condition) -> None:
-        space = ufl.FunctionSpace(abstract_domain(), basix.ufl.element("Q", "quadrilateral", 1))
-        psi, u = ufl.TestFunction(space), ufl.TrialFunction(space)
-        self._fields = c = [new_symbol() for _ in range(OPERATOR_FIELDS)]
-        if side is None:
-            integrand = over_cells(c, u, psi)
-        else:
-            integrand = over_side(c, u, psi, ufl.as_vector(NORMALS[side]), condition)
-
-        # The value and the two derivatives of each function become variables to differentiate by.
-        along = ((0, 0), (1, 0), (0, 1))
-        test, trial = ([ufl.variable(new_symbol()) for _ in along] for _ in range(2))
-        slopes = {ufl.grad(f)[k]: x[1 + k] for f, x in ((psi, test), (u, trial)) for k in range(2)}
-        plain = expand_indices(expand_derivatives(integrand))
-        (plain,) = substituted(
-            rewritten([plain], lambda node: slopes.get(node, node)), {psi: test[0], u: trial[0]}
-        )
-        by_test = [derivative(plain, variable) for variable in test]
-        factors = {
-            tuple(zip(along[i], along[j], strict=True)): factor
-            for i, j in product(range(3), repeat=2)
-            if not is_zero(by_test[i]) and not is_zero(factor := derivative(by_test[i], trial[j]))
-        }
-        self.orders: list[tuple[Orders, ...]] = list(factors)
-        self._values = Numeric(list(factors.values()))
-
-    def __call__(self, fields: Sequence[Any]) -> list[Any]:
-        """The factors, given the values of the operator's fields."""
-        return self._values(dict(zip(self._fields, fields, strict=True)))
+    field: int
+    orders: tuple[Orders, ...]
+    factor: float
 
 
 @functools.cache
-def factors_of(side: int | None = None, condition: Condition = "open") -> Factors:
-    """The factors of the integrand over the cells, or over one side."""
-    return Factors(side, condition)
+def summands_of(side: int | None, condition: Condition) -> list[Summand]:
+    """The integrand over the cells, or over one side. It is linear in the fields."""
+    space = ufl.FunctionSpace(abstract_domain(), basix.ufl.element("Q", "quadrilateral", 1))
+    psi, u = ufl.TestFunction(space), ufl.TrialFunction(space)
+    c = [new_symbol() for _ in range(OPERATOR_FIELDS)]
+    if side is None:
+        integrand = over_cells(c, u, psi)
+    else:
+        integrand = over_side(c, u, psi, ufl.as_vector(NORMALS[side]), condition)
+
+    # The value and the two derivatives of each function become symbols. A factor is then the
+    # integrand where one field and one symbol of each function are 1, and the others 0.
+    along = ((0, 0), (1, 0), (0, 1))
+    test, trial = ([new_symbol() for _ in along] for _ in range(2))
+    slopes = {ufl.grad(f)[k]: x[1 + k] for f, x in ((psi, test), (u, trial)) for k in range(2)}
+    plain = expand_indices(expand_derivatives(integrand))
+    plain = substituted(
+        rewritten([plain], lambda node: slopes.get(node, node)), {psi: test[0], u: trial[0]}
+    )
+    chosen = np.indices((OPERATOR_FIELDS, 3, 3))
+    values = {
+        symbol: index == k
+        for symbols, index in zip((c, test, trial), chosen, strict=True)
+        for k, symbol in enumerate(symbols)
+    }
+    factors = np.broadcast_to(Numeric(plain)(values)[0], chosen[0].shape)
+    return [
+        Summand(field, tuple(zip(along[i], along[j], strict=True)), float(factors[field, i, j]))
+        for field, i, j in np.argwhere(factors).tolist()
+    ]

@@ -50,7 +50,7 @@ def gauss_rule(count: int) -> tuple[Array, Array]:
 
 def in_cells(edges: Array, reference: Array) -> Array:
     """The images in every cell of points of [0, 1], cell by cell."""
-    return (edges[:-1, None] + np.diff(edges)[:, None] * reference).ravel()
+    return (edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * reference).ravel()
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,11 @@ class Axis:
     def size(self) -> int:
         """The number of nodes."""
         return self.cells * self.degree + 1
+
+    @property
+    def widths(self) -> Array:
+        """The width of each cell."""
+        return self.edges[1:] - self.edges[:-1]
 
     @functools.cached_property
     def nodes(self) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.fem.tensor_assembly import Assembler
 from jdcev_fem.adaptive.fem.tensor_form import OPERATOR_FIELDS, BoundaryConditions
-from jdcev_fem.adaptive.fem.tensor_space import gauss_rule
+from jdcev_fem.adaptive.fem.tensor_space import Axis, gauss_rule
 
 End = Literal["open", "neumann"]
 
@@ -18,9 +18,9 @@ End = Literal["open", "neumann"]
 def _reference_matrices() -> tuple[Array, Array, Array]:
     """∫ u′ψ′, ∫ u′ψ and ∫ uψ on a cell of width 1, from the method's UFL form."""
     unit, natural = np.array([0.0, 1.0]), BoundaryConditions("neumann", "neumann", "open", "open")
-    cell = Assembler((unit, unit), (1, 0), natural)
+    cell = Assembler(Axis(unit, 1), Axis(unit, 0), natural)
     stiffness, convection, mass = (
-        cell.matrices([float(k == field) for k in range(OPERATOR_FIELDS)])[0, 0]
+        cell.matrices(cell.sampled([k == field for k in range(OPERATOR_FIELDS)]))[0, 0]
         for field in (0, 3, 5)
     )
     return stiffness, convection, mass

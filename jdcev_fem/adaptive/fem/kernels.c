@@ -1,0 +1,237 @@
+/* The inner loops of tensor_assembly.py and condensation.py. Matrices are stored row by row. */
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#define FOR(i, first, end) for (int64_t i = first; i < (end); i++)
+
+/* Rows are padded to a multiple of PANEL entries, so that they hold whole vectors. */
+#define PANEL 8
+#define PADDED(n) (((n) + PANEL - 1) / PANEL * PANEL)
+#if defined(__AVX512F__)
+#define LANES 8
+#elif defined(__AVX__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+typedef double vector __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+
+/* C -= A B, on a tile of C that is small enough to stay in registers. */
+static inline __attribute__((always_inline)) void subtract_tile(
+    int rows, int vectors, int64_t depth, const double *A, int64_t a_row, const double *B, double *C,
+    int64_t width) {
+  vector c[4][2];
+  FOR(i, 0, rows) FOR(j, 0, vectors) c[i][j] = ((vector *)(C + i * width))[j];
+  FOR(k, 0, depth) FOR(i, 0, rows) FOR(j, 0, vectors)
+    c[i][j] -= A[i * a_row + k] * ((const vector *)(B + k * width))[j];
+  FOR(i, 0, rows) FOR(j, 0, vectors) ((vector *)(C + i * width))[j] = c[i][j];
+}
+
+/* C -= A B, for C of `rows` by `columns`. Rows are `a_row` apart in A, and `width` in B and C. */
+static void subtract_product(int64_t rows, int64_t columns, int64_t depth, const double *A,
+                             int64_t a_row, const double *B, double *C, int64_t width) {
+  int64_t i = 0, j;
+  for (; i + 4 <= rows; i += 4) {
+    const double *a = A + i * a_row;
+    for (j = 0; j + 2 * LANES <= columns; j += 2 * LANES)
+      subtract_tile(4, 2, depth, a, a_row, B + j, C + i * width + j, width);
+    if (j < columns) subtract_tile(4, 1, depth, a, a_row, B + j, C + i * width + j, width);
+  }
+  for (; i < rows; i++)
+    for (j = 0; j < columns; j += LANES)
+      subtract_tile(1, 1, depth, A + i * a_row, a_row, B + j, C + i * width + j, width);
+}
+
+static inline double dot(int64_t n, const double *a, const double *b) {
+  double sum = 0;
+  FOR(i, 0, n) sum += a[i] * b[i];
+  return sum;
+}
+
+/* ---- Assembly ----
+   `sizes` has the numbers of cells, of nodes a cell and of points a cell, each along x and along z,
+   and then the number of fields. `fields` is (time, field, point in x, point in z).
+   A place is 0 for the cells, 1 for the lower end of an axis and 2 for the upper one. */
+
+#define READ_SIZES \
+  const int64_t nx = sizes[0], nz = sizes[1], px = sizes[2], pz = sizes[3], qx = sizes[4], \
+                qz = sizes[5], per_field = nx * qx * nz * qz, per_time = sizes[6] * per_field
+
+/* What turns the reference cell's integral into that of a cell, or 0 if it is not at the place. */
+static inline double scale(int64_t place, int64_t derivatives, int64_t cell, int64_t cells,
+                           const double *widths) {
+  if (place && cell != (place == 1 ? 0 : cells - 1)) return 0;
+  double factor = place ? 1 : widths[cell];
+  FOR(k, 0, derivatives) factor /= widths[cell];
+  return factor;
+}
+
+/* The cell matrices (time, cell, i, j). Each of the `terms` is a field and its rules along x and z,
+   and they are sorted by the rule along x. Rule 4 place + 2 a + b has a derivatives of the test
+   function and b of the trial function. `along_x` is (i j, rule, point), and `along_z` is
+   (rule, point, i j) with padded rows. */
+void cell_matrices(int64_t times, const int64_t *sizes, const double *hx, const double *hz,
+                   int64_t count, const int64_t *terms, const double *factors,
+                   const double *along_x, const double *along_z, const double *fields,
+                   double *matrices) {
+  READ_SIZES;
+  const int64_t n = px * pz, width = PADDED(pz * pz);
+  double values[qx * qz], over_z[qx * width], over_both[px * px * width];
+  FOR(t, 0, times) FOR(cx, 0, nx) FOR(cz, 0, nz) {
+    int is_pending = 0;
+    memset(over_both, 0, sizeof over_both);
+    FOR(k, 0, count) {
+      const int64_t *term = terms + 3 * k, x = term[1], z = term[2];
+      const double *field = fields + t * per_time + term[0] * per_field + (cx * qx * nz + cz) * qz;
+      double factor = factors[k] * scale(x / 4, x / 2 % 2 + x % 2, cx, nx, hx) *
+                      scale(z / 4, z / 2 % 2 + z % 2, cz, nz, hz);
+      if (factor) {
+        if (!is_pending++) memset(over_z, 0, sizeof over_z);
+        FOR(a, 0, qx) FOR(b, 0, qz) values[a * qz + b] = factor * field[a * nz * qz + b];
+        subtract_product(qx, width, qz, values, qz, along_z + z * qz * width, over_z, width);
+      }
+      if (is_pending && (k + 1 == count || term[4] != x)) { /* The two minus signs cancel. */
+        subtract_product(px * px, width, qx, along_x + x * qx, 12 * qx, over_z, over_both, width);
+        is_pending = 0;
+      }
+    }
+    double *matrix = matrices + ((t * nx + cx) * nz + cz) * n * n;
+    FOR(i, 0, px) FOR(k, 0, pz) FOR(j, 0, px) FOR(l, 0, pz)
+      *matrix++ = over_both[(i * px + j) * width + k * pz + l];
+  }
+}
+
+/* Adds to the nodal `loads` (time, load, x, z). Each of the `terms` is a field, a load and the
+   places along x and z. `along_x` and `along_z` are (place, node, point). */
+void add_loads(int64_t times, const int64_t *sizes, const double *hx, const double *hz,
+               int64_t count, const int64_t *terms, int64_t kinds, const double *along_x,
+               const double *along_z, const double *fields, double *loads) {
+  READ_SIZES;
+  const int64_t x_size = nx * (px - 1) + 1, z_size = nz * (pz - 1) + 1, line = nz * qz;
+  double over_x[line];
+  FOR(t, 0, times) FOR(k, 0, count) FOR(cx, 0, nx) {
+    const int64_t *term = terms + 4 * k;
+    const double *field = fields + t * per_time + term[0] * per_field + cx * qx * line;
+    double factor = scale(term[2], 0, cx, nx, hx);
+    if (factor) FOR(i, 0, px) {
+      double *load = loads + ((t * kinds + term[1]) * x_size + cx * (px - 1) + i) * z_size;
+      memset(over_x, 0, sizeof over_x);
+      FOR(a, 0, qx) FOR(b, 0, line)
+        over_x[b] += along_x[(term[2] * px + i) * qx + a] * field[a * line + b];
+      FOR(cz, 0, nz) FOR(j, 0, pz)
+        load[cz * (pz - 1) + j] += factor * scale(term[3], 0, cz, nz, hz) *
+                                   dot(qz, along_z + (term[3] * pz + j) * qz, over_x + cz * qz);
+    }
+  }
+}
+
+/* Adds the product of the cell matrices with each of the nodal `rows`. `nodes` is (cell, i). */
+void add_products(int64_t count, int64_t size, int64_t cells, int64_t n, const int64_t *nodes,
+                  const double *matrices, const double *rows, double *products) {
+  double local[n];
+  FOR(c, 0, cells) FOR(r, 0, count) {
+    FOR(i, 0, n) local[i] = rows[r * size + nodes[c * n + i]];
+    FOR(i, 0, n) products[r * size + nodes[c * n + i]] += dot(n, matrices + (c * n + i) * n, local);
+  }
+}
+
+/* ---- Static condensation ----
+   A cell's block has a row for each node and stage, with the stage running fastest. Its first
+   `counts[cell]` unknowns are eliminated, and the rest of the block is their Schur complement. */
+
+/* Gaussian elimination of the first m of n unknowns, with pivots from their own rows. Returns 0 if
+   it breaks down. The diagonal is left holding the pivots' reciprocals. */
+static int eliminate(double *A, int64_t n, int64_t m, int64_t *pivots) {
+  const int64_t width = PADDED(n);
+  for (int64_t first = 0; first < m; first += PANEL) {
+    const int64_t end = first + PANEL < m ? first + PANEL : m, right = first + PANEL;
+    FOR(k, first, end) {
+      int64_t best = k;
+      double largest = 0, *row = A + k * width;
+      FOR(i, k, m) if (fabs(A[i * width + k]) > largest) largest = fabs(A[(best = i) * width + k]);
+      if (!largest) return 0;
+      if ((pivots[k] = best) != k) FOR(j, 0, width / LANES) {
+        vector *a = (vector *)row + j, *b = (vector *)(A + best * width) + j, kept = *a;
+        *a = *b, *b = kept;
+      }
+      double inverse = row[k] = 1 / row[k], ahead[PANEL];
+      FOR(j, 0, PANEL) ahead[j] = first + j > k ? row[first + j] : 0;
+      FOR(i, k + 1, n) {
+        double *below = A + i * width, multiplier = below[k] * inverse;
+        FOR(j, 0, PANEL / LANES) ((vector *)(below + first))[j] -= multiplier * ((vector *)ahead)[j];
+        below[k] = multiplier;
+      }
+    }
+    const double *upper = A + first * width + right;
+    FOR(k, first + 1, end)
+      subtract_product(1, width - right, k - first, A + k * width + first, width, upper,
+                       A + k * width + right, width);
+    subtract_product(n - end, width - right, end - first, A + end * width + first, width, upper,
+                     A + end * width + right, width);
+  }
+  return 1;
+}
+
+/* Builds and factorises each block D (x) M + dt diag(K), with its nodes in the given `order`.
+   In a chain, a cell's Schur complement is added to the start of the next block. */
+void factorise(int64_t cells, int64_t n, int64_t stages, int64_t is_chain, const int64_t *order,
+               const int64_t *counts, const double *D, const double *M, double dt, const double *K,
+               double *blocks, int64_t *pivots, int64_t *is_singular) {
+  const int64_t size = n * stages, width = PADDED(size);
+  FOR(c, 0, cells) {
+    double *block = blocks + c * size * width;
+    FOR(i, 0, n) FOR(s, 0, stages) {
+      const double *m = M + (c * n + order[i]) * n, *k = K + ((s * cells + c) * n + order[i]) * n;
+      double *row = block + (i * stages + s) * width;
+      FOR(r, 0, stages) {
+        const double d = D[s * stages + r];
+        if (r == s) FOR(j, 0, n) row[j * stages + r] = d * m[order[j]] + dt * k[order[j]];
+        else FOR(j, 0, n) row[j * stages + r] = d * m[order[j]];
+      }
+    }
+    if (is_chain && c) {
+      const int64_t done = counts[c - 1];
+      const double *previous = block - size * width + done * width + done;
+      FOR(i, 0, size - done) FOR(j, 0, size - done) block[i * width + j] += previous[i * width + j];
+    }
+    if ((*is_singular = !eliminate(block, size, counts[c], pivots + c * size))) return;
+  }
+}
+
+/* Forward substitution in each of the `rows`. `places` is (cell, unknown): where that is in a row. */
+void substitute_forward(int64_t count, int64_t length, int64_t cells, int64_t size,
+                        const int64_t *places, const int64_t *counts, const double *blocks,
+                        const int64_t *pivots, double *rows) {
+  const int64_t width = PADDED(size);
+  double y[count][size];
+  FOR(c, 0, cells) {
+    const int64_t m = counts[c], *at = places + c * size, *pivot = pivots + c * size;
+    FOR(r, 0, count) {
+      FOR(i, 0, size) y[r][i] = rows[r * length + at[i]];
+      FOR(i, 0, m) {
+        double kept = y[r][i];
+        y[r][i] = y[r][pivot[i]], y[r][pivot[i]] = kept;
+      }
+    }
+    FOR(i, 0, size) FOR(r, 0, count)
+      rows[r * length + at[i]] = y[r][i] -= dot(i < m ? i : m, blocks + (c * size + i) * width, y[r]);
+  }
+}
+
+/* Back substitution, once the unknowns that no cell eliminates are in the `rows`. */
+void substitute_back(int64_t count, int64_t length, int64_t cells, int64_t size,
+                     const int64_t *places, const int64_t *counts, const double *blocks,
+                     double *rows) {
+  const int64_t width = PADDED(size);
+  double y[count][size];
+  for (int64_t c = cells - 1; c >= 0; c--) {
+    const int64_t *at = places + c * size;
+    FOR(r, 0, count) FOR(i, 0, size) y[r][i] = rows[r * length + at[i]];
+    for (int64_t i = counts[c] - 1; i >= 0; i--) FOR(r, 0, count) {
+      const double *row = blocks + (c * size + i) * width;
+      y[r][i] = (y[r][i] - dot(size - i - 1, row + i + 1, y[r] + i + 1)) * row[i];
+      rows[r * length + at[i]] = y[r][i];
+    }
+  }
+}

@@ -12,7 +12,7 @@ PACKAGE = Path(jd.__file__).parent
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("_support", "model", "contracts", "results", "formats", "plots"),
-    *("reference", "lagrange_galerkin", "adaptive", "pricing", "market", "studies", "cli"),
+    *("reference", "adaptive", "lagrange_galerkin", "pricing", "market", "studies", "cli"),
 ]
 STACK = {"mpi4py", "petsc4py", "dolfinx", "ufl", "basix", "ffcx"}
 HEAVY = {"scipy", "matplotlib", "QuantLib", "openpyxl", "rich", "sympy", "meshio"}

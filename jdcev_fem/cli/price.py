@@ -64,6 +64,13 @@ def command(
         str | None,
         Option(metavar="N|FILE", help="paper: cells a side (32), or an XDMF or Gmsh file."),
     ] = None,
+    degree: Annotated[
+        int | None, Option(metavar="N", help="paper: the degree of the elements, 1 to 4 (2).")
+    ] = None,
+    boundary: Annotated[
+        str | None,
+        Option(metavar="NAME", help="paper: its own boundary conditions (paper), or none (free)."),
+    ] = None,
     steps_per_year: Annotated[
         int | None, Option(metavar="N", help="paper: time steps a year (360).")
     ] = None,
@@ -101,7 +108,9 @@ def command(
             tol=tol,
             resolution=assignments(fix, "--fix") or None,
             mesh=int(mesh) if mesh and mesh.lstrip("+-").isdecimal() else mesh,
+            degree=degree,
             steps_per_year=steps_per_year,
+            boundary=boundary,
             s_max=s_max,
             y_max=y_max,
             ranks_per_problem=ranks_per_problem,

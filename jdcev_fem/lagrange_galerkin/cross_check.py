@@ -5,7 +5,10 @@ little diffusion, few coupon dates) is too varied for a rule of thumb. So every 
 with the adaptive method's, which costs a small fraction as much.
 """
 
+import math
 import warnings
+
+import numpy as np
 
 from jdcev_fem import adaptive
 from jdcev_fem._support.errors import AccuracyWarning, ComputationError, JdcevError
@@ -14,37 +17,49 @@ from jdcev_fem.contracts.case import Case
 from jdcev_fem.model.term import Extension
 from jdcev_fem.results.price import Legs, Result
 
-_TOLERATED = 0.02
-"""Per 100 of face: twice the error of the trapezoid on the paper's own bonds."""
+_TOLERATED = 2e-4
+"""As a share of a bond's face: twice the error of the trapezoid on the paper's own bonds. For a
+claim it is a share of its largest value in the domain, or of S₀ if that is less."""
+
+_STRETCHED = 1.5
+"""The κT above which the growth of y's domain is the likeliest cause of an error."""
 
 
 def check(case: Case, extension: Extension, result: Result, comm: Comm) -> None:
     """Warn if the price is off by more than `_TOLERATED`, and fail if it is meaningless."""
+    assert result.surface
+    if extension.claim:
+        largest = float(abs(result.surface.values).max())
+        size = max(min(largest, case.stock.s0 if case.stock else largest), 1e-3)
+    else:
+        size = case.bond.face
+    tolerated, unit = _TOLERATED * size, size if extension.claim else 100
     try:
-        true = adaptive.price(case, adaptive.Settings(tol=_TOLERATED / 4), extension, comm)
+        settings = adaptive.Settings(tol=min(_TOLERATED * unit / 4, 10))
+        true = adaptive.price(case, settings, extension, comm)
     except JdcevError as error:
         _warn(f"the paper method's price could not be checked, and may be wrong: {error}")
         return
-    assert result.legs and true.legs and result.maturities is not None
-    gap, tolerated = result.price - true.price, _TOLERATED * case.bond.face / 100
-    quadrature = _integral(case, result.legs) - _integral(case, true.legs)
-    scheme = gap - quadrature
-    if not abs(scheme) < max(case.bond.face, abs(true.price)):
+    gap, quadrature = result.price - true.price, 0.0
+    if result.u2 is not None and result.legs and true.legs:
+        quadrature = _integral(case, result.legs) - _integral(case, true.legs)
+    scheme, cause = gap - quadrature, _likely_cause(case, extension, result)
+    if not abs(scheme) < max(size, abs(true.price)):
         raise ComputationError(
-            f"the paper method broke down on this case: {_likely_cause(case, result)}; use the "
-            "adaptive method"
+            f"the paper method broke down on this case: {cause}; use the adaptive method"
         )
     if max(abs(gap), abs(scheme)) <= tolerated:
         return
     causes = []
     if abs(scheme) > tolerated / 2:
-        causes.append(f"{scheme:+.2g} from the mesh and domain ({_likely_cause(case, result)})")
+        causes.append(f"{scheme:+.2g} from the mesh and domain ({cause})")
     if abs(quadrature) > tolerated / 2:
-        points = len(result.maturities) + 1
+        points = np.size(result.maturities) + 1  # type: ignore[arg-type]
         causes.append(f"{quadrature:+.2g} from the integral of u2 (a trapezoid on {points} points)")
+    decimals = max(0, math.ceil(-math.log10(tolerated)))
     _warn(
         f"the paper method's price is off by {gap:+.2g}, with {' and '.join(causes)}; the adaptive "
-        f"method gives {true.price:.2f}"
+        f"method gives {true.price:.{decimals}f}"
     )
 
 
@@ -53,10 +68,10 @@ def _integral(case: Case, legs: Legs) -> float:
     return legs.recovery + case.bond.recovery * legs.principal
 
 
-def _likely_cause(case: Case, result: Result) -> str:
+def _likely_cause(case: Case, extension: Extension, result: Result) -> str:
     used = result.settings
-    stretch = case.rate.kappa * result.maturities[-1]  # type: ignore[index]
-    if stretch > 1.5:
+    stretch = case.rate.kappa * (extension.claim.maturity if extension.claim else case.bond.horizon)
+    if stretch > _STRETCHED:
         return f"with κT = {stretch:.3g}, y = r·exp(κt) stretches the mesh thin"
     if case.stock and case.stock.beta < 0 and used["s_min"] == 0:
         return "the stock can come close to zero, where it needs a finer mesh and shorter steps"

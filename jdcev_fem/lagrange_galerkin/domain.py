@@ -1,66 +1,132 @@
-"""Sizing the bounded domain, which the paper leaves open, from the model."""
+"""The size of the truncated domain, which the paper leaves open, and its trusted region."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.lagrange_galerkin.formulation import Box, Formulation
+from jdcev_fem.lagrange_galerkin.coordinates import SIDES, Box
+from jdcev_fem.lagrange_galerkin.formulation import Formulation
 from jdcev_fem.lagrange_galerkin.settings import Settings
+from jdcev_fem.lagrange_galerkin.state_range import LEAST_STOCK, Deviations, state_range
+from jdcev_fem.results.solution import Region
 
-# In standard deviations. The Neumann side disturbs the solution far less than the Dirichlet ones.
-_STOCK_DOWN, _STOCK_UP = 4.0, 3.0
-# Discounting gives weight to low rates and takes it from high ones.
-_RATE_DOWN, _RATE_UP = 3.75, 3.0
+if TYPE_CHECKING:
+    from jdcev_fem.lagrange_galerkin.problem import Problem
+
+_DOMAIN = Deviations(stock_down=4.0, stock_up=3.0, rate_down=3.75, rate_up=3.0)
+"""A wider domain has less truncation error and larger cells. These balance the two on Mesh 32. The
+Neumann side disturbs the solution far less than the Dirichlet ones, and discounting gives weight to
+low rates and takes it from high ones."""
+
 _LEAST_STOCK_RATIO, _RATE_MARGIN = 1.5, 0.02
-_AS_GOOD_AS_ZERO = 1e-3
-_PAST_THE_DRIFT = 3.0
+"""With little volatility a bond's domain still spans S₀/1.5 to 1.5·S₀, and 2% each way in y, so
+that the layers at its Dirichlet sides lie several cells from the spot."""
+
+_CLAIM_STOCK_RATIO, _CLAIM_RATE_MARGIN = 1.02, 0.002
+"""The same for a claim, whose kink needs the cells more."""
+
 _SLOTS = 8
-_STEPS = 64
+"""The spot is put on a multiple of 1/8 of the domain, which is a vertex from Mesh 8 on."""
+
+_PAST_THE_DRIFT = 3.0
+"""However long the stock's upper tail is, the domain reaches this multiple of its mean path."""
+
 _WIDEST_EXPONENT = 30.0
+"""Discount factors on the mesh may differ by exp(30), which leaves three digits of the least."""
+
+_SPOILT = Deviations(2.5, 2.5, 2.5, 2.5)
+"""A state that is nearer than this to a side with artificial data is not trusted."""
+
+_SPOILT_CELLS = 3
+"""Nor are the cells next to such a side, over which an unresolved layer oscillates."""
 
 
-def spot(case: Case) -> tuple[float, float]:
+def spot_of(case: Case) -> tuple[float, float]:
     """(S₀, r₀). Without a stock, S₀ is a nominal 1."""
     return (case.stock.s0 if case.stock else 1.0), case.rate.r0
 
 
-def choose_box(case: Case, formulation: Formulation, horizon: float, settings: Settings) -> Box:
+def choose_box(
+    case: Case, formulation: Formulation, horizon: float, settings: Settings, boundary: str
+) -> Box:
     """The user's domain, or one that holds all but the far tails of S and y up to `horizon`.
 
     The default does not depend on the mesh, and puts the spot on a vertex of the uniform meshes,
-    where Q2 elements are most accurate.
+    where the elements are most accurate.
     """
-    s0, r0 = spot(case)
-    floor = formulation.extension.model.rate_floor
+    s0, r0 = spot_of(case)
+    floor, is_claim = formulation.extension.model.rate_floor, bool(formulation.extension.claim)
     _refuse_spot_outside(s0, r0, floor, settings)
-    pivot, lowest = (0.0, -math.inf) if floor is None else (floor, floor)
-    down, drifted, up, y_low, y_high = _reach(case, formulation, horizon, pivot, lowest)
+    lowest = -math.inf if floor is None else floor
+    reached = state_range(case, formulation, horizon, (s0, r0), _DOMAIN)
 
     if settings.s_max is None:
+        ratio = _CLAIM_STOCK_RATIO if is_claim else _LEAST_STOCK_RATIO
         # From β = −½ down, the solution falls to zero in a line that the first cell can follow.
         steep = case.stock is not None and case.stock.beta <= -0.5
-        reaches_zero = down < (1 / _SLOTS if steep else _AS_GOOD_AS_ZERO)
-        low = 0.0 if reaches_zero else s0 * min(down, 1 / _LEAST_STOCK_RATIO)
+        reaches_zero = reached.stock_low < (1 / _SLOTS if steep else LEAST_STOCK)
+        if boundary == "free":
+            reaches_zero &= _is_singular_at_zero(case, formulation, horizon)
+        low = 0.0 if reaches_zero else s0 * np.clip(reached.stock_low, LEAST_STOCK, 1 / ratio)
         # A uniform mesh cannot follow a long upper tail and still resolve the stock's way down.
-        most = max(low + _SLOTS * (s0 - low), _PAST_THE_DRIFT * s0 * drifted)
-        stock = _aligned(low, s0, min(s0 * max(up, _LEAST_STOCK_RATIO), most), low)
+        most = max(low + _SLOTS * (s0 - low), _PAST_THE_DRIFT * s0 * reached.stock_drifted)
+        stock = _aligned(low, s0, min(s0 * max(reached.stock_high, ratio), most), low)
     else:
         stock = s0**2 / settings.s_max, settings.s_max
     if formulation.one_factor and stock[0] == 0:
         stock = s0 / _SLOTS, stock[1]
 
-    if settings.y_max is None and not math.isfinite(y_high - y_low):
-        rate = -math.inf, math.inf
-    elif settings.y_max is None:
-        rate = _aligned(max(y_low - _RATE_MARGIN, lowest), r0, y_high + _RATE_MARGIN, lowest)
-    else:
+    margin = _CLAIM_RATE_MARGIN if is_claim else _RATE_MARGIN
+    if settings.y_max is not None:
         rate = max(-settings.y_max, lowest), settings.y_max
+    elif math.isfinite(reached.y_high - reached.y_low):
+        rate = _aligned(max(reached.y_low - margin, lowest), r0, reached.y_high + margin, lowest)
+    else:
+        rate = -math.inf, math.inf
     if not (rate[1] - rate[0]) * case.rate.loading(horizon) < _WIDEST_EXPONENT:
         raise InputError(_too_wide(case, horizon, rate, settings))
-    return Box(*map(float, (*stock, *rate, pivot, horizon)))
+    return Box(*map(float, (*stock, *rate, case.rate.kappa, floor or 0.0)))
+
+
+def trusted_region(problem: "Problem", edges: tuple[Array, Array]) -> Region:
+    """The states that the boundary's artificial data do not spoil, on a mesh with these edges.
+
+    Each such side is moved towards the spot, until the state is unlikely to reach it before
+    maturity. The region always holds the spot.
+    """
+    box, case = problem.box, problem.case
+    is_flat = not problem._extension.claim  # A bond's value is, where the Neumann side lies.
+    limits = np.array([[0.0, 1.0], [0.0, 1.0]])
+    for side, (axis, value) in SIDES.items():
+        condition = problem.conditions[side]
+        if not (condition == "dirichlet" or (condition == "neumann" and not is_flat)):
+            continue
+        starts = np.repeat(problem.spot[:, None], 33, axis=1)
+        cells = min(_SPOILT_CELLS, len(edges[axis]) - 1)
+        nearest = np.sort([edges[axis][-1 - cells if value else cells], problem.spot[axis]])
+        starts[axis] = np.linspace(nearest[value], problem.spot[axis], 33)
+        safe = np.ones(33, bool)
+        if not (side == "left" and box.s_min == 0):  # The data at S = 0 are the true ones.
+            S, r = box.state(0.0, starts)
+            found = state_range(case, problem._formulation, problem.dates[-1], (S, r), _SPOILT)
+            ends = (S * found.stock_low, found.y_low), (S * found.stock_high, found.y_high)
+            safe = abs(box.point(0.0, *ends[value])[axis] - 0.5) < 0.5
+        limits[axis, value] = starts[axis, np.append(np.flatnonzero(safe), -1)[0]]
+    (S1, S2), (r1, r2) = np.array(box.state(0.0, limits)).tolist()
+    s0, r0 = spot_of(case)
+    return (min(S1, s0), max(min(S2, box.s_max), s0)), (min(r1, r0), max(min(r2, box.y_max), r0))
+
+
+def _is_singular_at_zero(case: Case, formulation: Formulation, horizon: float) -> bool:
+    """Whether σ or λ grows without bound as S falls. If not, the stock never reaches 0."""
+    s0, r0 = spot_of(case)
+    S = s0 * np.array([LEAST_STOCK, LEAST_STOCK**2])
+    at = formulation.local(case, horizon / 2, S, np.array(r0))
+    return any(x[1] > 1.1 * x[0] for x in (at.diffusion_S / S**2, at.intensity))
 
 
 def _refuse_spot_outside(s0: float, r0: float, floor: float | None, settings: Settings) -> None:
@@ -104,41 +170,3 @@ def _aligned(low: float, at: float, high: float, limit: float) -> tuple[float, f
             start = at - share[best] * widths[best]
             return (limit if start - limit < 1e-9 * widths[best] else start), start + widths[best]
     return low, high
-
-
-def _reach(
-    case: Case, formulation: Formulation, horizon: float, pivot: float, lowest: float
-) -> tuple[float, ...]:
-    """The least S/S₀, the greatest without noise and with it, and the least and greatest y.
-
-    They come from paths that the noise pushes steadily one way. Each follows the drift, and moves
-    by its own volatility times k·d√V/σ₀, where σ₀ and V = ∫σ₀² belong to the undisturbed path. For
-    a Gaussian factor that is the mean plus k standard deviations. It reads the terms alone, so it
-    serves any extension.
-    """
-    s0, r0 = spot(case)
-    push = np.array([[0, -_STOCK_DOWN, _STOCK_UP, 0, 0], [0, 0, 0, -_RATE_DOWN, _RATE_UP]])
-    state = np.array([np.zeros(5), np.full(5, r0)])
-    bounds = np.array([[math.log(_AS_GOOD_AS_ZERO) - 1, lowest], [30, math.inf]])[..., None]
-    variance, step = np.zeros((2, 1)), horizon / _STEPS
-    history: list[Array] = [state]
-    with np.errstate(all="ignore"):
-        for t in (np.arange(_STEPS) + 0.5) * step:
-            growth = np.exp(case.rate.kappa * t)
-            S, r = s0 * np.exp(state[0]), pivot + (state[1] - pivot) / growth
-            at = formulation.local(case, t, S, r)
-            rates = 2 * np.array([at.diffusion_S / S**2, at.diffusion_r * growth**2]).clip(0)
-            rate_drift = (at.drift_r + case.rate.kappa * (r - pivot)) * growth
-            drift = np.array([at.drift_S / S - rates[0] / 2, rate_drift])
-            added = rates[:, :1] * step
-            gain = np.nan_to_num(step / (np.sqrt(variance + added) + np.sqrt(variance)), posinf=0)
-            variance = variance + added
-            move = drift * step + push * np.sqrt(rates * rates[:, :1]) * gain
-            move[0] = move[0].clip(-1, 1)  # Near S = 0 the drift is stiff.
-            state = np.clip(state + np.nan_to_num(move), *bounds)
-            history.append(state)
-    log_S, y = np.array(history).transpose(1, 2, 0)
-    # The rate's noise moves the stock too, through its drift.
-    down, up = (np.hypot(log_S[k] - log_S[0], log_S[k + 2] - log_S[0]) for k in (1, 2))
-    stock = np.exp([np.min(log_S[0] - down), np.max(log_S[0]), np.max(log_S[0] + up)])
-    return (*stock, y.min(), y.max())

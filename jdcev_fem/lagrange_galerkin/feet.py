@@ -1,124 +1,156 @@
-"""The foot step: find each point's cell, and evaluate a Q2 function and its gradient there."""
+"""The foot step: where each characteristic was a step ago, and the solution there."""
 
-from pathlib import Path
+import math
+from collections.abc import Sequence
 from typing import Any
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401
 
 import dolfinx
 import numpy as np
-from petsc4py import PETSc
+import ufl
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem._support.errors import ComputationError
-from jdcev_fem._support.fem.c_kernels import kernel
-from jdcev_fem.lagrange_galerkin.quads import EDGE, Quads, Space
+from jdcev_fem._support.error_messages import short_repr
+from jdcev_fem._support.errors import InputError
+from jdcev_fem.lagrange_galerkin._tuning.point_evaluation import Probe
+from jdcev_fem.lagrange_galerkin._tuning.quadrature import Quadrature, data_element, exactness
+from jdcev_fem.lagrange_galerkin._tuning.quads import Space
+from jdcev_fem.lagrange_galerkin.coordinates import SAME_COORDINATE, SIDES
+from jdcev_fem.lagrange_galerkin.problem import Problem
 
-_KERNELS = Path(__file__).with_name("feet.c")
+_JUST_INSIDE = 2e-9
+"""In years. A coefficient that jumps at an end of a step takes its limit from inside the step."""
 
-_CONTINUED = 0.11
-"""In cells: the gap between a side and its nearest Gauss points. Continuing the polynomial further,
-or mirroring the function in the side, makes long steps unstable."""
-
-
-class Locator:
-    """Finds points of the unit square in a whole mesh, on this rank alone."""
-
-    def __init__(self, quads: Quads) -> None:
-        self._quads = quads
-        if quads.axes is None:
-            mesh = quads.distribute(MPI.COMM_SELF)
-            self._tree = dolfinx.geometry.bb_tree(mesh, 2, padding=10 * EDGE)
-            self._numbers = np.array(mesh.topology.original_cell_index)
-
-    def find(self, points: Array, cells: np.ndarray, places: Array) -> None:
-        """Fill in each point's cell and its place there, as `feet.c` defines it.
-
-        A tensor mesh finds the cell by index. Another tries the cell that `cells` already holds,
-        since feet move little in a step, and then DOLFINx's search.
-        """
-        if self._quads.axes:
-            xs, ys = self._quads.axes
-            locate = kernel(_KERNELS, "locate_by_index")
-            locate(len(cells), *points, len(xs) - 1, xs, len(ys) - 1, ys, cells, places)
-            return
-        lost = np.flatnonzero(self._pull_back(points, cells, places) > 0)
-        if lost.size:
-            cells[lost], places[lost] = self._search(points[:, lost])
-
-    def _search(self, points: Array) -> tuple[np.ndarray, Array]:
-        padded = np.column_stack([*points, np.zeros(points.shape[1])])
-        boxes = dolfinx.geometry.compute_collisions_points(self._tree, padded)
-        counts = np.diff(boxes.offsets)
-        askers = np.repeat(np.arange(len(padded)), counts)
-        cells, places = self._numbers[boxes.array], np.empty((len(askers), 6))
-        miss = self._pull_back(np.ascontiguousarray(points[:, askers]), cells, places)
-        ranked = np.lexsort((miss, askers))
-        if not counts.all() or miss[best := ranked[boxes.offsets[:-1]]].max() > 1e-4:
-            raise ComputationError("a point of the unit square lies in no cell of the mesh")
-        return cells[best], places[best]
-
-    def _pull_back(self, points: Array, cells: np.ndarray, places: Array) -> Array:
-        miss, quads = np.empty(len(cells)), self._quads
-        pull_back = kernel(_KERNELS, "pull_back")
-        pull_back(len(cells), *points, quads.vertices, quads.cells, cells, places, miss)
-        return miss
+_PAST_NEUMANN = {1: 0.21, 2: 0.11, 3: 0.07, 4: 0.05}
+"""How far the last cell's polynomial is continued past the Neumann side, in cells, for each degree:
+the gap between the side and its nearest Gauss points. Going further makes long steps unstable."""
 
 
-class Probe:
-    """A fixed number of points on each rank, at which functions of a `Space` are evaluated.
+def time_levels(t: float, dt: float) -> tuple[float, float]:
+    """The times at which the step from t back to t − dt takes its old and its new coefficients."""
+    inset = min(_JUST_INSIDE, dt / 2)
+    return t - inset, t - dt + inset
 
-    A point may lie in any rank's cell, however far away: its nine nodal values are fetched. A point
-    outside the square takes the value and gradient of the nearest boundary point. Past the side
-    x₁ = 1, which has no Dirichlet data, the last cell's polynomial is first continued a little way.
-    All the ranks of the space call each method together.
+
+def runge_kutta_feet(problem: Problem, x: Array, t: float, dt: float) -> Array:
+    """The feet of the points x, for the step from t back to t − dt, by the midpoint rule:
+
+    Xⁿ(x) = x − Δτ vⁿ⁺½(x − ½ Δτ vⁿ⁺¹(x)).
+    """
+    halfway = x[:2] - dt / 2 * problem.velocity(time_levels(t, dt)[1], x)
+    return x[:2] - dt * problem.velocity(t - dt / 2, where_defined(halfway, x[:2]))
+
+
+def where_defined(moved: Array, x: Array) -> Array:
+    """Where to take the coefficients for points x that have moved.
+
+    An equation need not be defined below the domain, as at S < 0, so a coordinate that has left it
+    on that side stays where it started.
+    """
+    return np.where(moved > 0, moved, x)
+
+
+class FootValues:
+    """A function's value and gradient at feet, by the problem's rule for those outside the domain.
+
+    Past a side with Dirichlet data, or with no flux, they are those of the nearest boundary point.
+    Past a free side the last cell's polynomial is continued, and past the Neumann side a little
+    way. If the exact solution is known, they are its own.
     """
 
-    def __init__(self, space: Space, locator: Locator, count: int) -> None:
-        self._space, self._locator = space, locator
-        self._cells = np.zeros(count, np.int64)
-        self._places = np.empty((count, 6))
-        self._rows = self._cells
-        self._row_of = np.full(len(space.quads.cells), -1)
-        self._values = np.empty(0)
-        self._fetch: tuple[Any, ...] = ()
+    def __init__(self, problem: Problem, space: Space, count: int) -> None:
+        cells = {"neumann": _PAST_NEUMANN[space.degree], "free": math.inf}
+        continued = {
+            side: cells[name] for side, name in problem.conditions.items() if name in cells
+        }
+        self._problem, self.probe = problem, Probe(space, count, continued)
+        self._known: tuple[np.ndarray, Array] | None = None
 
-    def move_to(self, points: Array) -> None:
-        """Set the points, of shape (2, count)."""
-        if not np.isfinite(points).all():
-            raise ComputationError("the drift or the diffusion is not finite inside the domain")
-        self._locator.find(np.clip(points, 0, 1, order="C"), self._cells, self._places)
-        beyond = np.flatnonzero(points[0] > 1)
-        shift = self._places[beyond, 2:4] * (points[0, beyond, None] - 1)
-        excess = abs(shift).max(axis=1, keepdims=True) / _CONTINUED
-        self._places[beyond, :2] += shift / np.maximum(excess, 1)
+    def move_to(self, feet: Array, t: float) -> None:
+        """Set the feet, which lie at time t."""
+        self.probe.move_to(feet)
+        if self._problem._exact:
+            outside = np.flatnonzero((abs(feet - 0.5) > 0.5).any(axis=0))
+            exact = self._problem._exact_at(t, feet[:, outside], gradient=True)
+            defined = np.isfinite(exact).all(axis=0)
+            self._known = outside[defined], exact[:, defined]
 
-        self._rows = self._row_of[self._cells]
-        if self._space.comm.allreduce(bool(self._rows.min(initial=0) < 0), MPI.LOR):
-            # The set of fetched cells only grows, so it soon stops changing.
-            self._row_of[self._cells] = 0
-            wanted = self._row_of >= 0
-            self._row_of[wanted] = np.arange(wanted.sum())
-            self._rows = self._row_of[self._cells]
-            self.close()
+    def jets(self, solutions: Sequence[Array]) -> Array:
+        """u and ∇u of the solutions with these nodal values, as `Probe.jets` gives them."""
+        found = self.probe.jets(solutions)
+        if self._known:
+            found[self._known[0]] = self._known[1].T[..., None]
+        return found
 
-    def evaluate(self, function: Any, out: Array) -> None:
-        """Write u, ∂u/∂x₁ and ∂u/∂x₂ of a PETSc vector into the last three columns of `out`."""
-        if not self._fetch:
-            wanted = self._space.unknowns[self._row_of >= 0].ravel().astype(PETSc.IntType)
-            self._values = np.empty(len(wanted))
-            source = PETSc.IS().createGeneral(wanted, MPI.COMM_SELF)
-            target = PETSc.Vec().createWithArray(self._values, comm=MPI.COMM_SELF)
-            self._fetch = (PETSc.Scatter().create(function, source, target, None), target, source)
-        scatter, target, _ = self._fetch
-        scatter.scatter(function, target)
-        width = out.shape[1]
-        kernel(_KERNELS, "evaluate")(
-            len(self._rows), self._rows, self._places, self._values, width, out.ravel()[width - 3 :]
+
+class Feet:
+    """uⁿ∘Xⁿ and (∇uⁿ)∘Xⁿ as UFL expressions, for forms that are integrated with `measure`.
+
+    They are known at the Gauss points of that measure, degree + 1 a direction. A foot may lie in
+    any cell of any rank. Outside the domain it takes the value and gradient of the nearest boundary
+    point. But the last cell's polynomial is continued past a free side, and a little way past a
+    Neumann one.
+
+    Args:
+        problem: it says which side has which condition.
+        V: a space from `function_space`.
+        side: "left", "right", "bottom" or "top" for an integral over that side. By default the
+            integral is over the cells.
+
+    Attributes:
+        points: this rank's Gauss points x, with the shape (2, points).
+        measure: the `ufl.Measure` that has those points.
+        position: Xⁿ(x), at which to take the old `Coefficients`.
+        value, gradient: uⁿ and ∇uⁿ at Xⁿ(x).
+    """
+
+    def __init__(self, problem: Problem, V: Any, side: str | None = None) -> None:
+        if side is not None and side not in SIDES:
+            raise InputError(f"side = {short_repr(side)}: it must be one of {', '.join(SIDES)}")
+        space = Space(V)
+        quadrature = Quadrature(space, [side] if side else [])
+        element = data_element(space.degree, 5, on_facets=bool(side))
+        self._data = data = dolfinx.fem.Function(dolfinx.fem.functionspace(V.mesh, element))
+        self._rows = data.function_space.dofmap.list[: len(space.cells)]
+        options = {"domain": V.mesh, "degree": exactness(space.degree)}
+        self._point_of_row: Any = slice(None)
+        if side:
+            self.points = quadrature.points[:, quadrature.inner :]
+            self._rows, self._point_of_row = self._rows[quadrature.facets[:, 0]], quadrature.facing
+            tagged = [(1, quadrature.facets.ravel())]
+            self.measure = ufl.ds(1, subdomain_data=tagged, **options)
+        else:
+            self.points, self.measure = quadrature.points, ufl.dx(**options)
+        self.value = data[0]
+        self.gradient, self.position = (ufl.as_vector([data[k], data[k + 1]]) for k in (1, 3))
+        self._values = FootValues(problem, space, self.points.shape[1])
+
+    def update(self, u: Any, feet: Array, t: float) -> None:
+        """Evaluate the function u, which is the solution at time t, at the `feet` of `points`.
+
+        Every rank of the mesh must call.
+        """
+        if np.shape(feet) != self.points.shape:
+            raise InputError(f"feet has the shape {np.shape(feet)}: it must be {self.points.shape}")
+        self._values.move_to(feet, t)
+        jet = self._values.jets([u.x.array])[:, :, 0]
+        table = np.vstack([jet.T, where_defined(feet, self.points)])
+        self._data.x.array.reshape(-1, 5)[self._rows.ravel()] = table.T[self._point_of_row]
+
+
+def evaluate(u: Any, x: Any) -> tuple[Any, Any]:
+    """The value and the gradient of the function u at one point x, or at points shaped (2, count).
+
+    Every rank of the mesh must call, with any points of the unit square, and each gets its own.
+    """
+    x = np.asarray(x, dtype=float)
+    if x.ndim not in (1, 2) or len(x) < 2 or not (abs(x[:2] - 0.5) <= 0.5 + SAME_COORDINATE).all():
+        raise InputError(
+            f"x = {short_repr(x)}: it must be points of the unit square, as (2, count)"
         )
-
-    def close(self) -> None:
-        """Free the PETSc objects, in the same order on every rank."""
-        for held in self._fetch:
-            held.destroy()
-        self._fetch = ()
+    points = x[:2].reshape(2, -1)
+    probe = Probe(Space(u.function_space), points.shape[1])
+    probe.move_to(points)
+    found = probe.evaluate(u.x.array)
+    return (found[0], found[1:]) if x.ndim == 2 else (found[0].item(), found[1:, 0])

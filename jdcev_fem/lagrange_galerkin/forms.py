@@ -1,20 +1,42 @@
-"""The weak form of −Div(A ∇u) + v · ∇u + l u, in the pieces that every scheme is built from."""
+"""The integrands of a step's two time levels, from which `StepForms` and `Stepper` are built."""
 
 import ufl
 
+from jdcev_fem.model.divergence import DivergenceForm
+from jdcev_fem.model.symbolic.expressions import derivative
 from jdcev_fem.model.term import Expr
+from jdcev_fem.model.weak_form import diffusion_reaction
+
+CRANK_NICOLSON, BACKWARD_EULER = 0.5, 1.0
+"""The weight θ of the new time level. The old one has 1 − θ."""
+
+_AXES = range(2)
 
 
-def diffusion_reaction(A: Expr, l: Expr, u: Expr, psi: Expr) -> Expr:
-    """A ∇u · ∇ψ + l u ψ, over cells."""
-    return ufl.dot(A * ufl.grad(u), ufl.grad(psi)) + l * u * psi
+def new_level(A: Expr, l: Expr, u: Expr, psi: Expr, dt: Expr, theta: Expr) -> Expr:
+    """uⁿ⁺¹ψ / Δτ + θ (A ∇uⁿ⁺¹ · ∇ψ + l uⁿ⁺¹ψ), over cells."""
+    return u * psi / dt + theta * diffusion_reaction(A, l, u, psi)
 
 
-def convection(v: Expr, u: Expr, psi: Expr) -> Expr:
-    """(v · ∇u) ψ, over cells. A semi-Lagrangian scheme follows the characteristics instead."""
-    return ufl.dot(v, ufl.grad(u)) * psi
+def old_level(
+    old: DivergenceForm, value: Expr, gradient: Expr, dt: Expr, theta: Expr
+) -> tuple[Expr, Expr]:
+    """The scalar g₀ and the vector g with which uⁿ enters a step, as ∫ g₀ψ + g · ∇ψ − ∮ g · n ψ.
+
+    The coefficients `old`, and the `value` and `gradient` of uⁿ, are those at the feet. With the
+    flux F = A ∇uⁿ,
+
+        g₀ = uⁿ / Δτ − (1 − θ) (l uⁿ + Δτ ∇Div v · F),    g = −(1 − θ) (I + Δτ L) F.
+    """
+    L, grad_div_v = velocity_derivatives(old)
+    F = [sum(old.A[i, j] * gradient[j] for j in _AXES) for i in _AXES]
+    spreading = sum(grad_div_v[i] * F[i] for i in _AXES)
+    stretched = [F[i] + dt * sum(L[i, j] * F[j] for j in _AXES) for i in _AXES]
+    g0 = value / dt - (1 - theta) * (old.l * value + dt * spreading)
+    return g0, ufl.as_vector([-(1 - theta) * entry for entry in stretched])
 
 
-def flux(A: Expr, u: Expr, psi: Expr, normal: Expr) -> Expr:
-    """(A ∇u · n) ψ, over the boundary: the term that Green's formula subtracts."""
-    return ufl.dot(A * ufl.grad(u), normal) * psi
+def velocity_derivatives(form: DivergenceForm) -> tuple[Expr, Expr]:
+    """L = ∇v and ∇Div v. Green's formula brings them in, since the flow deforms each cell."""
+    L = [[derivative(form.v[i], x) for x in form.x] for i in _AXES]
+    return ufl.as_matrix(L), ufl.as_vector([derivative(L[0][0] + L[1][1], x) for x in form.x])

@@ -1,18 +1,22 @@
 """Running the sub-problems on their ranks, and combining them into a price."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.ranks import Comm, collective, on_each
-from jdcev_fem.contracts.schedule import Schedule
-from jdcev_fem.lagrange_galerkin.domain import spot
-from jdcev_fem.lagrange_galerkin.march import march
+from jdcev_fem.lagrange_galerkin._tuning.matrix import compiled_form
+from jdcev_fem.lagrange_galerkin._tuning.quads import Quads, cell_nodes
+from jdcev_fem.lagrange_galerkin.domain import trusted_region
+from jdcev_fem.lagrange_galerkin.feet import evaluate
+from jdcev_fem.lagrange_galerkin.mesh import function_space
 from jdcev_fem.lagrange_galerkin.problem import Problem
-from jdcev_fem.lagrange_galerkin.quads import Quads, grid
+from jdcev_fem.lagrange_galerkin.settings import Settings
+from jdcev_fem.lagrange_galerkin.solution import PaperSolution
+from jdcev_fem.lagrange_galerkin.stepper import Stepper
 from jdcev_fem.lagrange_galerkin.subproblems import (
-    TimeInterval,
+    SubProblem,
     share_out,
     sub_problems,
     trapezoid_weights,
@@ -20,58 +24,79 @@ from jdcev_fem.lagrange_galerkin.subproblems import (
 from jdcev_fem.results.price import Legs, Result, Surface
 
 
-def solve(
-    problem: Problem,
-    schedule: Schedule,
-    stretches: list[TimeInterval],
-    quads: Quads,
-    ranks_per_problem: int,
-    options: Mapping[str, Any],
-    comm: Comm,
-) -> Result:
-    """V = FV·[Σ cpᵢ u1(tᵢ) + u1(T) + η (1 − u1(T) − ∫u2)], by the trapezoid on the coupon dates."""
-    case, formulation, box = problem.case, problem.formulation, problem.box
-    model = formulation.extension.model
-    # With no default the recovery term is zero, and all that the rule would add is its own error.
-    recovery = case.bond.recovery if case.stock or model.intensity or model.b else 0.0
-    problems = sub_problems(schedule, recovery, stretches, formulation.has_source)
-    shares = share_out(problems, comm.size, ranks_per_problem)
-    mine = shares[comm.rank]
+class _Share(NamedTuple):
+    """A group's sub-problems today: each at the spot, and their weighted sum in every cell."""
 
-    collective(comm, lambda: formulation.scheme)
+    at_spot: dict[SubProblem, float]
+    weighted: Array
+
+
+def solve(problem: Problem, quads: Quads, settings: Settings, comm: Comm) -> Result:
+    """V = FV·[Σ cpᵢ u1(tᵢ) + u1(T) + η (1 − u1(T) − ∫u2)], or the sum that `sub_problems` gives."""
+    subs = sub_problems(problem)
+    shares = share_out(subs, comm.size, settings.ranks_per_problem)
+    mine = shares[comm.rank]
+    collective(comm, lambda: compiled_form(settings.degree))
     group = comm.Split(shares.index(mine), comm.rank)
     try:
         outcomes = on_each(
             comm,
-            lambda: march(problem, mine, stretches, quads, options, group),
+            lambda: solve_share(problem, mine, quads, settings, group),
             communicates=group.size > 1,
         )
     finally:
         group.Free()
     parts = [outcome for outcome in outcomes if outcome]
-    at_spot = {sub: value for values, _ in parts for sub, value in values.items()}
-    u1, u2, sources = (
-        np.array([at_spot[sub] for sub in problems if sub.kind == kind])
-        for kind in ("u1", "u2", "sources")
-    )
+    at_spot = {sub: value for part in parts for sub, value in part.at_spot.items()}
+    u1, u2 = (np.array([at_spot[s] for s in subs if s.kind == kind]) for kind in ("u1", "u2"))
 
-    face, weights, axes = case.bond.face, trapezoid_weights(schedule.times), quads.sampling_axes()
-    u2_today = problem.payoff("u2", 0.0, np.reshape(box.point(*spot(case)), (2, 1)))
-    legs = Legs(
-        coupons=face * float(schedule.coupons @ u1),
-        principal=face * float(u1[-1]),
-        recovery=face * recovery * float(1 - u1[-1] - weights @ np.append(u2_today, u2)),
-        sources=face * sources.item() if formulation.has_source else None,
+    def closed_form_part(x: Array) -> Array | float:
+        """What the formula has beside its sub-problems: η (1 − the trapezoid's term at 0)."""
+        if not u2.size:
+            return 0.0
+        today = problem.payoff(SubProblem("u2", 0.0), x)
+        return problem._recovery * (1 - trapezoid_weights(problem.dates)[0] * today)
+
+    face = 1.0 if problem._extension.claim else problem.case.bond.face
+    weighted = sum(sub.weight * at_spot[sub] for sub in subs)
+    price = face * float(weighted + np.sum(closed_form_part(problem.spot[:, None])))
+    nodes = quads.place(np.arange(len(quads.cells)), cell_nodes(settings.degree))
+    values = face * sum(part.weighted.ravel() for part in parts) + face * closed_form_part(nodes)
+    solution = PaperSolution(
+        quads,
+        np.reshape(values, (len(quads.cells), -1)),
+        problem.box,
+        problem._formulation.one_factor,
+        trusted_region(problem, quads.tensor_axes()),
     )
-    values = recovery * (1 - weights[0] * problem.payoff("u2", 0.0, grid(*axes)))
-    values += sum(weighted for _, weighted in parts)
-    S, r = box.state(*axes)
+    S, r = problem.box.state(0.0, quads.sampling_axes(settings.degree))
+    legs = None
+    if u1.size:
+        coupons, principal = face * float(problem._coupons @ u1), face * float(u1[-1])
+        sources = next((face * at_spot[sub] for sub in subs if sub.kind == "sources"), None)
+        recovery = price - coupons - principal - (sources or 0.0)
+        has_recovery = problem._recovery or problem._extension.model.recovery
+        legs = Legs(coupons, principal, recovery if has_recovery else 0.0, sources)
     return Result(
-        price=legs.coupons + legs.principal + legs.recovery + (legs.sources or 0.0),
+        price=price,
         method="paper",
         legs=legs,
-        maturities=schedule.times,
-        u1=u1,
-        u2=u2,
-        surface=Surface(S, r, face * values.reshape(len(S), len(r))),
+        maturities=problem.dates if u1.size else None,
+        u1=u1 if u1.size else None,
+        u2=u2 if u2.size else None,
+        surface=Surface(S, r, solution(S[:, None], r)),
+        solution=solution,
     )
+
+
+def solve_share(
+    problem: Problem, subs: list[SubProblem], quads: Quads, settings: Settings, group: Comm
+) -> _Share | None:
+    """Solve one group's sub-problems. Its first rank returns them."""
+    V = function_space(quads.distribute(group), settings.degree)
+    stepper = Stepper(problem, V, settings.steps_per_year, settings.petsc_options)
+    solutions, space = stepper.solve(subs), stepper._space
+    at_spot = {sub: evaluate(u, problem.spot)[0] for sub, u in solutions.items()}
+    weighted = np.sum([sub.weight * u.x.array[: space.owned] for sub, u in solutions.items()], 0)
+    pieces = group.gather(weighted)
+    return _Share(at_spot, np.concatenate(pieces)[space.unknowns]) if pieces else None

@@ -1,209 +1,141 @@
-"""The time stepper: several solutions of one equation share each step's matrix and feet."""
+"""The time loop: one sweep from the last maturity back to today, for several sub-problems."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, closing
-from itertools import pairwise
+import math
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from numbers import Real
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
 
-import basix
 import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
-from dolfinx.fem import IntegralType
-from petsc4py import PETSc
-from ufl.algorithms.analysis import extract_constants
 
-from jdcev_fem._support.arrays import Array
-from jdcev_fem._support.errors import ComputationError
-from jdcev_fem.lagrange_galerkin.chebyshev import interpolate_in_time
-from jdcev_fem.lagrange_galerkin.defect_correction import DefectCorrection
-from jdcev_fem.lagrange_galerkin.feet import Locator, Probe
-from jdcev_fem.lagrange_galerkin.quads import Space
-from jdcev_fem.lagrange_galerkin.scheme import (
-    NEUMANN,
-    NEW_COLUMNS,
-    OLD_COLUMNS,
-    Scheme,
-    defined_near,
-    in_cells,
-    on_facets,
-)
+from jdcev_fem._support.error_messages import short_repr
+from jdcev_fem._support.errors import InputError
+from jdcev_fem._support.progress import track
+from jdcev_fem.contracts.case import knots_of
+from jdcev_fem.contracts.schedule import SAME_TIME
+from jdcev_fem.lagrange_galerkin._tuning.quads import Space
+from jdcev_fem.lagrange_galerkin._tuning.shared_step import Marching, SharedStep
+from jdcev_fem.lagrange_galerkin.boundary import BoundaryConditions
+from jdcev_fem.lagrange_galerkin.forms import BACKWARD_EULER, CRANK_NICOLSON
+from jdcev_fem.lagrange_galerkin.problem import Problem
+from jdcev_fem.lagrange_galerkin.projection import project
+from jdcev_fem.lagrange_galerkin.subproblems import SubProblem, TimeInterval, time_grid
 
-_EXTRAPOLATION = [np.array(row) for row in ([1.0], [2.0, -1], [3.0, -3, 1], [4.0, -6, 4, -1])]
-_MAX_INTERPOLATED_CELLS = 10_000  # A rank; past this the samples cost more memory than they earn.
-_JUST_INSIDE = 2e-9  # In time: coefficients that jump at a step's ends take their inner limits.
-
-
-class Solution:
-    """A rank's nodal values at the last few time levels, the newest first."""
-
-    def __init__(self, initial: Array, forced: bool = False) -> None:
-        self.levels = np.array([initial], dtype=float)
-        self.forced = forced
-
-    @property
-    def values(self) -> Array:
-        """The newest level."""
-        return self.levels[0]
-
-
-class _Bound:
-    """A compiled form on a mesh. Its constants and foot data are passed in when it is assembled."""
-
-    def __init__(self, compiled: Any, space: Space, facets: np.ndarray, rows: Array) -> None:
-        fem, symbolic = dolfinx.fem, compiled.ufl_form
-        self.form = fem.create_form(
-            compiled,
-            [space.functions] * len(symbolic.arguments()),
-            space.mesh,
-            {IntegralType.exterior_facet: [(NEUMANN, facets.ravel())]},
-            {
-                data: fem.Function(fem.functionspace(space.mesh, data.ufl_element()))
-                for data in symbolic.coefficients()
-            },
-            {c: fem.Constant(space.mesh, np.zeros(2)) for c in extract_constants(symbolic)},
-        )
-        # The form's one coefficient is read from `rows`, nine to a cell or facet.
-        packed = rows.reshape(-1, 9 * rows.shape[1])
-        self.data = dict.fromkeys(fem.pack_coefficients(self.form), packed)
+_DAMPED_STEPS = 2
+"""A claim's first steps, each taken as two of backward Euler (Rannacher's start). Crank–Nicolson
+does not damp what a kink excites, and two are the fewest that also serve a digital payoff."""
 
 
 class Stepper:
-    """Marches solutions of a `Scheme` backward in calendar time t, so forward in τ.
+    """Solves sub-problems on the space V, by the scheme of `StepForms` and to the same digits.
 
-    `constants(t)` gives the operator's constants, a column for each time, and
-    `refuse_undefined(t, point)` names a term that is not finite there. `fixed` lists this rank's
-    Dirichlet nodes. The side x₁ = 1 is Neumann; any other free side has no flux. Leaving `stack`
-    frees the PETSc objects. All the ranks of the space call each method together.
+    In calendar time the operator does not depend on the maturity. So a sub-problem joins the sweep
+    at its own, and from then on shares the others' matrix and feet. Terms in V are solved by
+    Newton's method and jumps by iteration. A claim starts from the L2 projection of its payoff,
+    with damped steps. Every rank of the mesh must make the same calls.
+
+    Args:
+        problem: the equation, the domain and the boundary conditions.
+        V: a space from `function_space`.
+        steps_per_year: each coupon period takes whole, equal steps, at least this many a year.
+        petsc_options: those of the linear solver, which is LU by default.
     """
 
     def __init__(
         self,
-        scheme: Scheme,
-        space: Space,
-        constants: Callable[[Array], Array],
-        refuse_undefined: Callable[[float, Array], None],
-        fixed: np.ndarray,
-        options: Mapping[str, Any],
-        stack: ExitStack,
+        problem: Problem,
+        V: Any,
+        steps_per_year: float = 360,
+        petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._scheme, self._space, self._constants_at, self.fixed = scheme, space, constants, fixed
-        self._refuse_undefined = refuse_undefined
-        facets = space.right_facets()
-        inner = space.quads.place(space.cells, in_cells(1).custom_quadrature()[0])
-        outer = space.quads.place(space.cells[facets[:, 0]], _facing()[facets[:, 1]])
-        self._points = np.hstack([inner, outer])
-        self._at_points = np.zeros((self._points.shape[1], NEW_COLUMNS))
-        self._at_feet = np.zeros((self._points.shape[1], OLD_COLUMNS))
-        self._left, self._right = (
-            [
-                _Bound(form, space, facets, rows)
-                for form, rows in zip(forms, np.split(data, [inner.shape[1]]), strict=True)
-            ]
-            for forms, data in zip(scheme.forms, (self._at_points, self._at_feet), strict=True)
-        )
-        self._locator = Locator(space.quads)
-        self._feet = stack.enter_context(closing(Probe(space, self._locator, len(self._at_feet))))
+        is_number = isinstance(steps_per_year, Real)
+        if not (is_number and 0 < steps_per_year < math.inf):
+            raise InputError(f"steps_per_year = {short_repr(steps_per_year)}: it must be above 0")
+        self._problem, self._steps_per_year = problem, steps_per_year
+        self._space, self._options = Space(V), petsc_options or {}
+        self._boundary = BoundaryConditions(problem, V)
+        self._has_kinks = bool(problem._extension.claim) and not problem._exact
 
-        self._matrix = dolfinx.fem.petsc.create_matrix(self._left[0].form)
-        self._x, self._b = self._matrix.createVecs()
-        self._foot_vector = PETSc.Vec().createMPI((self._points.size, None), comm=space.comm)
-        self._stack = stack
-        for held in (self._matrix, self._x, self._b, self._foot_vector):
-            stack.callback(held.destroy)
-        self._load = dolfinx.la.vector(space.functions.dofmap.index_map)
-        self._constants = np.ones(2)
-        self._assemble_matrix()  # For its pattern, which the solver copies.
-        self._solver = DefectCorrection(self._matrix, fixed, options, stack)
+    def solve(self, subs: Sequence[SubProblem]) -> dict[SubProblem, Any]:
+        """Today's value of each sub-problem, as a `dolfinx.fem.Function`."""
+        ((_, solutions),) = deque(self.steps(subs), maxlen=1)
+        return {sub: solutions[sub] for sub in subs}
 
-    def steps(
-        self, start: float, end: float, count: int, analytic: bool = False
-    ) -> Iterator[tuple[float, float]]:
-        """Prepare each of `count` equal steps from `start` back to `end`, and yield its two times.
+    def steps(self, subs: Sequence[SubProblem]) -> Iterator[tuple[float, dict[SubProblem, Any]]]:
+        """After each step, yield the time and the solution of each sub-problem that has begun.
 
-        If the coefficients are `analytic` in t between the two, most steps' matrices and feet are
-        interpolated from a few.
+        The next step starts from these same functions, so a caller may change them.
         """
-        times, step = np.linspace(start, end, count + 1), (start - end) / count
-        feet = self._foot_vector.array.reshape(2, -1)
-        inset, self._constants[0] = min(_JUST_INSIDE, step / 2), step
+        problem, boundary = self._problem, self._boundary
+        dates, intervals = self._time_grid(subs)
+        last_date = {sub: dates[abs(dates - sub.maturity).argmin()] for sub in subs}
+        work = sum(
+            part.steps for part, _ in intervals for t in last_date.values() if part.late <= t
+        )
+        solutions: dict[SubProblem, Any] = {}
+        marching: list[Marching] = []
+        with ExitStack() as stack:
+            step = SharedStep(problem, self._space, boundary.dofs, subs, self._options, stack)
+            advance = stack.enter_context(track("Stepping", work))
+            for (early, late, count), theta in intervals:
+                for sub, u in solutions.items():
+                    self._add_coupon(sub, u, late)
+                for sub in (sub for sub, t in last_date.items() if t == late):
+                    solutions[sub] = self._start(sub)
+                    marching.append(Marching(solutions[sub], problem._sources_of(sub)))
+                times = np.linspace(late, early, count + 1)
+                for t, data in zip(step.prepare(times, theta), boundary._steps(times), strict=True):
+                    step.advance(marching, data)
+                    advance(len(marching))
+                    yield t, solutions
 
-        def fill(t: float) -> None:
-            middle, after = t - step / 2, t - step + inset
-            self._fill(self._at_points, "new", after, self._points)
-            self._assemble_matrix()
-            # X = x − Δτ vⁿ⁺½(x − ½ Δτ vⁿ⁺¹(x))
-            halfway = self._points - step / 2 * self._values("velocity", after, self._points)
-            velocity = self._values("velocity", middle, defined_near(halfway, self._points))
-            self._foot_vector.array[:] = (self._points - step * velocity).ravel()
+    def _time_grid(
+        self, subs: Sequence[SubProblem]
+    ) -> tuple[np.ndarray, list[tuple[TimeInterval, float]]]:
+        """The dates, and the intervals from the last to the first with the θ of each."""
+        problem, maturities = self._problem, [sub.maturity for sub in subs]
+        end = problem.dates[-1]
+        for sub in subs:
+            earliest = end - SAME_TIME if sub.kind == "contract" else SAME_TIME
+            if not earliest < sub.maturity < end + SAME_TIME:
+                allowed = "be" if sub.kind == "contract" else "be above 0 and at most"
+                raise InputError(f"{sub}: its maturity must {allowed} the problem's, {end:g}")
+        if not subs:
+            raise InputError("subs is empty: it must hold at least one SubProblem")
+        dates = np.unique([*problem.dates[problem.dates < max(maturities)], *maturities])
+        dates = dates[np.diff(dates, append=math.inf) > SAME_TIME]
+        grid = time_grid(dates, knots_of(problem.case), self._steps_per_year)
 
-        small = len(self._space.quads.cells) <= _MAX_INTERPOLATED_CELLS * self._space.comm.size
-        filled: Iterator[None] = map(fill, times[:-1])
-        if analytic and small:
-            filled = self._stack.enter_context(
-                closing(interpolate_in_time(times[:-1], fill, [self._matrix, self._foot_vector]))
-            )
-        for _, (t, following) in zip(filled, pairwise(times), strict=True):
-            self._feet.move_to(feet)
-            self._fill(self._at_feet, "old", t - inset, defined_near(feet, self._points))
-            if not analytic:
-                self._at_feet[:, 4] += self._values("source", following + inset, self._points)[0]
-            yield t, following
+        intervals, to_damp = [], _DAMPED_STEPS * self._has_kinks
+        for early, late, count in reversed(grid):
+            damped = min(to_damp, count)
+            middle = late if not damped else early + (late - early) * (count - damped) / count
+            intervals.append((TimeInterval(middle, late, 2 * damped), BACKWARD_EULER))
+            intervals.append((TimeInterval(early, middle, count - damped), CRANK_NICOLSON))
+            to_damp -= damped
+        return dates, [(part, theta) for part, theta in intervals if part.steps]
 
-    def advance(self, solution: Solution, boundary: Array) -> None:
-        """Take the step that `steps` has prepared, with these new values at the Dirichlet nodes."""
-        self._x.array[:] = solution.values
-        self._feet.evaluate(self._x, self._at_feet)
-        self._constants[1] = solution.forced
-        load = self._load.array
-        load[:] = 0
-        for right in self._right:
-            dolfinx.fem.assemble_vector(load, right.form, self._constants, right.data)
-        self._load.scatter_reverse(dolfinx.la.InsertMode.add)
-        self._b.array[:] = load[: len(solution.values)]
+    def _start(self, sub: SubProblem) -> Any:
+        """The sub-problem's value at its maturity."""
+        space, dofs = self._space, self._boundary.dofs
+        u = dolfinx.fem.Function(space.functions)
+        at_nodes = self._problem.payoff(sub, space.nodes)
+        u.x.array[: space.owned] = at_nodes
+        if self._has_kinks and sub.kind == "contract":
+            # Interpolating a kink inside a cell would hold every degree to second order or less.
+            u.x.array[: space.owned] = project(space, lambda x: self._problem.payoff(sub, x))
+            u.x.array[dofs] = at_nodes[dofs]
+        u.x.scatter_forward()
+        return u
 
-        guess = _EXTRAPOLATION[len(solution.levels) - 1] @ solution.levels
-        guess[self.fixed] = boundary
-        self._x.array[:] = guess
-        self._solver.solve(self._b, self._x)
-        solution.levels = np.vstack([self._x.array_r, solution.levels[: len(_EXTRAPOLATION) - 1]])
-
-    def sample(self, values: Array, points: Array) -> Array:
-        """The Q2 function with these nodal values, at this rank's points of shape (2, count)."""
-        out = np.empty((points.shape[1], 3))
-        self._x.array[:] = values
-        with closing(Probe(self._space, self._locator, len(out))) as probe:
-            probe.move_to(points)
-            probe.evaluate(self._x, out)
-        return out[:, 0]
-
-    def _values(self, group: str, t: float, points: Array) -> Array:
-        """A group of the scheme's coefficients, as (coefficient, point)."""
-        values = self._scheme.values(group, self._constants_at(np.array([t]))[:, 0], points)
-        table = np.array(np.broadcast_arrays(*values, points[0])[:-1])
-        if not np.isfinite(table.sum()):
-            self._refuse_undefined(t, points[:, np.isfinite(table).all(axis=0).argmin()])
-            raise ComputationError("a coefficient or its derivative is not finite in the domain")
-        return table
-
-    def _fill(self, data: Array, group: str, t: float, points: Array) -> None:
-        values = self._values(group, t, points)
-        data[:, : len(values)] = values.T
-
-    def _assemble_matrix(self) -> None:
-        self._matrix.zeroEntries()
-        for left in self._left:
-            dolfinx.fem.petsc.assemble_matrix(
-                self._matrix, left.form, constants=self._constants, coeffs=left.data
-            )
-        self._matrix.assemble()
-
-
-def _facing() -> Array:
-    """The nodes of `on_facets` projected onto each reference facet: shape (4, 9, 2)."""
-    cell = basix.CellType.quadrilateral
-    ends = basix.geometry(cell)[basix.topology(cell)[1]]
-    start, end = ends[:, :1], ends[:, 1:]
-    return np.where(start == end, start, on_facets(1).basix_element.points)
+    def _add_coupon(self, sub: SubProblem, u: Any, t: float) -> None:
+        """Going back past a coupon date, the whole contract's value jumps by the coupon."""
+        if sub.kind == "contract":
+            problem, space = self._problem, self._space
+            coupon = problem._coupons[abs(problem.dates - t) < SAME_TIME].sum()
+            u.x.array[: space.owned] += coupon * ~problem._has_defaulted(space.nodes)
+            u.x.scatter_forward()

@@ -1,39 +1,55 @@
-"""The sub-problems of a bond, their time grid, and which ranks solve which."""
+"""The sub-problems of a price, their time grid, and which ranks solve which."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
-from typing import Literal, NamedTuple
+from itertools import pairwise
+from typing import TYPE_CHECKING, Literal, NamedTuple, get_args
 
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.contracts.schedule import SAME_TIME, Schedule
+from jdcev_fem._support.error_messages import short_repr
+from jdcev_fem._support.errors import InputError
+from jdcev_fem.contracts.schedule import SAME_TIME
+
+if TYPE_CHECKING:
+    from jdcev_fem.lagrange_galerkin.problem import Problem
+
+Kind = Literal["u1", "u2", "sources", "recovery", "contract"]
 
 
 @dataclass(frozen=True)
 class SubProblem:
-    """One Cauchy problem, `steps` time steps long. It adds `weight` times itself to the price.
+    """One Cauchy problem, from `maturity` back to today. `weight` times it enters the price.
 
-    u1 pays 1 at its maturity and u2 the rate. `sources` pays nothing then, but collects the
-    user's source terms on the way.
+    | kind     | pays at maturity        | pays before                    |
+    | u1       | 1                       |                                |
+    | u2       | the short rate          |                                |
+    | sources  |                         | the terms' sources             |
+    | recovery |                         | the recovery, at default       |
+    | contract | the face, or the payoff | both of those, and any coupons |
     """
 
-    kind: Literal["u1", "u2", "sources"]
+    kind: Kind
     maturity: float
-    steps: int
-    weight: float
+    weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.kind not in get_args(Kind):
+            kinds = ", ".join(get_args(Kind))
+            raise InputError(f"kind = {short_repr(self.kind)}: it must be one of {kinds}")
 
 
 class TimeInterval(NamedTuple):
-    """A stretch of time with no date or knot inside, and how many equal steps cross it."""
+    """An interval of time with no date or knot inside, and how many equal steps cross it."""
 
     early: float
     late: float
     steps: int
 
 
-def time_grid(dates: Array, knots: tuple[float, ...], steps_per_year: int) -> list[TimeInterval]:
+def time_grid(dates: Array, knots: Sequence[float], steps_per_year: float) -> list[TimeInterval]:
     """From 0 to the last date through every date and knot, in steps of at most 1/steps_per_year."""
     inner = [t for t in knots if SAME_TIME < t < dates[-1] and min(abs(dates - t)) > SAME_TIME]
     return [
@@ -48,37 +64,49 @@ def trapezoid_weights(dates: Array) -> Array:
     return (np.append(0, widths) + np.append(widths, 0)) / 2
 
 
-def sub_problems(
-    schedule: Schedule, recovery: float, stretches: list[TimeInterval], has_source: bool
-) -> list[SubProblem]:
-    """The terms of Σ cpᵢ u1(tᵢ) + u1(T) + η (1 − u1(T) − ∫u2), per unit of face."""
-    ends, counts = [part.late for part in stretches], [part.steps for part in stretches]
-    steps = dict(zip(ends, accumulate(counts), strict=True))
-    cash = np.append(schedule.coupons[:-1], schedule.coupons[-1] + 1 - recovery)
-    integral = -recovery * trapezoid_weights(schedule.times)[1:]
-    dates, last = schedule.times, schedule.maturity
-    return [
-        *(SubProblem("u1", t, steps[t], weight) for t, weight in zip(dates, cash, strict=True)),
-        *(SubProblem("u2", t, steps[t], weight) for t, weight in zip(dates, integral, strict=True)),
-        *([SubProblem("sources", last, steps[last], 1.0)] if has_source else []),
-    ]
+def sub_problems(problem: "Problem") -> list[SubProblem]:
+    """The sub-problems of the price: for a bond, u1 and then u2 at each coupon date.
+
+    Their weights are those of Σ cpᵢ u1(tᵢ) + u1(T) + η (1 − u1(T) − ∫u2), per unit of face, with
+    the trapezoid for the integral. The terms' sources are one more. That formula needs a constant
+    recovery η, so `Model.recovery` has one sub-problem in place of the u2. A claim is a single
+    "contract", and so is a bond whose equation is nonlinear, since its parts do not add up.
+    """
+    dates, extension = problem.dates.tolist(), problem._extension
+    if extension.claim or extension.is_nonlinear or problem._exact:
+        return [SubProblem("contract", dates[-1])]
+    recovery, cash = problem._recovery, problem._coupons.copy()
+    cash[-1] += 1 - recovery
+    found = [SubProblem("u1", *pair) for pair in zip(dates, cash.tolist(), strict=True)]
+    if extension.model.recovery:
+        found.append(SubProblem("recovery", dates[-1]))
+    else:
+        weights = (-recovery * trapezoid_weights(problem.dates)[1:]).tolist()
+        found += [SubProblem("u2", *pair) for pair in zip(dates, weights, strict=True)]
+    return found + [SubProblem("sources", dates[-1])] * problem._formulation.has_source
 
 
 def share_out(
-    problems: list[SubProblem], ranks: int, ranks_per_problem: int
+    problems: Sequence[SubProblem], ranks: int, ranks_per_problem: int = 1
 ) -> list[list[SubProblem]]:
     """Divide the ranks into groups and the sub-problems among them: entry i is rank i's share.
 
-    The longest sub-problem left goes to the group with the fewest steps, and then each spare rank
-    to the group with the most steps a rank. The ranks of a group hold the same list.
+    A sub-problem costs in proportion to its maturity. The longest one left goes to the group with
+    the least work, and then each spare rank to the group with the most work a rank. The ranks of
+    a group hold the same list, and are meant to partition one mesh.
     """
+    if not 1 <= ranks_per_problem <= ranks:
+        raise InputError(
+            f"ranks_per_problem = {ranks_per_problem}: it must be from 1 to the number of ranks, "
+            f"which is {ranks}"
+        )
     count = min(len(problems), ranks // ranks_per_problem)
     shares: list[list[SubProblem]] = [[] for _ in range(count)]
     loads, sizes = np.zeros(count), np.full(count, ranks_per_problem)
-    for problem in sorted(problems, key=lambda problem: -problem.steps):
+    for problem in sorted(problems, key=lambda problem: -problem.maturity):
         lightest = np.argmin(loads)
         shares[lightest].append(problem)
-        loads[lightest] += problem.steps
+        loads[lightest] += problem.maturity
     while sizes.sum() < ranks:
         sizes[np.argmax(loads / sizes)] += 1
     return [share for share, size in zip(shares, sizes, strict=True) for _ in range(size)]

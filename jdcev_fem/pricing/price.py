@@ -49,7 +49,9 @@ def price(
     tol: float | None = None,
     resolution: Mapping[str, Any] | None = None,
     mesh: int | str | Path | None = None,
+    degree: int | None = None,
     steps_per_year: int | None = None,
+    boundary: str | None = None,
     s_max: float | None = None,
     y_max: float | None = None,
     ranks_per_problem: int | None = None,
@@ -67,7 +69,8 @@ def price(
     `terms` add to the equation and `model` replaces parts of it. The other arguments are settings:
 
     - adaptive: `tol` (per 100 of face; else money), `resolution`, `petsc_options`
-    - paper: `mesh`, `steps_per_year`, `s_max`, `y_max`, `ranks_per_problem`, `petsc_options`
+    - paper: `mesh`, `degree`, `steps_per_year`, `boundary`, `s_max`, `y_max`, `ranks_per_problem`,
+      `petsc_options`
     - monte-carlo: `paths`, `seed`, `crude`
     - asymptotic: `order`, `trapezoid`
 
@@ -78,7 +81,9 @@ def price(
         "tol": tol,
         "resolution": resolution,
         "mesh": mesh,
+        "degree": degree,
         "steps_per_year": steps_per_year,
+        "boundary": boundary,
         "s_max": s_max,
         "y_max": y_max,
         "ranks_per_problem": ranks_per_problem,

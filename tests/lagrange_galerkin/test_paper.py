@@ -11,12 +11,7 @@ import reference
 
 import jdcev_fem as jd
 from jdcev_fem.contracts.schedule import schedule_of
-from jdcev_fem.lagrange_galerkin.domain import choose_box
-from jdcev_fem.lagrange_galerkin.formulation import formulate
-from jdcev_fem.lagrange_galerkin.method import Settings
-from jdcev_fem.lagrange_galerkin.problem import Problem
 from jdcev_fem.lagrange_galerkin.subproblems import time_grid
-from jdcev_fem.model.term import Extension
 
 pytestmark = pytest.mark.filterwarnings("error::jdcev_fem.AccuracyWarning")
 
@@ -80,11 +75,8 @@ def test_a_dated_bond():
     [("ubs", "LBT"), ("jpm", "LBT"), ("constant-rate", "LT"), ("lognormal", "BT")],
 )
 def test_which_sides_take_dirichlet_data(name, sides):
-    case = reference.case(name)
-    formulation = formulate(case, Extension())
-    problem = Problem(case, formulation, choose_box(case, formulation, 5.0, Settings()))
-    left_right_bottom_top = np.array([[0, 1, 0.5, 0.5], [0.5, 0.5, 0, 1]])
-    assert list(problem.is_dirichlet(left_right_bottom_top)) == [side in sides for side in "LRBT"]
+    conditions = jd.lagrange_galerkin.Problem(reference.case(name)).conditions
+    assert "".join(side[0].upper() for side, x in conditions.items() if x == "dirichlet") == sides
 
 
 def test_the_time_grid_stops_at_dates_and_knots():
@@ -153,7 +145,7 @@ def test_every_input_moves_the_price():
 
 def test_new_parameters_compile_nothing(monkeypatch):
     price()
-    monkeypatch.setattr("jdcev_fem.lagrange_galerkin.scheme.compile_form", None)
+    monkeypatch.setattr("jdcev_fem.lagrange_galerkin._tuning.matrix.compile_form", None)
     assert price(reference.varied("ubs", maturity=1), mesh=9, y_max=0.1).price > 100
 
 
@@ -202,6 +194,8 @@ def test_repeated_prices_leave_nothing_behind():
         ({"mesh": True}, "mesh"),
         ({"mesh": "fine"}, r"mesh = fine: .*\.msh"),
         ({"steps_per_year": 10**6}, "steps_per_year"),
+        ({"degree": 5}, "degree = 5.* 4"),
+        ({"boundary": "open"}, "boundary = .open.*free"),
         ({"ranks_per_problem": 2}, "ranks_per_problem = 2: .* which is 1"),
         ({"model": jd.Model(rate_floor=0.02)}, "at least Model.rate_floor = 0.02"),
     ],

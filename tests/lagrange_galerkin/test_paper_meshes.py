@@ -14,7 +14,7 @@ import reference
 
 import jdcev_fem as jd
 from jdcev_fem.formats.meshes import read_mesh
-from jdcev_fem.lagrange_galerkin.quads import Quads
+from jdcev_fem.lagrange_galerkin._tuning.quads import Quads
 
 MESHES = Path(__file__).parents[2] / "meshes"
 WRITER = runpy.run_path(str(MESHES / "write_meshes.py"))
@@ -50,7 +50,7 @@ def test_the_script_writes_the_committed_meshes(tmp_path):
 def test_the_papers_meshes(size, nodes):
     quads = Quads.of(*read_mesh(MESHES / f"mesh{size}.xdmf"))
     assert len(quads.cells) == size**2
-    assert np.prod([len(axis) for axis in quads.sampling_axes()]) == nodes
+    assert np.prod([len(axis) for axis in quads.sampling_axes(2)]) == nodes
 
 
 def test_a_uniform_file_prices_as_its_size_does():

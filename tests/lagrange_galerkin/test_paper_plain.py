@@ -9,10 +9,6 @@ import pytest
 import reference
 
 import jdcev_fem as jd
-from jdcev_fem.lagrange_galerkin.formulation import Box, constants, formulate
-from jdcev_fem.model.symbolic.expressions import new_symbol
-from jdcev_fem.model.symbolic.numeric import Numeric
-from jdcev_fem.model.term import Extension
 
 CASE = reference.varied("jpm", maturity=2)
 STOCK, RATE = CASE.stock, CASE.rate
@@ -36,16 +32,13 @@ def coefficients(t, x):
 
 def test_the_derived_A_v_and_l_are_the_printed_ones():
     size, t = HIGH - LOW, 1.3
-    values = constants(CASE, Box(LOW[0], HIGH[0], LOW[1], HIGH[1], 0, 2), np.array([t]))[:, 0]
-    symbols = [new_symbol() for _ in range(len(values) + 2)]
-    form = formulate(CASE, Extension()).operator(symbols[:-2], symbols[-2:])
+    problem = jd.lagrange_galerkin.Problem(CASE, s_max=3, y_max=0.1)
     points = np.random.default_rng(0).random((2, 20))
-    entries = [form.A[i, j] for i in range(2) for j in range(2)] + [form.v[0], form.v[1], form.l]
-    derived = Numeric(entries)(dict(zip(symbols, [*values, *points], strict=True)))
+    derived = [*problem._evaluate("new", t, points)[[0, 1, 1, 2, 3]], *problem.velocity(t, points)]
 
     # The package works on the unit square, so the printed ones are scaled to it.
     A, v, l = coefficients(t, LOW[:, None] + size[:, None] * points)
-    printed = [*(A / np.outer(size, size)[:, :, None]).reshape(4, -1), *(v / size[:, None]), l]
+    printed = [*(A / np.outer(size, size)[:, :, None]).reshape(4, -1), l, *(v / size[:, None])]
     assert np.array(np.broadcast_arrays(*derived)) == pytest.approx(np.array(printed), rel=1e-12)
 
 

@@ -8,7 +8,7 @@ import pytest
 import reference
 
 import jdcev_fem as jd
-from jdcev_fem.lagrange_galerkin.subproblems import SubProblem, share_out
+from jdcev_fem.lagrange_galerkin import SubProblem, share_out
 
 ROOT = Path(__file__).parents[2]
 pytestmark = pytest.mark.filterwarnings("ignore::jdcev_fem.AccuracyWarning")
@@ -85,7 +85,7 @@ def test_no_rank_holds_the_whole_matrix(mpirun, tmp_path):
     (tmp_path / "job.py").write_text("""
 from mpi4py import MPI
 import jdcev_fem as jd
-from jdcev_fem.lagrange_galerkin import defect_correction as defect
+from jdcev_fem.lagrange_galerkin._tuning import defect_correction as defect
 
 solve, shares = defect.solve, []
 
@@ -114,9 +114,9 @@ if largest:
     ],
 )
 def test_work_is_shared_by_cost(ranks, shared, loads):
-    problems = [SubProblem(kind, T, T, 1.0) for kind in ("u1", "u2") for T in range(1, 6)]
+    problems = [SubProblem(kind, T) for kind in ("u1", "u2") for T in range(1, 6)]
     shares = share_out(problems, ranks, shared)
-    assert [sum(problem.steps for problem in share) for share in shares] == loads
+    assert [sum(problem.maturity for problem in share) for share in shares] == loads
     assert {problem for share in shares for problem in share} == set(problems)
 
 

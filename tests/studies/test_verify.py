@@ -5,7 +5,7 @@ import reference
 import ufl
 
 import jdcev_fem as jd
-from jdcev_fem.lagrange_galerkin import scheme as lagrange_galerkin
+from jdcev_fem.lagrange_galerkin import forms
 from jdcev_fem.model.term import Extension
 from jdcev_fem.studies.manufactured import Manufactured
 
@@ -38,10 +38,10 @@ def test_orders_with_every_kind_of_added_term():
 
 @pytest.mark.parametrize("dropped", [0, 1], ids=["grad v", "grad div v"])
 def test_each_correction_is_needed_for_second_order(monkeypatch, dropped):
-    whole = lagrange_galerkin.corrections
+    whole = forms.velocity_derivatives
     monkeypatch.setattr(
-        lagrange_galerkin,
-        "corrections",
+        forms,
+        "velocity_derivatives",
         lambda form: [0 * term if k == dropped else term for k, term in enumerate(whole(form))],
     )
     problem = Manufactured(YEAR, Extension.of([stirring], None))

@@ -60,8 +60,8 @@ attempt("`case`", jd.price, mine, "monte-carlo", paths=1000)
 attempt("`method`", jd.price, ubs, ["asymptotic", "adaptive"][rank])
 attempt("`seed`", jd.price, ubs, "monte-carlo", seed=rank)
 attempt("`petsc_options`", jd.price, ubs, petsc_options={{"ksp_max_it": 9 + rank}})
-attempt("`terms` or `model`", jd.price, ubs, terms=[spread])
-attempt("`terms` or `model` ", jd.price, ubs, model=jd.Model(b=lambda t: 0.01 + rank * t))
+attempt("`terms`, `model` or `claim`", jd.price, ubs, terms=[spread])
+attempt("`terms`, `model` or `claim` ", jd.price, ubs, model=jd.Model(b=lambda t: 0.01 + rank * t))
 attempt("`maturities`", jd.curve, ubs, np.append(np.full(2000, 1.0), [2 + rank, *[3] * 9]))
 attempt("`bonds`", jd.book, ubs, [{{"id": "a", "maturity": 1 + rank}}])
 attempt("`cds`", jd.calibrate, ubs, cds=quotes)
@@ -108,8 +108,8 @@ attempt("keyword", jd.price, ubs, **({"tolerance": 1} if rank else {})), later("
 # Each of these runs before, between, inside or after the exchanges that a call makes.
 for failing in (0, 1):
     for place in (
-        "lagrange_galerkin.method.choose_box",
-        "lagrange_galerkin.solve.march",
+        "lagrange_galerkin.problem.choose_box",
+        "lagrange_galerkin.solve.solve_share",
         "adaptive.check",
         "pricing.price.versions",
     ):

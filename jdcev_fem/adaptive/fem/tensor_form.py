@@ -10,7 +10,6 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.expand_indices import expand_indices
 
-from jdcev_fem.lagrange_galerkin import forms
 from jdcev_fem.model.symbolic.expressions import (
     abstract_domain,
     new_symbol,
@@ -19,6 +18,7 @@ from jdcev_fem.model.symbolic.expressions import (
 )
 from jdcev_fem.model.symbolic.numeric import Numeric
 from jdcev_fem.model.term import Expr
+from jdcev_fem.model.weak_form import convection, diffusion_reaction, flux
 
 OPERATOR_FIELDS = 7
 """The coefficients A₁₁, A₁₂, A₂₂, v₁, v₂, l and the absorption p of a side. A₂₁ is zero."""
@@ -48,13 +48,13 @@ NORMALS = ((-1, 0), (1, 0), (0, -1), (0, 1))
 def over_cells(c: Sequence[Expr], u: Expr, psi: Expr) -> Expr:
     """A ∇u · ∇ψ + (v · ∇u) ψ + l u ψ, for the operator's fields c."""
     v = ufl.as_vector([c[3], c[4]])
-    return forms.diffusion_reaction(_diffusion(c), c[5], u, psi) + forms.convection(v, u, psi)
+    return diffusion_reaction(_diffusion(c), c[5], u, psi) + convection(v, u, psi)
 
 
 def over_side(c: Sequence[Expr], u: Expr, psi: Expr, normal: Expr, condition: Condition) -> Expr:
     """−(A ∇u · n) ψ. A condition on ∂u/∂n replaces the diagonal's share, and not the mixed one."""
     A = _diffusion(c) if condition == "open" else ufl.as_matrix([[0, c[1]], [0, 0]])
-    return (condition == "absorbing") * c[6] * u * psi - forms.flux(A, u, psi, normal)
+    return (condition == "absorbing") * c[6] * u * psi - flux(A, u, psi, normal)
 
 
 def _diffusion(c: Sequence[Expr]) -> Expr:

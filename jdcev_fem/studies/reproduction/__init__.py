@@ -73,11 +73,11 @@ class Paper:
         """The elements and nodes of DOLFINx's Q2 space on each mesh."""
         require_dolfinx()
         require_dolfinx()
-        from jdcev_fem.lagrange_galerkin.quads import Quads, Space
+        from jdcev_fem.lagrange_galerkin import function_space, unit_square
 
         def count(side: int) -> tuple[int, int]:
-            space = Space(Quads.uniform(side, side), comm_self())
-            return len(space.cells), space.nodes.shape[1]
+            V = function_space(unit_square(side, comm_self()))
+            return V.mesh.topology.index_map(2).size_global, V.dofmap.index_map.size_global
 
         counts = on_root(self._saved.comm, lambda: [count(side) for side in published.MESHES])
         titles = ("Mesh", "Elements", "Nodes", "Published elements", "Published nodes")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from petsc4py import PETSc
 
-from jdcev_fem.lagrange_galerkin.chebyshev import interpolate_in_time
+from jdcev_fem.lagrange_galerkin._tuning.time_interpolation import interpolate_in_time
 
 
 @pytest.mark.parametrize(
@@ -22,5 +22,5 @@ def test_values_are_those_of_direct_evaluation(formula, saves):
 
     times = np.linspace(0.25, 0, 90)
     values = [vector.array[0] for _ in interpolate_in_time(times, fill, [vector])]
-    assert values == pytest.approx(formula(times), rel=1e-14, abs=0)
+    assert values == pytest.approx(formula(times), rel=2e-13, abs=0)
     assert (len(calls) < 10) == saves

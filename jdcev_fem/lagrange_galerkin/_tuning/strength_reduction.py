@@ -8,7 +8,7 @@ from jdcev_fem.model.symbolic.expressions import rewritten, without_variables
 from jdcev_fem.model.term import Expr
 
 
-def economical(expressions: Iterable[Expr]) -> list[Expr]:
+def strength_reduced(expressions: Iterable[Expr]) -> list[Expr]:
     """The same values, up to rounding."""
     return rewritten(without_variables(expressions), _reduced)
 

@@ -1,0 +1,100 @@
+"""The matrix of a step, from a form that takes its coefficients as values at Gauss points.
+
+So one compiled kernel for each degree serves every model and every term.
+"""
+
+import functools
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx.fem import IntegralType
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.fem.jit import compile_form
+from jdcev_fem.lagrange_galerkin._tuning.quadrature import Quadrature, data_element, exactness
+from jdcev_fem.lagrange_galerkin._tuning.quads import Space, lagrange_element
+from jdcev_fem.lagrange_galerkin.forms import new_level
+from jdcev_fem.model.symbolic.expressions import abstract_domain
+from jdcev_fem.model.weak_form import convection
+
+_IN_CELLS = 6
+"""The data in a cell: A₁₁, A₁₂, A₂₂, l, and the convection that Newton's method adds."""
+
+_ON_FACETS = 2
+"""The data on a facet: the vector q with A P ∇u · n = q · ∇u."""
+
+_WITH_FLUX = 1
+"""The tag of the facets that have a boundary integral."""
+
+
+@functools.cache
+def compiled_form(degree: int) -> Any:
+    """The left-hand side for any mesh. Its one constant holds Δτ and θ."""
+    domain = abstract_domain()
+    dt, theta = ufl.Constant(domain, (2,))
+    space = ufl.FunctionSpace(domain, lagrange_element(degree))
+    u, psi = ufl.TrialFunction(space), ufl.TestFunction(space)
+    c = ufl.Coefficient(ufl.FunctionSpace(domain, data_element(degree, _IN_CELLS)))
+    q = ufl.Coefficient(ufl.FunctionSpace(domain, data_element(degree, _ON_FACETS, True)))
+    A, w = ufl.as_matrix([[c[0], c[1]], [c[1], c[2]]]), ufl.as_vector([c[4], c[5]])
+    rule = {"domain": domain, "degree": exactness(degree)}
+    form = (new_level(A, c[3], u, psi, dt, theta) + theta * convection(w, u, psi)) * ufl.dx(**rule)
+    form -= theta * convection(q, u, psi) * ufl.ds(_WITH_FLUX, **rule)
+    return compile_form(form, "the forms of the paper's scheme")
+
+
+class StepMatrix:
+    """A PETSc `matrix`, which leaving `stack` frees. `kept` has the P of each side, in order."""
+
+    def __init__(
+        self, space: Space, quadrature: Quadrature, kept: Mapping[str, Array], stack: ExitStack
+    ) -> None:
+        fem, compiled, self._quadrature = dolfinx.fem, compiled_form(space.degree), quadrature
+        self._form = fem.create_form(
+            compiled,
+            [space.functions] * 2,
+            space.mesh,
+            {IntegralType.exterior_facet: [(_WITH_FLUX, quadrature.facets.ravel())]},
+            {
+                data: fem.Function(fem.functionspace(space.mesh, data.ufl_element()))
+                for data in compiled.ufl_form.coefficients()
+            },
+            {c: fem.Constant(space.mesh, np.zeros(2)) for c in compiled.ufl_form.constants()},
+        )
+        # DOLFINx packs a row for each cell or facet, with both coefficients side by side.
+        self._packed = fem.pack_coefficients(self._form)
+        self._nodes = (space.degree + 1) ** 2
+        self._kept = np.reshape(list(kept.values()), (-1, 2, 2))[quadrature.sides]
+        self.matrix = dolfinx.fem.petsc.create_matrix(self._form)
+        stack.callback(self.matrix.destroy)
+        self.assemble_mass()  # For its pattern, which a solver copies.
+
+    def assemble_mass(self) -> None:
+        """Assemble ∫ u ψ."""
+        self.assemble(np.zeros((4, self._quadrature.points.shape[1])), 1.0, 0.0)
+
+    def assemble(self, new: Array, dt: float, theta: float, slopes: Array | None = None) -> None:
+        """Assemble from A₁₁, A₁₂, A₂₂ and l at the points, less the term slopes · (u, ∇u)."""
+        quadrature, split = self._quadrature, self._nodes * _IN_CELLS
+        inner = np.vstack([new, np.zeros((2, new.shape[1]))])
+        if slopes is not None:
+            inner[3:] -= slopes
+        A = new[[[0, 1], [1, 2]], quadrature.inner :]
+        q = np.einsum("iq,ijq,qjk->qk", quadrature.normals, A, self._kept)
+        for (kind, _), rows in self._packed.items():
+            if kind == IntegralType.cell and rows.size:
+                rows[:, :split] = inner[:, : quadrature.inner].T.reshape(-1, split)
+            elif rows.size:
+                rows[:, split:] = q[quadrature.facing].reshape(len(rows), -1)
+        self.matrix.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(
+            self.matrix, self._form, constants=np.array([dt, theta]), coeffs=self._packed
+        )
+        self.matrix.assemble()

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem._support.errors import InputError, ToleranceError
+from jdcev_fem._support.errors import ToleranceError
 from jdcev_fem.adaptive.coefficients import Coefficients
 from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.readout import SENSITIVITIES, SURFACE_POINTS, Answer
@@ -39,8 +39,6 @@ def value_bond(
     """Price a bond on this rank. A tolerance that is not met raises `ToleranceError`."""
     tol, face = settings.tol or default_tolerance(case, extension), case.bond.face
     domain = _domain(case, extension, settings, schedule.maturity)
-    if schedule.fixings and (rights or extension.jump_laws or (case.stock and case.stock.dividend)):
-        raise InputError("bond.floating cannot go with rights, jumps or cash dividends")
 
     def straight_to(allowed: float) -> Answer:
         if (

@@ -16,12 +16,29 @@ _NO_INTEREST = 1e-12
 """Per unit of face: the rounding error of a sum of coupons."""
 
 
-@dataclass(frozen=True)
-class Option:
-    """A decision, at any time from `first` to `last`, to redeem `notice` years later at `price`
-    plus the interest accrued then. The issuer decides on a call and the holder on a put.
+class ExercisePeriod:
+    """The times from `first` to `last` at which a right can be used. On one date they are equal."""
 
-    If a holiday moves the payment but not the interest, `price` makes up the difference.
+    first: float
+    last: float
+
+    @property
+    def is_window(self) -> bool:
+        """Whether it lasts longer than an instant."""
+        return self.last - self.first > SAME_TIME
+
+    def open_at(self, t: float) -> bool:
+        """Whether the right can be used at time t."""
+        return self.first - SAME_TIME <= t <= self.last + SAME_TIME
+
+
+@dataclass(frozen=True)
+class EarlyRedemption(ExercisePeriod):
+    """A decision to redeem `notice` years later, at `price` plus the interest accrued then.
+
+    The issuer decides on a call, which needs S ≥ `trigger`, and the holder on a put. If a holiday
+    moves the payment but not the interest, `price` makes up the difference, and `floating_share`
+    does so as a share of the floating coupon.
     """
 
     kind: Literal["call", "put"]
@@ -30,29 +47,20 @@ class Option:
     price: float
     notice: float
     trigger: float = 0.0
-    """The least stock price at which it can be used."""
-
-    @property
-    def is_window(self) -> bool:
-        """Whether it lasts longer than an instant."""
-        return self.last - self.first > SAME_TIME
-
-    def open_at(self, t: float) -> bool:
-        """Whether the decision can be taken at time t."""
-        return self.first - SAME_TIME <= t <= self.last + SAME_TIME
+    floating_share: float = 0.0
 
 
 @dataclass(frozen=True)
 class Rights:
-    """The options that are still alive, and the shares that a unit of face converts into
+    """The calls and puts that have not lapsed, and the `shares` that a unit of face converts into
     between the two times of `conversion`."""
 
-    options: tuple[Option, ...] = ()
+    redemptions: tuple[EarlyRedemption, ...] = ()
     shares: float = 0.0
     conversion: tuple[float, float] = (0.0, 0.0)
 
     def __bool__(self) -> bool:
-        return bool(self.options or self.shares)
+        return bool(self.redemptions or self.shares)
 
 
 def rights_of(case: Case, schedule: Schedule) -> Rights:
@@ -65,7 +73,7 @@ def rights_of(case: Case, schedule: Schedule) -> Rights:
         raise InputError(
             f"bond.conversion_ratio = {bond.conversion_ratio:g}: conversion needs a [stock] table"
         )
-    options = []
+    redemptions = []
     kind: Literal["call", "put"]
     for kind in ("call", "put"):
         for number, right in enumerate(getattr(bond, kind), 1):
@@ -82,21 +90,23 @@ def rights_of(case: Case, schedule: Schedule) -> Rights:
                     f"bond.{kind} number {number} has trigger = {right.trigger:g}: only a call of "
                     "a bond with a conversion_ratio can have one"
                 )
-            for early, late, interest in _redemptions(ends, schedule, bond.dates):
+            for early, late, interest, share in _parts(ends, schedule, bond.dates):
                 soonest = max(right.notice, schedule.settlement)
                 first, last = (max(soonest, t) - right.notice for t in (early, late))
                 if late > soonest - SAME_TIME:
                     price = right.price / 100 + interest
                     trigger = right.trigger and right.trigger * bond.face / bond.conversion_ratio
-                    options.append(Option(kind, first, last, price, right.notice, trigger))
+                    redemptions.append(
+                        EarlyRedemption(kind, first, last, price, right.notice, trigger, share)
+                    )
     first, last = _conversion_period(bond, schedule)
     shares = bond.conversion_ratio / bond.face if last > -SAME_TIME else 0.0
-    if not shares and any(option.trigger for option in options):
+    if not shares and any(call.trigger for call in redemptions):
         raise InputError(
             f"bond.conversion_end = {bond.conversion_end} has passed, so a call's trigger has no "
             "meaning: remove one of them"
         )
-    return Rights(tuple(options), shares, (max(first, 0.0), max(last, 0.0)))
+    return Rights(tuple(redemptions), shares, (max(first, 0.0), max(last, 0.0)))
 
 
 def _conversion_period(bond: Bond, schedule: Schedule) -> tuple[float, float]:
@@ -119,17 +129,18 @@ def _conversion_period(bond: Bond, schedule: Schedule) -> tuple[float, float]:
     return ends[0], ends[1]
 
 
-def _redemptions(
+def _parts(
     ends: list[float | date], schedule: Schedule, dates: Dates | None
-) -> Iterator[tuple[float, float, float]]:
-    """The parts of a right: (first payment, last payment, interest beyond what has accrued).
+) -> Iterator[tuple[float, float, float, float]]:
+    """The parts of a right: the times of the first and the last payment, and the interest beyond
+    what has accrued, as money and as a share of the floating coupon.
 
     With `adjust_accrual` off, interest stops on a right's own date even if that is a holiday. So
     an end that falls on one is a part of its own, beside the window from the first business day
     to the last.
     """
     if dates is None or dates.adjust_accrual:
-        yield schedule.time_of(ends[0]), schedule.time_of(ends[1]), 0.0
+        yield schedule.time_of(ends[0]), schedule.time_of(ends[1]), 0.0, 0.0
         return
     early, late = (
         dates.time_of(dates._replace(business_day=inward).paid_on(when))
@@ -139,9 +150,10 @@ def _redemptions(
     )
     has_window = ends[0] != ends[1] and early <= late
     if has_window:
-        yield early, late, 0.0
+        yield early, late, 0.0, 0.0
+    unit = schedule.with_unit_fixings()
     for when in dict.fromkeys(ends):
         t = schedule.time_of(when)
-        interest = schedule.interest_due(when) - schedule.accrued(t)
-        if abs(interest) > _NO_INTEREST or not (has_window and early <= t <= late):
-            yield t, t, interest
+        interest, share = (each.interest_due(when) - each.accrued(t) for each in (schedule, unit))
+        if abs(interest) + abs(share) > _NO_INTEREST or not (has_window and early <= t <= late):
+            yield t, t, interest, share

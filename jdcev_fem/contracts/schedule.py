@@ -3,10 +3,11 @@
 Every convention ends here: a solver sees payments at times, and the interest accrued between them.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from datetime import date, timedelta
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +46,7 @@ class Schedule(ABC):
     settlement: float = 0.0
     yield_times: Array
     street_times: Array
+    _rates: Array
 
     @property
     def maturity(self) -> float:
@@ -73,6 +75,16 @@ class Schedule(ABC):
         """
         return self.accrued(self.time_of(when))
 
+    def with_unit_fixings(self) -> Self:
+        """The same dates, where each of the `fixings` pays 1 and nothing else is paid.
+
+        Its accrued interest is the share of the running floating coupon that has been earned.
+        """
+        unit = copy.copy(self)
+        unit.coupons = np.isin(self.times, [one.paid_at for one in self.fixings]).astype(float)
+        unit._rates, unit.premium = self._rates_that_pay(unit.coupons), 0.0
+        return unit
+
     @abstractmethod
     def time_of(self, when: float | date) -> float:
         """The model time of a time in years, or of a date, which moves as the coupons do."""
@@ -84,6 +96,10 @@ class Schedule(ABC):
     @abstractmethod
     def _accrued(self, t: float, payment: int) -> float:
         """The interest accrued at time t, when the next payment has this index."""
+
+    @abstractmethod
+    def _rates_that_pay(self, coupons: Array) -> Array:
+        """The yearly rate of each period, for these amounts at `times`."""
 
 
 def schedule_of(bond: Bond, forecast: Rate | None = None) -> Schedule:
@@ -128,6 +144,9 @@ class _InYears(Schedule):
     def _accrued(self, t: float, payment: int) -> float:
         elapsed = self._length - (self.times[payment] - t)
         return float(self._rates[payment] * elapsed) if elapsed > SAME_TIME else 0.0
+
+    def _rates_that_pay(self, coupons: Array) -> Array:
+        return coupons / self._length
 
 
 class _Dated(Schedule):
@@ -185,6 +204,11 @@ class _Dated(Schedule):
         if part < SAME_TIME * DAYS_A_YEAR:
             return by_day
         return by_day + part * (self._earned(day + timedelta(1), *which) - by_day)
+
+    def _rates_that_pay(self, coupons: Array) -> Array:
+        fractions = [period.fraction for period in self._periods.remaining]
+        years = np.add.reduceat(fractions, self._firsts[:-1])
+        return np.repeat(coupons / np.where(years > 0, years, 1), np.diff(self._firsts))
 
     def _earned(self, day: date, first: int, stop: int) -> float:
         """The interest that the periods from `first` up to `stop` have accrued by `day`."""

@@ -3,8 +3,9 @@
 Times are in years. A bond's amounts are per unit of face, and a claim's are money.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -12,7 +13,8 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.contracts.case import Case, dividends_of
 from jdcev_fem.contracts.dated import DAYS_A_YEAR
-from jdcev_fem.contracts.exercise import Option, Rights
+from jdcev_fem.contracts.exercise import EarlyRedemption, ExercisePeriod, Rights
+from jdcev_fem.contracts.floating import Fixing
 from jdcev_fem.contracts.schedule import SAME_TIME, Schedule
 
 INSTANT = 2 * SAME_TIME
@@ -21,17 +23,17 @@ INSTANT = 2 * SAME_TIME
 Amount = Callable[[Any, Any, Any], Any]
 """A NumPy function of (t, S, r)."""
 
-Payments = tuple[tuple[float, float], ...]
+Payments = tuple[tuple[float, Any], ...]
 """Pairs of a time and an amount."""
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class Choice(ExercisePeriod):
     """A right to end the contract for `amount`, at any time from `first` to `last`.
 
     A call is the issuer's, and needs S ≥ `trigger`. The other actions are the holder's. Under
     `notice`, a choice made at time t turns the contract into `afterwards(t)`, and `amount` is the
-    cash that this promises.
+    cash that this is expected to bring.
     """
 
     action: Literal["call", "put", "convert", "exercise"]
@@ -42,15 +44,6 @@ class Choice:
     notice: float = 0.0
     afterwards: Callable[[float], "Timeline"] | None = None
 
-    @property
-    def is_window(self) -> bool:
-        """Whether it lasts longer than an instant."""
-        return self.last - self.first > SAME_TIME
-
-    def open_at(self, t: float) -> bool:
-        """Whether it can be made at time t."""
-        return self.first - SAME_TIME <= t <= self.last + SAME_TIME
-
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
@@ -58,7 +51,11 @@ class Timeline:
 
     The `coupons` are paid whatever is chosen on their dates. The stock falls by the `dividends`.
     `shares` is the number of shares that conversion gives. At the `turns`, an amount starts to grow
-    at another pace, and `knots` are further dates on which an obstacle is not smooth.
+    at another pace, and `knots` are further dates on which an obstacle is not smooth. `is_notice`
+    says that this is what is left of a bond once notice has been given.
+
+    The floating coupons of `fixings` count at their expected amounts. `given(amounts)` is the same
+    timeline with other amounts for some of them, which may be arrays that broadcast with r.
     """
 
     maturity: float
@@ -70,11 +67,15 @@ class Timeline:
     shares: float = 0.0
     turns: tuple[float, ...] = ()
     knots: tuple[float, ...] = ()
+    is_notice: bool = False
+    fixings: tuple[Fixing, ...] = ()
+    given: Any = None
 
     @property
     def dates(self) -> list[float]:
         """Every time at which something is paid, or a choice opens or closes."""
         ends = [t for choice in self.choices for t in (choice.first, choice.last)]
+        ends += [t for fixing in self.fixings for t in (fixing.set_at, fixing.paid_at)]
         return [*(t for t, _ in self.coupons + self.dividends), *ends, *self.knots]
 
     def windows_at(self, t: float) -> list[Choice]:
@@ -82,7 +83,7 @@ class Timeline:
         return [choice for choice in self.choices if choice.is_window and choice.open_at(t)]
 
 
-def due_at(payments: Payments, t: float) -> float:
+def due_at(payments: Payments, t: float) -> Any:
     """The sum of the payments at time t."""
     return sum(amount for when, amount in payments if abs(when - t) <= SAME_TIME)
 
@@ -105,40 +106,96 @@ def claim_timeline(case: Case, claim: Any) -> Timeline:
 
 def bond_timeline(case: Case, schedule: Schedule, rights: Rights) -> Timeline:
     """The timeline of a bond. Its last coupon is part of the payoff, so converting forgoes it."""
-    T = schedule.maturity
-    paying = zip(schedule.times[:-1].tolist(), schedule.coupons[:-1].tolist(), strict=True)
-    straight = Timeline(
-        T,
-        _constant(schedule.cash_flows[-1]),
-        tuple((t, coupon) for t, coupon in paying if coupon),
-        dividends=dividends_before(case, T),
-    )
-    converting = straight
-    if rights.shares:
-        conversion = Choice("convert", *rights.conversion, lambda t, S, r: rights.shares * S)
-        converting = replace(straight, choices=(conversion,), shares=rights.shares)
+    return _BondTimelines(case, schedule, rights).given({})
 
-    windows = [option for option in rights.options if option.is_window]
-    ends = [t + option.notice for option in rights.options for t in (option.first, option.last)]
-    turns = _turns_of_accrual(schedule, windows) if windows and case.bond.dates else np.zeros(0)
-    accrued = _accrual(schedule, np.append(turns, ends))
-    # A called bond can still be converted. A holder who has put it has given that up.
-    choices = [
-        _redemption(option, accrued, converting if option.kind == "call" else straight)
-        for option in rights.options
-    ]
 
-    def decided(times: Array) -> tuple[float, ...]:
-        return tuple(
-            t - o.notice for o in windows for t in times.tolist() if o.open_at(t - o.notice)
+class _BondTimelines:
+    """Lays out one bond for any amounts of its floating coupons."""
+
+    def __init__(self, case: Case, schedule: Schedule, rights: Rights) -> None:
+        self._schedule, self._rights, fixings = schedule, rights, schedule.fixings
+        self._dividends = dividends_before(case, schedule.maturity)
+        self._expected = {fixing: fixing.expected(case.rate) for fixing in fixings}
+        self._set_times = np.array([fixing.set_at for fixing in fixings])
+        self._windows = windows = [each for each in rights.redemptions if each.is_window]
+        parts = [schedule, schedule.with_unit_fixings()] if fixings else [schedule]
+        turns = [_turns_of_accrual(part, windows) for part in parts if windows and case.bond.dates]
+        turned = np.unique(np.concatenate([[], *turns]))
+        ends = [t + each.notice for each in rights.redemptions for t in (each.first, each.last)]
+        self._accrued, *self._share = (_accrual(part, np.append(turned, ends)) for part in parts)
+        self._turns = self._decided(turned.tolist())
+        self._knots = self._decided(self._without_redemptions({}, True).dates)
+
+    def given(self, amounts: Mapping[Fixing, Any]) -> Timeline:
+        """The whole bond."""
+        bond = self._without_redemptions(amounts, True)
+        choices = [self._choice(each, amounts) for each in self._rights.redemptions]
+        return replace(
+            bond,
+            choices=(*choices, *bond.choices),
+            turns=self._turns,
+            knots=self._knots,
+            given=self.given,
         )
 
-    return replace(
-        converting,
-        choices=(*choices, *converting.choices),
-        turns=decided(turns),
-        knots=decided(np.array(converting.dates)),
-    )
+    def _decided(self, times: list[float]) -> tuple[float, ...]:
+        """When notice is given, inside a window, for a redemption at any of these times."""
+        return tuple(t - w.notice for w in self._windows for t in times if w.open_at(t - w.notice))
+
+    def _without_redemptions(self, amounts: Mapping[Fixing, Any], converts: bool) -> Timeline:
+        schedule, shares = self._schedule, self._rights.shares * converts
+        floating = {one.paid_at: amounts.get(one, mean) for one, mean in self._expected.items()}
+        *coupons, (T, last) = (
+            (t, known + floating.get(t, 0.0))
+            for t, known in zip(schedule.times.tolist(), schedule.cash_flows.tolist(), strict=True)
+            if known or t in floating or t == schedule.maturity
+        )
+        conversion = Choice("convert", *self._rights.conversion, lambda t, S, r: shares * S)
+        return Timeline(
+            T,
+            _constant(last),
+            tuple(coupons),
+            choices=(conversion,) if shares else (),
+            dividends=self._dividends,
+            shares=shares,
+            fixings=schedule.fixings,
+        )
+
+    def _cash(self, redemption: EarlyRedemption, t: Any, amounts: Mapping[Fixing, Any]) -> Any:
+        """What a redemption pays at the times t, which lie in one period if `amounts` has any."""
+        cash = redemption.price + self._accrued(t)
+        if not self._expected:
+            return cash
+        share = self._share[0](t) + redemption.floating_share
+        # A negative share takes back some of the coupon that has just been paid.
+        running = np.searchsorted(
+            self._set_times, t + np.where(share < -SAME_TIME, -1, 1) * SAME_TIME
+        )
+        if not amounts:
+            return cash + share * np.array([0.0, *self._expected.values()])[running]
+        fixing = self._schedule.fixings[max(np.max(running) - 1, 0)]
+        return cash + share * amounts.get(fixing, self._expected[fixing])
+
+    def _choice(self, redemption: EarlyRedemption, amounts: Mapping[Fixing, Any]) -> Choice:
+        notice = redemption.notice if redemption.notice > SAME_TIME else 0.0
+
+        def amount(t: Any, *_: Any) -> Any:
+            return self._cash(redemption, t + notice, {} if notice else amounts)
+
+        def afterwards(t: float, amounts: Mapping[Fixing, Any] = amounts) -> Timeline:
+            # A called bond can still be converted. A holder who has put it has given that up.
+            bond = self._without_redemptions(amounts, redemption.kind == "call")
+            return replace(
+                bond,
+                maturity=min(t + notice, bond.maturity),
+                payoff=_constant(self._cash(redemption, t + notice, amounts)),
+                is_notice=True,
+                given=partial(afterwards, t),
+            )
+
+        when = (redemption.first, redemption.last)
+        later = afterwards if notice else None
+        return Choice(redemption.kind, *when, amount, redemption.trigger, notice, later)
 
 
 def dividends_before(case: Case, maturity: float) -> Payments:
@@ -146,24 +203,8 @@ def dividends_before(case: Case, maturity: float) -> Payments:
     return tuple(paid for paid in dividends_of(case) if SAME_TIME < paid[0] < maturity - SAME_TIME)
 
 
-def _constant(amount: float) -> Amount:
+def _constant(amount: Any) -> Amount:
     return lambda t, S, r: amount
-
-
-def _redemption(option: Option, accrued: Callable[[Any], Any], bond: Timeline) -> Choice:
-    """A call or a put. Under notice, `bond` is what goes on until the notice runs out."""
-
-    def amount(t: Any, *_: Any) -> Any:
-        return option.price + accrued(t + option.notice)
-
-    def afterwards(t: float) -> Timeline:
-        end = min(t + option.notice, bond.maturity)
-        return replace(bond, maturity=end, payoff=_constant(float(amount(t))))
-
-    later = afterwards if option.notice > SAME_TIME else None
-    return Choice(
-        option.kind, option.first, option.last, amount, option.trigger, option.notice, later
-    )
 
 
 def _accrual(schedule: Schedule, knots: Array) -> Callable[[Any], Any]:
@@ -178,7 +219,7 @@ def _accrual(schedule: Schedule, knots: Array) -> Callable[[Any], Any]:
     return lambda t: np.interp(t, times, values)
 
 
-def _turns_of_accrual(schedule: Schedule, windows: list[Option]) -> Array:
+def _turns_of_accrual(schedule: Schedule, windows: list[EarlyRedemption]) -> Array:
     """The days in the windows on which interest starts to accrue at another pace.
 
     Under 30/360 it stands still on a 31st and leaps at the end of February. Whoever can choose the

@@ -12,7 +12,7 @@ from jdcev_fem.contracts.bond import Bond
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.cautions import Caution, warn
 from jdcev_fem.contracts.dated import DAYS_A_YEAR
-from jdcev_fem.contracts.exercise import Option, rights_of
+from jdcev_fem.contracts.exercise import EarlyRedemption, rights_of
 from jdcev_fem.contracts.schedule import SAME_TIME, Schedule, schedule_of
 from jdcev_fem.results.price import Result
 
@@ -58,10 +58,10 @@ def with_analytics(case: Case, result: Result, discount: Array | None) -> Result
     return dataclasses.replace(result, **figures._asdict())
 
 
-def calls_of(case: Case, schedule: Schedule) -> list[Option]:
+def calls_of(case: Case, schedule: Schedule) -> list[EarlyRedemption]:
     """The calls that have not lapsed."""
-    options = rights_of(case, schedule).options if case.bond.call else ()
-    return [option for option in options if option.kind == "call"]
+    redemptions = rights_of(case, schedule).redemptions if case.bond.call else ()
+    return [redemption for redemption in redemptions if redemption.kind == "call"]
 
 
 def analytics_of(
@@ -69,7 +69,7 @@ def analytics_of(
     schedule: Schedule,
     discount: Array | None,
     price: float,
-    calls: Sequence[Option] = (),
+    calls: Sequence[EarlyRedemption] = (),
 ) -> Analytics:
     """The analytics of a dirty price.
 
@@ -121,7 +121,7 @@ def z_spread(schedule: Schedule, discount: Array, price: float) -> FlatRate:
 
 
 def yield_to_worst(
-    schedule: Schedule, calls: Sequence[Option], price: float, frequency: int
+    schedule: Schedule, calls: Sequence[EarlyRedemption], price: float, frequency: int
 ) -> float:
     """The least of the yields to maturity and to each call, at a dirty price per unit of face."""
     yields, fault = [], None
@@ -135,7 +135,9 @@ def yield_to_worst(
     return min(yields)
 
 
-def _redemptions(schedule: Schedule, calls: Sequence[Option]) -> Iterator[tuple[Array, Array]]:
+def _redemptions(
+    schedule: Schedule, calls: Sequence[EarlyRedemption]
+) -> Iterator[tuple[Array, Array]]:
     """The times on the day count and the cash flows, to maturity and then to each call date.
 
     A window counts with its first and last day and the coupon dates between. One that is open at

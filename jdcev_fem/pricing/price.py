@@ -149,7 +149,7 @@ def _refuse_what_is_beyond(method: str, case: Case, extension: Extension) -> Non
 
 
 def _refuse_floating(method: str, extension: Extension) -> None:
-    """Refuse floating coupons where their amounts, or their sum, would not be the model's."""
+    """Refuse floating coupons where their amounts would not be the model's."""
     subject = "floating coupons (bond.floating)"
     if method in ("paper", "asymptotic"):
         raise InputError(f"the {method} method cannot price {subject}: use the adaptive method")
@@ -158,8 +158,6 @@ def _refuse_floating(method: str, extension: Extension) -> None:
             f"{subject} are set from the case's own Gaussian rate, so they cannot go with a term "
             "or a Model that changes the rate's drift or volatility, or makes it jump"
         )
-    if extension.is_nonlinear:
-        raise InputError(f"{subject} are valued one by one, so they cannot go with a term in V")
 
 
 def method_named(method: str) -> str:

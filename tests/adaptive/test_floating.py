@@ -143,7 +143,6 @@ def test_a_book_of_fixed_and_floating_bonds():
         ({"start": 1}, {"step": [{"start": 2, "coupon_rate": 0.1}]}, {}, "before the coupons"),
         ({}, {}, {"method": "paper"}, "the paper method cannot price floating coupons"),
         ({}, {}, {"terms": [lambda t, S, r: jd.Term(drift=[0, 0.01])]}, "own Gaussian rate"),
-        ({}, {}, {"terms": [lambda t, S, r, V: jd.Term(source=V**2)]}, "a term in V"),
     ],
 )
 def test_what_cannot_be_priced_is_named(floating, keys, options, message):

@@ -45,7 +45,7 @@ def misses(seed):
     price, years = rule.price(yield_)
     if years > 0:
         errors["yield"] = abs(analytics_of(case.bond, schedule, None, 100 * price).yield_ - yield_)
-    for day, option in zip(days, rights_of(case, schedule).options, strict=True):
+    for day, option in zip(days, rights_of(case, schedule).redemptions, strict=True):
         assert today + timedelta(round(365 * option.first)) == rule.paid_on(day), keys
         paid = schedule.coupons[schedule.times <= option.first].sum()
         paid += option.price + schedule.accrued(option.first)

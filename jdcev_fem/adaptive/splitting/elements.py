@@ -49,10 +49,18 @@ def stencils(nodes: Array, ends: End) -> Array:
 class Interpolation:
     """From nodal values to `points`, by the polynomial through the `count` nearest nodes.
 
-    None of them crosses the node `kink`. Beyond the ends the function is taken as linear.
+    None of them crosses the node `kink`, or the point `cut` between nodes. Beyond the ends the function
+    is taken as linear.
     """
 
-    def __init__(self, nodes: Array, points: Array, count: int, kink: int | None = None) -> None:
+    def __init__(
+        self,
+        nodes: Array,
+        points: Array,
+        count: int,
+        kink: int | None = None,
+        cut: float | None = None,
+    ) -> None:
         size, points = len(nodes), np.asarray(points, float)
         if kink is not None and not 2 < kink < size - 3:
             kink = None
@@ -63,6 +71,8 @@ class Interpolation:
             first = np.where(
                 cell < kink, np.minimum(first, kink + 1 - count), np.maximum(first, kink)
             )
+        if cut is not None and count <= (k := int(np.searchsorted(nodes, cut))) <= size - count:
+            first = np.where(points < cut, np.minimum(first, k - count), np.maximum(first, k))
         self.columns = first + np.arange(count)[:, None]
         self._points, self._near = points, nodes[self.columns]
         self.weights = np.ones(self.columns.shape)

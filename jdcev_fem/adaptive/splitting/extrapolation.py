@@ -17,6 +17,7 @@ from jdcev_fem._support.errors import ComputationError, InputError, ToleranceErr
 from jdcev_fem._support.progress import track
 from jdcev_fem.adaptive.readout import Points
 from jdcev_fem.adaptive.splitting.coupled_terms import NotConverged
+from jdcev_fem.adaptive.splitting.floating import FloatingSweep, copies_of
 from jdcev_fem.adaptive.splitting.layout import Grid, Layout, Level
 from jdcev_fem.adaptive.splitting.reading import NodalValues
 from jdcev_fem.adaptive.splitting.sweep import Snapshot, Sweep
@@ -174,9 +175,11 @@ def _solver(
         grid = layout.grid(scale, tail, level, wide)
         if wide:
             layout.features.require_finite_payments(grid.mesh.positive_S, grid.mesh.z)
-        sweep = Sweep(layout, grid)
+        sweep = (FloatingSweep if layout.timeline.fixings else Sweep)(layout, grid)
         with np.errstate(all="ignore"):
-            nodal = NodalValues(layout.coefficients, grid.mesh, sweep.today())
+            nodal = NodalValues(
+                layout.coefficients, grid.mesh, sweep.today(), layout.features.todays_floor
+            )
             values, sensitivities, is_taken = nodal.with_sensitivities(points.x, points.z)
         is_exercised = sweep.is_exercised or is_taken
         return Reading(values, sensitivities, nodal, sweep.snapshots, is_exercised, sweep.steps)
@@ -200,4 +203,5 @@ def _work(layout: Layout, grid: Grid) -> float:
     is_plain = layout.features.is_linear_in_z and not extension.jump_laws
     a_node = 20 if extension.is_nonlinear else 1 if is_plain else 5
     under_notice = any(choice.afterwards for choice in layout.timeline.choices)
+    rates *= copies_of(layout, grid.mesh)
     return steps * (rows * max(rates, 12) * a_node * (1 + 2 * under_notice) + dense / 8)

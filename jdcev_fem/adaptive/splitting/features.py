@@ -32,6 +32,7 @@ class Features:
         payoff_kinks, rate_cuts: the S, and the z, at which the payoff is known not to be smooth.
         stock_anchors: the x at which what a claim pays early is not smooth.
         soonest: the time of the first decision.
+        todays_floor: the z below which a coupon that is set today is at its floor, or `None`.
     """
 
     def __init__(self, domain: DomainEstimate, timeline: Timeline) -> None:
@@ -70,6 +71,15 @@ class Features:
             for c in timeline.choices
             if c.action != "convert"
         ]
+        rate, floored = coefficients.case.rate, [x for x in timeline.fixings if x.least > -1]
+        ahead += [fixing.set_at for fixing in floored]
+        self.todays_floor = None
+        if floored and not floored[0].set_at:
+            self.todays_floor = floored[0].strike(rate) - rate.r0
+        if timeline.fixings and timeline.choices:
+            # A floater's value hardly depends on r, so whether to call it is a matter of credit.
+            self.kinks_cross_stock = self.stock_matters
+            self.kinks_cross_rate = self.kinks_cross_rate or bool(floored)
         self.soonest = min([T, *(t for t in ahead if t > SAME_TIME)])
         self.payoff_kinks: list[float] = []
         self.stock_anchors: list[float] = []
@@ -77,6 +87,7 @@ class Features:
         self.payoff_pieces = 2
         if timeline.shares:
             self.payoff_kinks = [float(timeline.payoff(T, None, None)) / timeline.shares]
+            self.payoff_pieces = 4 if timeline.fixings else 2  # The last coupon moves the kink.
         elif claim:
             spots = s0 * np.exp(np.linspace(max(far[0], -30), min(far[1], 30), 4001))
             self.payoff_kinks = _switching(paying, "S", spots, T).tolist()
@@ -134,7 +145,7 @@ class Features:
             return list(self.payoff_kinks) * at_maturity
         cash = [choice.amount for choice in choices if choice.action != "convert"]
         at_par = [
-            float(f(t, None, None)) / timeline.shares
+            float(np.mean(f(t, None, None))) / timeline.shares
             for f in cash + [timeline.payoff] * at_maturity
         ]
         return at_par + [choice.trigger for choice in choices if choice.trigger]

@@ -233,13 +233,13 @@ class Layout:
             count = level * max(math.ceil(length * per_year - 1e-9), 1)
         else:
             steps = scale * length * self._steps_a_year
-            if timeline is self.timeline:
+            if not timeline.is_notice:
                 steps += scale * _STEPS_TO_TODAY * length / late
             elif timeline.shares and length > 1e-6:  # The kink at the end of a notice.
                 steps = max(steps, scale)
             # A span that is a small part of a step is cut only once the steps are that short.
             count = level * math.ceil(steps) if steps > 0.3 else math.ceil(2 * level * steps)
-            if held and timeline is self.timeline:
+            if held and not timeline.is_notice:
                 # With Δt ∝ h², a free boundary's error is of order 2 in h like all the rest.
                 steps = scale * (_STEPS_IN_WINDOW * steps + length)
                 whole, part = level**2 * math.ceil(steps - 0.2), math.ceil(2 * level**2 * steps)

@@ -5,6 +5,7 @@ they equal the call amount. That kink moves with the accrued interest, and a fix
 at the next node: an error of first order in the cell size.
 """
 
+import copy
 from bisect import bisect
 from collections.abc import Callable
 from itertools import pairwise
@@ -77,6 +78,18 @@ class MovingMesh:
     def resting_at(cls, offset: float) -> "MovingMesh":
         """A mesh that does not move."""
         return cls(np.zeros(2), [None], lambda t: offset + np.zeros_like(t))
+
+    def kinks_at(self, times: list[float]) -> list[Kink | None]:
+        """The kink that is followed around each of these times."""
+        return [self._kinks[bisect(self._inner, t)] for t in times]
+
+    def following(self, timeline: Timeline, times: list[float]) -> "MovingMesh":
+        """This mesh, but with another timeline's kinks in the spans around these times."""
+        moved = copy.copy(self)
+        moved._kinks = list(self._kinks)
+        for t in times:
+            moved._kinks[bisect(self._inner, t)] = kink_of(timeline, t)
+        return moved
 
     def offset(self, t: Any, middle: float) -> Any:
         """The offset at the times t, which lie in the same span as `middle`."""

@@ -17,10 +17,19 @@ _NODES_A_READING = 6
 
 
 class NodalValues:
-    """Today's value on one mesh, once everyone has made the choices that are open today."""
+    """Today's value on one mesh, once everyone has made the choices that are open today.
 
-    def __init__(self, coefficients: Coefficients, mesh: Mesh, today: Snapshot) -> None:
-        self.mesh, self._today = mesh, today
+    It may have a kink at the z `rate_kink`.
+    """
+
+    def __init__(
+        self,
+        coefficients: Coefficients,
+        mesh: Mesh,
+        today: Snapshot,
+        rate_kink: float | None = None,
+    ) -> None:
+        self.mesh, self._today, self._rate_kink = mesh, today, rate_kink
         self._s0, self._r0 = coefficients.s0, coefficients.case.rate.r0
 
     def at(self, x: Array, z: Array) -> Array:
@@ -44,7 +53,7 @@ class NodalValues:
     def _read(self, x: Array, z: Array) -> tuple[Array, Any, Interpolation, Interpolation]:
         S, mesh = self._s0 * np.exp(x), self.mesh
         along_S = Interpolation(mesh.S, S, _NODES_A_READING, mesh.kink)
-        along_z = Interpolation(mesh.z, z, _NODES_A_READING)
+        along_z = Interpolation(mesh.z, z, _NODES_A_READING, cut=self._rate_kink)
         to_rates = along_z.matrix(len(mesh.z)).T
         offers: list[Offer] = []
         for choice, nodal in self._today.offers:

@@ -1,8 +1,7 @@
 """The backward sweep of a timeline on one mesh: the steps, and what happens on its dates."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -15,13 +14,10 @@ from jdcev_fem.adaptive.splitting.elements import Interpolation, Projection
 from jdcev_fem.adaptive.splitting.layout import Grid, Layout
 from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh
 from jdcev_fem.adaptive.splitting.operator import NodalOperator, as_field
+from jdcev_fem.adaptive.splitting.spans import Batches, Span, State
 from jdcev_fem.adaptive.splitting.stepper import Constraints, Operator, Stepper, of_steps
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import INSTANT, Choice, Timeline, due_at
-
-_BATCH = 150_000
-"""Coefficients and obstacles are evaluated for about this many pairs of a step and a node at once.
-More would leave the cache, and fewer would cost more calls."""
 
 _NEWTON_SHARE = 0.005
 """The share of the tolerance that Newton's method may leave, over all steps."""
@@ -37,18 +33,6 @@ class Snapshot(NamedTuple):
     S: Array
     V: Array
     offers: list[Offer]
-
-
-@dataclass(frozen=True)
-class _Span:
-    """The steps between two dates. `times` run backward, and `inside` are the same times kept just
-    off the dates. `offsets` are the mesh's there."""
-
-    times: Array
-    inside: Array
-    offsets: Array
-    windows: list[Choice]
-    forces: bool
 
 
 class Sweep:
@@ -81,10 +65,22 @@ class Sweep:
         self, timeline: Timeline, motion: MovingMesh, start: float, pictured: Any = ()
     ) -> Array:
         """The nodal values just after `start`, before anything that is due then."""
-        breaks = self._layout.breaks(timeline, start)
+        return self.march(timeline, motion, self._layout.breaks(timeline, start), None, pictured).V
+
+    def march(
+        self,
+        timeline: Timeline,
+        motion: MovingMesh,
+        breaks: Array,
+        state: State | None,
+        pictured: Any = (),
+    ) -> State:
+        """From the `state` at the last of the `breaks`, or from maturity, back to the first."""
         spans = [self._span(timeline, motion, *ends) for ends in pairwise(breaks.tolist())][::-1]
-        stepper, batches = Stepper(self._mesh), _Batches(self._operator, spans)
-        for later, span in pairwise([None, *spans]):
+        stepper, batches = Stepper(self._mesh), Batches(self._operator, spans)
+        if state:
+            stepper.V[:] = state.V
+        for later, span in pairwise([state and state.span, *spans]):
             assert span is not None
             self._on_date(timeline, stepper, later, span, pictured)
             offers_at, dts = self._window_offers(span), -np.diff(span.times)
@@ -100,20 +96,20 @@ class Sweep:
                     self._advance(stepper, span, part, dts, operator, offers_at)
         self.is_exercised |= stepper.has_touched
         self.steps = sum(len(span.times) - 1 for span in spans)  # The outermost run ends last.
-        return stepper.V
+        return State(stepper.V, spans[-1])
 
-    def _span(self, timeline: Timeline, motion: MovingMesh, early: float, late: float) -> _Span:
+    def _span(self, timeline: Timeline, motion: MovingMesh, early: float, late: float) -> Span:
         middle = (early + late) / 2
         windows = self._features.obstacles_at(timeline, middle)
         times = self._grid.times(timeline, early, late, bool(windows))[::-1]
         margin = min(INSTANT, (late - early) / 2)
         inside = times.clip(early + margin, late - margin)
-        return _Span(times, inside, motion.offset(inside, middle), windows, motion.forces(middle))
+        return Span(times, inside, motion.offset(inside, middle), windows, motion.forces(middle))
 
     def _advance(
         self,
         stepper: Stepper,
-        span: _Span,
+        span: Span,
         steps: slice,
         dts: Array,
         operator: Operator,
@@ -130,7 +126,7 @@ class Sweep:
                 stepper, t, dts[k : k + 1], x, of_steps(operator, one), of_steps(held, one)
             )
 
-    def _constraints(self, span: _Span, at: slice, offers: list[Offer]) -> Constraints:
+    def _constraints(self, span: Span, at: slice, offers: list[Offer]) -> Constraints:
         mesh, top = self._mesh, self._top(span)
         bottom = np.zeros((1, 1, 1))
         if not mesh.S[0]:
@@ -144,7 +140,7 @@ class Sweep:
         lower, upper = map(as_field, obstacles(offers))
         return Constraints(lower, upper, sides, top)
 
-    def _top(self, span: _Span) -> int:
+    def _top(self, span: Span) -> int:
         """The first of the known rows at the top."""
         mesh = self._mesh
         return mesh.kink if span.forces and mesh.kink else len(mesh.S) - mesh.has_known_top
@@ -155,7 +151,7 @@ class Sweep:
     def _paid_at_default(self, t: Any, S: Any) -> Any:
         return self._coefficients.paid_at_default(t, S, self._mesh.z_at(t))
 
-    def _window_offers(self, span: _Span) -> Callable[[slice], list[Offer]]:
+    def _window_offers(self, span: Span) -> Callable[[slice], list[Offer]]:
         """Takes some of the span's times to the values (time, row, rate) of its windows."""
         under_notice = {c: self._along_span(c, span) for c in span.windows if c.afterwards}
 
@@ -172,7 +168,7 @@ class Sweep:
 
         return offers_at
 
-    def _along_span(self, choice: Choice, span: _Span) -> Callable[[Array], Array]:
+    def _along_span(self, choice: Choice, span: Span) -> Callable[[Array], Array]:
         """The value of a choice under notice, from a few sweeps of its own.
 
         What is interpolated in time is its value per unit of the cash that it promises. That is
@@ -225,7 +221,7 @@ class Sweep:
         return offers
 
     def _on_date(
-        self, timeline: Timeline, stepper: Stepper, later: _Span | None, span: _Span, pictured: Any
+        self, timeline: Timeline, stepper: Stepper, later: Span | None, span: Span, pictured: Any
     ) -> None:
         """Take V from just after a date to just before it, where `span` ends.
 
@@ -241,6 +237,7 @@ class Sweep:
         # A call puts a kink in V that the holder's choices then meet.
         smoothed = on_date if any(choice.action == "call" for choice in closing) else closing
         coupon = due_at(timeline.coupons, t)
+        pays = bool(np.any(coupon))
         # Under notice the coupon is due either way, so it changes nobody's choice.
         outright = [choice for choice in span.windows if not choice.afterwards]
         just_before = timeline.windows_at(t - INSTANT) if drop else outright
@@ -248,7 +245,7 @@ class Sweep:
         def chosen(V: Array, S: Array | None = None) -> Array:
             held, V = V, decided(V, self._offers(on_date, t, offset, S), smoothed, S is None)
             self.is_exercised |= V is not held and bool((held != V).any())
-            if not (coupon or drop):
+            if not (pays or drop):
                 return V
             return decided(V + coupon, self._offers(just_before, t - INSTANT, offset, S))
 
@@ -269,7 +266,7 @@ class Sweep:
             S = np.maximum(projection.points, mesh.positive_S[0])
             V = self._after(timeline, stepper.V, later, t, S, offset, drop)
             stepper.V[: top + 1] = projection(chosen(V, S))
-        elif on_date or coupon:
+        elif on_date or pays:
             stepper.V[:] = chosen(stepper.V)
 
         if mesh.has_known_bottom or self._top(span) < len(mesh.S):
@@ -287,7 +284,7 @@ class Sweep:
         self,
         timeline: Timeline,
         V: Array,
-        later: _Span | None,
+        later: Span | None,
         t: float,
         S: Array,
         offset: float,
@@ -309,28 +306,3 @@ class Sweep:
             gone = prices - drop < (timeline.barriers[0] or 0.0)
             V[gone] = self._paid_at_default(t, prices[gone, None])
         return V
-
-
-class _Batches:
-    """The operators of a sweep's steps, in order, evaluated for many spans at once."""
-
-    def __init__(self, operator: NodalOperator, spans: list[_Span]) -> None:
-        self._operator, self._size = operator, max(1, _BATCH // operator.values_a_step)
-        (late, early), (after, before) = (
-            (np.concatenate([x[:-1] for x in rows]), np.concatenate([x[1:] for x in rows]))
-            for rows in ([span.times for span in spans], [span.offsets for span in spans])
-        )
-        self._steps = ((late + early) / 2, (after + before) / 2, (after - before) / (late - early))
-        self._next, self._loaded = 0, range(0)
-
-    def of(self, first: int, stop: int) -> Iterator[tuple[slice, Operator]]:
-        """The next steps, which are those from `first` to `stop` of their span, in parts."""
-        while first < stop:
-            if self._next not in self._loaded:
-                self._loaded = range(self._next, self._next + self._size)
-                batch = slice(self._loaded.start, self._loaded.stop)
-                self._batch = self._operator(*(column[batch] for column in self._steps))
-            count = min(stop - first, self._loaded.stop - self._next)
-            at = self._next - self._loaded.start
-            yield slice(first, first + count), of_steps(self._batch, slice(at, at + count))
-            first, self._next = first + count, self._next + count

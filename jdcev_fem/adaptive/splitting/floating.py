@@ -1,0 +1,302 @@
+"""Floating coupons, whose running amount c is a third state beside S and r.
+
+Inside a period the bond pays c at the end, and a call pays the part of c that has accrued. So who
+exercises depends on c. It is set from the rate z₀ at the period's start and then stays as it is, so
+each c is a problem in (S, z) of its own, and the value at the start is V(S, z₀; c(z₀)).
+
+These problems lie side by side along z, as the blocks of one mesh. There is one for each node z₀,
+and it holds only the rates that can be reached from there within the period. If no choice depends
+on c, then V is linear in it, and two blocks with all the rates serve for every c.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.adaptive.splitting.elements import Interpolation, stencils
+from jdcev_fem.adaptive.splitting.layout import Grid, Layout
+from jdcev_fem.adaptive.splitting.mesh import Mesh
+from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh, kink_of
+from jdcev_fem.adaptive.splitting.spans import State
+from jdcev_fem.adaptive.splitting.stepper import smoothed_gain
+from jdcev_fem.adaptive.splitting.sweep import Snapshot, Sweep
+from jdcev_fem.contracts.floating import Fixing
+from jdcev_fem.contracts.schedule import SAME_TIME
+from jdcev_fem.contracts.timeline import INSTANT, Timeline
+
+_EDGE_ERROR = 0.03
+"""More than a block's open side can put V off, per unit of face. A block is so wide that this,
+times the chance of reaching the side, is below the tolerance."""
+
+_NODES_AT_ONCE = 30_000
+"""Blocks are solved in groups of about this many nodes, which stay in the cache."""
+
+_AMOUNT_STEP = 1e-3
+"""Between the coupons of the two blocks where V is linear in c, per unit of face."""
+
+
+class Block(NamedTuple):
+    """The rates from `first` up to `stop`, for the coupon that is set at the node `centre`."""
+
+    first: int
+    stop: int
+    centre: int
+
+
+@dataclass(frozen=True, eq=False)
+class _BlockMesh(Mesh):
+    """Some `blocks` of the `whole` mesh's rates side by side, with no stencil across them."""
+
+    whole: Mesh
+    blocks: tuple[Block, ...]
+
+    @functools.cached_property
+    def stencil_z(self) -> Array:
+        parts, z = [], self.whole.z
+        for first, stop, _ in self.blocks:
+            part = self.whole.stencil_z[..., first:stop].copy()
+            if self.decay is None and first:
+                part[..., 0] = stencils(z[first : first + 2], "open")[..., 0]
+            if self.decay is None and stop < len(z):
+                part[..., -1] = stencils(z[stop - 2 : stop], "open")[..., -1]
+            parts.append(part)
+        return np.concatenate(parts, axis=-1)
+
+
+class FloatingSweep(Sweep):
+    """Sweeps a timeline that has fixings, one period at a time."""
+
+    def __init__(self, layout: Layout, grid: Grid) -> None:
+        super().__init__(layout, grid)
+        self._amounts = {one: self._amount(one) for one in layout.timeline.fixings}
+        self._group = functools.cache(lambda blocks: _BlockSweep(layout, grid, blocks))
+        self._after_notice: dict[Any, State] = {}
+
+    def _amount(self, fixing: Fixing) -> Array:
+        """The coupon that is set at each node. A floor's kink is averaged as a choice's is."""
+        rate, rates = self._coefficients.case.rate, self._rates(fixing.set_at)
+        if fixing.least <= -1 or not fixing.set_at:
+            return fixing.amount(rate, rates)
+        unfloored = fixing._replace(least=-math.inf).amount(rate, rates)
+        return fixing.least + smoothed_gain(unfloored[None] - fixing.least, False)[0]
+
+    def _run(
+        self, timeline: Timeline, motion: MovingMesh, start: float, pictured: Any = ()
+    ) -> Array:
+        return self._back_to(timeline, motion, start, pictured).V
+
+    def _back_to(
+        self, timeline: Timeline, motion: MovingMesh, start: float, pictured: Any = ()
+    ) -> State:
+        """The state at a time `start` that lies inside no floating period."""
+        breaks, state, steps = self._layout.breaks(timeline, start), None, 0
+        while len(breaks) > 1:
+            begun = [one for one in timeline.fixings if one.set_at < breaks[-1] - SAME_TIME]
+            floats = bool(begun) and begun[-1].paid_at > breaks[-1] - SAME_TIME
+            since = start if not begun else begun[-1].set_at if floats else begun[-1].paid_at
+            first = int(np.searchsorted(breaks, since - SAME_TIME))
+            own, breaks = breaks[first:], breaks[: first + 1]
+            if floats:
+                state = self._period(timeline, motion, own, state, pictured, begun[-1])
+            else:
+                known = timeline.given(self._next_amount(own[-1], slice(None)))
+                state = self.march(known, motion, own, state, pictured)
+            steps += self.steps
+        assert state
+        self.steps = steps
+        return state
+
+    def _next_amount(self, t: float, columns: Any) -> dict[Fixing, Array]:
+        """The coupon that is set at time t. After a holiday some of it has accrued already."""
+        return {
+            one: c[columns] for one, c in self._amounts.items() if abs(one.set_at - t) < INSTANT
+        }
+
+    def _period(
+        self,
+        timeline: Timeline,
+        motion: MovingMesh,
+        breaks: Array,
+        after: State | None,
+        pictured: Any,
+        fixing: Fixing,
+    ) -> State:
+        """From the end of a floating period to its start."""
+        mesh, amounts = self._mesh, self._amounts[fixing]
+        is_linear = _is_linear(self._layout, timeline, fixing)
+        blocks = _blocks(self._layout, mesh, fixing, is_linear)
+        if is_linear:
+            pair = amounts[len(amounts) // 2] + np.array([0, _AMOUNT_STEP])
+        middles = ((breaks[1:] + breaks[:-1]) / 2).tolist()
+        # Where a call forces conversion, each coupon has that kink at another stock price.
+        moving = [] if is_linear else _moving_kinks(timeline, motion, middles, fixing, amounts)
+        offset = motion.offset(np.array(breaks[0] + INSTANT), middles[0])
+        if not timeline.is_notice:
+            self._after_notice.clear()
+
+        values, pictures = [], []
+        for group in _groups(blocks, 0 if moving else _NODES_AT_ONCE // len(mesh.S)):
+            sweep = self._group(group)
+            own = (pair if is_linear else amounts)[[block.centre for block in group]]
+            given = {fixing: np.repeat(own, [block.stop - block.first for block in group])}
+            given |= self._next_amount(breaks[-1], sweep.columns)
+            followed = motion
+            if moving:
+                followed = motion.following(timeline.given({fixing: own[0]}), moving)
+            sweep.begin(fixing.paid_at, self._once_paid)
+            V, span = sweep.march(
+                timeline.given(given), followed, breaks, sweep.own_part(after), pictured
+            )
+            if moving and abs(slide := offset - span.offsets[-1]) > 1e-7:
+                V = Interpolation(mesh.S, mesh.S * math.exp(slide), 4, mesh.kink)(V)
+            values.append(V if is_linear else V[:, sweep.centres])
+            pictures.append([sweep.picture(shot, is_linear) for shot in sweep.snapshots])
+            self.is_exercised |= sweep.is_exercised
+            self.steps = sweep.steps
+
+        self.snapshots += map(_joined, zip(*pictures[: 1 if is_linear else None], strict=True))
+        V = np.hstack(values)
+        if is_linear:
+            V, more = np.hsplit(V, 2)
+            V = V + (more - V) * (amounts - pair[0]) / _AMOUNT_STEP
+        return State(V, replace(span, offsets=offset[None]) if moving else span)
+
+    def _once_paid(self, timeline: Timeline, motion: MovingMesh, t: float) -> State:
+        """A notice's state at the end t of the period in which it is given: one for all blocks."""
+        cash = float(timeline.given({}).payoff(None, None, None))
+        key = (t, timeline.maturity, cash, timeline.shares, motion.travel)
+        if key not in self._after_notice:
+            is_exercised = self.is_exercised
+            self._after_notice[key] = self._back_to(timeline, motion, t)
+            self.is_exercised = is_exercised
+        return self._after_notice[key]
+
+
+class _BlockSweep(Sweep):
+    """Sweeps some blocks through a period. `columns` has the node in z of each of their columns."""
+
+    def __init__(self, layout: Layout, grid: Grid, blocks: tuple[Block, ...]) -> None:
+        self.columns = np.concatenate([np.arange(first, stop) for first, stop, _ in blocks])
+        starts = np.cumsum([0, *(stop - first for first, stop, _ in blocks[:-1])])
+        self.centres = starts + [centre - first for first, _, centre in blocks]
+        whole = grid.mesh
+        fields = {name: getattr(whole, name) for name in Mesh.__dataclass_fields__}
+        mesh = _BlockMesh(**fields | {"z": whole.z[self.columns]}, whole=whole, blocks=blocks)
+        self._first_block = slice(blocks[0].stop - blocks[0].first)
+        super().__init__(layout, replace(grid, mesh=mesh))
+
+    def begin(self, end: float, once_paid: Callable[[Timeline, MovingMesh, float], State]) -> None:
+        """Get ready for the period up to `end`. `once_paid` values a notice that runs past it."""
+        self._end, self._once_paid, self.snapshots = end, once_paid, []
+
+    def own_part(self, state: State | None) -> State | None:
+        """A state of the whole mesh, on the blocks."""
+        return state and State(state.V[:, self.columns], state.span)
+
+    def picture(self, shot: Snapshot, is_linear: bool) -> Snapshot:
+        """A snapshot for a coupon that was set when the rate was where it is now."""
+        columns = self._first_block if is_linear else self.centres
+        offers = [(c, np.broadcast_to(v, shot.V.shape)[:, columns]) for c, v in shot.offers]
+        return Snapshot(shot.t, shot.S, shot.V[:, columns], offers)
+
+    def _run(
+        self, timeline: Timeline, motion: MovingMesh, start: float, pictured: Any = ()
+    ) -> Array:
+        state, breaks = None, self._layout.breaks(timeline, start)
+        if timeline.maturity > self._end + SAME_TIME:
+            state = self.own_part(self._once_paid(timeline, motion, self._end))
+            breaks = breaks[breaks < self._end + SAME_TIME]
+        if state and len(breaks) == 1:
+            return state.V
+        return self.march(timeline, motion, breaks, state).V
+
+
+def copies_of(layout: Layout, mesh: Mesh) -> int:
+    """About how many times the mesh's own work the blocks of the floating coupons take."""
+    timeline = layout.timeline
+    hard = [one for one in timeline.fixings if not _is_linear(layout, timeline, one)]
+    if not hard:
+        return 1 + bool(timeline.fixings)
+    columns = sum(block.stop - block.first for block in _blocks(layout, mesh, hard[-1], False))
+    return max(columns * len(hard) // (len(mesh.z) * len(timeline.fixings)), 2)
+
+
+def _is_linear(layout: Layout, timeline: Timeline, fixing: Fixing) -> bool:
+    """Whether the coupon is paid whatever anyone chooses, and adds to the rest of the value."""
+    early, late = fixing.set_at + SAME_TIME, min(fixing.paid_at, timeline.maturity) - SAME_TIME
+    inside = [c for c in timeline.choices if c.first < late + INSTANT and c.last > early]
+    redemptions = [c for c in inside if c.action != "convert"]
+    # A redemption pays all of the coupon if it falls due on the coupon's date, or later.
+    is_cut_short = any(max(c.first, early) + c.notice < late for c in redemptions)
+    # Converting forgoes it. That pays only at a last chance, when called, or for the dividends.
+    may_convert = any(
+        min(c.last, timeline.maturity) < late + INSTANT
+        or any(other.first < late for other in redemptions)
+        or timeline.dividends
+        or layout.features.obstacles_at(timeline, (max(c.first, early) + late) / 2)
+        for c in inside
+        if c.action == "convert"
+    )
+    is_known = layout.features.decay is not None  # Each path of the rate then has its own coupon.
+    return not (
+        is_cut_short or may_convert or is_known or layout.coefficients.extension.is_nonlinear
+    )
+
+
+def _blocks(layout: Layout, mesh: Mesh, fixing: Fixing, is_linear: bool) -> list[Block]:
+    z, rate = mesh.z, layout.coefficients.case.rate
+    if is_linear:
+        return [Block(0, len(z), 0), Block(0, len(z), 1)]
+    if mesh.decay is not None:  # Each column is one path of a known rate.
+        return [Block(k, k + 1, k) for k in range(len(z))]
+    deviations = math.sqrt(2 * math.log(_EDGE_ERROR / layout.relative_tol))
+    length = fixing.paid_at - fixing.set_at
+    reach = deviations * math.sqrt(rate.variance(length))
+    centres = layout.coefficients.centre(np.array([fixing.set_at, fixing.paid_at])) + np.zeros(2)
+    lags = rate.mean(np.array([fixing.set_at, fixing.paid_at])) - centres
+    drifted = lags[1] + (z - lags[0]) * math.exp(-rate.kappa * length)
+    nodes = np.arange(len(z))
+    firsts = np.minimum(np.searchsorted(z, np.minimum(z, drifted) - reach) - 1, nodes - 2)
+    stops = np.maximum(np.searchsorted(z, np.maximum(z, drifted) + reach) + 1, nodes + 3)
+    ends = (np.clip(end, 0, len(z)).tolist() for end in (firsts, stops))
+    return list(map(Block, *ends, range(len(z))))
+
+
+def _groups(blocks: Sequence[Block], most_columns: int) -> list[tuple[Block, ...]]:
+    """Runs of blocks with at most so many columns, or else of one block."""
+    groups: list[list[Block]] = []
+    columns = math.inf
+    for block in blocks:
+        columns += block.stop - block.first
+        if columns > max(most_columns, 3 * bool(most_columns)):
+            groups.append([])
+            columns = block.stop - block.first
+        groups[-1].append(block)
+    return list(map(tuple, groups))
+
+
+def _moving_kinks(
+    timeline: Timeline, motion: MovingMesh, times: list[float], fixing: Fixing, amounts: Array
+) -> list[float]:
+    """Those of the times at which the mesh follows a kink whose place depends on the coupon."""
+    forcing = [t for t, k in zip(times, motion.kinks_at(times), strict=True) if k and k.forces]
+    if not forcing:
+        return []
+    extremes = [timeline.given({fixing: c}) for c in (amounts.min(), amounts.max())]
+    late = np.array(fixing.paid_at - INSTANT)
+    return [t for t in forcing if len({float(kink_of(x, t).at(late)) for x in extremes}) > 1]  # type: ignore[union-attr]
+
+
+def _joined(shots: Sequence[Snapshot]) -> Snapshot:
+    """One snapshot from those of the groups of blocks."""
+    first = shots[0]
+    offers = [
+        (choice, np.hstack([shot.offers[k][1] for shot in shots]))
+        for k, (choice, _) in enumerate(first.offers)
+    ]
+    return Snapshot(first.t, first.S, np.hstack([shot.V for shot in shots]), offers)

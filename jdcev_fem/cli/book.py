@@ -8,10 +8,10 @@ import jdcev_fem as jd
 from jdcev_fem._support.progress import announce
 from jdcev_fem.cli.options import CaseArgument, JsonOption, SetOption, read_case
 from jdcev_fem.cli.output import show, show_json, supported, table
-from jdcev_fem.cli.quote_report import HUGE_PERCENT
 from jdcev_fem.cli.table_options import DateOrderOption, ValuationDateOption, read_date
 from jdcev_fem.cli.terms_file import TermsOption, read_terms
 from jdcev_fem.market.books.results import BookRow
+from jdcev_fem.pricing.quote_report import HUGE_PERCENT
 
 _ERRORS_SHOWN = 100
 """The most bad rows named on standard error, where JSON or a workbook holds them all."""

@@ -14,14 +14,11 @@ from jdcev_fem.cli.options import (
     petsc_options,
     read_case,
 )
-from jdcev_fem.cli.output import once, show, show_json, supported, table
+from jdcev_fem.cli.output import once, show, show_json
 from jdcev_fem.cli.terms_file import TermsOption, read_terms
 from jdcev_fem.plots.curve import plot_curve
 from jdcev_fem.plots.style import check_plot_path
 from jdcev_fem.pricing.curve import curve
-from jdcev_fem.results.price import Curve
-
-_HEADER = ("years", "discount", "u1", "u2", "survival", "credit spread, bp", "CDS spread, bp")
 
 
 def command(
@@ -56,21 +53,6 @@ def command(
     if as_json:
         show_json(result.to_dict())
     else:
-        show(_describe(result))
+        show(str(result))
     if plot is not None:
         once(lambda: plot_curve(result, plot))
-
-
-def _describe(result: Curve) -> str:
-    error = max(result.error_estimate, 1e-9)
-    factors = (result.discount, result.u1, result.u2, result.survival)
-    spreads = (result.credit_spread_bp, result.cds_spread_bp)
-    rows = [
-        [
-            f"{t:.6g}",
-            *(supported(column[k], error) for column in factors),
-            *(supported(column[k], error * max(1e4, 10 * abs(column[k]))) for column in spreads),
-        ]
-        for k, t in enumerate(result.maturities)
-    ]
-    return f"{table(rows, _HEADER)}\n\nError estimate: {result.error_estimate:.1e} per unit of face"

@@ -16,7 +16,6 @@ from jdcev_fem.cli.options import (
     read_case,
 )
 from jdcev_fem.cli.output import best_attempt, once, show, show_json
-from jdcev_fem.cli.price_report import describe
 from jdcev_fem.cli.terms_file import TermsOption, read_terms
 from jdcev_fem.formats.surface_file import check_surface_path, write_surface
 from jdcev_fem.plots.price import plot_price
@@ -101,7 +100,7 @@ def command(
     """Price a bond or an option."""
     case = read_case(source, changes)
     once(lambda: _check_outputs(method_named(method), plot, surfaces or []))
-    with best_attempt(partial(describe, case), as_json):
+    with best_attempt(str, as_json):
         result = price(
             case,
             method,
@@ -125,7 +124,7 @@ def command(
     if as_json:
         show_json(result.to_dict())
     else:
-        show(describe(case, result))
+        show(str(result))
     for path in surfaces or []:
         trusted = result.solution.trusted if result.solution else None
         once(partial(write_surface, result.surface, path, trusted))

@@ -24,6 +24,7 @@ from jdcev_fem.model.term import Extension, Model, TermFunction
 from jdcev_fem.pricing.default_free import default_free_factors
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.pricing.option import option_claim, with_implied_volatility
+from jdcev_fem.pricing.quote_report import subject_of
 from jdcev_fem.pricing.quoted import as_quoted
 from jdcev_fem.results.price import Result
 
@@ -121,7 +122,9 @@ def price(
         elif not claim:
             result = as_quoted(case, extension, result, tol, comm or default_comm())
         seconds = time.perf_counter() - started
-        return dataclasses.replace(result, seconds=seconds, versions=versions())
+        return dataclasses.replace(
+            result, seconds=seconds, versions=versions(), _subject=subject_of(case)
+        )
 
     try:
         return finish(_module(name).price(*arguments))

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.printing import supported
+from jdcev_fem.results.price_report import Subject, as_sheet, as_text
+from jdcev_fem.results.sheet import Column, Sheet, Tabulated
 from jdcev_fem.results.solution import Region, Solution
 
 _NOT_JSON = {"json": False}
@@ -100,10 +103,23 @@ class Result(_Record):
     surface: Surface | None = field(default=None, repr=False, metadata=_NOT_JSON)
     solution: Solution | None = field(default=None, repr=False, metadata=_NOT_JSON)
     regions: tuple[ExerciseRegions, ...] = field(default=(), repr=False, metadata=_NOT_JSON)
+    _subject: Subject = field(default_factory=Subject, compare=False, metadata=_NOT_JSON)
+
+    def __repr__(self) -> str:
+        headline = ("price", "method", "error_estimate", "confidence_interval", "clean_price")
+        shown = {name: getattr(self, name) for name in (*headline, "yield_", "spread_bp")}
+        listed = ", ".join(f"{k}={_plain(v)!r}" for k, v in shown.items() if v is not None)
+        return f"Result({listed}, ...)"
+
+    def __str__(self) -> str:
+        return as_text(self, self._subject)
+
+    def _repr_html_(self) -> str:
+        return as_sheet(self, self._subject)._repr_html_()
 
 
 @dataclass(frozen=True)
-class Curve(_Record):
+class Curve(_Record, Tabulated):
     """The issuer's term structure, per unit of face. `error_estimate` bounds every probability
     and discount factor in it."""
 
@@ -117,3 +133,22 @@ class Curve(_Record):
     error_estimate: float
     seconds: float = 0.0
     versions: dict[str, str] = field(default_factory=dict)
+
+    def _sheets(self) -> list[Sheet]:
+        error = max(self.error_estimate, 1e-9)
+        factors = (self.discount, self.u1, self.u2, self.survival)
+        spreads = (self.credit_spread_bp, self.cds_spread_bp)
+        rows = [
+            [
+                f"{t:.6g}",
+                *(supported(x[k], error) for x in factors),
+                *(supported(x[k], error * max(1e4, 10 * abs(x[k]))) for x in spreads),
+            ]
+            for k, t in enumerate(self.maturities)
+        ]
+        titles = ("years", "discount", "u1", "u2", "survival", "credit spread, bp")
+        columns = [Column(title, title, "s") for title in (*titles, "CDS spread, bp")]
+        return [Sheet("curve", "", columns, rows)]
+
+    def _remarks(self) -> list[str]:
+        return [f"Error estimate: {self.error_estimate:.1e} per unit of face"]

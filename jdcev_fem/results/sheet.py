@@ -56,7 +56,7 @@ class Sheet:
 
     def __str__(self) -> str:
         caption = textwrap.fill(self.caption, _CAPTION_WIDTH, break_on_hyphens=False)
-        return f"{caption}\n\n{table(self.printed(), self.titles, self.alignment())}"
+        return f"{caption}\n\n{table(self.printed(), self.titles, self.alignment())}".lstrip("\n")
 
     def _repr_html_(self) -> str:
         sides = ["left" if side == "<" else "right" for side in self.alignment()]

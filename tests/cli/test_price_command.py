@@ -3,6 +3,7 @@
 import io
 import json
 import math
+import pickle
 import re
 
 import numpy as np
@@ -14,7 +15,8 @@ from jdcev_fem._support.progress import announce, shown_on, track
 from jdcev_fem.cli import display
 from jdcev_fem.cli.options import assignments, petsc_options
 from jdcev_fem.cli.output import show_json, supported
-from jdcev_fem.cli.price_report import describe
+from jdcev_fem.pricing.quote_report import subject_of
+from jdcev_fem.results.price_report import as_text
 
 COARSE = ("--method", "paper", "--mesh", 8, "--steps-per-year", 8)
 COMMON_KEYS = {"price", "method", "seconds", "versions", "clean_price", "accrued", "yield"}
@@ -152,7 +154,7 @@ def test_digits_stop_where_the_error_starts(error, text):
 
 def test_the_interval_sets_the_digits_of_the_price_and_the_yield():
     result = jd.Result(102.61234, "x", confidence_interval=(102.58, 102.64), yield_=0.00716543)
-    text = describe(jd.load_case("ubs"), result)
+    text = as_text(result, subject_of(jd.load_case("ubs")))
     assert re.search(r"Price +102\.6  ± 0\.03 ", text)
     assert re.search(r"Yield +0\.72  %", text)
 
@@ -160,9 +162,18 @@ def test_the_interval_sets_the_digits_of_the_price_and_the_yield():
 def test_a_sensitivity_has_the_digits_of_its_own_error():
     errors = {"dV_dS": 3e-3, "d2V_dr2": 27}
     values = {"dV_dS": 0.123456, "d2V_dr2": 1960.61, "other_errors": errors}
-    text = describe(jd.load_case("ubs"), jd.Result(102.6, "x", error_estimate=1e-7, **values))
+    text = str(jd.Result(102.6, "x", error_estimate=1e-7, **values))
     assert re.search(r"dV/dS +0\.12\n", text)
     assert re.search(r"d²V/dr² +1961  ± 27\n", text)
+
+
+def test_a_result_prints_as_the_command_does_and_has_a_short_repr(jdcev):
+    result = pickle.loads(pickle.dumps(jd.price(jd.load_case("jpm"))))
+    assert str(result).splitlines()[:-1] == jdcev("price", "jpm").out.splitlines()[:-1]
+    assert len(repr(result)) < 400
+    assert repr(result.price) in repr(result)
+    assert re.search(r"Price</td><td[^>]*>103\.58\d*</td>.*Yield", result._repr_html_())
+    assert str(jd.curve(jd.load_case("jpm"))) == jdcev("curve", "jpm").out.rstrip()
 
 
 def test_json_has_no_nan(capsys):

@@ -2,13 +2,17 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jdcev_fem.cli.output import supported, table
-from jdcev_fem.cli.quote_report import Row, quote_rows
-from jdcev_fem.contracts.case import Case
-from jdcev_fem.results.price import Result
+from jdcev_fem._support.printing import supported, table
+from jdcev_fem.results.sheet import Column, Sheet
+
+if TYPE_CHECKING:
+    from jdcev_fem.results.price import Result
+
+Row = tuple[str, str, str]
+"""A name, a figure, and a unit or a note."""
 
 # Per unit of face, for a method with no error estimate: the six decimals of the paper's tables.
 _NOMINAL_ERROR = 1e-8
@@ -22,21 +26,44 @@ _SENSITIVITIES = {
 }
 
 
-def describe(case: Case, result: Result) -> str:
+class Subject(NamedTuple):
+    """What a report needs to know about the thing that was priced.
+
+    `scale` is a bond's face, or else the stock price. `quote_rows(result, error)` gives the yields
+    and spreads.
+    """
+
+    scale: float = 1.0
+    has_stock: bool = True
+    quote_rows: Callable[["Result", float], Iterable[Row]] | None = None
+
+
+def as_text(result: "Result", subject: Subject) -> str:
     """The price, what follows from it, and how it was computed."""
-    error, note = _uncertainty(case, result)
-    # The estimate stands beside the price and far exceeds its true error, so two units may do.
-    price = supported(result.price, error / 2 if result.error_estimate else error)
-    groups = [
-        [("Price", price, note), *quote_rows(case, result, error)],
-        list(_parts(result, error)),
-        list(_sensitivities(case, result)),
-    ]
-    rows = [row for group in groups if group for row in (*group, ("", "", ""))]
+    rows = [row for group in _groups(result, subject) if group for row in (*group, ("", "", ""))]
     return "\n".join([table(rows, align="<><"), *_sub_problems(result), _provenance(result)])
 
 
-def _uncertainty(case: Case, result: Result) -> tuple[float, str]:
+def as_sheet(result: "Result", subject: Subject) -> Sheet:
+    """The same figures, for a notebook."""
+    rows = [row for group in _groups(result, subject) for row in group if any(row)]
+    columns = [Column("name", ""), Column("value", "", "s"), Column("note", "")]
+    return Sheet("price", _provenance(result), columns, rows)
+
+
+def _groups(result: "Result", subject: Subject) -> list[list[Row]]:
+    error, note = _uncertainty(result, subject.scale)
+    # The estimate stands beside the price and far exceeds its true error, so two units may do.
+    price = supported(result.price, error / 2 if result.error_estimate else error)
+    quotes = subject.quote_rows(result, error) if subject.quote_rows else ()
+    return [
+        [("Price", price, note), *quotes],
+        list(_parts(result, error)),
+        list(_sensitivities(result, subject.has_stock)),
+    ]
+
+
+def _uncertainty(result: "Result", scale: float) -> tuple[float, str]:
     """The error that sets the digits, and what to say beside the price."""
     if result.confidence_interval is not None:
         low, high = result.confidence_interval
@@ -45,7 +72,6 @@ def _uncertainty(case: Case, result: Result) -> tuple[float, str]:
         return error, f"± {_rounded_up(error)} (95% interval {ends})"
     if result.error_estimate is not None:
         return result.error_estimate, f"± {_rounded_up(result.error_estimate)} (error estimate)"
-    scale = case.bond.face if case.bond else case.stock.s0 if case.stock else 1.0
     return _NOMINAL_ERROR * scale, "(this method gives no error estimate)"
 
 
@@ -57,7 +83,7 @@ def _rounded_up(error: float) -> str:
     return f"{math.ceil(error / unit - 1e-9) * unit:.2g}"
 
 
-def _parts(result: Result, error: float) -> Iterator[Row]:
+def _parts(result: "Result", error: float) -> Iterator[Row]:
     parts = {"Straight bond": result.straight_price, "Rights": result.rights_value}
     # A simulation's legs vary far more than their sum, so its interval supports no digit of them.
     if result.legs is not None and result.confidence_interval is None:
@@ -67,20 +93,18 @@ def _parts(result: Result, error: float) -> Iterator[Row]:
             yield name, supported(value, error), ""
 
 
-def _sensitivities(case: Case, result: Result) -> Iterator[Row]:
-    doubts = result.other_errors
-    if doubts is None:
-        return
+def _sensitivities(result: "Result", has_stock: bool) -> Iterator[Row]:
+    doubts = result.other_errors or {}
     for name, key in _SENSITIVITIES.items():
-        if key in doubts and (case.stock or "S" not in name):
+        if key in doubts and (has_stock or "S" not in name):
             doubt = doubts[key]
             note = f"± {_rounded_up(doubt)}" if doubt > 1 else ""
             yield name, supported(getattr(result, key), doubt), note
-    if result.duration is not None:
+    if result.duration is not None and "dV_dr" in doubts:
         yield "Duration", supported(result.duration, doubts["dV_dr"] / abs(result.price)), "years"
 
 
-def _sub_problems(result: Result) -> list[str]:
+def _sub_problems(result: "Result") -> list[str]:
     if result.maturities is None or result.u1 is None or result.u2 is None:
         return []
     rows = [
@@ -92,7 +116,7 @@ def _sub_problems(result: Result) -> list[str]:
     return [table(rows, header=("Years", "u1", "u2")), ""]
 
 
-def _provenance(result: Result) -> str:
+def _provenance(result: "Result") -> str:
     settings = ", ".join(_settings(result.settings))
     return f"Method {result.method}{f' ({settings})' if settings else ''}, {result.seconds:.2f} s"
 

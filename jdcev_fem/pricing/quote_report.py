@@ -1,5 +1,6 @@
 """The lines of a price's report that a trader reads: accrued interest, yields and spreads."""
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -10,9 +11,7 @@ from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.schedule import dated_periods, schedule_of
 from jdcev_fem.pricing.analytics import BASIS_POINT, calls_of, flat_rate, yield_to_worst
 from jdcev_fem.results.price import Result
-
-Row = tuple[str, str, str]
-"""A name, a figure, and a unit or a note."""
+from jdcev_fem.results.price_report import Row, Subject
 
 HUGE_PERCENT = 1e6
 """From here on, a yield is written with a power of ten."""
@@ -24,7 +23,13 @@ _LEAST_VOLATILITY_ERROR = 1e-8
 """Even a closed form's implied volatility is shown to six decimals of a percent at most."""
 
 
-def quote_rows(case: Case, result: Result, error: float) -> Iterator[Row]:
+def subject_of(case: Case) -> Subject:
+    """What the report of a price needs from its case."""
+    scale = case.bond.face if case.bond else case.stock.s0 if case.stock else 1.0
+    return Subject(scale, case.stock is not None, functools.partial(_quote_rows, case))
+
+
+def _quote_rows(case: Case, result: Result, error: float) -> Iterator[Row]:
     """Each figure to the digits that the price's `error` supports."""
     if result.implied_volatility is not None and result.other_errors:
         doubt = max(result.other_errors["implied_volatility"], _LEAST_VOLATILITY_ERROR)

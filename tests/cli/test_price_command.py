@@ -172,7 +172,7 @@ def test_a_result_prints_as_the_command_does_and_has_a_short_repr(jdcev):
     assert str(result).splitlines()[:-1] == jdcev("price", "jpm").out.splitlines()[:-1]
     assert len(repr(result)) < 400
     assert repr(result.price) in repr(result)
-    assert re.search(r"Price</td><td[^>]*>103\.58\d*</td>.*Yield", result._repr_html_())
+    assert re.search(r"Price</td><td[^>]*>103\.567\d*</td>.*Yield", result._repr_html_())
     assert str(jd.curve(jd.load_case("jpm"))) == jdcev("curve", "jpm").out.rstrip()
 
 

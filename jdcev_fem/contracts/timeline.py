@@ -78,6 +78,12 @@ class Timeline:
         ends += [t for fixing in self.fixings for t in (fixing.set_at, fixing.paid_at)]
         return [*(t for t, _ in self.coupons + self.dividends), *ends, *self.knots]
 
+    @property
+    def least_coupon(self) -> float:
+        """The least that a coupon before maturity can be."""
+        lowest = self.given({one: one.least for one in self.fixings}) if self.fixings else self
+        return min((coupon for _, coupon in lowest.coupons), default=0.0)
+
     def windows_at(self, t: float) -> list[Choice]:
         """The choices that are open for some while around time t."""
         return [choice for choice in self.choices if choice.is_window and choice.open_at(t)]

@@ -2,10 +2,10 @@
 
 from datetime import date
 
-import floater_reference
 import numpy as np
 import pytest
 import reference
+from baselines import floater_quadrature
 
 import jdcev_fem as jd
 from jdcev_fem.contracts.schedule import schedule_of
@@ -33,7 +33,7 @@ def at_par(**when):
 )
 def test_calls_and_puts_against_quadrature(floating, rights):
     case = floater({"margin": 0.01} | floating, **CONSTANT_INTENSITY, **rights)
-    expected, doubt = floater_reference.price(case, 6, 121)
+    expected, doubt = floater_quadrature.price(case, 6, 121)
     result = jd.price(case, tol=1e-3)
     assert doubt < 2e-3 < abs(result.rights_value) / 10
     assert result.price == pytest.approx(expected, abs=result.error_estimate + doubt)
@@ -71,9 +71,16 @@ def test_a_call_on_a_holiday_pays_floating_interest_to_its_own_day():
     bond = {"face": 100, "valuation_date": date(2026, 7, 15), "maturity": date(2028, 7, 15)}
     bond |= {"frequency": 2, "day_count": "ACT/360", "calendar": "TARGET", "adjust_accrual": False}
     bond |= {"floating": {"margin": 0.5}, "call": at_par(at=date(2027, 3, 13))}
-    case = jd.Case.parse({"bond": bond, "rate": dict(r0=0.2, kappa=0.1, theta=0.2, delta=0)})
+    case = jd.Case.parse(
+        {"bond": bond, "rate": {"r0": 0.2, "kappa": 0.1, "theta": 0.2, "delta": 0}}
+    )
     first, second = schedule_of(case.bond).times[:2]
     coupons = np.expm1(0.2 * np.diff([0, first, second])) + 0.5 * np.array([184, 181]) / 360
     flows = np.array([coupons[0], 1 + coupons[1] * 57 / 181])
     expected = 100 * flows @ np.exp(-0.2 * np.array([first, 243 / 365]))
     assert jd.price(case, tol=1e-4).price == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_holder_converts_rather_than_pay_negative_coupons():
+    case = floater({"margin": -0.1}, conversion_ratio=400, delta=0, recovery=0)
+    assert jd.price(case).price == pytest.approx(400, abs=5e-3)

@@ -49,8 +49,8 @@ def stencils(nodes: Array, ends: End) -> Array:
 class Interpolation:
     """From nodal values to `points`, by the polynomial through the `count` nearest nodes.
 
-    None of them crosses the node `kink`, or the point `cut` between nodes. Beyond the ends the function
-    is taken as linear.
+    None of them crosses the node `kink`, or the point `cut` between nodes. Beyond the ends the
+    function is taken as linear.
     """
 
     def __init__(

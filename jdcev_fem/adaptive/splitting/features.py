@@ -62,9 +62,14 @@ class Features:
         is_known = stays_on_path and not coefficients.nonlinear_uses("V_r")
         self.decay = coefficients.case.rate.kappa if is_known else None
         self.is_linear_in_z = domain.is_polynomial_in_z(domain.rate_extent(-20), degree=1)
-        # Shares that pay nothing out are never worth taking early, unless the bond is called.
+        # Shares that pay nothing out are never worth taking early, unless the bond is called, or
+        # its holder may have to pay a negative coupon.
         stock = coefficients.case.stock
-        self._converts_early = coefficients.extended or bool(stock and stock.dividend_yield > 0)
+        self._converts_early = (
+            coefficients.extended
+            or bool(stock and stock.dividend_yield > 0)
+            or timeline.least_coupon < 0
+        )
 
         ahead = [
             max(c.first, _FIRST_MOMENT * T * c.is_window)

@@ -82,6 +82,12 @@ class Bond(Validated):
         """Whether it pays any interest."""
         return bool(self.coupon_rate or self.step or self.floating)
 
+    def without_conversion(self) -> Self:
+        """The same bond with no conversion, and so with no soft calls."""
+        calls = tuple(call for call in self.call if not call.trigger)
+        gone = {"conversion_ratio": 0.0, "conversion_start": None, "conversion_end": None}
+        return self.model_copy(update=gone | {"call": calls})
+
     def states(self, key: str) -> bool:
         """Whether a key was given, or follows from the bond's `market`."""
         return key in self.model_fields_set or bool(
@@ -146,6 +152,7 @@ class Bond(Validated):
             )
         if self.has_coupons and not self.states("frequency"):
             raise ValueError("frequency is missing: a bond with coupons needs their number a year")
+        _check_conversion(self)
         if self.step:
             _check_steps(self)
         if self.floating:
@@ -223,6 +230,19 @@ def _check_order(dates: Dates) -> None:
                 f"{_around(regular[1:], first)}; if the last period is the irregular one, "
                 "give last_coupon_date"
             )
+
+
+def _check_conversion(bond: Bond) -> None:
+    for key in ("conversion_start", "conversion_end"):
+        if (when := getattr(bond, key)) is not None and not bond.conversion_ratio:
+            raise ValueError(f"{key} = {when}: it needs a conversion_ratio")
+    for kind in ("call", "put"):
+        for number, right in enumerate(getattr(bond, kind), 1):
+            if right.trigger and (kind == "put" or not bond.conversion_ratio):
+                raise ValueError(
+                    f"{kind} number {number} has trigger = {right.trigger:g}: only a call of a "
+                    "bond with a conversion_ratio can have one"
+                )
 
 
 def _check_steps(bond: Bond) -> None:

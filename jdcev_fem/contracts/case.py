@@ -36,7 +36,8 @@ class Case(Validated):
     def replace(self, changes: Mapping[str, Any]) -> Self:
         """Return a validated copy with other values, as in `{"rate.r0": 0.02}`.
 
-        A table's name alone stands for the whole table. `None` removes a key or a table.
+        A table's name alone stands for the whole table, and one inside another is reached as in
+        `bond.floating.margin`. `None` removes a key or a table.
         """
         if not isinstance(changes, Mapping):
             raise InputError(
@@ -44,11 +45,7 @@ class Case(Validated):
             )
         data = _given(self)
         for path, value in changes.items():
-            table, dot, key = map(plain_key, str(path).partition("."))
-            if dot:
-                data[table] = _changed(_given(data.get(table)), key, value)
-            else:
-                data = _changed(data, table, value)
+            data = _changed(data, [plain_key(key) for key in str(path).split(".")], value)
         return self.parse(data)
 
     @model_validator(mode="after")
@@ -83,7 +80,12 @@ def _given(table: Any) -> dict[str, Any]:
     return {plain_key(key): table[key] for key in table} if isinstance(table, Mapping) else {}
 
 
-def _changed(table: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
+def _changed(table: dict[str, Any], path: list[str], value: Any) -> dict[str, Any]:
+    key, *rest = path
+    if rest:
+        if isinstance(table.get(key), tuple | list):
+            raise InputError(f"{key} is a list, so give all of it in place of {'.'.join(path)}")
+        return {**table, key: _changed(_given(table.get(key)), rest, value)}
     if value is None and key in table:
         return {name: table[name] for name in table if name != key}
     return {**table, key: value}

@@ -69,10 +69,6 @@ def rights_of(case: Case, schedule: Schedule) -> Rights:
     One has lapsed if its decision lies in the past, or its payment before settlement.
     """
     bond = case.bond
-    if bond.conversion_ratio and case.stock is None:
-        raise InputError(
-            f"bond.conversion_ratio = {bond.conversion_ratio:g}: conversion needs a [stock] table"
-        )
     redemptions = []
     kind: Literal["call", "put"]
     for kind in ("call", "put"):
@@ -85,11 +81,6 @@ def rights_of(case: Case, schedule: Schedule) -> Rights:
                 raise InputError(f"{fault}: it must not be before start = {right.start}")
             if end > schedule.maturity + SAME_TIME:
                 raise InputError(f"{fault}: it must not be after maturity = {bond.maturity}")
-            if right.trigger and (kind == "put" or not bond.conversion_ratio):
-                raise InputError(
-                    f"bond.{kind} number {number} has trigger = {right.trigger:g}: only a call of "
-                    "a bond with a conversion_ratio can have one"
-                )
             for early, late, interest, share in _parts(ends, schedule, bond.dates):
                 soonest = max(right.notice, schedule.settlement)
                 first, last = (max(soonest, t) - right.notice for t in (early, late))
@@ -115,8 +106,6 @@ def _conversion_period(bond: Bond, schedule: Schedule) -> tuple[float, float]:
     for key, default in (("conversion_start", -math.inf), ("conversion_end", schedule.maturity)):
         when = getattr(bond, key)
         ends.append(default if when is None else schedule.time_of(when))
-        if when is not None and not bond.conversion_ratio:
-            raise InputError(f"bond.{key} = {when}: it needs a conversion_ratio")
         if ends[-1] > schedule.maturity + SAME_TIME:
             raise InputError(
                 f"bond.{key} = {when}: it must not be after maturity = {bond.maturity}"

@@ -34,8 +34,7 @@ class Spread(NamedTuple):
 
 def without_stock(case: Case) -> Case:
     """The default-free bond with the rights that need no stock."""
-    bond = case.bond.model_copy(update={"conversion_ratio": 0.0})
-    return case.model_copy(update={"bond": bond, "stock": None})
+    return case.model_copy(update={"bond": case.bond.without_conversion(), "stock": None})
 
 
 def option_adjusted_spread(

@@ -73,7 +73,7 @@ def test_the_running_period_pays_its_own_rate():
     assert result.price == pytest.approx(expected, abs=result.error_estimate)
     assert result.accrued == pytest.approx(3 * 0.24)
     with pytest.raises(jd.InputError, match=r"floating\.current_rate is missing.* 88 days ago"):
-        jd.price(case.replace({"bond.floating": terms}))
+        jd.price(case.replace({"bond.floating.current_rate": None}))
 
 
 def test_a_known_rate_with_a_floor_and_a_stock():

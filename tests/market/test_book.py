@@ -122,6 +122,52 @@ def test_a_huge_yield_is_written_with_a_power_of_ten(jdcev, tmp_path):
     assert outcome.out.splitlines()[-1].split()[4] == "5.5e+36%"
 
 
+def test_the_terms_of_a_convertible_as_columns():
+    case = reference.varied(delta=0, conversion_ratio=90, call=[{"at": 3, "price": 100}])
+    rows = [
+        {"id": "column", "trigger": "130%", "conversion_start": "1Y", "conversion_end": 4},
+        {"id": "entry", "call": "2 to 4 at 101 trigger 150% notice 1M; 4.5 at 100", "trigger": 1.2},
+        {"id": "no call", "call": "none", "trigger": 1.3},
+        {"id": "no shares", "call": "none", "conversion_ratio": 0, "conversion_end": 4},
+    ]
+    window = {"start": 2, "end": 4, "price": 101, "trigger": 1.5, "notice": "1M"}
+    same = [
+        {
+            "call": [{"at": 3, "price": 100, "trigger": 1.3}],
+            "conversion_start": 1,
+            "conversion_end": 4,
+        },
+        {"call": [window, {"at": 4.5, "price": 100, "trigger": 1.2}]},
+    ]
+    book = jd.book(case, rows, tol=0.05)
+    for row, keys in zip(book.rows, same, strict=True):
+        own = case.replace({f"bond.{key}": value for key, value in keys.items()})
+        assert row.price == jd.price(own, tol=0.05).price
+    assert [error.column for error in book.errors] == ["trigger", "conversion_end"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "source"),
+    [
+        ({"stock.dividend": [{"at": 0.5, "amount": 0.2}]}, "terms = []"),
+        ({}, "terms = [lambda t, S, r, V: jd.Term(source=-0.02 * V**2)]"),
+        ({}, "terms = [lambda t, S, r: jd.Term(jumps=jd.Jumps(0.5, log_stock=norm(-0.5, 0.2)))]"),
+        ({}, "model = jd.Model(recovery=lambda t, S, r: 0.8 * S / (1 + S) + 0.3)"),
+    ],
+    ids=["cash dividends", "a term in V", "jumps", "recovery"],
+)
+def test_what_one_solve_cannot_hold_is_priced_bond_by_bond(changes, source, jdcev, tmp_path):
+    plain = reference.varied(delta=0, maturity=2)
+    files = [tmp_path / name for name in ("case.toml", "bonds.csv", "terms.py")]
+    jd.save_case(plain.replace(changes), files[0])
+    files[1].write_text("id,maturity\nA,2\n")
+    files[2].write_text(f"from scipy.stats import norm\nimport jdcev_fem as jd\n{source}")
+    options = ("--terms", files[2], "--tol", 1e-3, "--json")
+    (row,) = jdcev("book", *files[:2], *options).json["rows"]
+    assert row["price"] == jdcev("price", files[0], *options).json["price"]
+    assert abs(row["price"] - jd.price(plain).price) > 0.02
+
+
 def test_the_markets_conventions_and_quotes_as_columns(solves, tmp_path):
     (tmp_path / "bonds.csv").write_text(
         "id,market,maturity,coupon,settlement days,Ex-coupon days,redemption,quote,Market Value\n"

@@ -82,6 +82,13 @@ def test_a_quote_above_a_call_that_can_be_used_at_once_has_no_spread():
         assert jd.price(case).oas_bp is None
 
 
+def test_the_spread_leaves_out_conversion_and_soft_calls():
+    hard = reference.varied(delta=0, call=CALLS[1:], market_price=101)
+    soft = [{"at": 1, "price": 100, "trigger": 1.3}, *CALLS[1:]]
+    shares = {"bond.conversion_ratio": 80, "bond.conversion_start": 0.5, "bond.call": soft}
+    assert jd.price(hard.replace(shares)).oas_bp == jd.price(hard).oas_bp
+
+
 def test_without_rights_the_spread_is_the_z_spread_of_the_quote():
     plain = jd.price(reference.dated_case())
     quoted = jd.price(reference.dated_case().replace({"bond.market_price": plain.clean_price}))

@@ -39,6 +39,9 @@ LAYOUT = Layout(
         "step": Column(("steps",)),
         "call": Column(("calls",)),
         "put": Column(("puts",)),
+        "trigger": Column(("call trigger", "soft call trigger"), ("%",)),
+        "conversion_start": Column(("conversion start date",)),
+        "conversion_end": Column(("conversion end date",)),
         "floating_margin": Column(("margin", "quoted margin"), tuple(UNITS)),
         "floating_start": Column(),
         "floating_floor": Column(("floor",), tuple(UNITS)),
@@ -49,10 +52,10 @@ LAYOUT = Layout(
 )
 
 _FREQUENCIES = {"annual": 1, "semiannual": 2, "quarterly": 4, "monthly": 12}
-_ENTRY = re.compile(r"(.+?)(?: to (.+?))?(?: at | ?@ ?)(.+?)(?: notice (.+))?")
+_ENTRY = re.compile(r"(.+?)(?: to (.+?))?(?: at | ?@ ?)(.+?)((?: (?:notice|trigger) .+)?)")
 _TOTAL = re.compile(r"(?:grand |sub-?)?(?:totals?|sum):?", re.IGNORECASE)
-_KEY = re.compile(rf"\b(floating\.\w+|{'|'.join(Bond.model_fields)})\b")
-_MAY_BE_MISSING = ("market_price", *_FLOATING)
+_KEY = re.compile(rf"\b(floating\.\w+|trigger|{'|'.join(Bond.model_fields)})\b")
+_MAY_BE_MISSING = ("market_price", "trigger", "conversion_start", "conversion_end", *_FLOATING)
 """Columns that only some rows have, where a dash or N/A is as good as a blank."""
 
 
@@ -114,7 +117,11 @@ def _merged(template: Mapping[str, Any], row: Mapping[str, Any]) -> dict[str, An
         dropped += ["ex_coupon_days", "ex_coupon_business_days"]
     if any(row.get(key, template[key]) != template[key] for key in ("maturity", "coupon_rate")):
         dropped += ["market_price"]  # It is another bond's.
+    if row.get("conversion_ratio") == 0:
+        dropped += ["conversion_start", "conversion_end"]
     keys = {key: x for key, x in template.items() if key not in dropped} | dict(row)
+    if "trigger" in keys:
+        keys["call"] = _with_trigger(keys.get("call"), keys.pop("trigger"), "call" in row)
     floating = {key: keys.pop(column) for column, key in _FLOATING.items() if column in keys}
     if row.get("floating") is False:
         keys["floating"] = None
@@ -124,6 +131,20 @@ def _merged(template: Mapping[str, Any], row: Mapping[str, Any]) -> dict[str, An
     if keys.get("frequency") == 0 == keys["coupon_rate"]:
         del keys["frequency"]  # The usual way to mark a zero-coupon bond.
     return keys
+
+
+def _with_trigger(calls: Any, trigger: float, are_own: bool) -> list[dict[str, Any]]:
+    """The calls with a row's trigger, which replaces those of the case but not the row's own."""
+    if trigger and not calls:
+        raise InputError(f"trigger = {trigger:g}: it needs a call")
+    try:
+        tables = [
+            {key: x for key, x in dict(call).items() if x is not None} for call in calls or ()
+        ]
+    except (TypeError, ValueError):
+        return calls  # They are no tables, which the bond's own check will say.
+    soft = {"trigger": trigger}
+    return [soft | call if are_own else call | soft for call in tables]
 
 
 def _unused_coupon(bond: Bond, own: Mapping[str, Any]) -> Iterator[Caution]:
@@ -203,12 +224,17 @@ def _readers(table: Table) -> dict[str, Callable[[Any], Any]]:
         if not found or (is_step and (found[2] or found[4])):
             example = "2 at 4%; 3 at 4.5%" if is_step else "2 at 102; 3 to 5 at 100 notice 1M"
             raise ValueError(f"it must be none, or like '{example}' with years or dates")
-        start, end, amount, notice = found.groups()
+        start, end, amount, clauses = found.groups()
         if is_step:
             return {"start": spelling.time(start), "coupon_rate": spelling.rate(amount)}
         times = {"start": start, "end": end} if end else {"at": start}
-        times |= {"notice": notice} if notice else {}
-        return {key: spelling.time(times[key]) for key in times} | {"price": per_100(amount)}
+        right = {key: spelling.time(times[key]) for key in times} | {"price": per_100(amount)}
+        words = re.split(" (notice|trigger) ", clauses)
+        for key, value in zip(words[1::2], words[2::2], strict=True):
+            if key in right:
+                raise ValueError(f"{key} is given twice in {text!r}: keep one")
+            right[key] = (spelling.time if key == "notice" else spelling.rate)(value)
+        return right
 
     return {key: spelling.day for key in DATED_KEYS if key.endswith("_date")} | {
         "face": spelling.number,
@@ -234,6 +260,9 @@ def _readers(table: Table) -> dict[str, Callable[[Any], Any]]:
         "business_day": str,
         "adjust_accrual": truth,
         "conversion_ratio": spelling.number,
+        "conversion_start": spelling.time,
+        "conversion_end": spelling.time,
+        "trigger": rate("trigger"),
         "step": lambda cell: entries(cell, True),
         "call": lambda cell: entries(cell, False),
         "put": lambda cell: entries(cell, False),

@@ -7,6 +7,7 @@ discounting. Those are polynomials within each time step, so any maturity can be
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,11 @@ from jdcev_fem.adaptive.settings import Resolution, check
 from jdcev_fem.contracts.case import Case, check_horizon
 from jdcev_fem.contracts.cds import Swaps
 from jdcev_fem.model.term import Extension
+
+_AFTER_DIVIDEND = 4.0 ** np.arange(-2, 4) / 365
+"""Steps end this long after each cash dividend, from 90 minutes to two months. The dividend leaves
+some of the stock near 0, and that defaults at a rate which starts infinite, like a power of time.
+The first of these steps is too short for any date to fall in, and its error is not measured."""
 
 
 @dataclass(frozen=True)
@@ -117,11 +123,12 @@ def term_structure(
         DomainEstimate(coefficients, horizon, relative=bool(distance)),
         tol,
         Resolution(),
-        dates=[t for t, _ in falls],
+        dates=[t + delay for t, _ in falls for delay in (0, *_AFTER_DIVIDEND)],
         kinks=kinks_of(falls[0][0], falls) if falls else None,
         dense=True,
     )
-    refined = refine(plan, lambda grid: _curves(discretiser, grid, falls), distance or _apart, tol)
+    distance = distance or partial(_apart, falls)
+    refined = refine(plan, lambda grid: _curves(discretiser, grid, falls), distance, tol)
     result = TermStructure(
         lambda name, t: refined.combine(lambda solution: solution.read(name, t)),
         refined.grid,
@@ -136,8 +143,10 @@ def term_structure(
     return result
 
 
-def _apart(a: TermStructure, b: TermStructure) -> float:
+def _apart(falls: Falls, a: TermStructure, b: TermStructure) -> float:
     t = split(step_times(a.grid), 7)
+    for paid, _ in falls:
+        t = t[(t <= paid) | (t >= paid + _AFTER_DIVIDEND[0])]
     names = ("u1", "default_leg", "sources")
     return float(np.max([np.abs(a.read(name, t) - b.read(name, t)) for name in names]))
 

@@ -20,7 +20,7 @@ def plot_calibration(result: Calibration, recovery: float, path: str | Path) -> 
     rate, stock = result.case.rate, result.case.stock
     curve = result.zero_curve or result.par_curve
     count = bool(curve) + bool(result.cds) + bool(result.options)
-    with figure(path, size=(4.8 * count, 3.8)) as drawing:
+    with figure(path, size=(4.8 * count + 0.8 * bool(result.options), 3.8)) as drawing:
         panels = iter(drawing.subplots(1, count, squeeze=False)[0])
         if curve:
             _rates(next(panels), curve, rate, curve is result.par_curve)
@@ -66,9 +66,9 @@ def _smile(axes: Any, quotes: OptionComparison, spot: float) -> None:
         axes.plot(strikes, 100 * quotes.market_volatility[chain], "o", color=colour, markersize=2.5)
         style = "-" if len(chain) > 1 else "x"
         model = 100 * quotes.model_volatility[chain]
-        axes.plot(strikes, model, style, color=colour, linewidth=1.2, label=f"{T:.3g} years")
+        axes.plot(strikes, model, style, color=colour, linewidth=1.2, label=f"{T:.3g}")
     axes.axvline(spot, color="0.6", linewidth=0.8)
     axes.set(title="Smile: market (points), model (lines)", xlabel="strike")
     axes.set(ylabel="implied volatility (%)")
     if len(maturities):
-        axes.legend()
+        axes.legend(title="years", loc="upper left", bbox_to_anchor=(1, 1), handlelength=1)

@@ -49,7 +49,7 @@ def has_premium(underlying: Underlying, options: Options) -> np.ndarray:
 
 
 def formula(underlying: Underlying, options: Options, volatilities: Array) -> tuple[Array, Array]:
-    """The European prices and their vegas. Cash dividends are added to the strike: a guide."""
+    """The European prices and their vegas. Adding cash dividends to the strike is not exact."""
     from scipy.special import ndtr
 
     T, signs = options.maturities, options.signs

@@ -31,7 +31,7 @@ _DEVIATIONS = 8.5
 def european_prices(case: Case, options: Options) -> Array:
     """The prices without early exercise or cash dividends. They are exact if δ = 0 or β = 0.
 
-    Otherwise they are a guide: the rate adds the variance that it would if β were 0.
+    Otherwise they are approximate: the rate adds the variance that it would if β were 0.
     """
     stock, rate = case.stock, case.rate
     assert stock is not None

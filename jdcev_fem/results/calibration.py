@@ -55,13 +55,13 @@ class OptionComparison:
 
     def on_smile(self, spot: float) -> np.ndarray:
         """Which quotes draw the smile: those with a volatility, not far in the wings, and out of
-        the money unless their strike has no quote that is."""
+        the money unless that side of their maturity has no quote that is."""
         known = ~np.isnan(self.market_volatility + self.model_volatility)
         typical = np.median(self.market_volatility[known]) if known.any() else 0.0
         known &= np.abs(np.log(self.strikes / spot)) <= _WINGS * typical * np.sqrt(self.maturities)
         outside = known & ((self.kinds == "put") == (self.strikes < spot))
-        contracts = self.strikes + 1j * self.maturities
-        return outside | (known & ~np.isin(contracts, contracts[outside]))
+        sides = np.where(self.strikes < spot, -self.maturities, self.maturities)
+        return outside | (known & ~np.isin(sides, sides[outside]))
 
     def to_dict(self) -> dict[str, Any]:
         """The lists under their JSON keys, with `None` for NaN."""

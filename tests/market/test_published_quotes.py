@@ -11,8 +11,8 @@ import jdcev_fem as jd
 from jdcev_fem.contracts.cds import Swaps, standard_maturity
 from jdcev_fem.formats.case_file import write_template
 from jdcev_fem.market.calibration.cds_quotes import read_cds
+from jdcev_fem.market.calibration.cds_spreads import FlatIntensity
 from jdcev_fem.market.calibration.rate_quotes import read_par_curve, read_zero_curve
-from jdcev_fem.market.calibration.spreads import FlatIntensity
 
 TODAY = date(2026, 3, 10)
 FLAT = jd.Case.parse(

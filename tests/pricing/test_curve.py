@@ -48,6 +48,14 @@ def test_spreads_keep_their_digits_when_almost_nothing_survives():
     assert curve.credit_spread_bp == pytest.approx([8000] * 3, abs=0.08)
 
 
+def test_a_cash_dividend_that_leaves_some_of_the_stock_near_zero():
+    stock = {"s0": 1, "a1": 0, "a2": 0.5, "b1": 0, "b2": 0.01, "c": 0.1, "beta": -1, "rho": 0}
+    paid = {"dividend": [{"at": 1, "amount": 0.05}]}
+    case = jd.load_case("jpm").replace({"stock": stock | paid, "rate.delta": 0})
+    backward = jd.price(case, claim=jd.Claim(2, lambda S, r: 1.0), tol=1e-5)
+    assert jd.curve(case, [2]).u1 == pytest.approx(backward.price, abs=1e-5)
+
+
 def test_an_added_reaction_discounts_but_is_no_default():
     case = reference.case("five-weeks")
     plain = jd.curve(case, [2])

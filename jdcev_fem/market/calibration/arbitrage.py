@@ -1,6 +1,7 @@
 """Option quotes that no model could meet: those that offer a sure gain, buying at the ask and
 selling at the bid."""
 
+import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import combinations, pairwise
@@ -10,10 +11,11 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.contracts.option import Options
+from jdcev_fem.reference import black_scholes
 from jdcev_fem.reference.one_factor import Underlying
 
 _NEIGHBOURS = 4
-"""Spreads are formed among this many consecutive strikes. A wrong quote then spoils more of them
+"""CdsSpreads are formed among this many consecutive strikes. A wrong quote then spoils more of them
 than any of its neighbours does, which singles it out."""
 
 
@@ -30,7 +32,8 @@ def arbitrageable(
 ) -> dict[int, str]:
     """The indices of quotes to leave out so that no sure gain remains, each with the reason.
 
-    Unless one `knows_yield`, only those trades count that need no forward price.
+    If the dividend yield is being fitted, `knows_yield` is false, and the bounds that need a
+    forward price are not applied.
     """
     least, most = _bounds(stock, options, knows_yield)
     pays_nothing = knows_yield and stock.dividend_yield <= 0 and not stock.dividends
@@ -41,6 +44,7 @@ def arbitrageable(
         int(k): f"it is above {most[k]:.6g}, the most that the option can be worth"
         for k in np.flatnonzero(bids > most)
     }
+    oddness = _oddness(stock, options, (bids + asks) / 2)
     while True:
         kept = np.setdiff1d(np.arange(len(options)), list(found))
         trades = [t for t in _trades(stock, options, bids, asks, kept, pays_nothing) if t.gain > 0]
@@ -51,9 +55,22 @@ def arbitrageable(
             for trade in trades:
                 for leg in trade.legs:
                     blame[leg] += trade.gain
-            worst = max(blame, key=blame.__getitem__)
+            # At the end of a chain, a wrong quote and its neighbour may share every trade.
+            worst = max((gain, oddness[leg], leg) for leg, gain in blame.items())[-1]
             found[worst] = max(trade for trade in trades if worst in trade.legs).reason
             trades = [trade for trade in trades if worst not in trade.legs]
+
+
+def _oddness(stock: Underlying, options: Options, prices: Array) -> Array:
+    """How far each quote's rough implied volatility is from the median of its maturity, in logs."""
+    european = dataclasses.replace(options, is_american=np.zeros(len(options), bool))
+    plain = dataclasses.replace(stock, dividends=())
+    logs = np.log(black_scholes.implied_volatilities(plain, european, prices))
+    oddness, known = np.full(len(options), np.inf), ~np.isnan(logs)
+    for T in np.unique(options.maturities[known]):
+        chain = known & (options.maturities == T)
+        oddness[chain] = np.abs(logs[chain] - np.median(logs[chain]))
+    return oddness
 
 
 def _bounds(stock: Underlying, options: Options, knows_yield: bool) -> tuple[Array, Array]:

@@ -1,7 +1,8 @@
 """The piecewise-constant b(t) that reprices every CDS quote.
 
-b also drives the stock's drift, so no quote has a formula. Each round bootstraps a closed form,
-scaled to the last finite-element spreads, until those are the quotes.
+b also drives the stock's drift, so no quote has a formula. Each round bootstraps the closed-form
+surrogate, shifted by its difference from the last finite-element spreads, until those spreads are
+the quotes.
 """
 
 from collections.abc import Callable
@@ -12,12 +13,12 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ComputationError, InputError
 from jdcev_fem._support.progress import track
 from jdcev_fem.contracts.case import Case, check_horizon
-from jdcev_fem.market.calibration.spreads import Spreads
+from jdcev_fem.market.calibration.cds_spreads import CdsSpreads
 from jdcev_fem.model.stock import Stock
 from jdcev_fem.pricing.analytics import BASIS_POINT
 
 TARGET = 0.02 * BASIS_POINT
-"""The miss that the fit aims for. With the solve's own error it stays within 0.1 bp."""
+"""The residual that the fit aims for. With the solve's own error it stays within 0.1 bp."""
 
 MAX_ROUNDS = 30
 
@@ -25,7 +26,7 @@ _INSTANT = 1e4
 """An intensity, a year, at which default takes an hour: no larger one changes a spread."""
 
 
-def fit_steps(case: Case, spreads: Spreads) -> Stock:
+def fit_steps(case: Case, spreads: CdsSpreads) -> Stock:
     """The case's stock with steps in place of its b(t)."""
     assert case.stock is not None
     times = tuple(spreads.maturities.tolist())
@@ -35,26 +36,26 @@ def fit_steps(case: Case, spreads: Spreads) -> Stock:
     def stock(steps: Array) -> Stock:
         return base.model_copy(update={"b_values": tuple(steps.tolist())})
 
-    def guide(steps: Array) -> Array:
-        return spreads.guide(stock(steps))
+    def surrogate(steps: Array) -> Array:
+        return spreads.surrogate(stock(steps))
 
     with track("Fitting CDS spreads exactly", None) as advance:
-        steps, stuck = _bootstrap(guide, spreads.targets)
-        model, controlled = spreads.solve(stock(steps)), True
+        steps, stuck = _bootstrap(surrogate, spreads.targets)
+        model, has_estimate = spreads.solve(stock(steps)), True
         for _ in range(MAX_ROUNDS):
             advance(1)
-            # A step of zero can go no lower, and is given the rest of the 0.1 bp.
+            # A step of zero cannot be lowered, so it may use up what is left of the 0.1 bp.
             allowed = np.where(steps > 0, TARGET, 3 * TARGET)
             missed = np.flatnonzero(np.abs(model - spreads.targets) > allowed)
             if len(missed):
                 was_stuck = stuck
-                better, stuck = _bootstrap(guide, spreads.targets - model + guide(steps))
+                better, stuck = _bootstrap(surrogate, spreads.targets - model + surrogate(steps))
                 if missed[0] not in stuck & was_stuck:
-                    steps, controlled = better, False
-                    model = spreads.solve_alike(stock(steps))
+                    steps, has_estimate = better, False
+                    model = spreads.solve_on_last_grid(stock(steps))
                     continue
-            if not controlled:
-                model, controlled = spreads.solve(stock(steps)), True
+            if not has_estimate:
+                model, has_estimate = spreads.solve(stock(steps)), True
             elif len(missed):
                 raise InputError(_out_of_reach(spreads, model, int(missed[0])))
             else:
@@ -66,8 +67,8 @@ def fit_steps(case: Case, spreads: Spreads) -> Stock:
     )
 
 
-def _bootstrap(guide: Callable[[Array], Array], targets: Array) -> tuple[Array, set[int]]:
-    """The steps for which `guide` gives `targets`, and the quotes that no step can meet."""
+def _bootstrap(surrogate: Callable[[Array], Array], targets: Array) -> tuple[Array, set[int]]:
+    """The steps for which `surrogate` gives `targets`, and the quotes that no step can meet."""
     from scipy.optimize import brentq
 
     steps, stuck = np.zeros(len(targets)), set()
@@ -75,7 +76,7 @@ def _bootstrap(guide: Callable[[Array], Array], targets: Array) -> tuple[Array, 
 
         def miss(step: float, index: int = index, target: float = target) -> float:
             trial = np.where(np.arange(len(steps)) < index, steps, step)
-            return float(guide(trial)[index] - target)
+            return float(surrogate(trial)[index] - target)
 
         # An issuer that has almost surely defaulted leaves later steps open: they then stay level.
         level = steps[index]
@@ -95,7 +96,7 @@ def _bootstrap(guide: Callable[[Array], Array], targets: Array) -> tuple[Array, 
     return steps, stuck
 
 
-def _out_of_reach(spreads: Spreads, model: Array, index: int) -> str:
+def _out_of_reach(spreads: CdsSpreads, model: Array, index: int) -> str:
     since = spreads.maturities[index - 1] if index else 0.0
     quote = (
         f"{spreads.quotes.places[index]}: the {spreads.maturities[index]:.4g}-year quote of "

@@ -23,7 +23,7 @@ from jdcev_fem.formats.case_file import save_case
 from jdcev_fem.formats.quote_table import warn_of_skipped
 from jdcev_fem.formats.table import Source
 from jdcev_fem.market.calibration.cds_quotes import CdsQuotes, read_cds
-from jdcev_fem.market.calibration.fit import Markets, fit, free_keys
+from jdcev_fem.market.calibration.fit import Quotes, fit, free_keys
 from jdcev_fem.market.calibration.option_quotes import read_options
 from jdcev_fem.market.calibration.rate_quotes import read_par_curve, read_zero_curve
 from jdcev_fem.plots.calibration import plot_calibration
@@ -91,7 +91,7 @@ def calibrate(
     standard = _is_standard(cds_convention, cds is not None, today)
     style = _style(option_style, options is not None)
 
-    def read() -> Markets:
+    def read() -> Quotes:
         if output is not None:
             check_output(output, (".toml",))
         if plot is not None:
@@ -100,25 +100,25 @@ def calibrate(
         curve = zero_curve if par_curve is None else par_curve
         rates = None if curve is None else reader(curve, today, date_order)
         swaps = None if cds is None else read_cds(cds, today, date_order, standard)
-        quotes = None if options is None else read_options(options, today, date_order, style)
-        return Markets(rates, swaps, quotes, _cds_recovery(case, swaps) if swaps else 0.0)
+        chain = None if options is None else read_options(options, today, date_order, style)
+        return Quotes(rates, swaps, chain, _cds_recovery(case, swaps) if swaps else 0.0)
 
     comm = comm or default_comm()
-    markets: Markets = on_root(comm, read)
-    keys = free_keys(markets, exact, settings.fix, settings.free)
-    if markets.cds or markets.options:
+    quotes: Quotes = on_root(comm, read)
+    keys = free_keys(quotes, exact, settings.fix, settings.free)
+    if quotes.cds or quotes.options:
         require_dolfinx()
 
     def work() -> Calibration:
-        result = fit(case, markets, exact, keys)
-        if markets.options and result.options:
-            _warn_of_skipped(markets.options.name, result.options.skipped)
+        result = fit(case, quotes, exact, keys)
+        if quotes.options and result.options:
+            _warn_of_skipped(quotes.options.name, result.options.skipped)
         if output is not None:
             heading = f"Calibrated by jdcev-fem {VERSION}.\nFitted: {', '.join(result.fitted)}"
             notes = (f"Note: {note}." for note in result.notes)
             save_case(result.case, output, "\n".join([heading, *notes]))
         if plot is not None:
-            plot_calibration(result, markets.recovery, plot)
+            plot_calibration(result, quotes.recovery, plot)
         seconds = time.perf_counter() - started
         return dataclasses.replace(result, seconds=seconds, versions=versions())
 

@@ -11,17 +11,17 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.market.calibration.bootstrap import fit_steps
 from jdcev_fem.market.calibration.cds_quotes import CdsQuotes
+from jdcev_fem.market.calibration.cds_spreads import CdsSpreads
+from jdcev_fem.market.calibration.least_squares import Diagnostics
+from jdcev_fem.market.calibration.market import SOLVE_ERROR
 from jdcev_fem.market.calibration.option_prices import OptionPrices
 from jdcev_fem.market.calibration.option_quotes import OptionQuotes
-from jdcev_fem.market.calibration.quoted import SOLVE_ERROR
 from jdcev_fem.market.calibration.rate_fit import fit_hull_white, fit_vasicek
 from jdcev_fem.market.calibration.rate_quotes import RateQuotes
-from jdcev_fem.market.calibration.search import Findings
-from jdcev_fem.market.calibration.spreads import Spreads
 from jdcev_fem.market.calibration.stock_fit import fit_stock
 from jdcev_fem.model.stock import Stock
 from jdcev_fem.pricing.analytics import BASIS_POINT
-from jdcev_fem.results.calibration import Calibration, Comparison
+from jdcev_fem.results.calibration import Calibration, Comparison, OptionComparison
 
 _RATE = ("rate.r0", "rate.kappa", "rate.theta", "rate.delta")
 _STOCK = tuple(f"stock.{key}" for key in ("a1", "a2", "b1", "b2", "c", "beta", "rho"))
@@ -31,13 +31,14 @@ _HELD_BY_DEFAULT = ("rate.delta", "stock.rho", _YIELD)
 """A curve says almost nothing about δ, nor do the other quotes about ρ. Dividends are known."""
 
 _POOR_RATE_BP, _POOR_SPREAD = 20.0, 0.1
-"""A miss of a rate, and a relative miss of a spread, past which a note points to the exact fit."""
+"""A note suggests the exact fit if a rate is off by more basis points than the first, or a spread
+by more than the second as a fraction."""
 
 _POOR_OPTIONS = 3.0
-"""The options' typical miss, in units of their noise, past which a note says so."""
+"""A note reports a root-mean-square residual of the options above this many times their noise."""
 
 _SHARES_OF_C = (1.0, 0.8, 0.5, 0.2, 0.0)
-"""What is tried in turn of a fitted c, if an exact fit would need a negative b."""
+"""If an exact fit would need a negative b, a fitted c is scaled by each of these in turn."""
 
 
 def full_key(name: str, option: str) -> str:
@@ -53,7 +54,7 @@ def full_key(name: str, option: str) -> str:
     )
 
 
-class Markets(NamedTuple):
+class Quotes(NamedTuple):
     """The quotes of each kind, if there are any. `recovery` is that of swaps that state none."""
 
     curve: RateQuotes | None
@@ -62,14 +63,18 @@ class Markets(NamedTuple):
     recovery: float
 
 
-def free_keys(markets: Markets, exact: bool, fix: Sequence[str], free: Sequence[str]) -> list[str]:
+def free_keys(quotes: Quotes, exact: bool, fix: Sequence[str], free: Sequence[str]) -> list[str]:
     """The parameters to fit by least squares: the defaults, less `fix`, and `free`."""
     held = {full_key(name, "fix") for name in fix}
     freed = {full_key(name, "free") for name in free}
-    curve, cds, options, _ = markets
-    movable = [*(("rate.r0", "rate.theta") if exact else _RATE) * bool(curve)]
-    if options or (cds and not exact):
-        movable += [*_STOCK, *[_YIELD] * bool(options)]
+    curve, cds, options, _ = quotes
+    movable: list[str] = []
+    if curve:
+        movable += ("rate.r0", "rate.theta") if exact else _RATE
+    if options:
+        movable += [*_STOCK, _YIELD]
+    elif cds and not exact:
+        movable += _STOCK
     if exact and cds:
         for key in held & set(_B):
             raise InputError(f"fix {key}: an exact fit replaces the whole of b(t)")
@@ -85,10 +90,10 @@ def free_keys(markets: Markets, exact: bool, fix: Sequence[str], free: Sequence[
     return [key for key in movable if key in freed or key not in held | by_default]
 
 
-def fit(case: Case, markets: Markets, exact: bool, free: Sequence[str]) -> Calibration:
+def fit(case: Case, quotes: Quotes, exact: bool, free: Sequence[str]) -> Calibration:
     """Fit the rate to the curve, then the stock to the rest. A part that has no quotes is kept."""
-    fitted, (curve, cds, quotes, recovery) = list(free), markets
-    of_rate = of_stock = Findings([], {})
+    fitted, (curve, cds, chain, recovery) = list(free), quotes
+    of_rate = of_stock = Diagnostics([], {})
     rates = swaps = smile = None
     is_par = curve is not None and curve.frequencies is not None
     if curve:
@@ -100,28 +105,30 @@ def fit(case: Case, markets: Markets, exact: bool, free: Sequence[str]) -> Calib
         case = case.replace({"rate": rate})
         market = np.round(curve.values / BASIS_POINT, 10)  # So that 63 bp is not 62.99…
         rates = Comparison(curve.maturities, market, curve.of(rate) / BASIS_POINT)
-    notes = of_rate.notes + _poor_fit(rates, _POOR_RATE_BP, "par yield" if is_par else "zero rate")
+    notes = of_rate.notes + _poor_fit_notes(
+        rates, _POOR_RATE_BP, "par yield" if is_par else "zero rate"
+    )
 
-    if cds or quotes:
+    if cds or chain:
         # Steps of b(t) from an earlier exact fit stay only if nothing here takes their place.
         if cds or set(_B) & set(free):
             case = case.replace({"stock.b_times": (), "stock.b_values": ()})
-        options = OptionPrices(case, quotes, _YIELD not in free) if quotes else None
-        spreads = Spreads(case, cds, recovery, SOLVE_ERROR) if cds else None
+        options = OptionPrices(case, chain, _YIELD not in free) if chain else None
+        spreads = CdsSpreads(case, cds, recovery, SOLVE_ERROR) if cds else None
         stock = case.stock
         if options or not exact:
             stock, of_stock = fit_stock(case, spreads, options, free)
         assert stock is not None
         if cds and exact:
-            spreads = Spreads(case, cds, recovery)
-            stock, of_stock = _with_steps(case, stock, spreads, options, free, of_stock)
+            spreads = CdsSpreads(case, cds, recovery)
+            stock, of_stock = _exact_cds_fit(case, stock, spreads, options, free, of_stock)
             fitted = [*(key for key in fitted if key not in _B), "stock.b_values"]
         swaps = spreads.comparison(stock) if spreads else None
         notes += of_stock.notes
-        notes += _poor_fit(swaps, _POOR_SPREAD * swaps.market_bp, "spread") if swaps else []
+        notes += _poor_fit_notes(swaps, _POOR_SPREAD * swaps.market_bp, "spread") if swaps else []
         if options:
             smile = options.comparison(stock)
-            notes += _poor_options((smile.model - smile.market) / options.noise, _YIELD in free)
+            notes += _poor_option_fit_notes(smile, options.noise, _YIELD in free)
         case = case.replace({"stock": stock.model_dump(exclude_defaults=True)})
     return Calibration(
         case,
@@ -135,18 +142,19 @@ def fit(case: Case, markets: Markets, exact: bool, free: Sequence[str]) -> Calib
     )
 
 
-def _with_steps(
+def _exact_cds_fit(
     case: Case,
     stock: Stock,
-    spreads: Spreads,
+    spreads: CdsSpreads,
     options: OptionPrices | None,
     free: Sequence[str],
-    joint: Findings,
-) -> tuple[Stock, Findings]:
+    joint: Diagnostics,
+) -> tuple[Stock, Diagnostics]:
     """The stock with steps of b(t) that reprice the swaps.
 
     With options, `stock` is the `joint` fit to both markets. Its volatility is fitted again under
-    the steps, and the steps again under that. c is kept, as it would only trade places with b.
+    the steps, and the steps again under that. c is kept, since the steps would undo any
+    change in it.
     """
     notes: list[str] = []
 
@@ -167,25 +175,31 @@ def _with_steps(
 
     stock = steps(stock)
     if not options:
-        return stock, Findings(notes, {})
+        return stock, Diagnostics(notes, {})
     shape = [key for key in free if key not in (*_B, "stock.c")]
     stock, found = fit_stock(case.model_copy(update={"stock": stock}), None, options, shape)
     stock = steps(stock)
-    # The joint fit's errors allow for the trade between b, c and β, which the second one hides.
+    # The second fit holds b and c, so its standard errors would be too small.
     errors = {key: error for key, error in joint.standard_errors.items() if key not in _B}
-    return stock, Findings(found.notes + notes[-1:], errors)
+    return stock, Diagnostics(found.notes + notes[-1:], errors)
 
 
-def _poor_options(misses: Array, has_free_yield: bool) -> list[str]:
-    typical = float(np.sqrt(np.mean(misses**2)))
+def _poor_option_fit_notes(
+    quotes: OptionComparison, noise: Array, has_free_yield: bool
+) -> list[str]:
+    residuals = np.abs(quotes.model - quotes.market) / noise
+    typical, worst = float(np.sqrt(np.mean(residuals**2))), residuals.argmax()
     note = (
         f"the fit misses the options by {typical:.1f} times their noise, which is half of the "
-        "bid–ask spread or half a point of volatility; check stock.s0 and the dividends"
-    ) + ", or fit a cost of borrowing the stock with --free dividend_yield" * (not has_free_yield)
+        f"bid–ask spread or half a point of volatility, and row {quotes.rows[worst]} by "
+        f"{residuals[worst]:.0f} times; check that row, stock.s0 and the dividends"
+    )
+    if not has_free_yield:
+        note += ", or fit a cost of borrowing the stock with --free dividend_yield"
     return [note] if typical > _POOR_OPTIONS else []
 
 
-def _poor_fit(quotes: Comparison | None, allowed_bp: Array | float, what: str) -> list[str]:
+def _poor_fit_notes(quotes: Comparison | None, allowed_bp: Array | float, what: str) -> list[str]:
     if quotes is None:
         return []
     misses = np.abs(quotes.model_bp - quotes.market_bp)

@@ -1,4 +1,4 @@
-"""Option quotes for the searches: a closed form as the guide, and the solves that correct it."""
+"""Option quotes as a `Market`: the model's price of each, European or American."""
 
 from typing import TYPE_CHECKING
 
@@ -10,8 +10,8 @@ from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.option import Options
 from jdcev_fem.market.calibration.arbitrage import arbitrageable
 from jdcev_fem.market.calibration.early_exercise import anchored_errors, premia_at_known_rate
+from jdcev_fem.market.calibration.market import SOLVE_ERROR
 from jdcev_fem.market.calibration.option_quotes import OptionQuotes
-from jdcev_fem.market.calibration.quoted import SOLVE_ERROR
 from jdcev_fem.model.stock import Stock
 from jdcev_fem.reference import black_scholes
 from jdcev_fem.reference.carr_linetsky import european_prices
@@ -31,10 +31,11 @@ _LEAST_SOLVE_ERROR = 1e-5
 """No solve is refined past this fraction of the spot. Its true error is some 50 times less."""
 
 _RATE_DEVIATIONS = 1.5
-"""A rate this many deviations above 0 leaves a call's premium far below the least noise."""
+"""If the mean rate is this many standard deviations above 0, the early-exercise premium of a call
+with no dividend is far below the least noise, and is left out."""
 
 _USUAL_VOLATILITY = 0.3
-"""It stands in where no quote has an implied volatility."""
+"""The searches start from this volatility if no quote has an implied one."""
 
 
 class OptionPrices:
@@ -50,7 +51,7 @@ class OptionPrices:
         prices[stated], errors = black_scholes.prices(
             self._stock, quotes.options[stated], quotes.volatilities[stated]
         )
-        # A lone price stands for all that round to it, so that rounding makes no arbitrage.
+        # A price with no bid and ask may be off by half a tick, which must not count as arbitrage.
         slack = np.full(len(prices), _tick(quotes.prices) / 2 + 1e-9 * self._stock.spot)
         slack[stated] += errors
         bids, asks = np.fmax(quotes.bids, prices), np.fmin(quotes.asks, prices)
@@ -84,7 +85,7 @@ class OptionPrices:
         self._solved: tuple[Stock, OptionSurface, Array] | None = None
         self._bias: Array | None = None
 
-    def guide(self, stock: Stock) -> Array:
+    def surrogate(self, stock: Stock) -> Array:
         """Carr–Linetsky prices, with no early exercise, and cash dividends added to the strike."""
         options, T = self.options, self.options.maturities
         underlying = black_scholes.underlying_of(self._with(stock))
@@ -100,7 +101,7 @@ class OptionPrices:
             self._solved, self._bias = (stock, surface, surface.prices + self._premia(stock)), None
         return self._solved[2] + self._anchored
 
-    def solve_alike(self, stock: Stock) -> Array:
+    def solve_on_last_grid(self, stock: Stock) -> Array:
         """The prices on the grid of the last `solve`, and equal to its own at its stock."""
         assert self._solved is not None
         solved, like, prices = self._solved

@@ -7,8 +7,8 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
+from jdcev_fem.market.calibration.least_squares import Diagnostics, LeastSquares, Variable
 from jdcev_fem.market.calibration.rate_quotes import RateQuotes, zero_rates
-from jdcev_fem.market.calibration.search import Findings, Search, Variable
 from jdcev_fem.model.rate import Rate
 from jdcev_fem.model.spline import integral_spline
 from jdcev_fem.pricing.analytics import BASIS_POINT
@@ -17,13 +17,17 @@ THETA_REACH = 0.1
 """How far θ may lie outside the quoted rates. As κ → 0 only κθ matters, and θ would run away."""
 
 _PAR_YIELD_MET = 1e-6 * BASIS_POINT
+"""An exact fit that leaves a larger residual has found no curve."""
+
+_STARTING_KAPPAS = (0.03, 0.2, 1.0)
+"""The sum of squares can have several minima in κ, so a search starts from each of these too."""
 
 
-def _plain(rate: Rate, **values: float) -> dict[str, float]:
+def _vasicek_values(rate: Rate, **values: float) -> dict[str, float]:
     return {key: getattr(rate, key) for key in ("r0", "kappa", "theta", "delta")} | values
 
 
-def fit_vasicek(start: Rate, quotes: RateQuotes, free: Collection[str]) -> tuple[Rate, Findings]:
+def fit_vasicek(start: Rate, quotes: RateQuotes, free: Collection[str]) -> tuple[Rate, Diagnostics]:
     """Minimise Σ T·(model − market)² over the quotes, from several speeds of reversion.
 
     Equal weights would misprice long bonds, and a fit to prices would ignore the short end.
@@ -36,25 +40,27 @@ def fit_vasicek(start: Rate, quotes: RateQuotes, free: Collection[str]) -> tuple
         Variable("rate.theta", start.theta, lowest, highest, 0.02),
         Variable("rate.delta", start.delta, 0.0, 0.15, 0.01),
     ]
-    search = Search([v for v in variables if v.key in free], pull=1e-4 * BASIS_POINT)
+    search = LeastSquares(
+        [v for v in variables if v.key in free], regularisation=1e-4 * BASIS_POINT
+    )
     keys = [v.key.removeprefix("rate.") for v in search.variables]
     if not keys:
-        return Rate.parse(_plain(start)), Findings([], {})
+        return Rate.parse(_vasicek_values(start)), Diagnostics([], {})
 
     def values(x: Array) -> dict[str, float]:
-        return _plain(start, **dict(zip(keys, x.tolist(), strict=True)))
+        return _vasicek_values(start, **dict(zip(keys, x.tolist(), strict=True)))
 
-    def misses(x: Array) -> Array:
+    def residuals(x: Array) -> Array:
         model = quotes.of(Rate.model_construct(None, **values(x)))
         return (model - quotes.values) * np.sqrt(quotes.maturities)
 
-    # The rates do not feel a change in δ at δ = 0, so no search starts there.
-    guesses = [{"rate.kappa": kappa, "rate.delta": 0.01} for kappa in (0.03, 0.2, 1.0)]
-    ends = [search.minimise(misses, search.moved(guess), 200) for guess in ({}, *guesses)]
-    x = min(ends, key=lambda end: search.cost(end, misses(end)))
-    found = search.determination(x, search.slopes(misses, x, 1e-6), misses(x), BASIS_POINT)
+    # The rates depend on δ², so a search that starts at δ = 0 would stay there.
+    guesses = [{"rate.kappa": kappa, "rate.delta": 0.01} for kappa in _STARTING_KAPPAS]
+    ends = [search.minimise(residuals, search.start_with(guess), 200) for guess in ({}, *guesses)]
+    x = min(ends, key=lambda end: search.cost(end, residuals(end)))
+    found = search.uncertainty(x, search.jacobian(residuals, x, 1e-6), residuals(x), BASIS_POINT)
     errors = search.standard_errors(x, found, lambda y: {f"rate.{k}": values(y)[k] for k in keys})
-    return Rate.parse(values(x)), Findings(found.notes, errors)
+    return Rate.parse(values(x)), Diagnostics(found.notes, errors)
 
 
 def fit_hull_white(start: Rate, quotes: RateQuotes, free: Collection[str]) -> Rate:
@@ -72,11 +78,11 @@ def fit_hull_white(start: Rate, quotes: RateQuotes, free: Collection[str]) -> Ra
         if "rate.r0" in free:
             means = zeros + start.integral_variance(maturities) / 2 / maturities
             r0 = float(integral_spline(times, tuple(means), None)(0.0, 1))
-        values = _plain(start, r0=r0, theta=r0 if "rate.theta" in free else start.theta)
+        values = _vasicek_values(start, r0=r0, theta=r0 if "rate.theta" in free else start.theta)
         shift = zeros - zero_rates(Rate.model_construct(None, **values), maturities)
         return {**values, "shift_times": times, "shift_values": tuple(shift.tolist())}
 
-    def misses(zeros: Array) -> Array:
+    def residuals(zeros: Array) -> Array:
         return quotes.of(Rate.model_construct(None, **through(zeros))) - quotes.values
 
     if quotes.frequencies is None:
@@ -84,8 +90,8 @@ def fit_hull_white(start: Rate, quotes: RateQuotes, free: Collection[str]) -> Ra
     # Coupons fall between the maturities, where the curve depends on every quote, so all the
     # zero rates are found at once.
     with np.errstate(all="ignore"):
-        zeros = root(misses, quotes.values, tol=1e-13).x
-        left = np.nan_to_num(np.abs(misses(zeros)), nan=np.inf)
+        zeros = root(residuals, quotes.values, tol=1e-13).x
+        left = np.nan_to_num(np.abs(residuals(zeros)), nan=np.inf)
     if left.max() > _PAR_YIELD_MET:
         raise InputError(
             f"no positive discount factors give the {maturities[left.argmax()]:.4g}-year par "

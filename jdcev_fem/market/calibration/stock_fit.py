@@ -1,7 +1,8 @@
 """Fitting the stock's parameters to CDS and option quotes, by weighted least squares.
 
-The search runs on a closed form. Each round then corrects that form, in value and slope, with
-finite-element solves, so that the search ends at a minimum for the true model.
+A finite-element solve is too slow to search on, so the search runs on a closed-form surrogate. Each
+round then corrects the surrogate to the solves' value and Jacobian at the current point, and
+searches again. A point where that gains nothing is a minimum for the true model.
 """
 
 import math
@@ -14,10 +15,10 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ToleranceError
 from jdcev_fem._support.progress import track
 from jdcev_fem.contracts.case import Case, check_horizon
+from jdcev_fem.market.calibration.cds_spreads import CdsSpreads
+from jdcev_fem.market.calibration.least_squares import Diagnostics, LeastSquares, Variable
+from jdcev_fem.market.calibration.market import SOLVE_ERROR, Market
 from jdcev_fem.market.calibration.option_prices import OptionPrices
-from jdcev_fem.market.calibration.quoted import SOLVE_ERROR, Quoted
-from jdcev_fem.market.calibration.search import Findings, Search, Variable
-from jdcev_fem.market.calibration.spreads import Spreads
 from jdcev_fem.model.stock import Stock
 
 VOLATILITIES = (0.01, 1.5)
@@ -28,11 +29,21 @@ MAX_ROUNDS = 8
 _USUAL_INTENSITY = 0.02
 """Without CDS quotes, the searches start from this intensity, and measure b against it."""
 
-_PULL = 1e-2
-"""Moving a variable by its scale costs as much as missing one quote by this part of its noise."""
+_REGULARISATION = 1e-2
+"""Moving a variable by its scale costs as much as a residual of this fraction of the noise."""
 
 _ANCHORINGS = 2
 """How often American prices are corrected by full solves. The second hardly moves them."""
+
+_FIRST_EVALUATIONS, _BEST_EVALUATIONS, _ROUND_EVALUATIONS = 30, 100, 40
+"""Iterations of the search from each start, then from the best of them, and in each round. The
+first only has to rank the starts."""
+
+_WORTHWHILE_GAIN = 0.002
+"""A round that would lower the sum of squares by a smaller fraction is not worth its solves."""
+
+_DAMPINGS = (0.0, 1.0, 10.0)
+"""After a step that the solve rejects, the next is damped more, as by Levenberg and Marquardt."""
 
 
 class _Coordinates:
@@ -69,7 +80,9 @@ class _Coordinates:
                 0.02,
             ),
         ]
-        self.search = Search([v for v in variables if v.key in free], pull=_PULL)
+        self.search = LeastSquares(
+            [v for v in variables if v.key in free], regularisation=_REGULARISATION
+        )
 
     def stock(self, x: Array) -> Stock:
         keys = (v.key.removeprefix("stock.") for v in self.search.variables)
@@ -91,11 +104,11 @@ class _Coordinates:
 
 
 def fit_stock(
-    case: Case, spreads: Spreads | None, options: OptionPrices | None, free: Collection[str]
-) -> tuple[Stock, Findings]:
+    case: Case, spreads: CdsSpreads | None, options: OptionPrices | None, free: Collection[str]
+) -> tuple[Stock, Diagnostics]:
     """The stock that fits the quotes best, and how well they determine it."""
     assert case.stock is not None
-    markets: list[Quoted] = [market for market in (spreads, options) if market]
+    markets: list[Market] = [market for market in (spreads, options) if market]
     contract = case.option or case.bond
     horizon = max(*(market.horizon for market in markets), contract.horizon if contract else 0.0)
     hazard = float(np.median(spreads.targets / spreads.losses)) if spreads else _USUAL_INTENSITY
@@ -105,53 +118,58 @@ def fit_stock(
     if not search.variables:
         if options:
             options.anchor(case.stock)
-        return case.stock, Findings([], {})
+        return case.stock, Diagnostics([], {})
 
-    def misses_by(method: str, x: Array) -> Array:
-        at = stock(x)
-        return np.concatenate([(getattr(m, method)(at) - m.targets) / m.noise for m in markets])
+    def residuals_of(model: Callable[[Market, Stock], Array]) -> Callable[[Array], Array]:
+        return lambda x: np.concatenate(
+            [(model(market, stock(x)) - market.targets) / market.noise for market in markets]
+        )
 
-    guide, solve = partial(misses_by, "guide"), partial(misses_by, "solve")
+    surrogate = residuals_of(lambda market, at: market.surrogate(at))
+    solve = residuals_of(lambda market, at: market.solve(at))
+    solve_on_last_grid = residuals_of(lambda market, at: market.solve_on_last_grid(at))
 
     def defect(x: Array) -> Array:
         advance(1)
-        return misses_by("solve_alike", x) - guide(x)
+        return solve_on_last_grid(x) - surrogate(x)
 
     what = " and ".join(["CDS spreads"] * bool(spreads) + ["options"] * bool(options))
     guesses = _guesses(search, hazard, options.volatility if options else None)
     with track(f"Fitting {what}: searching", len(guesses)) as advance:
         ends = []
         for guess in guesses:
-            ends.append(search.minimise(guide, guess, 30))
+            ends.append(search.minimise(surrogate, guess, _FIRST_EVALUATIONS))
             advance(1)
-        ends.sort(key=lambda end: search.cost(end, guide(end)))
-        ends[0] = search.minimise(guide, ends[0], 100)
+        ends.sort(key=lambda end: search.cost(end, surrogate(end)))
+        ends[0] = search.minimise(surrogate, ends[0], _BEST_EVALUATIONS)
 
     notes = []
     anchorings = _ANCHORINGS if options else 0
     anchored = None
     with track(f"Fitting {what}: refining", None) as advance:
-        x, misses = _first_solvable(ends, solve)
+        x, residuals = _first_solvable(ends, solve)
         for _ in range(MAX_ROUNDS):
-            slopes = search.slopes(defect, x, 1e-4)
-            better = _improve(search, guide, solve, x, misses, slopes)
+            defect_jacobian = search.jacobian(defect, x, 1e-4)
+            better = _improve(search, surrogate, solve, x, residuals, defect_jacobian)
             if better is None and options and anchorings and anchored is not x:
                 options.anchor(stock(x))
-                anchored, anchorings, misses = x, anchorings - 1, solve(x)
-                better = _improve(search, guide, solve, x, misses, slopes)
+                anchored, anchorings, residuals = x, anchorings - 1, solve(x)
+                better = _improve(search, surrogate, solve, x, residuals, defect_jacobian)
             if better is None:
                 break
-            x, misses = better
+            x, residuals = better
         else:
             notes.append(f"the fit was still improving after {MAX_ROUNDS} rounds: run it again")
             if options:
                 options.anchor(stock(x))
-    found = search.determination(x, search.slopes(guide, x, 1e-6) + slopes, misses, 1.0)
+    found = search.uncertainty(
+        x, search.jacobian(surrogate, x, 1e-6) + defect_jacobian, residuals, 1.0
+    )
     errors = search.standard_errors(x, found, coordinates.values)
-    return stock(x), Findings(notes + found.notes, errors)
+    return stock(x), Diagnostics(notes + found.notes, errors)
 
 
-def _guesses(search: Search, hazard: float, implied: float | None) -> list[Array]:
+def _guesses(search: LeastSquares, hazard: float, implied: float | None) -> list[Array]:
     """The user's start, then one for each source of default: b, c·σ², and diffusion to zero.
 
     Each has the options' `implied` volatility, if there is one.
@@ -164,7 +182,7 @@ def _guesses(search: Search, hazard: float, implied: float | None) -> list[Array
     ]
     keys = ("stock.a1", "stock.a2", "stock.b1", "stock.b2", "stock.c", "stock.beta")
     moved = (dict(zip(keys, (a, a, b, b, c, beta), strict=True)) for a, b, c, beta in shapes)
-    return [search.start, *map(search.moved, moved)]
+    return [search.start, *map(search.start_with, moved)]
 
 
 def _first_solvable(ends: list[Array], solve: Callable[[Array], Array]) -> tuple[Array, Array]:
@@ -177,25 +195,30 @@ def _first_solvable(ends: list[Array], solve: Callable[[Array], Array]) -> tuple
 
 
 def _improve(
-    search: Search,
-    guide: Callable[[Array], Array],
+    search: LeastSquares,
+    surrogate: Callable[[Array], Array],
     solve: Callable[[Array], Array],
     x: Array,
-    misses: Array,
-    slopes: Array,
+    residuals: Array,
+    defect_jacobian: Array,
 ) -> tuple[Array, Array] | None:
-    """A point that fits better and its misses, or `None` if no gain is worth a solve."""
-    offset = misses - guide(x)
+    """A point that fits better and its residuals, or `None` if no gain is worth a solve.
+
+    `defect_jacobian` is that of the solve less the surrogate, at x.
+    """
+    offset = residuals - surrogate(x)
 
     def corrected(y: Array) -> Array:
-        return guide(y) + offset + slopes @ (y - x)
+        return surrogate(y) + offset + defect_jacobian @ (y - x)
 
-    cost = search.cost(x, misses)
-    worthwhile = 0.002 * cost + len(misses) * (SOLVE_ERROR / 4) ** 2
-    for stiffness in (0.0, 1.0, 10.0):
-        # After a step that failed, a spring keeps the next where the correction holds.
-        spring = stiffness * math.sqrt(cost) / search.scale
-        y = search.minimise(lambda y, k=spring: np.append(corrected(y), k * (y - x)), x, 40)  # type: ignore[misc]
+    def damped(weights: Array, y: Array) -> Array:
+        return np.append(corrected(y), weights * (y - x))
+
+    cost = search.cost(x, residuals)
+    worthwhile = _WORTHWHILE_GAIN * cost + len(residuals) * (SOLVE_ERROR / 4) ** 2
+    for damping in _DAMPINGS:
+        weights = damping * math.sqrt(cost) / search.scale
+        y = search.minimise(partial(damped, weights), x, _ROUND_EVALUATIONS)
         if cost - search.cost(y, corrected(y)) < worthwhile:
             return None
         try:

@@ -11,11 +11,15 @@ _AT_BOUND = 1e-5
 """A variable this close to a bound, in units of its scale, is on it."""
 
 _LARGEST_ERROR = 100
-"""A standard error stops at this many times its variable, which keeps it finite."""
+"""A standard error is capped at this many times its variable, which keeps it finite."""
 
 
 class Variable(NamedTuple):
-    """What the search moves for the case's `key`. `meaning` names it in messages."""
+    """An unknown that stands for the case's `key`, between `low` and `high`.
+
+    `scale` is the size of a typical change. `meaning` names it in messages if it is not the key's
+    own value.
+    """
 
     key: str
     start: float
@@ -25,39 +29,39 @@ class Variable(NamedTuple):
     meaning: str = ""
 
 
-class Search:
-    """The free variables of a fit.
+class LeastSquares:
+    """Minimises Σ residuals² + Σ (`regularisation`·(x − start) / scale)² within the bounds.
 
-    A faint pull toward the start, `pull` for each scale of distance, chooses among parameters that
-    fit equally well, and stops the search from drifting along a flat valley.
+    The second sum, a weak Tikhonov term, chooses among parameters that fit equally well, and stops
+    the search from drifting along a flat valley.
     """
 
-    def __init__(self, variables: Sequence[Variable], pull: float) -> None:
+    def __init__(self, variables: Sequence[Variable], regularisation: float) -> None:
         self.variables = variables
         self.low = np.array([v.low for v in variables])
         self.high = np.array([max(v.high, v.start) for v in variables])
         self.scale = np.array([v.scale for v in variables])
         self.start = np.maximum([v.start for v in variables], self.low)
-        self._pull = pull
+        self._regularisation = regularisation
 
-    def moved(self, values: Mapping[str, float]) -> Array:
+    def start_with(self, values: Mapping[str, float]) -> Array:
         """The start, with other values for those of these keys that are free."""
         wanted = [values.get(v.key, x) for v, x in zip(self.variables, self.start, strict=True)]
         return np.clip(wanted, self.low, self.high)
 
-    def cost(self, x: Array, misses: Array) -> float:
+    def cost(self, x: Array, residuals: Array) -> float:
         """The sum of squares that is minimised."""
-        return float(np.sum(self._with_pull(x, misses) ** 2))
+        return float(np.sum(self._regularised(x, residuals) ** 2))
 
-    def _with_pull(self, x: Array, misses: Array) -> Array:
-        return np.append(misses, self._pull * (x - self.start) / self.scale)
+    def _regularised(self, x: Array, residuals: Array) -> Array:
+        return np.append(residuals, self._regularisation * (x - self.start) / self.scale)
 
-    def minimise(self, misses: Callable[[Array], Array], x: Array, evaluations: int) -> Array:
+    def minimise(self, residuals: Callable[[Array], Array], x: Array, evaluations: int) -> Array:
         """A local minimum near x. Variables that end at a bound are put exactly on it."""
         from scipy.optimize import least_squares
 
         found = least_squares(
-            lambda z: self._with_pull(z * self.scale, misses(z * self.scale)),
+            lambda z: self._regularised(z * self.scale, residuals(z * self.scale)),
             x / self.scale,
             bounds=(self.low / self.scale, self.high / self.scale),
             ftol=1e-7,
@@ -70,20 +74,20 @@ class Search:
             x = np.where(np.abs(x - bound) < _AT_BOUND * self.scale, bound, x)
         return x
 
-    def slopes(self, function: Callable[[Array], Array], x: Array, step: float) -> Array:
+    def jacobian(self, function: Callable[[Array], Array], x: Array, step: float) -> Array:
         """The Jacobian, by differences of `step` scales that stay within the bounds."""
         steps = np.where(x + step * self.scale > self.high, -step, step) * self.scale
         here = function(x)
         return np.transpose([(function(x + h) - here) / h.sum() for h in np.diag(steps)])
 
-    def determination(
-        self, x: Array, jacobian: Array, misses: Array, noise: float
-    ) -> "Determination":
+    def uncertainty(
+        self, x: Array, jacobian: Array, residuals: Array, noise: float
+    ) -> "Uncertainty":
         """How well the quotes determine the variables at their best values x.
 
-        Each quote is taken to be off by `noise`, or by the typical miss if that is larger. A
-        variable is barely determined if its standard error is above half of both its value and
-        its scale.
+        The covariance is s²·(JᵀJ)⁻¹, where s is `noise`, or the root-mean-square residual if that
+        is larger. Variables on a bound count as known. A variable is barely determined if its
+        standard error is above half of both its value and its scale.
         """
         inside = (self.low < x) & (x < self.high)
         notes = [
@@ -92,7 +96,7 @@ class Search:
             for v, value, low, free in zip(self.variables, x, self.low, inside, strict=True)
             if not free
         ]
-        noise = max(noise, float(np.sqrt(np.mean(misses**2))))
+        noise = max(noise, float(np.sqrt(np.mean(residuals**2))))
         sizes = np.maximum(np.abs(x), self.scale)[inside]
         scaled = jacobian[:, inside] * sizes / noise
         relative = np.linalg.inv(scaled.T @ scaled + np.eye(len(sizes)) / _LARGEST_ERROR**2)
@@ -104,19 +108,19 @@ class Search:
             )
         covariance = np.zeros((len(x), len(x)))
         covariance[np.ix_(inside, inside)] = relative * np.outer(sizes, sizes)
-        return Determination(notes, covariance, set(keys[~inside]))
+        return Uncertainty(notes, covariance, set(keys[~inside]))
 
     def standard_errors(
-        self, x: Array, found: "Determination", values: Callable[[Array], Mapping[str, float]]
+        self, x: Array, found: "Uncertainty", values: Callable[[Array], Mapping[str, float]]
     ) -> dict[str, float]:
         """The standard error of each of the `values`, but for the variables on a bound."""
-        slopes = self.slopes(lambda y: np.array(list(values(y).values())), x, 1e-6)
-        errors = np.sqrt(np.einsum("ij,jk,ik->i", slopes, found.covariance, slopes).clip(0))
+        jacobian = self.jacobian(lambda y: np.array(list(values(y).values())), x, 1e-6)
+        errors = np.sqrt(np.einsum("ij,jk,ik->i", jacobian, found.covariance, jacobian).clip(0))
         named = zip(values(x), errors.tolist(), strict=True)
         return {key: error for key, error in named if error and key not in found.on_bound}
 
 
-class Determination(NamedTuple):
+class Uncertainty(NamedTuple):
     """Notes for the user, the variables' covariance, and the keys of those on a bound."""
 
     notes: list[str]
@@ -124,8 +128,8 @@ class Determination(NamedTuple):
     on_bound: set[str]
 
 
-class Findings(NamedTuple):
-    """What a fit can say of its parameters."""
+class Diagnostics(NamedTuple):
+    """Warnings about a fit's parameters, and their standard errors by key."""
 
     notes: list[str]
     standard_errors: dict[str, float]

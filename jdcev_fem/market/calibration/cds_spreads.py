@@ -1,9 +1,9 @@
-"""CDS quotes as spreads for the searches: a cheap guide, and the solves that correct it.
+"""CDS quotes as a `Market`: every kind of quote is fitted as a spread.
 
 With P the value of the protection and A that of a premium of 1 a year, a swap with the coupon c
 and the upfront U is fair when (P − U) / A = c. Both sides are shifted by U / Ã, where Ã is the
 annuity at the flat intensity that makes the swap fair. So the target c + U / Ã is a fixed number
-near the par spread, relative misses mean the same for every kind of quote, and a par spread
+near the par spread, relative residuals mean the same for every kind of quote, and a par spread
 (U = 0) is its own target.
 """
 
@@ -54,7 +54,7 @@ class FlatIntensity:
         return factor * curve(t)
 
 
-class Spreads:
+class CdsSpreads:
     """The spreads of any stock under the rate of `case`, and the `targets` that the quotes set.
 
     `recovery` serves the quotes that have none. A solve may err by `error` times a quote's
@@ -73,7 +73,10 @@ class Spreads:
 
         self._allowed = np.maximum(error * self.noise, TOLERANCE)
         self._tol = float(np.min(self._allowed))
-        self._steady = case.model_copy(update={"rate": case.rate.model_copy(update={"delta": 0})})
+        self._at_mean_rate = case.model_copy(
+            update={"rate": case.rate.model_copy(update={"delta": 0})}
+        )
+        # The surrogate's quadrature has four intervals for each factor of e in t + ½ year.
         edges = np.append(0.0, self.maturities)
         parts = np.ceil(4 * np.diff(np.log(0.5 + edges))).astype(int)
         pieces = (
@@ -82,17 +85,17 @@ class Spreads:
         self._grid = np.concatenate([[0.0], *pieces])
         self._ends = np.cumsum(parts) - 1
         self._log_discount = np.log(case.rate.discount(self._grid))
-        self._steady_discount = self._steady.rate.discount(self._grid)
+        self._mean_rate_discount = self._at_mean_rate.rate.discount(self._grid)
         self._solved: tuple[Stock, TermStructure] | None = None
         self._bias: Array | None = None
 
-    def guide(self, stock: Stock) -> Array:
+    def surrogate(self, stock: Stock) -> Array:
         """Carr–Linetsky survival along the mean rate, with the premium paid continuously.
 
         It is within a few percent of the true spreads, and hundreds of times quicker.
         """
-        alive = closed_form.u1(self._steady.model_copy(update={"stock": stock}), self._grid)
-        log_survival = np.log(np.maximum(alive / self._steady_discount, 1e-300))
+        alive = closed_form.u1(self._at_mean_rate.model_copy(update={"stock": stock}), self._grid)
+        log_survival = np.log(np.maximum(alive / self._mean_rate_discount, 1e-300))
         log_value = log_survival + self._log_discount
         decay = -np.diff(log_value)
         decay[decay == 0] = 1e-300
@@ -111,7 +114,7 @@ class Spreads:
             self._solved, self._bias = (stock, self._curve(stock, distance=distance)), None
         return self._of(self._solved[1])
 
-    def solve_alike(self, stock: Stock) -> Array:
+    def solve_on_last_grid(self, stock: Stock) -> Array:
         """The spreads on the grid of the last `solve`, and equal to its own at its stock.
 
         They are quicker, and smooth in the parameters.

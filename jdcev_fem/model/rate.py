@@ -17,6 +17,8 @@ def _phi(k: int, x: Times) -> Times:
     x = np.asarray(x, dtype=float)
     small = x < 1
     series = np.polyval([1 / math.factorial(j + k) for j in range(17, -1, -1)], -x * small)
+    if small.all():
+        return series
     large = np.where(small, 1.0, x)
     closed = np.exp(-large)
     for j in range(k):
@@ -78,6 +80,8 @@ class Rate(Validated):
 
     def integral_variance(self, t: Times) -> Times:
         """Var[∫₀ᵗ r] = δ² ∫₀ᵗ B²."""
+        if not self.delta:
+            return 0.0 * t
         x = self.kappa * t
         return self.delta**2 * t**3 * (4 * _phi(3, 2 * x) - 2 * _phi(3, x))
 

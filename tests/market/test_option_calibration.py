@@ -73,6 +73,7 @@ def test_an_exact_fit_reprices_the_swaps_and_keeps_the_smile():
     assert volatility(fit.case) == pytest.approx(volatility(KNOWN), abs=0.003)
 
 
+@pytest.mark.filterwarnings("ignore:there is no implied volatility")
 def test_the_forward_sweep_against_carr_and_linetsky():
     case = FIXED_RATE.replace({"stock.dividend_yield": 0.03, "stock.a1": -0.5})
     terms = list(product((False, True), [False], (20.0, 50.0, 80.0), (0.05, 1.0, 3.0)))

@@ -5,6 +5,7 @@ import pytest
 import reference
 
 import jdcev_fem as jd
+from jdcev_fem.adaptive.term_structure import term_structure
 
 YEARS = np.arange(1.0, 6)
 
@@ -52,8 +53,8 @@ def test_a_cash_dividend_that_leaves_some_of_the_stock_near_zero():
     stock = {"s0": 1, "a1": 0, "a2": 0.5, "b1": 0, "b2": 0.01, "c": 0.1, "beta": -1, "rho": 0}
     paid = {"dividend": [{"at": 1, "amount": 0.05}]}
     case = jd.load_case("jpm").replace({"stock": stock | paid, "rate.delta": 0})
-    backward = jd.price(case, claim=jd.Claim(2, lambda S, r: 1.0), tol=1e-5)
-    assert jd.curve(case, [2]).u1 == pytest.approx(backward.price, abs=1e-5)
+    backward = jd.price(case, claim=jd.Claim(1.5, lambda S, r: 1.0), tol=5e-6)
+    assert term_structure(case, 1.5, 5e-6).u1(1.5) == pytest.approx(backward.price, abs=5e-6)
 
 
 def test_an_added_reaction_discounts_but_is_no_default():

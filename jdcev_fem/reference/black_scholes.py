@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.progress import track
 from jdcev_fem.contracts.case import Case, dividends_of
 from jdcev_fem.contracts.option import Option, Options
 from jdcev_fem.reference import one_factor
@@ -86,6 +87,7 @@ def implied_volatilities(underlying: Underlying, options: Options, quotes: Array
         return formula(underlying, options[which], sigma)[0] - quotes[which]
 
     def by_solving(which: np.ndarray, sigma: Array) -> Array:
+        advance(1)
         return prices(underlying, options[which], sigma)[0] - quotes[which]
 
     solved = _lacks_formula(underlying, options)
@@ -99,7 +101,8 @@ def implied_volatilities(underlying: Underlying, options: Options, quotes: Array
     )
     which = np.flatnonzero(solved & ~is_exercised & ~too_low)
     guess = np.where(np.isnan(found), np.sqrt(low * high), found)
-    found[which] = _roots(by_solving, which, low, high, guess, _SOLVED_TO)
+    with track("Finding implied volatilities", None) as advance:
+        found[which] = _roots(by_solving, which, low, high, guess, _SOLVED_TO)
     return np.where(is_exercised, np.nan, found)
 
 

@@ -31,13 +31,17 @@ COMPOUNDING_WORDS = {
 _MISSING = re.compile(r"[-.—]*|#?n[/.]? ?[ad]\.?(?: n/a)?|nan|nat|<na>|null|none|#(?:value|ref)!")
 _IN_BRACKETS = re.compile(r"\( ?(\d[^()]*|\.\d[^()]*)\)( ?(?:%|bps?))?")
 
-_LONGEST = 80
+_LONGEST_CELL = 80
+"""Characters. Longer text is no number or date, and is kept away from the regular expressions."""
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2011\u2019", "---'", "\u200b\u200e\u200f\ufeff")
 _NUMBER = re.compile(r"([-+]?) ?([\d.,' ]*\d\.?)(?:e([-+]?\d{1,3}))? ?(%|bps?)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _PLAIN = re.compile(r"\d*[.,]?\d*")
-_TWO_WAYS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-_CLOCK = re.compile(r"(?:t|,? )\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m|z|utc|[-+]\d\d:?\d\d)?$")
+_AMBIGUOUS_MARK = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+"""As in 1,250, which is 1.25 or 1250."""
+_TIME_OF_DAY = re.compile(
+    r"(?:t|,? )\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m|z|utc|[-+]\d\d:?\d\d)?$"
+)
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/. ]+(\d\d?)[-/. ]+(\d\d?)|(\d\d)(\d\d))")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/. ]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
@@ -47,7 +51,7 @@ _MONTHS = (
 )
 
 
-def tidy(cell: Any) -> str:
+def normalised(cell: Any) -> str:
     """A cell's text in lower case, with plain signs and single spaces."""
     text = str(cell)
     if not text.isascii():
@@ -57,7 +61,7 @@ def tidy(cell: Any) -> str:
 
 def is_missing(cell: Any) -> bool:
     """Whether a cell is blank, or has a publisher's mark for no value: N/A, ND, a point, a dash."""
-    return cell is None or bool(_MISSING.fullmatch(tidy(cell)))
+    return cell is None or bool(_MISSING.fullmatch(normalised(cell)))
 
 
 def _number_in(text: str) -> re.Match[str] | None:
@@ -68,10 +72,11 @@ def _number_in(text: str) -> re.Match[str] | None:
 
 
 @dataclass(frozen=True)
-class Spelling:
-    """A table's decimal mark and order of day and month: each a set of what its cells show.
+class CellFormat:
+    """How a table writes its numbers and dates, as far as its cells show.
 
-    Only a set with one member settles a cell that could be read both ways.
+    `marks` has the decimal marks that were seen, and `orders` the orders of day and month. A cell
+    such as 1,250 or 03/04/2030 is read only if the table has shown just one.
     """
 
     marks: frozenset[str]
@@ -79,26 +84,26 @@ class Spelling:
     delimiter: str = ""
 
     @classmethod
-    def of(cls, cells: Iterable[Any], delimiter: str, date_order: str | None) -> "Spelling":
+    def of(cls, cells: Iterable[Any], delimiter: str, date_order: str | None) -> "CellFormat":
         """Gather the evidence in a table's cells. A user's `date_order` overrides it."""
         marks, orders = set(), set()
-        for text in map(tidy, {cell for cell in cells if isinstance(cell, str)}):
-            if len(text) > _LONGEST:
+        for text in map(normalised, {cell for cell in cells if isinstance(cell, str)}):
+            if len(text) > _LONGEST_CELL:
                 continue
-            if found := _YEAR_LAST.fullmatch(_CLOCK.sub("", text)):
+            if found := _YEAR_LAST.fullmatch(_TIME_OF_DAY.sub("", text)):
                 first, second = int(found[1]), int(found[3])
                 if min(first, second) <= 12 < max(first, second) <= 31:
                     orders.add("dmy" if first > 12 else "mdy")
-            elif (found := _number_in(text)) and (mark := _evident_mark(found[2].strip())):
+            elif (found := _number_in(text)) and (mark := _decimal_mark(found[2].strip())):
                 marks.add(mark)
         return cls(frozenset(marks), frozenset([date_order] if date_order else orders), delimiter)
 
     def quantity(self, cell: Any) -> tuple[float, str | None]:
-        """A number as it stands, and the unit that is written after it, if any."""
+        """A number, not yet scaled, and the unit that is written after it, if any."""
         unit = None
         if isinstance(cell, Real) and not isinstance(cell, bool):
             value = float(cell)
-        elif len(text := tidy(cell)) <= _LONGEST and (found := _number_in(text)):
+        elif len(text := normalised(cell)) <= _LONGEST_CELL and (found := _number_in(text)):
             value = float(f"{found[1]}{self._digits(found[2].strip())}e{found[3] or 0}")
             unit = found[4] and found[4].removesuffix("s")
         else:
@@ -123,7 +128,7 @@ class Spelling:
         return float(f"{digits}e{int(exponent or 0) + power}")
 
     def _digits(self, text: str) -> str:
-        if _TWO_WAYS.fullmatch(text):
+        if _AMBIGUOUS_MARK.fullmatch(text):
             mark = text[-4]
             usual = mark == ("," if self.delimiter == ";" else ".")
             if len(self.marks) > 1 or not (self.marks or usual):
@@ -149,12 +154,12 @@ class Spelling:
         """A date, or the years of a tenor or of a number in the column's `unit`."""
         if day := self._day(cell):
             return day
-        text = tidy(cell)
+        text = normalised(cell)
         if text in ("on", "o/n"):
             return 1 / DAYS_A_YEAR
         if (years := years_of_tenor(text, self.number)) is not None:
             return years
-        if not isinstance(cell, Real) and not _NUMBER.fullmatch(text[:_LONGEST]):
+        if not isinstance(cell, Real) and not _NUMBER.fullmatch(text[:_LONGEST_CELL]):
             raise ValueError("it must be years, a tenor such as 6M, or a date such as 2031-05-15")
         if unit != "days" and (hint := _serial_hint(cell)):
             raise ValueError(f"it is too many years{hint}")
@@ -164,7 +169,7 @@ class Spelling:
         """The date in a cell, or `None` if the cell does not look like one."""
         if isinstance(cell, date):
             return cell.date() if isinstance(cell, datetime) else cell
-        text = _CLOCK.sub("", tidy(cell)[:_LONGEST])
+        text = _TIME_OF_DAY.sub("", normalised(cell)[:_LONGEST_CELL])
         if found := _YEAR_FIRST.fullmatch(text):
             year, month, day = filter(None, found.groups())
         elif found := _YEAR_LAST.fullmatch(text):
@@ -195,9 +200,9 @@ class Spelling:
         )
 
 
-def _evident_mark(digits: str) -> str | None:
-    """The decimal mark that these digits prove."""
-    if _TWO_WAYS.fullmatch(digits):
+def _decimal_mark(digits: str) -> str | None:
+    """The decimal mark, if these digits leave no doubt about it."""
+    if _AMBIGUOUS_MARK.fullmatch(digits):
         return None
     if found := _GROUPED.fullmatch(digits):
         if found[1] in ".,":
@@ -223,9 +228,9 @@ def _serial_hint(cell: Any) -> str:
     return "; if it is a spreadsheet's day number, format it as a date" if looks_serial else ""
 
 
-def truth(cell: Any) -> bool:
+def boolean(cell: Any) -> bool:
     """True or false, in any usual spelling."""
-    text = tidy(cell)
+    text = normalised(cell)
     if text not in ("true", "yes", "y", "1", "false", "no", "n", "0"):
         raise ValueError("it must be true or false")
     return text in ("true", "yes", "y", "1")

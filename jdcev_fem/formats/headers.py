@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from jdcev_fem.formats.cells import COMPOUNDING_WORDS, tidy
+from jdcev_fem.formats.cells import COMPOUNDING_WORDS, normalised
 
 UNIT_WORDS = {
     "%": "%|pct|percent|percentage|per cent|points|pts",
@@ -91,11 +91,11 @@ class Layout:
 
 def words(cell: Any) -> str:
     """A header's words and percent signs, in lower case and without punctuation."""
-    return " ".join(re.findall(r"%|[^\W_]+", tidy(cell)[:100]))
+    return " ".join(re.findall(r"%|[^\W_]+", normalised(cell)[:100]))
 
 
 def without_compounding(text: str) -> tuple[str, str | None]:
-    """Some words less those that name a compounding, and that compounding."""
+    """The text without the words that name a compounding, and that compounding."""
     for name, spelt in COMPOUNDING_WORDS.items():
         pattern = rf"\b(?:compounded )?(?:{spelt})(?: comp(?:ounded|ounding)?)?\b"
         rest, count = re.subn(pattern, "", text, count=1)

@@ -13,6 +13,7 @@ _SIZES = {r"\normalsize": 10.0, r"\small": 9.25, r"\footnotesize": 8.5, r"\scrip
 """The em of Computer Modern in points, at each size that a table may take."""
 
 _COLUMN_GAP_POINTS = 8.0
+"""Two thirds of LaTeX's usual gap, so that a table of errors and orders fits one line."""
 _MOST_ROWS = 32
 """Of one float: a page holds these, a header of three lines and a long caption."""
 _LONGEST_LINE = 24

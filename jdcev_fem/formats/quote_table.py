@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.formats.cells import DATE_ORDERS, PERIODS, Spelling, is_missing, tidy
+from jdcev_fem.formats.cells import DATE_ORDERS, PERIODS, CellFormat, is_missing, normalised
 from jdcev_fem.formats.headers import (
     UNIT_WORDS,
     Column,
@@ -31,7 +31,7 @@ DATE = Column(("observation date", "as of", "as of date", "trade date", "quote d
 
 _FRED_SERIES = re.compile(r"dgs(\d+)(mo)?")
 _UNIT_AFTER_TENOR = re.compile(r"(.+?) ?[(\[]?(%|bps?)[)\]]?")
-_HEADER_SPELLING = Spelling(frozenset(), frozenset())
+_HEADER_FORMAT = CellFormat(frozenset(), frozenset())
 _MOST_NAMED = 10
 """A warning names this many rows or columns, and counts the rest."""
 
@@ -72,7 +72,7 @@ def one_day(table: Table, today: date | None, contract: Sequence[str]) -> Table:
     if 1 < len(days) == len(contracts) == len(dated):  # These are the dates of the maturities.
         warnings.warn(f"{table.name}: columns not used: 'date'", stacklevel=2)
         return table
-    chosen = _chosen_day(table.name, dated, table.spelling, today)
+    chosen = _chosen_day(table.name, dated, table.cell_format, today)
     return replace(
         table, rows=[row for row in table.rows if row.cells.get("date", chosen) == chosen]
     )
@@ -101,13 +101,13 @@ def _tenors(row: Sequence[Any]) -> dict[int, tuple[float, str | None]]:
     )
     found, others = {}, 0
     for at, cell in cells:
-        text, unit = tidy(cell), None
+        text, unit = normalised(cell), None
         if series := _FRED_SERIES.fullmatch(text):
             text, unit = series[1] + ("m" if series[2] else "y"), "%"
         elif stated := _UNIT_AFTER_TENOR.fullmatch(text):
             text, unit = stated[1], stated[2].removesuffix("s")
         try:
-            years = _HEADER_SPELLING.time(text, period)
+            years = _HEADER_FORMAT.time(text, period)
         except ValueError:
             continue
         if isinstance(years, date) or not (text[-1].isalpha() or (takes_numbers and not unit)):
@@ -128,7 +128,7 @@ def _tenors_across(
     if date_order not in (None, *DATE_ORDERS):
         raise InputError(f"date_order = {short_repr(date_order)}: it must be dmy or mdy")
     others = [at for at in range(len(header)) if at not in tenors]
-    date_at = min(others, key=lambda at: "date" not in tidy(header[at]), default=None)
+    date_at = min(others, key=lambda at: "date" not in normalised(header[at]), default=None)
     stated = {(unit, None) for _, unit in tenors.values()} | {_stated_in(lines.titles)}
     quoted, skipped = [], []
     for number, line in lines.body:
@@ -150,7 +150,7 @@ def _tenors_across(
 
     row = quoted[0]
     if len(quoted) > 1 or re.search(r"\d", str(row.cells["date"])):
-        dates = Spelling.of((row.cells["date"] for row in quoted), lines.delimiter, date_order)
+        dates = CellFormat.of((row.cells["date"] for row in quoted), lines.delimiter, date_order)
         day = _chosen_day(name, quoted, dates, today)
         row, *repeats = (row for row in quoted if row.cells["date"] == day)
         if repeats:
@@ -162,12 +162,12 @@ def _tenors_across(
         Row(row.number, {"maturity": years, key: row.cells.get(str(at))})
         for at, (years, _) in tenors.items()
     ]
-    spelling = Spelling.of((row.cells[key] for row in rows), lines.delimiter, date_order)
+    cell_format = CellFormat.of((row.cells[key] for row in rows), lines.delimiter, date_order)
     units = {"maturity": None, key: heading.unit}
     return QuoteTable(
-        Table(name, units, rows, spelling, {key: heading.compounding}),
+        Table(name, units, rows, cell_format, {key: heading.compounding}),
         [f"row {row.number}, column {short_repr(header[at])}" for at in tenors],
-        ", ".join(tidy(cell) for cell in header if cell is not None),
+        ", ".join(normalised(cell) for cell in header if cell is not None),
     )
 
 
@@ -190,19 +190,19 @@ def _one_heading(name: str, key: str, stated: set[tuple[str | None, str | None]]
     return Heading(key, *(said[0] if said else None for said in (units, compoundings)))
 
 
-def _chosen_day(name: str, rows: Sequence[Row], spelling: Spelling, today: date | None) -> Any:
-    """The cell that holds `today`; or else the latest date before it; or else the latest.
+def _chosen_day(name: str, rows: Sequence[Row], cell_format: CellFormat, today: date | None) -> Any:
+    """The date cell of the quotes to use: `today`, or the latest date before it, or the latest.
 
     Where the day or the month could come first, both readings are tried. The order does not matter
     if they choose the same cell, and is taken as settled if only one of them finds `today`.
     """
     numbers = {row.cells["date"]: row.number for row in rows}
 
-    def read(spelling: Spelling) -> tuple[date, Any]:
+    def read(cell_format: CellFormat) -> tuple[date, Any]:
         days = {}
         for cell, number in numbers.items():
             try:
-                days[spelling.day(cell)] = cell
+                days[cell_format.day(cell)] = cell
             except ValueError as error:
                 shown = "is blank" if cell is None else f"= {short_repr(cell)}"
                 raise InputError(f"{name}, row {number}: date {shown}: {error}") from None
@@ -210,11 +210,11 @@ def _chosen_day(name: str, rows: Sequence[Row], spelling: Spelling, today: date 
         return day, days[day]
 
     try:
-        day, cell = read(spelling)
+        day, cell = read(cell_format)
     except InputError:
-        if spelling.orders:
+        if cell_format.orders:
             raise
-        readings = [read(replace(spelling, orders=frozenset([order]))) for order in DATE_ORDERS]
+        readings = [read(replace(cell_format, orders=frozenset([order]))) for order in DATE_ORDERS]
         likely = [reading for reading in readings if reading[0] == today] or readings
         if likely[0][1] != likely[-1][1]:
             raise

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.formats.cells import DATE_ORDERS, Spelling, is_missing, tidy
+from jdcev_fem.formats.cells import DATE_ORDERS, CellFormat, is_missing, normalised
 from jdcev_fem.formats.headers import Column as Column
 from jdcev_fem.formats.headers import Heading, unit_named, words
 from jdcev_fem.formats.headers import Layout as Layout
@@ -27,7 +27,8 @@ _NO_SCALE = re.compile(
 
 
 class Row(NamedTuple):
-    """The cells that are not blank, by key. `number` is the one that a spreadsheet shows."""
+    """The cells that are not blank, by key. `number` is the row's in a spreadsheet, and `fault`
+    says why it cannot be read, if it cannot."""
 
     number: int
     cells: dict[str, Any]
@@ -36,12 +37,12 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """A table's rows, each column's stated unit and compounding, and how its cells are spelt."""
+    """A table's rows, each column's stated unit and compounding, and the format of its cells."""
 
     name: str
     units: dict[str, str | None]
     rows: list[Row]
-    spelling: Spelling
+    cell_format: CellFormat
     compounding: dict[str, str | None] = field(default_factory=dict)
 
 
@@ -52,7 +53,7 @@ def read_table(source: Source, layout: Layout, name: str, date_order: str | None
 
 
 def table_of(lines: Lines, layout: Layout, date_order: str | None) -> Table:
-    """Sort the cells of `lines` under the layout's keys."""
+    """Find the layout's columns in the header, and give each row's cells under their keys."""
     if date_order not in (None, *DATE_ORDERS):
         raise InputError(f"date_order = {short_repr(date_order)}: it must be dmy or mdy")
     name, width = lines.name, len(lines.header)
@@ -77,7 +78,7 @@ def table_of(lines: Lines, layout: Layout, date_order: str | None) -> Table:
         name,
         {heading.key: heading.unit for heading in headings.values()},
         rows,
-        Spelling.of(evidence, lines.delimiter, date_order),
+        CellFormat.of(evidence, lines.delimiter, date_order),
         {heading.key: heading.compounding for heading in headings.values()},
     )
     if lines.in_code_page:
@@ -106,7 +107,7 @@ def _is_row_of_units(line: Sequence[Any], headings: dict[int, Heading], layout: 
         return False
     columns = ((layout.columns[h.key], line[at]) for at, h in headings.items() if at < len(line))
     return any(
-        (unit_named(cell) or [None])[0] in column.units or _DATE_PATTERN.search(tidy(cell))
+        (unit_named(cell) or [None])[0] in column.units or _DATE_PATTERN.search(normalised(cell))
         for column, cell in columns
         if not column.text
     )
@@ -141,7 +142,9 @@ def _with_units(
 
 def _stated_date_order(line: Sequence[Any]) -> str | None:
     """The order of day and month that a row of units gives, as in dd/mm/yyyy."""
-    starts = {tidy(cell).lstrip("([")[:2] for cell in line if _DATE_PATTERN.search(tidy(cell))}
+    starts = {
+        normalised(cell).lstrip("([")[:2] for cell in line if _DATE_PATTERN.search(normalised(cell))
+    }
     orders = [order for order in DATE_ORDERS if 2 * order[0] in starts]
     return orders[0] if len(orders) == 1 else None
 
@@ -156,7 +159,8 @@ def _shape_fault(line: Sequence[Any], width: int, delimiter: str) -> str:
 
 
 def _columns(name: str, header: Sequence[Any], layout: Layout) -> dict[int, Heading]:
-    """The known columns, by their place. Others are refused or, if plainly other, named."""
+    """The known columns, by their place. An unknown one is refused if it could change the
+    result or looks like a misspelling, and otherwise gets a warning."""
     places: dict[str, int] = {}
     headings, unknown = {}, []
     for at, cell in enumerate(header):
@@ -176,7 +180,7 @@ def _columns(name: str, header: Sequence[Any], layout: Layout) -> dict[int, Head
                 raise InputError(f"{name}: the column {short_repr(cell)} cannot be used: {advice}")
         if layout.unrelated and re.search(layout.unrelated, words(cell)):
             continue
-        typed = re.sub(r"[\W_]+", "_", tidy(cell)[:100])
+        typed = re.sub(r"[\W_]+", "_", normalised(cell)[:100])
         extended = [key for key in absent if typed.startswith(f"{key}_")]
         if close := extended or get_close_matches(typed, absent, 1, 0.75):
             raise InputError(

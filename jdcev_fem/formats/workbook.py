@@ -48,9 +48,8 @@ def sheets(
 
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", module="openpyxl"
-            )  # It warns of styles that it drops.
+            # openpyxl warns of the styles that it drops.
+            warnings.filterwarnings("ignore", module="openpyxl")
             _check_size(data, name, max_rows)
             visible = [sheet for sheet in load(False).worksheets if sheet.sheet_state == "visible"]
             yield {sheet.title: rows(sheet.title) for sheet in visible}

@@ -15,7 +15,7 @@ _ACTION_COLOURS = ("#EEEEEE", COLOURS[1], COLOURS[0], COLOURS[2], COLOURS[0])
 _VIEW_MARGIN = 0.3
 """The view reaches past the boundaries by this share of their extent."""
 _SMOOTHING_PASSES = 200
-"""They straighten stairs that are up to about twenty cells long."""
+"""A boundary found on a grid is a staircase. These straighten steps of up to twenty cells."""
 
 
 def draw_regions(drawing: Any, regions: Sequence[ExerciseRegions]) -> None:
@@ -88,7 +88,8 @@ def outlines(x: Array, y: Array, inside: np.ndarray) -> list[Array]:
     """
     from contourpy import contour_generator
 
-    # A rim of points outside, at the place of the outermost ones, closes every curve.
+    # Pad the grid with a border of outside points, on top of the outermost ones, so that every
+    # curve closes.
     grids = [np.pad(grid, 1, mode="edge") for grid in (x, y)]
     spans = np.array([np.ptp(x), np.ptp(y)])
     generator = contour_generator(z=np.pad(inside, 1).T.astype(float), line_type="Separate")
@@ -100,9 +101,9 @@ def outlines(x: Array, y: Array, inside: np.ndarray) -> list[Array]:
             for end in (np.floor(index), np.ceil(index))
         )
         points = (low + high) / 2
-        on_rim = (low == high).all(axis=1, keepdims=True)
-        # Where a curve meets the rim it goes straight on, and is not pulled along the rim.
-        pulls = [~np.roll(on_rim, shift, axis=0) for shift in (1, -1)]
+        on_border = (low == high).all(axis=1, keepdims=True)
+        # Where a curve meets the border it goes straight on, and is not pulled along it.
+        pulls = [~np.roll(on_border, shift, axis=0) for shift in (1, -1)]
         for _ in range(_SMOOTHING_PASSES):
             chords = [np.roll(points, shift, axis=0) - points for shift in (1, -1)]
             weights = [

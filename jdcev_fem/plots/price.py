@@ -105,16 +105,21 @@ def _draw_contours(axes: Any, surface: Surface, spot: Spot, trusted: Region | No
         S1, S2 = np.clip(trusted[0], *surface.S[[0, -1]])
         r1, r2 = 100 * np.clip(trusted[1], *surface.r[[0, -1]])
         (left, right), (bottom, top) = grid[0][[0, -1]], grid[1][[0, -1]]
-        veil: Any = {"facecolor": "#FFFFFF90", "edgecolor": "0.4", "hatch": "//", "linewidth": 0}
+        hatching: Any = {
+            "facecolor": "#FFFFFF90",
+            "edgecolor": "0.4",
+            "hatch": "//",
+            "linewidth": 0,
+        }
         # The second loop runs the other way round, and so cuts a hole in the first.
         axes.fill(
             [left, right, right, left, left, S1, S1, S2, S2, S1],
             [bottom, bottom, top, top, bottom, r1, r2, r2, r1, r1],
             zorder=3,
-            **veil,
+            **hatching,
         )
         axes.plot([S1, S1, S2, S2, S1], [r1, r2, r2, r1, r1], color="black", linewidth=1, zorder=4)
-        handles.append(Patch(label=_UNTRUSTED, **veil))
+        handles.append(Patch(label=_UNTRUSTED, **hatching))
     axes.set(xlabel=STOCK_LABEL, ylabel=RATE_LABEL)
     axes.locator_params(nbins=6)
     scale_stock_axis(axes, surface.S)

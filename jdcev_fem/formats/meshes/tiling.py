@@ -24,7 +24,7 @@ def not_quadrilaterals(
 def checked_tiling(points: Array, rings: np.ndarray) -> tuple[Array, np.ndarray]:
     """The vertices in use, and each cell once, with its corners in DOLFINx's order.
 
-    `rings` lists each cell around its edge. They must fill the unit square, edge to edge.
+    `rings` has each cell's corners in order around it. The cells must tile the unit square.
     """
     if rings.min() < 0 or rings.max() >= len(points):
         raise MeshError("a cell names a vertex that the file does not have")
@@ -40,6 +40,7 @@ def checked_tiling(points: Array, rings: np.ndarray) -> tuple[Array, np.ndarray]
             "square, which is then stretched over the domain"
         )
 
+    # A cell is convex if its boundary turns the same way at every corner.
     following = np.roll(rings, -1, axis=1)
     edges = vertices[following] - vertices[rings]
     ahead = np.roll(edges, -1, axis=1)
@@ -49,6 +50,7 @@ def checked_tiling(points: Array, rings: np.ndarray) -> tuple[Array, np.ndarray]
         x, y = vertices[rings[bent][0]].mean(axis=0)
         raise MeshError(f"the cell near ({x:.4g}, {y:.4g}) is not convex: every cell must be")
 
+    # An inner edge belongs to two cells and one on a side to one, and the areas add up to 1.
     pairs = np.sort([rings.ravel(), following.ravel()], axis=0)
     keys, counts = np.unique(pairs[0] * len(vertices) + pairs[1], return_counts=True)
     middles = vertices[np.array(np.divmod(keys, len(vertices)))].mean(axis=0)
@@ -72,7 +74,7 @@ def _without_repeats(points: Array, rings: np.ndarray) -> tuple[Array, np.ndarra
     vertices = np.array(points[used, :2], float)
     if not np.isfinite(vertices).all():
         raise MeshError("a vertex has a coordinate that is not a finite number")
-    x, y = map(_ranks, vertices.T)
+    x, y = map(_places_in_order, vertices.T)
     _, firsts, copies = np.unique(x * len(used) + y, return_index=True, return_inverse=True)
     kept, renumbered = np.unique(firsts[copies], return_inverse=True)
     rings = renumbered[numbers].reshape(-1, 4)
@@ -80,7 +82,7 @@ def _without_repeats(points: Array, rings: np.ndarray) -> tuple[Array, np.ndarra
     return vertices[kept], rings[np.sort(distinct)]
 
 
-def _ranks(values: Array) -> np.ndarray:
+def _places_in_order(values: Array) -> np.ndarray:
     """The place of each value in increasing order. Those equal but for rounding share one."""
     distinct, places = np.unique(values, return_inverse=True)
     return np.cumsum(np.diff(distinct, prepend=distinct[0]) > _SAME_VERTEX)[places]

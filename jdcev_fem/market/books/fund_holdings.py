@@ -11,7 +11,7 @@ from datetime import date
 
 from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.formats.cells import Spelling, is_missing, tidy
+from jdcev_fem.formats.cells import CellFormat, is_missing, normalised
 from jdcev_fem.formats.headers import Column, Layout
 from jdcev_fem.formats.table import Row, Source, Table, table_of
 from jdcev_fem.formats.table_source import Lines, open_lines
@@ -46,7 +46,7 @@ def read_bonds(
         if _has(lines, LAYOUT, ("id",)) or not _has(lines, _LAYOUT, _IDENTIFIERS):
             return table_of(lines, LAYOUT, date_order), today
         table = table_of(lines, _LAYOUT, date_order)
-    stated = _stated_date(lines.titles, table.spelling)
+    stated = _stated_date(lines.titles, table.cell_format)
     if today and stated and today != stated:
         message = f"{table.name} is as of {stated}, but its bonds are valued on {today}"
         warnings.warn(message, stacklevel=2)
@@ -59,9 +59,9 @@ def _has(lines: Lines, layout: Layout, keys: tuple[str, ...]) -> bool:
     )
 
 
-def _stated_date(titles: str, spelling: Spelling) -> date | None:
+def _stated_date(titles: str, cell_format: CellFormat) -> date | None:
     try:
-        return spelling.day(found[1].strip(" ,")) if (found := _AS_OF.search(titles)) else None
+        return cell_format.day(found[1].strip(" ,")) if (found := _AS_OF.search(titles)) else None
     except ValueError:
         return None
 
@@ -73,7 +73,7 @@ def _bonds_only(table: Table) -> Table:
         known = {key: cell for key, cell in cells.items() if not is_missing(cell)}
         # An identifier is one word, so a remark that falls in its column is none.
         names = [known[key] for key in _IDENTIFIERS if len(str(known.get(key, "")).split()) == 1]
-        if _NOT_A_BOND.search(tidy(known.get("asset_class", ""))) or not (
+        if _NOT_A_BOND.search(normalised(known.get("asset_class", ""))) or not (
             names or "maturity" in known
         ):
             label = next(iter(known.values()), None)

@@ -11,7 +11,7 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.bond import DATED_KEYS, Bond
 from jdcev_fem.contracts.cautions import Caution
 from jdcev_fem.contracts.markets import MARKET_KEYS
-from jdcev_fem.formats.cells import PERIODS, UNITS, is_missing, tidy, truth
+from jdcev_fem.formats.cells import PERIODS, UNITS, boolean, is_missing, normalised
 from jdcev_fem.formats.table import Column, Layout, Row, Table
 from jdcev_fem.market.books.results import RowError
 
@@ -193,31 +193,31 @@ def _id(cell: Any) -> str:
 
 
 def _readers(table: Table) -> dict[str, Callable[[Any], Any]]:
-    spelling, units = table.spelling, table.units
+    cell_format, units = table.cell_format, table.units
 
     def whole(cell: Any) -> float:
-        value = spelling.number(cell)
+        value = cell_format.number(cell)
         return int(value) if value == int(value) else value
 
     def frequency(cell: Any) -> float:
-        word = re.sub(r"[ -]", "", tidy(cell)).replace("ally", "al")
+        word = re.sub(r"[ -]", "", normalised(cell)).replace("ally", "al")
         return _FREQUENCIES.get(word) or whole(cell)
 
     def per_100(cell: Any) -> float:
-        return spelling.number(cell.removesuffix("%") if isinstance(cell, str) else cell)
+        return cell_format.number(cell.removesuffix("%") if isinstance(cell, str) else cell)
 
     def rate(key: str) -> Callable[[Any], float]:
-        return lambda cell: spelling.rate(cell, units[key])
+        return lambda cell: cell_format.rate(cell, units[key])
 
     def floats(cell: Any) -> Any:
-        return cell if isinstance(cell, Mapping) else tidy(cell) != "none" and truth(cell)
+        return cell if isinstance(cell, Mapping) else normalised(cell) != "none" and boolean(cell)
 
     def entries(cell: Any, is_step: bool) -> Any:
         if isinstance(cell, list | tuple):
             return cell
-        if tidy(cell) == "none":
+        if normalised(cell) == "none":
             return ()
-        return [entry(text.strip(), is_step) for text in re.split("[;|]", tidy(cell)) if text]
+        return [entry(text.strip(), is_step) for text in re.split("[;|]", normalised(cell)) if text]
 
     def entry(text: str, is_step: bool) -> dict[str, Any]:
         found = _ENTRY.fullmatch(text) if len(text) < 200 else None
@@ -226,19 +226,19 @@ def _readers(table: Table) -> dict[str, Callable[[Any], Any]]:
             raise ValueError(f"it must be none, or like '{example}' with years or dates")
         start, end, amount, clauses = found.groups()
         if is_step:
-            return {"start": spelling.time(start), "coupon_rate": spelling.rate(amount)}
+            return {"start": cell_format.time(start), "coupon_rate": cell_format.rate(amount)}
         times = {"start": start, "end": end} if end else {"at": start}
-        right = {key: spelling.time(times[key]) for key in times} | {"price": per_100(amount)}
+        right = {key: cell_format.time(times[key]) for key in times} | {"price": per_100(amount)}
         words = re.split(" (notice|trigger) ", clauses)
         for key, value in zip(words[1::2], words[2::2], strict=True):
             if key in right:
                 raise ValueError(f"{key} is given twice in {text!r}: keep one")
-            right[key] = (spelling.time if key == "notice" else spelling.rate)(value)
+            right[key] = (cell_format.time if key == "notice" else cell_format.rate)(value)
         return right
 
-    return {key: spelling.day for key in DATED_KEYS if key.endswith("_date")} | {
-        "face": spelling.number,
-        "maturity": lambda cell: spelling.time(cell, units["maturity"]),
+    return {key: cell_format.day for key in DATED_KEYS if key.endswith("_date")} | {
+        "face": cell_format.number,
+        "maturity": lambda cell: cell_format.time(cell, units["maturity"]),
         "coupon_rate": _coupon_reader(table),
         "frequency": frequency,
         "recovery": rate("recovery"),
@@ -246,22 +246,22 @@ def _readers(table: Table) -> dict[str, Callable[[Any], Any]]:
         "market_price": per_100,
         "floating": floats,
         "floating_margin": rate("floating_margin"),
-        "floating_start": spelling.time,
+        "floating_start": cell_format.time,
         "floating_floor": rate("floating_floor"),
         "floating_current_rate": rate("floating_current_rate"),
         "market": str,
-        "settlement_days": lambda cell: whole(re.sub(r"^t ?\+", "", tidy(cell))),
+        "settlement_days": lambda cell: whole(re.sub(r"^t ?\+", "", normalised(cell))),
         "ex_coupon_days": whole,
         "ex_coupon_business_days": whole,
-        "equal_coupons": truth,
-        "end_of_month": truth,
+        "equal_coupons": boolean,
+        "end_of_month": boolean,
         "day_count": str,
         "calendar": str,
         "business_day": str,
-        "adjust_accrual": truth,
-        "conversion_ratio": spelling.number,
-        "conversion_start": spelling.time,
-        "conversion_end": spelling.time,
+        "adjust_accrual": boolean,
+        "conversion_ratio": cell_format.number,
+        "conversion_start": cell_format.time,
+        "conversion_end": cell_format.time,
         "trigger": rate("trigger"),
         "step": lambda cell: entries(cell, True),
         "call": lambda cell: entries(cell, False),
@@ -271,11 +271,11 @@ def _readers(table: Table) -> dict[str, Callable[[Any], Any]]:
 
 def _coupon_reader(table: Table) -> Callable[[Any], float]:
     """In a column typed in percent with no sign, 3.25 is plainly wrong, but 0.5 would pass."""
-    spelling, unit = table.spelling, table.units.get("coupon_rate")
+    cell_format, unit = table.cell_format, table.units.get("coupon_rate")
 
     def bare(cell: Any) -> float | None:
         try:
-            return spelling.number(cell)
+            return cell_format.number(cell)
         except ValueError:
             return None
 
@@ -290,6 +290,6 @@ def _coupon_reader(table: Table) -> Callable[[Any], float]:
                 f"a rate with no unit is a decimal, but this column has values of 1 or more; "
                 f"if it means {value:g}%, write that or head the column coupon_rate (%)"
             )
-        return spelling.rate(cell, unit)
+        return cell_format.rate(cell, unit)
 
     return read

@@ -137,10 +137,10 @@ def _yearly(row: QuoteRow, key: str, may_be_zero: bool = False) -> float:
     """A spread or a coupon, which needs a unit in its cell or in the header."""
     if key not in row.table.units:
         raise InputError(f"{row.table.name} needs the running coupon too: add a column coupon_bp")
-    spelling, unit = row.table.spelling, row.table.units[key]
+    cell_format, unit = row.table.cell_format, row.table.units[key]
 
     def read(cell: Any) -> float:
-        if not (unit or spelling.quantity(cell)[1]):
+        if not (unit or cell_format.quantity(cell)[1]):
             if "column" in row.place:
                 raise ValueError(
                     "it has no unit; put a line with bp, % or decimal above the header"
@@ -148,7 +148,7 @@ def _yearly(row: QuoteRow, key: str, may_be_zero: bool = False) -> float:
             raise ValueError(
                 f"it has no unit; head the column {key}_bp, {key} (%) or {key} (decimal)"
             )
-        value = spelling.rate(cell, unit)
+        value = cell_format.rate(cell, unit)
         if value < 0 or (value == 0 and not may_be_zero):
             raise ValueError("it must be 0 or more" if may_be_zero else "it must be above 0")
         return value
@@ -158,7 +158,7 @@ def _yearly(row: QuoteRow, key: str, may_be_zero: bool = False) -> float:
 
 def _upfront(row: QuoteRow) -> float:
     def read(cell: Any) -> float:
-        if abs(upfront := row.table.spelling.rate(cell, row.table.units["upfront"])) >= 1:
+        if abs(upfront := row.table.cell_format.rate(cell, row.table.units["upfront"])) >= 1:
             raise ValueError("it must be less than the notional; for points, head it upfront (%)")
         return upfront
 
@@ -167,7 +167,7 @@ def _upfront(row: QuoteRow) -> float:
 
 def _recovery(row: QuoteRow) -> float:
     def read(cell: Any) -> float:
-        if not 0 <= (recovery := row.table.spelling.rate(cell, row.table.units["recovery"])) < 1:
+        if not 0 <= (recovery := row.table.cell_format.rate(cell, row.table.units["recovery"])) < 1:
             raise ValueError("it must be from 0 to below 1; for percentages, head it recovery (%)")
         return recovery
 

@@ -10,7 +10,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.option import Options
-from jdcev_fem.formats.cells import PERIODS, UNITS, is_missing, tidy
+from jdcev_fem.formats.cells import PERIODS, UNITS, is_missing, normalised
 from jdcev_fem.formats.quote_table import DATE, one_day
 from jdcev_fem.formats.table import Column, Layout, Source, read_table
 from jdcev_fem.formats.table_source import too_many_rows
@@ -112,13 +112,13 @@ def read_options(
 
 def _quote(row: QuoteRow) -> tuple[float, float, float, float] | str:
     """The bid, ask, price and volatility, or else why the row has no quote. A blank bid is 0."""
-    spelling = row.table.spelling
+    cell_format = row.table.cell_format
 
     def money(cell: Any) -> float:
-        return spelling.number(re.sub(r"^[$€£] ?", "", cell) if isinstance(cell, str) else cell)
+        return cell_format.number(re.sub(r"^[$€£] ?", "", cell) if isinstance(cell, str) else cell)
 
     def volatility(cell: Any) -> float:
-        return spelling.rate(cell, row.table.units["implied_volatility"])
+        return cell_format.rate(cell, row.table.units["implied_volatility"])
 
     bid, ask, price, sigma = (
         row.read(key, volatility if key == "implied_volatility" else money)
@@ -148,14 +148,14 @@ def _has_expired(row: QuoteRow, today: date | None) -> bool:
 def _contract(row: QuoteRow, today: date | None) -> tuple[bool, bool, float, float]:
     def choice(key: str, meanings: dict[str, bool]) -> bool:
         def read(cell: Any) -> bool:
-            if (word := tidy(cell).removesuffix(".0").removesuffix("s")) not in meanings:
+            if (word := normalised(cell).removesuffix(".0").removesuffix("s")) not in meanings:
                 raise ValueError(f"it must be {' or '.join(list(meanings)[:2])}")
             return meanings[word]
 
         return row.read(key, read)
 
     def strike(cell: Any) -> float:
-        if (value := row.table.spelling.number(cell)) <= 0:
+        if (value := row.table.cell_format.number(cell)) <= 0:
             raise ValueError("it must be above 0")
         return value
 

@@ -45,7 +45,7 @@ class QuoteRow:
 
     def time(self, cell: Any) -> float | date:
         """A cell of the column `maturity`, as years or a date."""
-        return self.table.spelling.time(cell, self.table.units["maturity"])
+        return self.table.cell_format.time(cell, self.table.units["maturity"])
 
 
 def quoted_rows(found: QuoteTable, keys: Sequence[str], limit: int) -> list[QuoteRow]:

@@ -149,12 +149,12 @@ def _in_order(rows: list[QuoteRow], today: date | None) -> tuple[list[QuoteRow],
 def _is_todays_factor(row: QuoteRow, today: date | None) -> bool:
     """Many curves open with today's factor of 1, which says nothing."""
     is_today = row.read("maturity", row.time) in (0, today)
-    return is_today and row.read("discount_factor", row.table.spelling.rate) == 1
+    return is_today and row.read("discount_factor", row.table.cell_format.rate) == 1
 
 
 def _from_factor(row: QuoteRow, years: float) -> float:
     def read(cell: Any) -> float:
-        factor = row.table.spelling.rate(cell)
+        factor = row.table.cell_format.rate(cell)
         if factor <= 0 or abs(math.log(factor)) >= years or math.log(factor) > 0.2 * years:
             raise ValueError("it must be the value of 1, at a rate between -20% and 100% a year")
         return -math.log(factor) / years
@@ -168,11 +168,11 @@ def _rates(found: QuoteTable, rows: list[QuoteRow], key: str) -> Array:
     Tenors across leave no header for a unit, and are published in percent. So there, rates that
     cannot be decimals are percentages.
     """
-    spelling, unit = found.table.spelling, found.table.units[key]
+    cell_format, unit = found.table.cell_format, found.table.units[key]
     low, high = _PLAUSIBLE_RATES
     if found.across and not unit:
         bare = [
-            value for value, own in (row.read(key, spelling.quantity) for row in rows) if not own
+            value for value, own in (row.read(key, cell_format.quantity) for row in rows) if not own
         ]
         if not all(low <= value <= high for value in bare):
             unit = "%"
@@ -183,8 +183,8 @@ def _rates(found: QuoteTable, rows: list[QuoteRow], key: str) -> Array:
             )
 
     def read(cell: Any) -> float:
-        rate = spelling.rate(cell, unit)
-        if not (unit or spelling.quantity(cell)[1] or low <= rate <= high):
+        rate = cell_format.rate(cell, unit)
+        if not (unit or cell_format.quantity(cell)[1] or low <= rate <= high):
             raise ValueError(
                 "with no unit it could be a percentage or a decimal; "
                 f"head the column {key} (%) or {key} (decimal)"

@@ -1,27 +1,40 @@
-"""The adaptive method's true error against its estimate, on random cases over its whole range.
+"""The adaptive method's true error against its estimate, on random straight bonds.
 
-    python experiments/random_sweep.py [CASES [SEED]]
+    python experiments/random_sweep.py [--cases 1000] [--seed 2026] [--keep FOLDER]
 
-Half of the cases have a closed form (δ = 0 or β = 0), and are priced at tolerances 1e-4 and 1e-6.
-The rest are priced at 1e-4 against a run at 1e-5 with the stock rescaled. Cases with a
-wild rate are counted apart. Under mpirun the ranks
-share the cases.
+A case with δ = 0 or β = 0 has a closed form, and is priced at the tolerances 1e-4 and 1e-6. Any
+other is priced at 1e-4, against `baselines/reference.py`. That is refined until two resolutions
+agree, and the case is unchecked if none do. It takes most of the time, so `--keep` stores its
+prices for the next run. Under mpirun the ranks share the cases.
 """
 
+import argparse
+import json
 import math
 import sys
 import time
+import warnings
+from pathlib import Path
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+from baselines import reference
 
 import jdcev_fem as jd
 
+AGREEMENT = 2e-5
+"""Two resolutions of the reference must agree to this, per 100 of face: a fifth of tol."""
+
+LEVELS = range(1, 6)
+
 
 class Row(NamedTuple):
-    """One price. `error` is NaN where no reference was reached, `estimate` where it was refused."""
+    """One price. `error` is NaN if it is unchecked, and `estimate` if it was refused.
+
+    `doubt` is the reference's own uncertainty, and `variance` is that of ∫r to maturity.
+    """
 
     number: int
     group: str
@@ -29,6 +42,7 @@ class Row(NamedTuple):
     error: float
     estimate: float
     seconds: float
+    doubt: float
     variance: float
 
 
@@ -76,51 +90,88 @@ def attempt(case: jd.Case, tol: float) -> tuple[float, float]:
     return result.price, result.error_estimate
 
 
-def measure(seed: int, number: int) -> list[Row]:
+def by_finite_differences(case: jd.Case) -> tuple[float, float]:
+    """The reference's price, or NaN if it does not settle, and its last change."""
+    stock, rate, bond = case.stock, case.rate, case.bond
+    p = reference.P(
+        *(stock.a1, stock.a2, stock.b1, stock.b2, stock.c, stock.beta),
+        *(rate.kappa, rate.theta, rate.delta, stock.rho, stock.s0, rate.r0),
+    )
+    terms, last = (bond.maturity, bond.coupon_rate, bond.recovery, bond.frequency), math.inf
+    for level in LEVELS:
+        with np.errstate(all="ignore"):
+            price = reference.price(p, *terms, level)
+        change, last = abs(price - last), price
+        if change <= AGREEMENT:
+            return price, change
+        # A level gains a factor of 25 at best, so some cases can be given up early.
+        if level > 1 and not change <= AGREEMENT * 25 ** (LEVELS[-1] - level):
+            break
+    return math.nan, change
+
+
+def kept(case: jd.Case, file: Path | None) -> tuple[float, float]:
+    """`by_finite_differences`, from the file if it is there."""
+    if file and file.exists():
+        return tuple(json.loads(file.read_text()))
+    found = by_finite_differences(case)
+    if file:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(json.dumps(found))
+    return found
+
+
+def measure(seed: int, number: int, folder: Path | None) -> list[Row]:
     """Price one case against its reference."""
     case = draw(seed, number)
-    stock, variance = case.stock, float(case.rate.integral_variance(case.bond.maturity))
-    exact = case.rate.delta == 0 or stock.beta == 0
-    group = "Var[∫r] above 2" if variance > 2 else "closed form" if exact else "finer run"
+    variance = float(case.rate.integral_variance(case.bond.maturity))
+    exact = case.rate.delta == 0 or case.stock.beta == 0
+    group = "Var ∫r above 2" if variance > 2 else "closed form" if exact else "reference"
     rows = []
     for tol in (1e-4, 1e-6) if group == "closed form" else (1e-4,):
         started = time.process_time()
         price, estimate = attempt(case, tol)
-        seconds, reference = time.process_time() - started, math.nan
+        seconds, expected, doubt = time.process_time() - started, math.nan, 0.0
         if exact and math.isfinite(price):
-            reference = jd.price(case, "closed-form", comm=MPI.COMM_SELF).price
+            expected = jd.price(case, "closed-form", comm=MPI.COMM_SELF).price
         elif math.isfinite(price):
-            factor = 3**-stock.beta
-            scaled = {"s0": 3 * stock.s0, "a1": factor * stock.a1, "a2": factor * stock.a2}
-            reference, _ = attempt(case.replace({f"stock.{k}": x for k, x in scaled.items()}), 1e-5)
-        rows.append(Row(number, group, tol, abs(price - reference), estimate, seconds, variance))
+            expected, doubt = kept(case, folder and folder / f"{seed}-{number}.json")
+        error = abs(price - expected)
+        rows.append(Row(number, group, tol, error, estimate, seconds, doubt, variance))
         print(rows[-1], file=sys.stderr, flush=True)
     return rows
 
 
 def report(rows: list[Row]) -> None:
-    """Print a table by group and tolerance, then every case that went wrong."""
+    """Print a table by group and tolerance, then each case whose error exceeds its estimate.
+
+    The reference's own uncertainty is taken off an error before it is compared with the estimate.
+    """
     print("| group | tol | cases | refused | unchecked | worst error / tol |", end="")
     print(" worst error / estimate | median s | 95% s | worst s |\n" + "|---" * 10 + "|")
     for group, tol in sorted({(row.group, row.tol) for row in rows}, key=lambda k: (k[0], -k[1])):
-        error, estimate, seconds = np.array([r[3:6] for r in rows if r[1:3] == (group, tol)]).T
-        refused = np.isnan(estimate)
-        times = " | ".join(f"{t:.2g}" for t in np.percentile(seconds[~refused], [50, 95, 100]))
-        print(
-            f"| {group} | {tol:.0e} | {len(error)} | {refused.sum()} | "
-            f"{np.isnan(error[~refused]).sum()} | {np.nanmax(error) / tol:.2g} | "
-            f"{np.nanmax(error / estimate):.2g} | {times} |"
-        )
+        figures = np.array([row[3:7] for row in rows if row[1:3] == (group, tol)])
+        error, estimate, seconds, doubt = figures.T
+        refused, checked = np.isnan(estimate), np.isfinite(error)
+        worst = [np.max(x[checked], initial=0) for x in (error / tol, (error - doubt) / estimate)]
+        cells = [f"{x:.2g}" for x in (*worst, *np.percentile(seconds, [50, 95, 100]))]
+        counts = f"{len(error)} | {refused.sum()} | {np.sum(~refused & ~checked)}"
+        print(f"| {group} | {tol:.0e} | {counts} | {' | '.join(cells)} |")
     for row in sorted(rows):
-        if not row.error <= min(row.tol, 3 * row.estimate):
+        if row.error > row.estimate + row.doubt or (math.isnan(row.estimate) and row.variance < 2):
             print(row)
 
 
 if __name__ == "__main__":
-    count, seed = [int(word) for word in sys.argv[1:]] + [200, 2026][len(sys.argv) - 1 :]
-    world = MPI.COMM_WORLD
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--cases", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--keep", type=Path)
+    given, world = parser.parse_args(), MPI.COMM_WORLD
+    warnings.simplefilter("ignore")  # Many of the cases are implausible on purpose.
+    jd.price(jd.load_case("ubs"), comm=MPI.COMM_SELF)  # Loading is not timed.
     # Pairs go to one rank, so that each has its share of the slower cases, with a random rate.
-    numbers = [n for n in range(count) if n // 2 % world.size == world.rank]
-    gathered = world.gather([row for number in numbers for row in measure(seed, number)])
+    numbers = [n for n in range(given.cases) if n // 2 % world.size == world.rank]
+    gathered = world.gather([row for n in numbers for row in measure(given.seed, n, given.keep)])
     if gathered is not None:
         report([row for part in gathered for row in part])

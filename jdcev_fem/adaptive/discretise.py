@@ -18,6 +18,10 @@ from jdcev_fem.adaptive.fem.tensor_space import Axis
 from jdcev_fem.adaptive.grid import Grid
 from jdcev_fem.model.jumps import JumpLaw
 
+_STREAMLINE_TIME = 1e-12
+"""Where a drift toward S = 0 grows without bound, a cell's matrix tends to a skew one, which is
+singular. Streamline diffusion prevents that. It moves a default by about this many years."""
+
 
 class Discretiser:
     """Builds the systems of one equation. `options` are the user's, for PETSc."""
@@ -48,10 +52,11 @@ class Discretiser:
         v_x, v_z = c.v_x + slope * c.A_xx, c.v_z + slope * c.A_xz
         # Diffusion reaches an absorbing side with V − η in proportion to S, so ∂V/∂x = V − η. What
         # the drift carries out through it is in default at once.
-        absorption = c.A_xx
+        absorption = A_xx = c.A_xx
         if grid.weight.by_drift:
-            absorption = absorption + np.maximum(-c.stock_return, 0)
-        operator = (c.A_xx, c.A_xz, c.A_zz, v_x, v_z, c.l + c.jump_intensity, absorption)
+            fall = np.maximum(-c.stock_return, 0)
+            absorption, A_xx = A_xx + fall, A_xx + _STREAMLINE_TIME * fall**2
+        operator = (A_xx, c.A_xz, c.A_zz, v_x, v_z, c.l + c.jump_intensity, absorption)
         loads = (c.intensity, c.intensity * c.recovery, c.source, c.discount_rate)
         return [*operator, *loads, absorption * c.recovery]
 

@@ -260,8 +260,8 @@ class DomainEstimate:
             # so a boundary there can move the time of default by no more than that. A drift such
             # as a cash dividend's does the same.
             power = self._power_of_fall()
-            by_drift = power * np.maximum(-line.stock_return, 0).mean(axis=0) * (x < 0)
-            dying = np.fmax(D * np.maximum(growth, 0) * (x < 0), by_drift)
+            by_drift = power * np.maximum(-line.stock_return, 0).mean(axis=0)
+            dying = np.where(x < 0, np.fmax(D * np.maximum(growth, 0), by_drift), 0)
             growth = np.where(by_drift * T > 0.01, np.fmax(growth, power), growth)
             weight = chance - np.log(np.maximum(1, dying / (2 * max(1 / T, 0.2))))
             slope = np.abs(np.gradient(hazard, x))
@@ -270,7 +270,9 @@ class DomainEstimate:
             # Where the coefficients that vary have all but died away, so has the solution's slope.
             size = np.minimum(1, 30 * T * (slope + D * np.abs(growth) + by_drift))
             variation = np.nan_to_num(variation * size ** (1 / 8))
-            deep = np.flatnonzero(((D * growth * T > 1) | (by_drift * T > 1)) & np.isfinite(D))
+            deep = np.flatnonzero(
+                ((D * growth * T > 1) | (by_drift * T * (x < 0) > 1)) & np.isfinite(D)
+            )
         if len(deep) and growth[deep[-1]] * np.abs(x[deep[-1]]) < 100:
             self.test_weight = TestWeight(float(growth[deep[-1]]), float(x[deep[-1]]), power > 0)
         weight = np.nan_to_num(weight, nan=-np.inf, neginf=-np.inf)

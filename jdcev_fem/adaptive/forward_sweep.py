@@ -5,7 +5,7 @@ payoff at t is a moment of p(t). The sweep carries the moments against the shape
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,15 +17,9 @@ from jdcev_fem.adaptive.fem.radau import collocation, times_in_steps
 from jdcev_fem.adaptive.fem.tensor_space import gauss_rule, in_cells
 from jdcev_fem.adaptive.grading import split
 from jdcev_fem.adaptive.grid import Grid
-from jdcev_fem.adaptive.kinks import Kinks
+from jdcev_fem.adaptive.resolved_density import Falls
 from jdcev_fem.contracts.case import Case, dividends_of
 from jdcev_fem.contracts.schedule import SAME_TIME
-
-Falls = Sequence[tuple[float, float]]
-"""The time of each cash dividend, and its amount as a fraction of today's stock price."""
-
-_LEAST_LEFT = 0.02
-"""The domain makes room for dividends that leave as little as this fraction of the stock."""
 
 
 class Step(NamedTuple):
@@ -34,11 +28,13 @@ class Step(NamedTuple):
     `rates` holds, as (load, power), the polynomials in the step's own time from 0 to 1 at which
     the loads act: default, recovery, sources and discounting. `moments` are those against the shape
     functions in x at the step's end, and `after` the same once any dividend there has been paid.
+    `recovered` is the value of what is paid for the defaults that the dividend causes.
     """
 
     rates: Array
     moments: Array
     after: Array
+    recovered: float
 
 
 def falls_of(case: Case, horizon: float) -> Falls:
@@ -50,12 +46,6 @@ def falls_of(case: Case, horizon: float) -> Falls:
     return list(falls.items())
 
 
-def kinks_of(soonest: float, falls: Falls) -> Kinks:
-    """What makes a plan resolve the density from the time `soonest` on, and follow it down."""
-    left = max(1 - sum(amount for _, amount in falls), _LEAST_LEFT)
-    return Kinks(soonest, True, (), False, (0.0, -math.log(left)))
-
-
 def step_times(grid: Grid) -> Array:
     """The ends of the grid's time steps, from 0."""
     return np.unique(np.concatenate([grid.clock.steps(*span) for span in pairwise(grid.breaks)]))
@@ -63,7 +53,7 @@ def step_times(grid: Grid) -> Array:
 
 def sweep_forward(discretiser: Discretiser, grid: Grid, falls: Falls) -> Iterator[Step]:
     """Yield each step. Every dividend must fall on one of the grid's breaks."""
-    times = step_times(grid)
+    times, coefficients = step_times(grid), discretiser.coefficients
     paid = np.zeros(len(times))
     for t, amount in falls:
         paid[np.abs(times - t).argmin()] += amount
@@ -73,13 +63,16 @@ def sweep_forward(discretiser: Discretiser, grid: Grid, falls: Falls) -> Iterato
         # The density starts as a point mass: its moments are the shape functions at the spot.
         after = grid.x.evaluation(0.0).T * grid.z.evaluation(0.0)
         systems = operator.along(times_in_steps(times, stepper.nodes))
-        for dt, fall, system in zip(np.diff(times), paid[1:], systems, strict=True):
-            density = stepper.step(dt, system, after[None])[:, 0]
+        for (early, t), fall, system in zip(pairwise(times), paid[1:], systems, strict=True):
+            density = stepper.step(t - early, system, after[None])[:, 0]
             rates = np.einsum("slxz,sxz->ls", system.loads, density)
             after = moments = operator.moments(density[-1:])[0]
+            recovered = 0.0
             if marginal and fall:
-                after = marginal.after_dividend(moments, fall)
-            yield Step(rates @ to_powers, moments.sum(axis=1), after.sum(axis=1))
+                x, lost, after = marginal.across_dividend(moments, fall)
+                S = coefficients.s0 * np.exp(x[:, None])
+                recovered = np.sum(lost * coefficients.paid_at_default(t, S, grid.z.nodes))
+            yield Step(rates @ to_powers, moments.sum(axis=1), after.sum(axis=1), recovered)
 
 
 class Marginal:
@@ -90,24 +83,32 @@ class Marginal:
 
     def __init__(self, grid: Grid) -> None:
         self._axis, self._weight = grid.x, grid.weight
-        # A dividend moves the shape functions' kinks into the cells, so each is cut in pieces.
-        edges, (points, weights) = split(grid.x.edges, 4), gauss_rule(grid.x.degree + 2)
-        self._x = in_cells(edges, points)
-        self._weights = np.outer(np.diff(edges), weights).ravel() * grid.weight(self._x)[0]
-        self._basis = grid.x.evaluation(self._x)
-        self._mass = self._basis.T * self._weights @ self._basis
+        _, weights, basis = self._rule(grid.x.edges)
+        self._mass = basis.T * weights @ basis
 
     def density(self, moments: Array, x: Array) -> Array:
         """The density at points x of any shape."""
         nodal = np.linalg.solve(self._mass, moments)
         return (self._axis.evaluation(x.ravel()) @ nodal).reshape(x.shape) * self._weight(x)[0]
 
-    def after_dividend(self, moments: Array, fall: float) -> Array:
-        """The moments once S / S₀ has fallen by `fall`. What reaches 0 has defaulted.
+    def across_dividend(self, moments: Array, fall: float) -> tuple[Array, Array, Array]:
+        """Let S / S₀ fall by `fall`, where reaching 0 is a default.
 
-        Below the domain, a value less its recovery is taken to be in proportion to S.
+        Return points x, the moments (point, node in z) that default from each, and the moments of
+        what is left. Below the domain, a value less its recovery is taken as proportional to S.
         """
-        left, least = np.maximum(np.exp(self._x) - fall, 0), math.exp(self._axis.edges[0])
-        moved = self._axis.evaluation(np.log(np.maximum(left, least)))
-        masses = self._weights * np.minimum(left / least, 1)
-        return moved.T * masses @ (self._basis @ np.linalg.solve(self._mass, moments))
+        edges = self._axis.edges
+        # The integrand has kinks where the stock starts on an edge, or lands on one or on 0.
+        cuts = np.log(np.append(0, np.exp(split(edges, 2))) + fall)
+        x, weights, basis = self._rule(np.union1d(edges, cuts.clip(edges[0], edges[-1])))
+        masses = weights[:, None] * (basis @ np.linalg.solve(self._mass, moments))
+        left, least = np.maximum(np.exp(x) - fall, 0), math.exp(edges[0])
+        kept = masses * np.minimum(left / least, 1)[:, None]
+        return x, masses - kept, self._axis.evaluation(np.log(np.maximum(left, least))).T @ kept
+
+    def _rule(self, edges: Array) -> tuple[Array, Array, Array]:
+        """Gauss's points between the edges, their weights times w, and the shape functions."""
+        points, weights = gauss_rule(self._axis.degree + 3)
+        x = in_cells(edges, points)
+        weights = np.outer(np.diff(edges), weights).ravel() * self._weight(x)[0]
+        return x, weights, self._axis.evaluation(x)

@@ -17,13 +17,13 @@ from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.forward_sweep import (
     Marginal,
     falls_of,
-    kinks_of,
     step_times,
     sweep_forward,
 )
 from jdcev_fem.adaptive.grid import Grid
 from jdcev_fem.adaptive.plan import Plan
 from jdcev_fem.adaptive.refine import refine
+from jdcev_fem.adaptive.resolved_density import ResolvedDensity
 from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.contracts.case import Case, check_horizon
 from jdcev_fem.contracts.option import Options
@@ -63,7 +63,7 @@ def option_surface(
         tol,
         Resolution(),
         dates=[*np.unique(options.maturities), *dict(falls)],
-        kinks=kinks_of(float(options.maturities.min()), falls),
+        density=ResolvedDensity(float(options.maturities.min()), falls),
     )
     refined = refine(plan, solve, lambda a, b: tol * float(np.max(np.abs(a - b) / allowed)), tol)
     if not refined.estimate <= tol:

@@ -10,8 +10,8 @@ from jdcev_fem.adaptive.fem.tensor_form import BoundaryConditions, Condition
 from jdcev_fem.adaptive.fem.tensor_space import Axis
 from jdcev_fem.adaptive.grading import merged, split
 from jdcev_fem.adaptive.grid import Grid
-from jdcev_fem.adaptive.kinks import Kinks
 from jdcev_fem.adaptive.rate_axis import RateAxis
+from jdcev_fem.adaptive.resolved_density import ResolvedDensity
 from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.adaptive.stock_axis import StockAxis
 from jdcev_fem.adaptive.time_grid import TimeGrid
@@ -45,8 +45,8 @@ class Level:
 class Plan:
     """The ladder of grids for one equation, whose steps end on all `dates` and most `coupons`.
 
-    A smooth solution is made more accurate by raising the degree or the number of stages. With
-    `kinks`, or with terms that switch, cells and steps are halved instead. `dense` says that the
+    A smooth solution is made more accurate by raising the degree or the number of stages. With a
+    `density`, or with terms that switch, cells and steps are halved instead. `dense` says that the
     solution is read between the ends of steps, too.
     """
 
@@ -58,18 +58,18 @@ class Plan:
         *,
         dates: Sequence[float] = (),
         coupons: Sequence[float] = (),
-        kinks: Kinks | None = None,
+        density: ResolvedDensity | None = None,
         dense: bool = False,
     ) -> None:
         self.resolution = fixed = resolution
         if not fixed.fixed:
             reach.refuse_if_hopeless()
-        self._reach, self._tol, self._kinks, self._dense = reach, tol, kinks, dense
-        self.stock, self.rate = StockAxis(reach, fixed, kinks), RateAxis(reach, fixed, kinks)
+        self._reach, self._tol, self._density, self._dense = reach, tol, density, dense
+        self.stock, self.rate = StockAxis(reach, fixed, density), RateAxis(reach, fixed, density)
         self.directions = ["rate", *["stock"] * self.stock.matters, "time", "domain"]
         self.left_out = min(tol * _LEFT_OUT, 1e-4)
         self._stock_edges = functools.cache(self.stock.edges)
-        self._rough = kinks is not None or not reach.coefficients.smooth
+        self._rough = (density is not None and not dense) or not reach.coefficients.smooth
         self._stages = fixed.stages or (4 if dense else 3)
         degree = fixed.stock_degree or (4 if self._rough else 6)
         self._stock_degree = degree * self.stock.matters
@@ -89,7 +89,7 @@ class Plan:
         if self._rough:
             effort = (50 * demand) ** 0.3
             stock, degree, time = effort, 4, 1.5 * effort
-            if not self._kinks:  # Kinks lie across x, and leave the solution smooth in z.
+            if not self._density:  # Its kinks lie across x, and leave the solution smooth in z.
                 rate = effort
         held = fixed.boundary == "neumann"
         series = self.rate.is_series and (not held or reach.rate_is_known)
@@ -156,7 +156,7 @@ class Plan:
         if richer == "rate":
             z_axis = _richer(z_axis, halve_z)
 
-        soonest = self._kinks.soonest if self._kinks else math.inf
+        soonest = self._density.soonest if self._density else math.inf
         start = min((0.3 if self._dense else 1) / reach.fast, soonest)
         pieces = 1 + (richer == "time" and self._rough)
         per_year = self.resolution.steps_per_year

@@ -5,15 +5,17 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.grading import MARGIN, equidistributed, widened
-from jdcev_fem.adaptive.kinks import Kinks
+from jdcev_fem.adaptive.resolved_density import ResolvedDensity
 from jdcev_fem.adaptive.settings import Resolution
 
 
 class RateAxis:
     """Cells at any scale."""
 
-    def __init__(self, reach: DomainEstimate, fixed: Resolution, kinks: Kinks | None) -> None:
-        self._reach, self._fixed, self._kinks = reach, fixed, kinks
+    def __init__(
+        self, reach: DomainEstimate, fixed: Resolution, density: ResolvedDensity | None
+    ) -> None:
+        self._reach, self._fixed, self._density = reach, fixed, density
         self._floor, self._ends = reach.coefficients.z_floor, reach.rate_extent
         self._breaks = reach.breaks(2, self._ends(-12))
         self.polynomial = reach.is_polynomial_in_z(self._ends(-20))
@@ -42,8 +44,8 @@ class RateAxis:
         density = 5 * np.exp(weight / 10) / (high - low)
         if singular:  # Powers of r − floor call for cells that shrink in step toward it.
             density += 0.4 / (z - low + 1e-5 * (high - low) / scale**2)
-        if self._kinks:
-            near = max(self._reach.rate.variance(self._kinks.soonest) ** 0.5, (high - low) / 2000)
+        if self._density:
+            near = max(self._reach.rate.variance(self._density.soonest) ** 0.5, (high - low) / 2000)
             density += np.exp(weight / 6) / np.hypot(z, near)
         if not self._fixed.graded:
             density[:] = np.interp(0, z, density)

@@ -13,18 +13,24 @@ from typing import Any
 import numpy as np
 
 from jdcev_fem._support.arrays import Array, Times
-from jdcev_fem._support.errors import ToleranceError
+from jdcev_fem._support.errors import InputError, ToleranceError
 from jdcev_fem.adaptive.coefficients import Coefficients, Discounting
 from jdcev_fem.adaptive.discretise import Discretiser
 from jdcev_fem.adaptive.domain import DomainEstimate
-from jdcev_fem.adaptive.forward_sweep import Falls, falls_of, kinks_of, step_times, sweep_forward
+from jdcev_fem.adaptive.forward_sweep import (
+    falls_of,
+    step_times,
+    sweep_forward,
+)
 from jdcev_fem.adaptive.grading import split
 from jdcev_fem.adaptive.grid import Grid
 from jdcev_fem.adaptive.plan import Plan
 from jdcev_fem.adaptive.refine import ROUNDING, refine
+from jdcev_fem.adaptive.resolved_density import Falls, ResolvedDensity
 from jdcev_fem.adaptive.settings import Resolution, check
 from jdcev_fem.contracts.case import Case, check_horizon
 from jdcev_fem.contracts.cds import Swaps
+from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.model.term import Extension
 
 _AFTER_DIVIDEND = 4.0 ** np.arange(-2, 4) / 365
@@ -41,7 +47,8 @@ class _Piecewise:
     coefficients: Array
 
     def __call__(self, t: Times) -> Times:
-        step = np.clip(np.searchsorted(self.grid, t) - 1, 0, len(self.grid) - 2)
+        # A payment on a dividend's date comes before it.
+        step = np.clip(np.searchsorted(self.grid, t - SAME_TIME) - 1, 0, len(self.grid) - 2)
         s = (t - self.grid[step]) / np.diff(self.grid)[step]
         value = 0.0
         for coefficient in self.coefficients.T[::-1]:
@@ -80,15 +87,19 @@ class TermStructure:
         """1 − u1(t) − ∫₀ᵗ u2."""
         return self.read("default_leg", t)
 
+    def recovery_leg(self, t: Times) -> Times:
+        """The value of the recovery up to t: the case's bond's, or else `Model.recovery`."""
+        return self.read("recovery_leg", t)
+
     def sources(self, t: Times) -> Times:
         """The value of the sources up to t."""
         return self.read("sources", t)
 
-    def cds_spread(self, maturities: Times, recovery: float) -> Array:
+    def cds_spread(self, maturities: Times) -> Array:
         """Par spreads, as decimals, of swaps that pay quarterly in arrears, counting back from
-        their maturity, and pay the accrued premium at default."""
+        their maturity, and pay the accrued premium at default. They pay 1 less the recovery."""
         protection, annuity = Swaps.quarterly(maturities).legs(self)
-        return (1 - recovery) * protection / annuity
+        return (protection - self.recovery_leg(maturities)) / annuity
 
 
 Distance = Callable[[TermStructure, TermStructure], float]
@@ -105,12 +116,17 @@ def term_structure(
     distance: Distance | None = None,
     petsc_options: Mapping[str, Any] | None = None,
 ) -> TermStructure:
-    """Solve on this rank, so that u1, the default leg and the sources are within `tol` at every
+    """Solve on this rank, so that u1, the legs and the sources are within `tol` at every
     time up to `horizon`, or so that some other `distance` is, which may be a relative one.
 
     With `like`, solve once on its grid, with no estimate: the result is smooth in the parameters.
+    The survival probability and the default-free curve leave out any terms in V, which adjust a
+    value and not the law of the state.
     """
     extension = extension or Extension()
+    if extension.is_nonlinear and discounting == "all":
+        names = " and ".join(term.name for term in extension.terms if term.is_nonlinear)
+        raise InputError(f"{names} depends on V, so values do not add up to a term structure")
     check_horizon(case, horizon)
     check(case, extension, Resolution())
     coefficients = Coefficients(case, extension, discounting)
@@ -124,7 +140,7 @@ def term_structure(
         tol,
         Resolution(),
         dates=[t + delay for t, _ in falls for delay in (0, *_AFTER_DIVIDEND)],
-        kinks=kinks_of(falls[0][0], falls) if falls else None,
+        density=ResolvedDensity(falls[0][0], falls) if falls else None,
         dense=True,
     )
     distance = distance or partial(_apart, falls)
@@ -147,13 +163,13 @@ def _apart(falls: Falls, a: TermStructure, b: TermStructure) -> float:
     t = split(step_times(a.grid), 7)
     for paid, _ in falls:
         t = t[(t <= paid) | (t >= paid + _AFTER_DIVIDEND[0])]
-    names = ("u1", "default_leg", "sources")
+    names = ("u1", "default_leg", "recovery_leg", "sources")
     return float(np.max([np.abs(a.read(name, t) - b.read(name, t)) for name in names]))
 
 
 def _curves(discretiser: Discretiser, grid: Grid, falls: Falls) -> TermStructure:
     times = step_times(grid)
-    rates, moments, after = map(
+    rates, moments, after, at_dividends = map(
         np.array, zip(*sweep_forward(discretiser, grid, falls), strict=True)
     )
     default, recovered, sources, carry = np.swapaxes(rates, 0, 1)
@@ -161,11 +177,13 @@ def _curves(discretiser: Discretiser, grid: Grid, falls: Falls) -> TermStructure
     default_leg = _Piecewise(times, default).integral()
     # A dividend that takes the whole of the stock is a default.
     default_leg.coefficients[1:, 0] += np.cumsum((moments - after).sum(axis=1))[:-1]
+    recovery_leg = _Piecewise(times, recovered).integral()
+    recovery_leg.coefficients[1:, 0] += np.cumsum(at_dividends)[:-1]
     curves = {
         "u1": _Piecewise(times, -default - carry).integral(alive),
         "u2": _Piecewise(times, carry),
         "default_leg": default_leg,
-        "recovery_leg": _Piecewise(times, recovered).integral(),
+        "recovery_leg": recovery_leg,
         "default_area": default_leg.integral(),
         "sources": _Piecewise(times, sources).integral(),
     }

@@ -41,11 +41,7 @@ def value_bond(
     domain = _domain(case, extension, settings, schedule.maturity)
 
     def straight_to(allowed: float) -> Answer:
-        if (
-            extension.is_nonlinear
-            or extension.jump_laws
-            or dividends_before(case, schedule.maturity)
-        ):
+        if extension.is_nonlinear or dividends_before(case, schedule.maturity):
             return _split(domain, bond_timeline(case, schedule, Rights()), settings, allowed)
         return solve_straight(domain, schedule, settings, allowed)
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jdcev_fem._support.arrays import Array
 from jdcev_fem.plots.style import figure
 from jdcev_fem.results.price import Curve
 
@@ -11,7 +12,7 @@ from jdcev_fem.results.price import Curve
 def plot_curve(curve: Curve, path: str | Path) -> None:
     """Draw the discount factors and survival beside the spreads."""
     order = np.argsort(curve.maturities)
-    panels = {
+    panels: dict[str, dict[str, Array | None]] = {
         "Per unit of face": {
             "Default-free discount factor": curve.discount,
             "Survival probability": curve.survival,
@@ -26,6 +27,7 @@ def plot_curve(curve: Curve, path: str | Path) -> None:
     with figure(path, size=(9, 3.8)) as drawing:
         for axes, (unit, lines) in zip(drawing.subplots(1, 2), panels.items(), strict=True):
             for label, values in lines.items():
-                axes.plot(curve.maturities[order], values[order], marker=marker, label=label)
+                if values is not None:
+                    axes.plot(curve.maturities[order], values[order], marker=marker, label=label)
             axes.set(xlabel="Maturity (years)", ylabel=unit)
             axes.legend()

@@ -18,6 +18,7 @@ from jdcev_fem._support.versions import versions
 from jdcev_fem.adaptive.settings import STRAIGHT_TOLERANCE
 from jdcev_fem.contracts.bond import MAX_YEARS
 from jdcev_fem.contracts.case import Case, check_horizon, require_case
+from jdcev_fem.contracts.cautions import Caution, warn
 from jdcev_fem.model.term import Extension, Model, TermFunction
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.results.price import Curve
@@ -50,6 +51,7 @@ def curve(
 
     As for a price, `tol` is per 100 of face. So discount factors and probabilities are within
     `tol` / 100, and so are spreads of up to 10% a year, as decimals; wider ones in proportion.
+    Under a term in V there is no `u2` and no CDS spread, and each maturity takes its own solve.
     """
     started = time.perf_counter()
     require_case(case)
@@ -84,13 +86,13 @@ def _checked(maturities: Any, horizon: float) -> Array:
 def _solve(case: Case, times: Array, settings: _Settings, extension: Extension) -> Curve:
     from jdcev_fem.adaptive.term_structure import term_structure
 
-    horizon, recovery = float(times.max()), case.bond.recovery
+    horizon = float(times.max())
 
     def apart(a: "TermStructure", b: "TermStructure") -> float:
         # The whole curve is held to the tolerance, so that no value depends on what else is asked.
         t = np.union1d(times, horizon * np.linspace(0, 1, 41)[1:] ** 2)
         changes = [a.u1(t) - b.u1(t), a.u2(t) - b.u2(t)]
-        for read in (lambda s: s.cds_spread(t, recovery), lambda s: np.log(s.u1(t)) / t):
+        for read in (lambda s: s.cds_spread(t), lambda s: np.log(s.u1(t)) / t):
             spread = read(a)
             changes.append((spread - read(b)) / np.maximum(1, 10 * np.abs(spread)))
         return float(np.abs(changes).max())
@@ -104,17 +106,30 @@ def _solve(case: Case, times: Array, settings: _Settings, extension: Extension) 
 
     # The credit spread takes the errors of two equations when the discount factor is not Vasicek's.
     riskless = solve(0.3, discounting="rate", distance=apart) if extension else None
-    risky = solve(0.7 if extension else 1, distance=apart)
     alive = solve(1, discounting="intensity")
+    u2 = cds_spread_bp = None
+    if extension.is_nonlinear:
+        from jdcev_fem.pricing.nonlinear_curve import zero_coupon_values
+
+        u1, error = zero_coupon_values(case, extension, times, 0.7 * settings.tol / 100)
+        names = " and ".join(term.name for term in extension.terms if term.is_nonlinear)
+        reason = f"{names} depends on V, so the values of a contract's legs do not add up"
+        warn([Caution("curve", f"there is no u2 and no CDS spread: {reason}")])
+    else:
+        risky = solve(0.7 if extension else 1, distance=apart)
+        u1, u2, error = np.asarray(risky.u1(times)), np.asarray(risky.u2(times)), risky.error
+        cds_spread_bp = 1e4 * risky.cds_spread(times).clip(
+            -np.inf if extension.model.recovery else 0
+        )
     discount = riskless.u1(times) if riskless else case.rate.discount(times)
-    credit_spread = np.log(discount / risky.u1(times)) / times
+    credit_spread = np.log(discount / u1) / times
     return Curve(
         maturities=times,
         discount=discount,
-        u1=risky.u1(times),
-        u2=risky.u2(times),
+        u1=u1,
+        u2=u2,
         survival=np.clip(alive.u1(times), 0, 1),
         credit_spread_bp=1e4 * credit_spread.clip(-np.inf if extension else 0),
-        cds_spread_bp=1e4 * risky.cds_spread(times, recovery).clip(0),
-        error_estimate=max(alive.error, risky.error + (riskless.error if riskless else 0.0)),
+        cds_spread_bp=cds_spread_bp,
+        error_estimate=max(alive.error, error + (riskless.error if riskless else 0.0)),
     )

@@ -121,34 +121,32 @@ class Result(_Record):
 @dataclass(frozen=True)
 class Curve(_Record, Tabulated):
     """The issuer's term structure, per unit of face. `error_estimate` bounds every probability
-    and discount factor in it."""
+    and discount factor in it. A term in V leaves no `u2` and no CDS spread."""
 
     maturities: Array
     discount: Array
     u1: Array
-    u2: Array
+    u2: Array | None
     survival: Array
     credit_spread_bp: Array
-    cds_spread_bp: Array
+    cds_spread_bp: Array | None
     error_estimate: float
     seconds: float = 0.0
     versions: dict[str, str] = field(default_factory=dict)
 
     def _sheets(self) -> list[Sheet]:
         error = max(self.error_estimate, 1e-9)
-        factors = (self.discount, self.u1, self.u2, self.survival)
-        spreads = (self.credit_spread_bp, self.cds_spread_bp)
-        rows = [
-            [
-                f"{t:.6g}",
-                *(supported(x[k], error) for x in factors),
-                *(supported(x[k], error * max(1e4, 10 * abs(x[k]))) for x in spreads),
-            ]
-            for k, t in enumerate(self.maturities)
-        ]
-        titles = ("years", "discount", "u1", "u2", "survival", "credit spread, bp")
-        columns = [Column(title, title, "s") for title in (*titles, "CDS spread, bp")]
-        return [Sheet("curve", "", columns, rows)]
+        factors = {name: getattr(self, name) for name in ("discount", "u1", "u2", "survival")}
+        spreads = {"credit spread, bp": self.credit_spread_bp, "CDS spread, bp": self.cds_spread_bp}
+        cells = {"years": [f"{t:.6g}" for t in self.maturities]}
+        for title, values in (factors | spreads).items():
+            if values is not None:
+                errors = [
+                    error * (max(1e4, 10 * abs(x)) if title in spreads else 1) for x in values
+                ]
+                cells[title] = list(map(supported, values, errors))
+        rows = [list(row) for row in zip(*cells.values(), strict=True)]
+        return [Sheet("curve", "", [Column(title, title, "s") for title in cells], rows)]
 
     def _remarks(self) -> list[str]:
         return [f"Error estimate: {self.error_estimate:.1e} per unit of face"]

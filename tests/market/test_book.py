@@ -156,7 +156,7 @@ def test_the_terms_of_a_convertible_as_columns():
     ],
     ids=["cash dividends", "a term in V", "jumps", "recovery"],
 )
-def test_what_one_solve_cannot_hold_is_priced_bond_by_bond(changes, source, jdcev, tmp_path):
+def test_dividends_and_every_kind_of_term_reach_the_rows(changes, source, jdcev, tmp_path):
     plain = reference.varied(delta=0, maturity=2)
     files = [tmp_path / name for name in ("case.toml", "bonds.csv", "terms.py")]
     jd.save_case(plain.replace(changes), files[0])
@@ -164,7 +164,8 @@ def test_what_one_solve_cannot_hold_is_priced_bond_by_bond(changes, source, jdce
     files[2].write_text(f"from scipy.stats import norm\nimport jdcev_fem as jd\n{source}")
     options = ("--terms", files[2], "--tol", 1e-3, "--json")
     (row,) = jdcev("book", *files[:2], *options).json["rows"]
-    assert row["price"] == jdcev("price", files[0], *options).json["price"]
+    alone = jdcev("price", files[0], *options).json
+    assert abs(row["price"] - alone["price"]) <= row["error_estimate"] + alone["error_estimate"]
     assert abs(row["price"] - jd.price(plain).price) > 0.02
 
 

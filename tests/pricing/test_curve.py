@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 import reference
+import ufl
+from scipy.integrate import quad
+from scipy.stats import norm
 
 import jdcev_fem as jd
 from jdcev_fem.adaptive.term_structure import term_structure
@@ -78,3 +81,54 @@ def test_an_added_reaction_discounts_but_is_no_default():
 )
 def test_bad_input_is_refused(jdcev, arguments, cause):
     assert cause in jdcev("curve", "jpm", *arguments).refusal
+
+
+def test_jumps_of_the_rate_give_the_affine_discount_factor():
+    case, (intensity, size) = reference.varied(beta=0, c=0), (0.4, 0.015)
+    curve = jd.curve(
+        case, YEARS, terms=[lambda t, S, r: jd.Term(jumps=jd.Jumps(intensity, rate=size))]
+    )
+    logs = [quad(lambda s: np.expm1(-size * case.rate.loading(s)), 0, t)[0] for t in YEARS]
+    expected = case.rate.discount(YEARS) * np.exp(intensity * np.array(logs))
+    assert curve.discount == pytest.approx(expected, abs=curve.error_estimate)
+    assert curve.credit_spread_bp == pytest.approx([1e4 * case.stock.b2] * 5, abs=0.01)
+
+
+def test_jumps_of_the_stock_reach_the_curve_as_they_do_a_claim():
+    """A claim is priced by the other engine, which shares no matrix with the term structure."""
+    case = reference.varied(delta=0)
+    terms = [lambda t, S, r: jd.Term(jumps=jd.Jumps(0.5 / (1 + S), log_stock=norm(-0.3, 0.3)))]
+    claim = jd.price(case, terms=terms, claim=jd.Claim(3, lambda S, r: 1), tol=1e-5)
+    curve = jd.curve(case, [3], terms=terms)
+    assert curve.u1[0] == pytest.approx(claim.price, abs=claim.error_estimate + 1e-6)
+    assert curve.u1[0] < jd.curve(case, [3]).u1[0] - 1e-3
+
+
+def test_a_dividend_that_takes_a_lognormal_stock_is_a_default_that_pays_its_recovery():
+    flat = reference.varied(beta=0, c=0, b2=0, delta=0, theta=0.03)
+    case = flat.replace({"stock.dividend": [{"at": 1, "amount": 0.7}]})
+    curve = jd.curve(case, [1, 1.25], model=jd.Model(recovery=lambda t, S, r: S / 2))
+    d = (np.log(0.7) - 0.03 + 0.045) / 0.3
+    assert curve.survival == pytest.approx([1, norm.sf(d)], abs=curve.error_estimate)
+    protection = np.exp(-0.03) * norm.cdf(d) - norm.cdf(d - 0.3) / 2
+    annuity = np.exp(-0.03 * np.arange(1, 6) / 4) @ [1, 1, 1, 1, norm.sf(d)] / 4
+    assert curve.cds_spread_bp == pytest.approx([0, 1e4 * protection / annuity], abs=0.01)
+
+
+def test_a_replaced_recovery_reaches_the_cds_spread():
+    case = jd.load_case("jpm")
+    curve = jd.curve(case, [5], model=jd.Model(recovery=lambda t, S, r: 0.7))
+    expected = reference.JPM_CDS_BP[5] * 0.3 / (1 - case.bond.recovery)
+    assert curve.cds_spread_bp[0] == pytest.approx(expected, abs=2e-3)
+
+
+def test_a_term_in_the_value_moves_u1_and_leaves_no_cds_spread():
+    case = reference.varied(delta=0, beta=0)
+    terms = [lambda t, S, r, V: jd.Term(source=0.003 - 0.01 * ufl.max_value(V, 0))]
+    with pytest.warns(UserWarning, match="no u2 and no CDS spread: the term '<lambda>'"):
+        curve = jd.curve(case, [1, 2], terms=terms)
+    plain = jd.curve(case, [1, 2])
+    assert curve.credit_spread_bp == pytest.approx(plain.credit_spread_bp + 100, abs=0.02)
+    assert curve.survival == pytest.approx(plain.survival, abs=2e-6)
+    assert not {"u2", "cds_spread_bp"} & set(curve.to_dict())
+    assert "CDS" not in str(curve)

@@ -62,9 +62,7 @@ def price_holdings(
 def _term_structure_serves(case: Case, extension: Extension) -> bool:
     """Whether the values of payments add up, and one sweep of the adjoint gives them all."""
     has_dividends = case.stock and case.stock.dividend
-    return not (
-        extension.is_nonlinear or extension.jump_laws or extension.model.recovery or has_dividends
-    )
+    return not (extension.is_nonlinear or has_dividends)
 
 
 def _own_solve_keys(bond: Bond) -> list[str]:

@@ -1,6 +1,8 @@
 """Straight bonds from one solve of the issuer's term structure.
 
 value = face · (Σ couponᵢ·u1(tᵢ) + redemption·u1(T) + recovery·default_leg(T) + sources(T))
+
+A `Model.recovery` replaces every bond's own, and the term structure has that leg whole.
 """
 
 import math
@@ -64,6 +66,7 @@ class SharedSolve:
     ) -> None:
         self._case, self._extension, self._weights = case, extension, weights
         self._tol = (tol or STRAIGHT_TOLERANCE) / 100
+        self._added_legs = bool(extension.terms) + bool(extension.model.recovery)
         self.cautions = BookCautions()
 
     def price(self, holdings: list[Holding]) -> Iterator[Outcome]:
@@ -73,7 +76,7 @@ class SharedSolve:
             from jdcev_fem.adaptive.term_structure import term_structure
 
             horizon = max(time for time, _ in weights)
-            tol = self._tol / (max(weight for _, weight in weights) + bool(self._extension.terms))
+            tol = self._tol / (max(weight for _, weight in weights) + self._added_legs)
             try:
                 curve = term_structure(self._case, horizon, tol, self._extension)
             except ToleranceError as error:
@@ -115,7 +118,11 @@ class SharedSolve:
         times, places = np.unique(np.concatenate(own_times), return_inverse=True)
         alive, discount = curve.u1(times), default_free and default_free(times)
         ends = np.array([own[-1] for own in own_times])
-        at_end = zip(curve.default_leg(ends).tolist(), curve.sources(ends).tolist(), strict=True)
+        if self._extension.model.recovery:
+            recovered = curve.recovery_leg(ends)
+        else:
+            recovered = curve.default_leg(ends) * [holding.bond.recovery for holding, _ in laid_out]
+        at_end = zip(recovered.tolist(), curve.sources(ends).tolist(), strict=True)
         own_places = np.split(places, np.cumsum([len(own) for own in own_times[:-1]], dtype=int))
         for (holding, schedule), at, legs in zip(laid_out, own_places, at_end, strict=True):
             own_discount = None if discount is None else discount[at]
@@ -126,7 +133,7 @@ class SharedSolve:
         holding: Holding,
         schedule: Schedule,
         alive: Array,
-        default_leg: float,
+        recovered: float,
         sources: float,
         discount: Array | None,
         error: float,
@@ -144,7 +151,7 @@ class SharedSolve:
         legs = (
             scale * (float(schedule.coupons @ alive) - premium),
             scale * (float(alive[-1]) + premium),
-            scale * bond.recovery * default_leg,
+            scale * recovered,
         )
         dirty = sum(legs) + scale * sources
         if not math.isfinite(dirty):
@@ -153,7 +160,7 @@ class SharedSolve:
             warn(doubts_about(self._case, bond))
             figures = analytics_of(bond, schedule, discount, dirty)
         self.cautions.count(row, name, cautions)
-        weight = float(schedule.coupons.sum()) + 1 + bond.recovery + bool(self._extension.terms)
+        weight = float(schedule.coupons.sum()) + 1 + bond.recovery + self._added_legs
         return BookRow(
             name,
             row,

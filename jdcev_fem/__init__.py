@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from jdcev_fem.market.books import book as book
     from jdcev_fem.market.books.results import Book as Book
     from jdcev_fem.market.calibration.calibrate import calibrate as calibrate
+    from jdcev_fem.market.risk.risk import risk as risk
     from jdcev_fem.model.jumps import Jumps as Jumps
     from jdcev_fem.model.tables import tabulated as tabulated
     from jdcev_fem.model.term import Model as Model
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from jdcev_fem.results.convergence import Convergence as Convergence
     from jdcev_fem.results.price import Curve as Curve
     from jdcev_fem.results.price import Result as Result
+    from jdcev_fem.results.risk import Risk as Risk
     from jdcev_fem.results.solution import Solution as Solution
     from jdcev_fem.studies.convergence.converge import converge as converge
     from jdcev_fem.studies.reproduction import Reproduction as Reproduction
@@ -55,6 +57,7 @@ _HOMES = {
     "Model": "model.term",
     "Reproduction": "studies.reproduction",
     "Result": "results.price",
+    "Risk": "results.risk",
     "Solution": "results.solution",
     "Term": "model.term",
     "ToleranceError": "_support.errors",
@@ -66,6 +69,7 @@ _HOMES = {
     "load_case": "formats.case_file",
     "price": "pricing.price",
     "reproduce": "studies.reproduction.reproduce",
+    "risk": "market.risk.risk",
     "save_case": "formats.case_file",
     "tabulated": "model.tables",
     "verify": "studies.verify",

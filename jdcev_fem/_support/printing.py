@@ -26,3 +26,20 @@ def supported(value: float, error: float) -> str:
     unit = max(error, abs(value) * 1e-12) or 1.0
     decimals = math.floor(1e-9 - math.log10(unit))
     return f"{value:z.{max(decimals, 0)}f}"
+
+
+def significant(value: float, error: float) -> str:
+    """As `supported`, but with an exponent where not even the units are known."""
+    if not 1 < error < math.inf or not math.isfinite(value):
+        return supported(value, error)
+    power = math.ceil(math.log10(error) - 1e-9)
+    digits = round(value / 10**power)
+    return f"{digits * 10**power:.{len(str(abs(digits))) - 1}e}" if digits else "0"
+
+
+def rounded_up(error: float) -> str:
+    """Two significant digits that do not understate the error."""
+    if not 0 < error < math.inf:
+        return f"{error:g}"
+    unit = 10.0 ** (math.floor(math.log10(error)) - 1)
+    return f"{math.ceil(error / unit - 1e-9) * unit:.2g}"

@@ -229,13 +229,23 @@ class Coefficients:
                 p, **{name: unless_constant(getattr(p, name)) for name in ("a", "b", "pull")}
             )
             m = unless_constant(m)
-        if np.abs(x).max(initial=0) > _DOUBLE_RANGE:
-            x = np.asarray(x, np.longdouble)
         slope = p.pull - p.kappa * m if self.follows_rate else 0.0
-        point = {s.t: t, s.x: x, s.z: z, s.s0: self.s0, s.m: m, s.m_slope: slope}
+        point = {
+            s.t: t,
+            s.x: widened_for_powers(x),
+            s.z: z,
+            s.s0: self.s0,
+            s.m: m,
+            s.m_slope: slope,
+        }
         point |= {s.recovery: self._recovery, **dict(zip(s.jet, jet, strict=False))}
         with np.errstate(over="ignore"):
             return [np.asarray(value, float) for value in expressions(s.p.bind(p) | point)]
+
+
+def widened_for_powers(x: Any) -> Any:
+    """x in a type in which the powers of exp(x) do not overflow."""
+    return np.asarray(x, np.longdouble) if np.abs(x).max(initial=0) > _DOUBLE_RANGE else x
 
 
 def unless_constant(values: Any) -> Any:

@@ -30,6 +30,7 @@ from jdcev_fem.cli.streams import prepare_streams
 
 COMMANDS = [
     "price",
+    "risk",
     "curve",
     "converge",
     "reproduce",

@@ -98,17 +98,8 @@ def price(
     given = {name: value for name, value in settings.items() if value is not None}
     require_case(case, with_bond=claim is None and not getattr(case, "option", None))
     name = method_named(method)
-    extension = Extension.of(terms, model, claim)
+    extension = checked_extension(case, name, terms, model, claim)
     option = None if claim else case.option
-    if option and name not in ("adaptive", "closed-form"):
-        raise InputError(f"the {name} method cannot price an [option]: use the adaptive method")
-    if option and name == "adaptive":
-        extension = Extension.of(terms, model, option_claim(case, extension))
-    _refuse_what_is_beyond(name, case, extension)
-    if claim:
-        check_horizon(case, claim.maturity)
-    elif not option:
-        warn(doubts_about(case, case.bond))
     arguments = (case, settings_of(name, given), extension, comm)
 
     def finish(result: Result) -> Result:
@@ -132,6 +123,24 @@ def price(
         usable = isinstance(error.result, Result) and math.isfinite(error.result.price)
         error.result = finish(error.result) if usable else None
         raise
+
+
+def checked_extension(
+    case: Case, name: str, terms: Sequence[TermFunction], model: Model | None, claim: Claim | None
+) -> Extension:
+    """The user's equation, with any option as its claim, if the method `name` can price it."""
+    extension = Extension.of(terms, model, claim)
+    option = None if claim else case.option
+    if option and name not in ("adaptive", "closed-form"):
+        raise InputError(f"the {name} method cannot price an [option]: use the adaptive method")
+    if option and name == "adaptive":
+        extension = Extension.of(terms, model, option_claim(case, extension))
+    _refuse_what_is_beyond(name, case, extension)
+    if claim:
+        check_horizon(case, claim.maturity)
+    elif not option:
+        warn(doubts_about(case, case.bond))
+    return extension
 
 
 def _refuse_what_is_beyond(method: str, case: Case, extension: Extension) -> None:

@@ -1,11 +1,10 @@
 """A price as text, with no more digits than its error supports."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jdcev_fem._support.printing import supported, table
+from jdcev_fem._support.printing import rounded_up, supported, table
 from jdcev_fem.results.sheet import Column, Sheet
 
 if TYPE_CHECKING:
@@ -69,18 +68,10 @@ def _uncertainty(result: "Result", scale: float) -> tuple[float, str]:
         low, high = result.confidence_interval
         error = (high - low) / 2
         ends = " to ".join(supported(end, error / 100) for end in (low, high))
-        return error, f"± {_rounded_up(error)} (95% interval {ends})"
+        return error, f"± {rounded_up(error)} (95% interval {ends})"
     if result.error_estimate is not None:
-        return result.error_estimate, f"± {_rounded_up(result.error_estimate)} (error estimate)"
+        return result.error_estimate, f"± {rounded_up(result.error_estimate)} (error estimate)"
     return _NOMINAL_ERROR * scale, "(this method gives no error estimate)"
-
-
-def _rounded_up(error: float) -> str:
-    """Two significant digits that do not understate the error."""
-    if not 0 < error < math.inf:
-        return f"{error:g}"
-    unit = 10.0 ** (math.floor(math.log10(error)) - 1)
-    return f"{math.ceil(error / unit - 1e-9) * unit:.2g}"
 
 
 def _parts(result: "Result", error: float) -> Iterator[Row]:
@@ -98,7 +89,7 @@ def _sensitivities(result: "Result", has_stock: bool) -> Iterator[Row]:
     for name, key in _SENSITIVITIES.items():
         if key in doubts and (has_stock or "S" not in name):
             doubt = doubts[key]
-            note = f"± {_rounded_up(doubt)}" if doubt > 1 else ""
+            note = f"± {rounded_up(doubt)}" if doubt > 1 else ""
             yield name, supported(getattr(result, key), doubt), note
     if result.duration is not None and "dV_dr" in doubts:
         yield "Duration", supported(result.duration, doubts["dV_dr"] / abs(result.price)), "years"

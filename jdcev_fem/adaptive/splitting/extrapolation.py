@@ -50,6 +50,7 @@ class Reading(NamedTuple):
     snapshots: list[Snapshot]
     is_exercised: bool
     steps: int
+    grid: Grid
 
 
 class Extrapolation:
@@ -167,6 +168,11 @@ def extrapolate(layout: Layout, points: Points, tol: float) -> Extrapolation:
     return attempts[-1]
 
 
+def sweep_of(layout: Layout, grid: Grid) -> Sweep:
+    """The sweep that the layout's timeline needs."""
+    return (FloatingSweep if layout.timeline.fixings else Sweep)(layout, grid)
+
+
 def _solver(
     layout: Layout, points: Points, scale: float, tail: float
 ) -> Callable[[Level, bool], Reading]:
@@ -175,14 +181,16 @@ def _solver(
         grid = layout.grid(scale, tail, level, wide)
         if wide:
             layout.features.require_finite_payments(grid.mesh.positive_S, grid.mesh.z)
-        sweep = (FloatingSweep if layout.timeline.fixings else Sweep)(layout, grid)
+        sweep = sweep_of(layout, grid)
         with np.errstate(all="ignore"):
             nodal = NodalValues(
                 layout.coefficients, grid.mesh, sweep.today(), layout.features.todays_floor
             )
             values, sensitivities, is_taken = nodal.with_sensitivities(points.x, points.z)
         is_exercised = sweep.is_exercised or is_taken
-        return Reading(values, sensitivities, nodal, sweep.snapshots, is_exercised, sweep.steps)
+        return Reading(
+            values, sensitivities, nodal, sweep.snapshots, is_exercised, sweep.steps, grid
+        )
 
     return solve
 

@@ -62,6 +62,7 @@ class Grid:
     """A mesh, and `times(timeline, early, late, has_obstacle)`: the steps between two dates."""
 
     mesh: Mesh
+    scale: float
     level: int
     times: Callable[[Timeline, float, float, bool], Array]
 
@@ -113,7 +114,7 @@ class Layout:
             bump = self.domain.rate_room * (1e-3 if is_sharp else 1 / (scale * level.time))
             z = np.array([-bump, 0, bump])
         mesh = Mesh(S, z, has_bottom, has_top, kink, features.decay, self.fixed.boundary or "open")
-        return Grid(mesh, level.time, functools.partial(self._times, scale, level.time))
+        return Grid(mesh, scale, level.time, functools.partial(self._times, scale, level.time))
 
     def _motion(self) -> MovingMesh:
         middles = [(early + late) / 2 for early, late in pairwise(self.dates.tolist())]

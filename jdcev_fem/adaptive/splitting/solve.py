@@ -21,17 +21,24 @@ _DEGREE = 3
 """The extrapolated solution is handed over as cubics, on every other node of the finest level."""
 
 
-def solve_timeline(
+def solved_levels(
     domain: DomainEstimate, timeline: Timeline, fixed: Resolution, tol: float
-) -> Answer:
-    """The value, to `tol` in the timeline's units."""
+) -> tuple[Layout, Points, Extrapolation]:
+    """The solves that meet `tol`, with their layout and the points at which they were read."""
     if not fixed.fixed:
         domain.refuse_if_hopeless()
     features = Features(domain, timeline)
     layout = Layout(domain, features, fixed, tol)
     z_ends = (0.0, 0.0) if features.decay is not None else domain.likely_rates(fixed.rate_width)
     points = Points(domain, _likely_stock(layout, -2), z_ends)
-    extrapolation = extrapolate(layout, points, tol)
+    return layout, points, extrapolate(layout, points, tol)
+
+
+def solve_timeline(
+    domain: DomainEstimate, timeline: Timeline, fixed: Resolution, tol: float
+) -> Answer:
+    """The value, to `tol` in the timeline's units."""
+    layout, points, extrapolation = solved_levels(domain, timeline, fixed, tol)
     finest, near = extrapolation.finest, Points.NEAR
     rows, rates = finest.nodal.mesh.shape
     return Answer(

@@ -123,6 +123,11 @@ class TracedTerm(Traced):
         jumps = any(law.variable == "rate" for law in self.laws)
         return jumps or not (is_zero(self.entries[3]) and is_zero(self.entries[5]))
 
+    @property
+    def rate_entries(self) -> list[int]:
+        """The places of the entries that belong to the rate's dynamics, with the mixed term's."""
+        return [1, 2, 3, 5, *(9 + k for k, law in enumerate(self.laws) if law.variable == "rate")]
+
     def rate_part(self) -> "TracedTerm":
         """The term with only what `moves_rate` looks at."""
         local = [x if k in (3, 5) else ufl.as_ufl(0) for k, x in enumerate(self.entries[:9])]

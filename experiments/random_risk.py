@@ -1,0 +1,161 @@
+"""`risk` against differences of prices, on random straight bonds and random bonds with rights.
+
+    python experiments/random_risk.py straight|rights [BONDS [SEED]]
+
+The differences are of prices that are solved afresh at a far smaller tolerance. A figure counts for
+the relative error if the differences settle it to a fifth of the target. For bonds with rights it
+also moves a2 in small steps, and measures how far the figures stray from a smooth curve. Under
+mpirun the ranks share the bonds.
+"""
+
+import functools
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import random_rights
+import random_sweep
+
+import jdcev_fem as jd
+from jdcev_fem.market.risk.key_rates import key_tenors, tenor_name
+from jdcev_fem.market.risk.parameters import Parameter, changed, parameters_of
+from jdcev_fem.model.shifts import CurveMove, MovedRate
+
+
+class Study(NamedTuple):
+    """The relative error that is the `target`, and the differences' tolerance and `step`, which is
+    a share of a large move."""
+
+    target: float
+    tol: float
+    step: float
+
+
+STUDIES = {"straight": Study(2e-3, 1e-5, 0.02), "rights": Study(3e-2, 2e-4, 0.08)}
+NOISE = 0.1
+"""A price is taken to be off by this share of its tolerance."""
+
+WILD_VARIANCE = 2
+SMOOTH_KEYS = ("stock.s0", "stock.a2", "stock.b2", "stock.beta", "rate.r0", "rate.delta")
+
+
+class Figure(NamedTuple):
+    """One derivative. `uncertainty` is that of its `reference`."""
+
+    key: str
+    value: float
+    estimate: float
+    reference: float
+    uncertainty: float
+
+    @property
+    def error(self) -> float:
+        return abs(self.value - self.reference)
+
+
+def differenced(price: Callable[[float], float], h: float, one_sided: bool) -> tuple[float, float]:
+    """The slope at 0 of a polynomial through four prices, and its change from a lower degree."""
+    for moves in ([-2, -1, 1, 2], [-1, -2, -3, -4], [1, 2, 3, 4])[one_sided:]:
+        try:
+            values = [price(move * h) for move in moves]
+        except jd.InputError:
+            continue
+        best, rough = (np.polyfit(moves, values, degree)[-2] / h for degree in (3, 2))
+        return best, abs(best - rough)
+    return np.nan, np.nan
+
+
+def figures(case: jd.Case, risk: jd.Risk, study: Study) -> list[Figure]:
+    def price(moved: jd.Case) -> float:
+        return jd.price(moved, tol=study.tol, comm=MPI.COMM_SELF).price
+
+    def with_parameter(parameter: Parameter, by: float) -> float:
+        return price(changed(case, parameter, by))
+
+    def with_key_rate(moves: np.ndarray, by: float) -> float:
+        rate = MovedRate.of(case.rate, CurveMove(tenors, by * 1e-4 * moves))
+        return price(case.model_copy(update={"rate": rate}))
+
+    found, tenors = [], key_tenors(None, case.bond.horizon)
+    for p in parameters_of(case, case.bond.horizon, with_contract=True):
+        h = study.step * p.scale * (0.2 if p.is_time else 1)
+        slope, doubt = differenced(functools.partial(with_parameter, p), h, p.is_time)
+        doubt += NOISE * study.tol / h * (1 + 5 * p.is_time)
+        found.append(Figure(p.key, risk.sensitivities[p.key], risk.errors[p.key], slope, doubt))
+    for name, moves in zip(map(tenor_name, tenors), np.eye(len(tenors)), strict=True):
+        h = 50 * study.step
+        slope, doubt = differenced(functools.partial(with_key_rate, moves), h, False)
+        key, doubt = f"key_rate_dv01[{name}]", doubt + NOISE * study.tol / h
+        found.append(Figure(key, risk.key_rate_dv01[name], risk.errors[key], slope, doubt))
+    return found
+
+
+def roughness(case: jd.Case) -> float:
+    """The largest relative distance from a parabola, as a2 moves by 4% in four steps."""
+    moves = np.linspace(-0.02, 0.02, 5)
+    cases = (case.replace({"stock.a2": case.stock.a2 * (1 + move)}) for move in moves)
+    risks = [jd.risk(one, key_rates=[1], comm=MPI.COMM_SELF) for one in cases]
+    table = np.array([[r.sensitivities[key] for key in SMOOTH_KEYS] for r in risks])
+    misses = table - np.vander(moves, 3) @ np.polyfit(moves, table, 2)
+    errors = np.array([risks[2].errors[key] for key in SMOOTH_KEYS])
+    return float(np.max(np.abs(misses) / np.maximum(np.abs(table).max(axis=0), 50 * errors)))
+
+
+def seconds(work: Callable[[], object], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        started = time.process_time()
+        work()
+        times.append(time.process_time() - started)
+    return min(times)
+
+
+def check(kind: str, seed: int, number: int) -> list[float] | None:
+    """The worst relative error, the worst error over its estimate, the cost and the roughness."""
+    if kind == "straight":
+        case = random_sweep.draw(seed, number)
+        if case.rate.integral_variance(case.bond.horizon) > WILD_VARIANCE:
+            return None
+    else:
+        case = jd.Case.parse(random_rights.draw(seed, number))
+    study, results = STUDIES[kind], []
+    cost = seconds(
+        lambda: results.append(jd.risk(case, comm=MPI.COMM_SELF)), 3 if kind == "straight" else 1
+    )
+    cost /= seconds(lambda: jd.price(case, comm=MPI.COMM_SELF), 3)
+    try:
+        found = figures(case, results[0], study)
+    except jd.ToleranceError:
+        print(number, "has no reference", file=sys.stderr)
+        return None
+    settled = [f for f in found if f.uncertainty < study.target / 5 * abs(f.reference)]
+    worst = max(settled, key=lambda f: f.error / abs(f.reference))
+    boldest = max(found, key=lambda f: (f.error - f.uncertainty) / f.estimate)
+    row = [
+        worst.error / abs(worst.reference),
+        max(boldest.error - boldest.uncertainty, 0) / boldest.estimate,
+        cost,
+        roughness(case) if kind == "rights" else 0.0,
+    ]
+    words = (f"{x:.2g}" for x in row)
+    print(number, *words, f"{len(settled)}/{len(found)}", worst, boldest, file=sys.stderr)
+    return row
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    kind = sys.argv[1]
+    count, seed = [int(word) for word in sys.argv[2:]] + [60, 2026][len(sys.argv) - 2 :]
+    world = MPI.COMM_WORLD
+    gathered = world.gather([check(kind, seed, n) for n in range(world.rank, count, world.size)])
+    if gathered is not None:
+        rows = np.array([row for part in gathered for row in part if row])
+        print(f"| {len(rows)} bonds | median | 95% | worst |\n|---|---|---|---|")
+        names = ("relative error", "error / estimate", "cost in prices", "roughness")
+        for name, column in zip(names, rows.T, strict=True):
+            print(f"| {name} |", *(f"{x:.2g} |" for x in np.percentile(column, [50, 95, 100])))

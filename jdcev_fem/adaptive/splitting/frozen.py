@@ -1,0 +1,99 @@
+"""Solving a nearby problem on the grids of another, so that their difference has no noise."""
+
+import copy
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.adaptive.coefficients import Coefficients
+from jdcev_fem.adaptive.domain import DomainEstimate
+from jdcev_fem.adaptive.settings import Resolution
+from jdcev_fem.adaptive.splitting.extrapolation import Reading, sweep_of
+from jdcev_fem.adaptive.splitting.features import Features
+from jdcev_fem.adaptive.splitting.layout import Grid, Layout
+from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh, kink_of
+from jdcev_fem.adaptive.splitting.reading import NodalValues
+from jdcev_fem.adaptive.splitting.solve import solved_levels
+from jdcev_fem.contracts.case import knots_of
+from jdcev_fem.contracts.timeline import Timeline
+
+_SAME_KNOT = 1e-7
+"""A break that was found by a search lies this near the knot that caused it."""
+
+
+class FrozenGrids:
+    """The grids on which one problem meets `tol`. Nearby problems can be solved on them too."""
+
+    def __init__(self, coefficients: Coefficients, timeline: Timeline, tol: float) -> None:
+        domain = DomainEstimate(coefficients, timeline.maturity)
+        self._layout, _, self._levels = solved_levels(domain, timeline, Resolution(), tol)
+        self.left_out = self._levels.left_out
+        """The error in the value that no change between the grids would show."""
+        self._values: dict[Grid, float] = {}
+
+    def value_on(self, grid: Grid) -> float:
+        """The problem's own value at the spot, on a grid that `extrapolated` has given out."""
+        return self._values[grid]
+
+    def solver_of(self, coefficients: Coefficients, timeline: Timeline) -> Callable[[Grid], float]:
+        """The function from one of the grids to a nearby problem's value at the spot."""
+        return _FrozenLayout(self._layout, coefficients, timeline).value_on
+
+    def extrapolated(self, on: Callable[[Grid], Array]) -> Array:
+        """The best value of something that is found on each grid, and its error estimate."""
+
+        def read(reading: Reading) -> Array:
+            self._values[reading.grid] = reading.values[0, 0]
+            return on(reading.grid)
+
+        return np.array([self._levels.combine(read), self._levels.spread(read)])
+
+    def slopes(self) -> Array:
+        """∂V/∂S and ∂V/∂r at the spot, and their error estimates."""
+        of_levels = (self._levels.combine, self._levels.spread)
+        return np.array([of(lambda reading: reading.sensitivities[:2]) for of in of_levels])
+
+
+class _FrozenLayout(Layout):
+    """The choices of `base`, for slightly different coefficients and a slightly different timeline.
+
+    The steps keep their number and follow the dates. The nodes in S are scaled to follow the
+    contract's kink, since a kink that moves across a cell changes the error.
+    """
+
+    def __init__(self, base: Layout, coefficients: Coefficients, timeline: Timeline) -> None:
+        vars(self).update(vars(base))
+        self.coefficients, self.timeline = coefficients, timeline
+        self.domain = copy.copy(base.domain)
+        self.domain.coefficients = coefficients
+        self.features = copy.copy(base.features)
+        self.features.timeline, self.features.pictured = timeline, []
+        if coefficients.extension.claim is not base.coefficients.extension.claim or timeline.shares:
+            moved = Features(self.domain, timeline)
+            self.features.payoff_kinks = moved.payoff_kinks
+            self.features.rate_cuts = moved.rate_cuts
+
+        knots = np.array([*knots_of(base.coefficients.case), -1.0])
+        own = [t for t in base.domain.time_breaks if np.abs(t - knots).min() > _SAME_KNOT]
+        self._required = [*knots_of(coefficients.case), *own]
+        self.dates = self.breaks(timeline, 0.0)
+
+        self._stretch = 1.0
+        if base.motion.anchor:
+            middles = [(early + late) / 2 for early, late in pairwise(self.dates.tolist())]
+            self.motion = MovingMesh(self.dates, [kink_of(timeline, t) for t in middles])
+            self._stretch = (self.motion.anchor or 0.0) / base.motion.anchor
+        elif coefficients.smooth and len(kinks := base.features.payoff_kinks) == 1:
+            self._stretch = self.features.payoff_kinks[0] / kinks[0]
+
+    def value_on(self, like: Grid) -> float:
+        """Today's value at the spot, on the counterpart of one of the base's grids."""
+        mesh = replace(like.mesh, S=like.mesh.S * self._stretch)
+        times = functools.partial(self._times, like.scale, like.level)
+        with np.errstate(all="ignore"):
+            today = sweep_of(self, replace(like, mesh=mesh, times=times)).today()
+            return NodalValues(self.coefficients, mesh, today).at(np.zeros(1), np.zeros(1)).item()

@@ -1,0 +1,1 @@
+"""The price's derivative in every number of a case, and the traders' measures of risk."""

@@ -1,0 +1,112 @@
+"""The real numbers of a case: their keys, their typical sizes, and the case with one changed."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from pydantic import BaseModel
+
+from jdcev_fem.contracts.case import Case
+
+_TIMES = {
+    *("maturity", "at", "start", "end", "notice", "conversion_start", "conversion_end"),
+    *("b_times", "shift_times"),
+}
+_OFF_AT_ZERO = {"notice", "trigger", "conversion_ratio"}
+"""For these, 0 says that the contract has no such clause."""
+
+_A_YEAR = 0.02
+"""A large move of a rate, an intensity or a yield."""
+
+_SCALES = {"c": 0.5, "rho": 0.5, "delta": 0.01, "recovery": 0.2, "trigger": 0.2}
+_PRICES = {"s0", "strike", "face", "conversion_ratio", "redemption", "price", "market_price"}
+
+
+class Parameter(NamedTuple):
+    """The number that the attributes and indices of `path` lead to. `scale` is a large move."""
+
+    path: tuple[str | int, ...]
+    value: float
+    scale: float
+
+    @property
+    def key(self) -> str:
+        """As in `stock.a2` or `bond.call[0].price`."""
+        return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in self.path)[1:]
+
+    @property
+    def name(self) -> str:
+        """The last word of the key."""
+        return _name(self.path)
+
+    @property
+    def is_time(self) -> bool:
+        """Whether it is a number of years."""
+        return self.name in _TIMES
+
+
+def parameters_of(case: Case, horizon: float, with_contract: bool) -> list[Parameter]:
+    """Every real number that can move by itself. Dates and counts cannot, nor can the start of a
+    coupon period."""
+    tables = ["stock", "rate", *(["bond", "option"] if with_contract else [])]
+    return [
+        Parameter(path, value, _scale(case, _name(path), value, horizon))
+        for table in tables
+        for path, value in _numbers(getattr(case, table), (table,))
+        if not (_name(path) in _OFF_AT_ZERO and not value)
+        and not (_name(path) == "start" and path[1] in ("step", "floating"))
+    ]
+
+
+def changed(case: Case, parameter: Parameter, by: float, check: bool = True) -> Case:
+    """The case with the parameter `by` higher. With `check`, that must be a valid case.
+
+    What ends at a bond's maturity moves with it.
+    """
+    paths = [parameter.path]
+    if parameter.key == "bond.maturity":
+        numbers = _numbers(case.bond, ("bond",))
+        ends = ("at", "start", "end", "conversion_start", "conversion_end")
+        paths += [path for path, t in numbers if _name(path) in ends and t == parameter.value]
+    for path in paths:
+        case = _with(case, path, parameter.value + by)
+    return Case.parse(case.model_dump(exclude_unset=True)) if check else case
+
+
+def _numbers(node: Any, path: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...], float]]:
+    if isinstance(node, float):
+        yield path, node
+    elif isinstance(node, BaseModel | tuple):
+        for step, child in enumerate(node) if isinstance(node, tuple) else node:
+            yield from _numbers(child, (*path, step))
+
+
+def _name(path: tuple[Any, ...]) -> str:
+    return path[-2] if isinstance(path[-1], int) else path[-1]
+
+
+def _with(node: Any, path: tuple[Any, ...], value: float) -> Any:
+    """A copy of the node with the value at the end of the path."""
+    if not path:
+        return value
+    step, rest = path[0], path[1:]
+    if isinstance(node, tuple):
+        return (*node[:step], _with(node[step], rest, value), *node[step + 1 :])
+    return node.model_copy(update={step: _with(getattr(node, step), rest, value)})
+
+
+def _scale(case: Case, name: str, value: float, horizon: float) -> float:
+    s0, beta = (case.stock.s0, case.stock.beta) if case.stock else (1.0, 0.0)
+    if name in _TIMES:
+        return min(horizon, 1.0)
+    if name in _PRICES:
+        return 0.2 * value
+    scales = _SCALES | {
+        "a1": 0.2 / s0**beta / horizon,
+        "a2": 0.2 / s0**beta,
+        "b1": _A_YEAR / horizon,
+        "beta": 0.5 / max(1, abs(math.log(s0))),
+        "amount": 0.05 * s0,
+        "kappa": max(case.rate.kappa / 2, 0.1),
+    }
+    return scales.get(name, _A_YEAR)

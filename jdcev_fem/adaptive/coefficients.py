@@ -69,11 +69,10 @@ class _Symbolic:
             (self.x, self.z),
         )
         added = total(extension.terms, self.t, form.S, form.r)
-        A, v = form.A, form.v
+        A, v, drift = form.A, form.v, form.drift
         intensity = equation.intensity(self.t, form.S, form.r)
         recovery = extension.paid_at_default(self.recovery, self.t, form.S, form.r)
         jumps = extension.jump_intensities(self.t, form.S, form.r)
-        drift = [sum(derivative(A[i, j], form.x[j]) for j in range(2)) - v[i] for i in range(2)]
         # Adding a skew part to A leaves the operator as it is. With all of the mixed term above the
         # diagonal, v needs no derivative of it in z, which is infinite for a volatility of √r.
         v = (derivative(A[0, 0], form.x[0]) - drift[0], v[1] + derivative(A[0, 1], form.x[0]))

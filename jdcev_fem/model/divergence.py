@@ -19,6 +19,7 @@ class DivergenceForm:
 
     `x` holds the two UFL variables that they depend on: `ufl.diff(form.v[i], form.x[j])` is
     (∇v)ᵢⱼ, whatever expression the point itself is. `S` and `r` are the point in model variables.
+    `drift` is Div A − v, without the derivatives of A, which are infinite for a volatility of √r.
     """
 
     A: Expr
@@ -28,6 +29,7 @@ class DivergenceForm:
     x: tuple[Expr, Expr]
     S: Expr
     r: Expr
+    drift: tuple[Expr, ...]
 
 
 def divergence_form(
@@ -44,8 +46,8 @@ def divergence_form(
     A = [[summed.diffusion[i][j] / (slope[i] * slope[j]) for j in axes] for i in axes]
     moving = (0, dr_dt)
     bend = [derivative(slope[i], x[i]) for i in axes]
-    drift = [(summed.drift[i] - moving[i] - A[i][i] * bend[i]) / slope[i] for i in axes]
+    drift = tuple((summed.drift[i] - moving[i] - A[i][i] * bend[i]) / slope[i] for i in axes)
     v = [sum(derivative(A[i][j], x[j]) for j in axes) - drift[i] for i in axes]
     return DivergenceForm(
-        ufl.as_matrix(A), ufl.as_vector(v), summed.reaction, summed.source, x, *state
+        ufl.as_matrix(A), ufl.as_vector(v), summed.reaction, summed.source, x, *state, drift
     )

@@ -4,7 +4,7 @@
 
 Straight ones have a floor, and a known intensity or a known rate, and so a closed form. Those with
 rights are checked by quadrature if the intensity is constant. With two factors there is no other
-solver, so the check is this method at a tenth of the tolerance.
+solver, so the check is this method again, with a quarter of the estimate as its tolerance.
 """
 
 import random
@@ -78,7 +78,8 @@ def two_factor_case(seed: int) -> jd.Case:
 
 
 def two_factor(seed: int) -> Checked:
-    finer = priced(case := two_factor_case(seed), 5e-4)[0]
+    case = two_factor_case(seed)
+    finer = priced(case, priced(case)[0].error_estimate / 4)[0]
     return case, finer.price, finer.error_estimate
 
 

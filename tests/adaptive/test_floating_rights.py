@@ -57,6 +57,12 @@ def test_a_callable_convertible_under_a_known_rate_is_a_step_up_bond(delta):
     assert result.price == pytest.approx(fixed.price, abs=error)
 
 
+def test_a_notice_runs_through_later_fixings():
+    put = at_par(start=1.1, end=1.9, notice=0.8)
+    case = floater({"margin": -0.01}, **CONSTANT_INTENSITY | {"delta": 0}, theta=0.15, put=put)
+    assert jd.price(case).price == pytest.approx(jd.price(with_steps(case)).price, abs=1e-6)
+
+
 def test_a_term_in_V_that_is_a_reaction():
     case = floater({"margin": 0.01, "floor": 0.03}, **CONSTANT_INTENSITY)
     result = jd.price(case, terms=[lambda t, S, r, V: jd.Term(source=-0.02 * V)], tol=1e-3)

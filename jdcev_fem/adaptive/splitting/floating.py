@@ -74,7 +74,8 @@ class FloatingSweep(Sweep):
     def __init__(self, layout: Layout, grid: Grid) -> None:
         super().__init__(layout, grid)
         self._amounts = {one: self._amount(one) for one in layout.timeline.fixings}
-        self._group = functools.cache(lambda blocks: _BlockSweep(layout, grid, blocks))
+        # A notice is swept in the middle of the bond's own period, and so has sweeps of its own.
+        self._group = functools.cache(lambda blocks, is_notice: _BlockSweep(layout, grid, blocks))
         self._after_notice: dict[Any, State] = {}
 
     def _amount(self, fixing: Fixing) -> Array:
@@ -141,7 +142,7 @@ class FloatingSweep(Sweep):
 
         values, pictures = [], []
         for group in _groups(blocks, 0 if moving else _NODES_AT_ONCE // len(mesh.S)):
-            sweep = self._group(group)
+            sweep = self._group(group, timeline.is_notice)
             own = (pair if is_linear else amounts)[[block.centre for block in group]]
             given = {fixing: np.repeat(own, [block.stop - block.first for block in group])}
             given |= self._next_amount(breaks[-1], sweep.columns)

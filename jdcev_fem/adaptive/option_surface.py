@@ -29,7 +29,7 @@ from jdcev_fem.contracts.case import Case, check_horizon
 from jdcev_fem.contracts.option import Options
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.model.term import Extension
-from jdcev_fem.reference.panels import primitive
+from jdcev_fem.reference.panels import antiderivative
 
 
 class OptionSurface(NamedTuple):
@@ -85,8 +85,8 @@ def _prices(case: Case, options: Options, discretiser: Discretiser, grid: Grid) 
         """The value of min(S, K), with S and K as fractions of S₀."""
         edges = grid.x.edges
         cuts = np.append(np.clip(np.log(strikes), edges[0], edges[-1]), edges[-1])
-        mass = primitive(lambda x: marginal.density(moments, x), edges, cuts)
-        stock = primitive(lambda x: np.exp(x) * marginal.density(moments, x), edges, cuts)
+        mass = antiderivative(lambda x: marginal.density(moments, x), edges, cuts)
+        stock = antiderivative(lambda x: np.exp(x) * marginal.density(moments, x), edges, cuts)
         return stock[:-1] + strikes * (mass[-1] - mass[:-1])
 
     T, strikes = options.maturities, options.strikes / s0

@@ -84,7 +84,7 @@ class Swaps:
                 days = end - start + (end == dates[-1])
                 periods.append((start - trade, days, weekdays.adjust(end) - trade))
         start, days, paid = np.transpose(periods)
-        # Tomorrow's payment belongs to the seller's past: protection and the rebate start after it.
+        # Protection starts tomorrow, so a premium that is paid by then is not the buyer's.
         due = paid > 1
         accrued_days = 1 - start[due][0]
         cash_day = weekdays.advance(trade, _CASH_SETTLEMENT_DAYS, ql.Days) - trade

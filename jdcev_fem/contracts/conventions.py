@@ -56,7 +56,7 @@ def quantlib_date(day: date) -> Any:
 
 
 def python_date(day: Any) -> date:
-    """The same day as a QuantLib date, at a fraction of the cost of its own `to_date`."""
+    """A QuantLib date as Python's, at a fraction of the cost of QuantLib's `to_date`."""
     return date.fromordinal(day.serialNumber() + _SERIAL_ORIGIN)
 
 

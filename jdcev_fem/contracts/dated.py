@@ -18,7 +18,7 @@ DAYS_A_YEAR = 365
 
 
 class Dates(NamedTuple):
-    """The keys of a bond that fix its coupon periods. Bonds that differ in no key share them."""
+    """The keys of a bond that fix its coupon periods. Equal ones share a cached layout."""
 
     valuation_date: date
     maturity: date
@@ -75,16 +75,19 @@ class Dates(NamedTuple):
 
     @property
     def start(self) -> date:
-        """The issue date, or else a day that is too long ago to matter."""
+        """The issue date, or else a day so early that every period still to be paid is regular."""
         return self.issue_date or min(self.valuation_date, self.anchor) - self.two_periods
 
     @property
     def two_periods(self) -> timedelta:
-        """Long enough that a stub which begins so long ago is wholly in the past."""
+        """Two coupon periods, with a margin for long months and holidays.
+
+        A first period that began so long ago is over, even if it was a long one.
+        """
         return timedelta(750 // self.frequency + 15)
 
     def without_past(self) -> "Dates":
-        """The same periods to come, without an issue date that no longer bears on them."""
+        """The same dates, less an issue date that is too early to change any remaining period."""
         issue, irregular = self.issue_date, self.first_coupon_date or self.last_coupon_date
         over = issue and not irregular and issue < self.valuation_date - self.two_periods
         return self._replace(issue_date=None) if over else self

@@ -33,7 +33,7 @@ _SHORT_NAMES = {
 }
 
 MARKET_KEYS = (*_COLUMNS, *_EVERYWHERE, "ex_coupon_days")
-"""The keys of a bond that a market settles."""
+"""The keys of a bond that `bond.market` gives values to."""
 
 
 @cache

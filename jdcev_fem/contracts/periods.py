@@ -15,6 +15,7 @@ YearFraction = Callable[[date, date], float]
 """The years from one date to another, on a day count."""
 
 _LONGEST_HOLIDAY = timedelta(15)
+"""More than any calendar moves a payment by."""
 
 
 class Period(NamedTuple):

@@ -15,20 +15,22 @@ from jdcev_fem.contracts.floating import Floating
 from jdcev_fem.contracts.rights import Right
 from jdcev_fem.contracts.schedule import dated_periods
 
-# Each bound lies past nearly all real values, and short of what the slip makes of a usual one.
+# Each bound is above nearly all real values, and below a usual value typed in the wrong unit.
 _HIGH_RATE = 0.25
 _HIGH_VOLATILITY = 5.0
 _LONG_NOTICE = 1.0
+"""Years. A longer notice is likely to have been given in days."""
 _USUAL_PRICES = (10.0, 250.0)
 """Per 100 of face. A zero-coupon bond may be called far below par, and a convertible above it."""
 _NEAR_PAR = (0.9, 1.3)
+"""A price within these multiples of the face is likely to have been given as money."""
 _HIGH_PARITY = 5.0
 """The shares' value over the face. A ratio per 1,000 on a face of 100 gives about 8."""
 _CERTAIN_DEFAULT = 5.0
 """An intensity times the years to maturity, past which fewer than 1% of issuers survive."""
 
 
-def doubts_about(case: Case, bond: Bond) -> Iterator[Caution]:
+def likely_mistakes(case: Case, bond: Bond) -> Iterator[Caution]:
     """What looks unintended in `bond`, or in the case's model when it prices that bond."""
     yield from _model_units(case, bond)
     yield from _bond_units(case, bond)

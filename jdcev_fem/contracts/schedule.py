@@ -128,7 +128,9 @@ class _InYears(Schedule):
             start = cast(float, floating.start or 0.0)
             floats = middles > (start if start > 0 else -math.inf)
             bounds = np.append(self.times[0] - length, self.times)
-            rates, self.fixings = _float(floating, floats, bounds, np.full(count, length), forecast)
+            rates, self.fixings = _floating_rates(
+                floating, floats, bounds, np.full(count, length), forecast
+            )
             self._rates[floats] = rates[floats]
         self.coupons, self.premium = self._rates * length, bond.redemption / 100 - 1
         self.coupons[-1] += self.premium
@@ -157,6 +159,7 @@ class _Dated(Schedule):
         remaining = self._periods.remaining
         # A last period of a day or two can be paid on the same business day as the one before it.
         paid = [dates.time_of(period.paid) for period in remaining]
+        # So each payment covers the periods from one of `firsts` up to the next.
         firsts = [k for k, t in enumerate(paid) if k == 0 or t > paid[k - 1]]
         self._firsts = [*firsts, len(paid)]
         self.times, self.settlement = np.array(paid)[firsts], dates.time_of(dates.settlement)
@@ -168,7 +171,7 @@ class _Dated(Schedule):
         for step in bond.step:
             self._rates[self._from(cast(date, step.start))] = step.coupon_rate
         if bond.floating:
-            self._let_float(bond.floating, np.add.reduceat(fractions, firsts), forecast)
+            self._set_floating_rates(bond.floating, np.add.reduceat(fractions, firsts), forecast)
         received = [not period.ex_coupon for period in remaining]
         self.coupons = np.add.reduceat(self._rates * fractions * received, firsts)
         self.premium = bond.redemption / 100 - 1
@@ -196,7 +199,7 @@ class _Dated(Schedule):
         return float(self.yield_times[payment]) - left
 
     def _accrued(self, t: float, payment: int) -> float:
-        """Linear within a day."""
+        """The day count's interest at midnight, and a straight line between midnights."""
         which = self._firsts[payment], self._firsts[payment + 1]
         whole = math.floor((t + SAME_TIME) * DAYS_A_YEAR)
         day, part = self._dates.valuation_date + timedelta(whole), t * DAYS_A_YEAR - whole
@@ -225,22 +228,25 @@ class _Dated(Schedule):
         first = start if start in begins else min(start, self._dates.paid_on(start))
         return np.array([day >= first for day in begins])
 
-    def _let_float(self, floating: Floating, fractions: Array, forecast: Rate | None) -> None:
+    def _set_floating_rates(
+        self, floating: Floating, fractions: Array, forecast: Rate | None
+    ) -> None:
         """Each rate is set on the day of the payment before, and runs to its own."""
         dates, remaining, firsts = self._dates, self._periods.remaining, self._firsts[:-1]
         start = cast(date, floating.start or dates.valuation_date)
         floats = self._from(start if start > dates.valuation_date else remaining[0].start)
         bounds = np.append(self.time_of(remaining[0].start), self.times)
-        rates, fixings = _float(floating, floats[firsts], bounds, fractions, forecast)
+        rates, fixings = _floating_rates(floating, floats[firsts], bounds, fractions, forecast)
         self._rates[floats] = np.repeat(rates, np.diff(self._firsts))[floats]
         lost = {dates.time_of(period.paid) for period in remaining if period.ex_coupon}
         self.fixings = tuple(fixing for fixing in fixings if fixing.paid_at not in lost)
 
 
-def _float(
+def _floating_rates(
     floating: Floating, floats: Mask, bounds: Array, fractions: Array, forecast: Rate | None
 ) -> tuple[Array, tuple[Fixing, ...]]:
-    """The known part of the rate of each period between `bounds` that `floats`, and the rest."""
+    """For the periods between `bounds` that float: the rates as far as they are known today, and
+    the fixings that are still to come. `fractions` are the periods' years on the day count."""
     floor = -math.inf if floating.floor is None else floating.floor
     rates, fixings = np.full(len(fractions), floating.margin), []
     for k in np.flatnonzero(floats):

@@ -12,10 +12,11 @@ _PART = (
     r"(\d+(?:[.,]\d+)?)[ -]?(y(?:ears?|rs?)?|m(?:onths?|os?|ths?)?|w(?:eeks?|ks?)?|d(?:ays?)?) ?"
 )
 _LONGEST = 80
+"""Characters. Longer text is no tenor, and would be slow to match."""
 
 
 def years_of_tenor(text: str, number: Callable[[str], float] = float) -> float | None:
-    """The years of a tenor in lower case, or `None` if it is none. `number` reads its digits."""
+    """The years of a tenor in lower case, or `None` for other text. `number` reads its digits."""
     if len(text) > _LONGEST or not re.fullmatch(f"(?:{_PART})+", text):
         return None
     per_year = {name[0]: count for name, count in PERIODS.items()}

@@ -19,7 +19,7 @@ from jdcev_fem._support.versions import versions
 from jdcev_fem.contracts.case import Case, check_horizon, require_case
 from jdcev_fem.contracts.cautions import warn
 from jdcev_fem.contracts.claim import Claim
-from jdcev_fem.contracts.plausibility import doubts_about
+from jdcev_fem.contracts.plausibility import likely_mistakes
 from jdcev_fem.model.term import Extension, Model, TermFunction
 from jdcev_fem.pricing.default_free import default_free_factors
 from jdcev_fem.pricing.entry_point import entry_point
@@ -139,7 +139,7 @@ def checked_extension(
     if claim:
         check_horizon(case, claim.maturity)
     elif not option:
-        warn(doubts_about(case, case.bond))
+        warn(likely_mistakes(case, case.bond))
     return extension
 
 

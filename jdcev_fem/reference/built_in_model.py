@@ -1,4 +1,4 @@
-"""The refusal of methods that are derived for the built-in model alone."""
+"""These methods are derived for the built-in model, and so refuse a user's changes to it."""
 
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.model.term import Extension

@@ -2,7 +2,7 @@
 
 With a known rate, p = −β and m = 1/(2p), the stock at T under the share's own measure is
 F·(G/ζ)ᵐ. F is the forward given no jump to default, ζ = 1/(2p²v) with v the
-`stock_clock`, and 2G is noncentral chi-square: G has a gamma law of shape s = ν + 1 + N, where
+`time_change`, and 2G is noncentral chi-square: G has a gamma law of shape s = ν + 1 + N, where
 ν = (c + ½)/p and N is Poisson with mean ζ. So a covered call, which pays min(S, K), is worth
 
     S₀e^(−qT) · Σₙ Poisson(n)·[P(s, y) + (K/F)·ζᵐ·Γ(s − m)/Γ(s)·Q(s − m, y)],   y = ζ·(K/F)^(2p),
@@ -18,8 +18,8 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.option import Options
-from jdcev_fem.reference.panels import panel_edges, primitive
-from jdcev_fem.reference.stock_clock import stirling_series, stock_clock
+from jdcev_fem.reference.panels import antiderivative, panel_edges
+from jdcev_fem.reference.time_change import stirling_series, time_change
 
 _LOGNORMAL = 1e-8
 """Below this |β| the series' rounding error, about 1e-16·√ζ, exceeds the effect of β."""
@@ -39,13 +39,13 @@ def european_prices(case: Case, options: Options) -> Array:
     shares = stock.s0 * np.exp(-stock.dividend_yield * maturities)
     discounts = np.asarray(rate.discount(maturities))
     forwards = shares / discounts * np.exp(stock.b_integral(maturities))
-    clocks = stock_clock(case, maturities)
+    time_changes = time_change(case, maturities)
     # With β = 0, c·σ² is a known intensity, and takes no part in the variance that the rate adds.
-    variances = clocks + _rate_variance(case, maturities)
+    variances = time_changes + _rate_variance(case, maturities)
     covered = np.empty(len(options))
-    for k, (clock, variance) in enumerate(zip(clocks, variances, strict=True)):
+    for k, (v, variance) in enumerate(zip(time_changes, variances, strict=True)):
         strikes, which = np.unique(options.strikes[expiry == k], return_inverse=True)
-        c = stock.c * clock / variance if variance > 0 else 0.0
+        c = stock.c * v / variance if variance > 0 else 0.0
         shares_held = _covered_call(strikes / forwards[k], -stock.beta, c, variance)
         covered[expiry == k] = shares[k] * shares_held[which]
     whole = np.where(options.is_put, options.strikes * discounts[expiry], shares[expiry])
@@ -61,7 +61,7 @@ def _rate_variance(case: Case, maturities: Array) -> Array:
 
     def covariance(T: float) -> float:
         edges = panel_edges(case, T)
-        return float(primitive(lambda u: stock.a(u) * rate.loading(T - u), edges, np.array(T)))
+        return float(antiderivative(lambda u: stock.a(u) * rate.loading(T - u), edges, np.array(T)))
 
     scale = 2 * stock.rho * rate.delta * stock.s0**stock.beta
     return rate.integral_variance(maturities) + scale * np.array(list(map(covariance, maturities)))

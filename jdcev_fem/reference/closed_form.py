@@ -6,7 +6,7 @@ the formula of Carr and Linetsky (2006),
 
     zᵐ · Γ(ν + 1 − m) / Γ(ν + 1) · ₁F₁(m; ν + 1; −z),   z = m / (p·v),   ν = (c + ½)/p,
 
-into E[max(1 − p·v·G, 0)^(c/p)], where v(t) is the `stock_clock`. That is an average
+into E[max(1 − p·v·G, 0)^(c/p)], where v(t) is the `time_change`. That is an average
 of numbers in [0, 1], so it neither overflows nor cancels where the three factors do.
 """
 
@@ -22,10 +22,10 @@ from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.option import Option, Options
 from jdcev_fem.contracts.schedule import schedule_of
 from jdcev_fem.model.term import Extension
+from jdcev_fem.reference.built_in_model import refuse_extension
 from jdcev_fem.reference.carr_linetsky import european_prices
-from jdcev_fem.reference.own_model import refuse_extension
 from jdcev_fem.reference.panels import integrals, panel_edges
-from jdcev_fem.reference.stock_clock import stirling_series, stock_clock
+from jdcev_fem.reference.time_change import stirling_series, time_change
 from jdcev_fem.results.price import Legs, Result
 
 LOGNORMAL = 1e-16
@@ -33,10 +33,11 @@ LOGNORMAL = 1e-16
 
 _STEP = 1 / 32
 _ABSCISSAE = np.arange(-8, 8 + _STEP, _STEP)
+"""Of the trapezoidal rule in `_survival`. The tests hold it to 1e-13 over the whole range."""
 
 
 class Settings(Validated):
-    """There are none."""
+    """The closed forms have no settings."""
 
 
 def u1(case: Case, t: Times) -> Times:
@@ -46,7 +47,7 @@ def u1(case: Case, t: Times) -> Times:
     if stock is None:
         return rate.discount(t)
     _require_closed_form(case)
-    survival = _survival(-stock.beta, stock.c, stock_clock(case, t))
+    survival = _survival(-stock.beta, stock.c, time_change(case, t))
     return (rate.discount(t) * np.exp(-stock.b_integral(t)) * survival)[()]
 
 
@@ -107,8 +108,8 @@ def chance_of_zero(case: Case, horizon: float, deviations: float) -> float:
     """
     if case.stock is None:
         return 0.0
-    clock = stock_clock(case, np.asarray(horizon, dtype=float), deviations)
-    return max(0.0, 1 - float(_survival(-case.stock.beta, 0.0, clock)))
+    v = time_change(case, np.asarray(horizon, dtype=float), deviations)
+    return max(0.0, 1 - float(_survival(-case.stock.beta, 0.0, v)))
 
 
 def _survival(p: float, c: float, v: Array) -> Array:

@@ -26,7 +26,7 @@ def panel_edges(case: Case, horizon: float) -> Array:
     return np.unique(np.concatenate([[0.0], edges[edges < horizon], [horizon]]))
 
 
-def primitive(function: Callable[[Array], Array], edges: Array, t: Array) -> Array:
+def antiderivative(function: Callable[[Array], Array], edges: Array, t: Array) -> Array:
     """∫₀ᵗ function, for times t that lie within `edges`."""
     whole = np.concatenate([[0.0], np.cumsum(integrals(function, edges[:-1], edges[1:]))])
     panel = np.searchsorted(edges, t, side="right") - 1

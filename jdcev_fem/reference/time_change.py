@@ -1,4 +1,4 @@
-"""What the Carr–Linetsky formulas share: the stock's own clock, and Stirling's series."""
+"""What the Carr–Linetsky formulas share: the time change, and Stirling's series."""
 
 import math
 
@@ -6,24 +6,25 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array, Times
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.reference.panels import panel_edges, primitive
+from jdcev_fem.reference.panels import antiderivative, panel_edges
 
 
-def stock_clock(case: Case, t: Array, deviations: float = 0.0) -> Array:
-    """v(t) = ∫₀ᵗ a²·S₀^(2β)·exp(2β ∫(r − q + b)), the variance that the stock has run through.
+def time_change(case: Case, t: Array, deviations: float = 0.0) -> Array:
+    """v(t) = ∫₀ᵗ a²·S₀^(2β)·exp(2β ∫(r − q + b)), the stock's cumulative variance.
 
+    In that time, and with its growth taken out, the stock is a power of a Bessel process.
     A random ∫r is held that many standard `deviations` below its mean under the forward measure.
     """
     stock, rate = case.stock, case.rate
     assert stock is not None
 
-    def speed(u: Array) -> Array:
+    def variance_rate(u: Array) -> Array:
         variance = rate.integral_variance(u)
         growth = rate.mean_integral(u) - variance - deviations * np.sqrt(variance)
-        level = math.log(stock.s0) + growth + stock.b_integral(u) - stock.dividend_yield * u
-        return stock.a(u) ** 2 * np.exp(np.minimum(2 * stock.beta * level, 200))
+        log_forward = math.log(stock.s0) + growth + stock.b_integral(u) - stock.dividend_yield * u
+        return stock.a(u) ** 2 * np.exp(np.minimum(2 * stock.beta * log_forward, 200))
 
-    return primitive(speed, panel_edges(case, float(t.max(initial=0))), t)
+    return antiderivative(variance_rate, panel_edges(case, float(t.max(initial=0))), t)
 
 
 def stirling_series(x: Times) -> Times:

@@ -10,7 +10,7 @@ import reference
 import jdcev_fem as jd
 from jdcev_fem.contracts.cautions import warn
 from jdcev_fem.contracts.conventions import listed_years
-from jdcev_fem.contracts.plausibility import doubts_about
+from jdcev_fem.contracts.plausibility import likely_mistakes
 
 IN_2028, JUNE = date(2028, 5, 15), date(2032, 6, 30)
 
@@ -24,7 +24,7 @@ def warned(work):
 def doubts(**changes):
     changes = {key if "." in key else f"bond.{key}": value for key, value in changes.items()}
     case = reference.dated_case().replace(changes)
-    return warned(lambda: warn(doubts_about(case, case.bond)))
+    return warned(lambda: warn(likely_mistakes(case, case.bond)))
 
 
 def right(price=100, **keys):

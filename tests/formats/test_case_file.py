@@ -80,7 +80,7 @@ def test_a_bad_line_is_quoted_with_its_file(line, words, tmp_path):
     ("content", "words"),
     [
         (None, "no such file.*ubs or jpm"),
-        (b"", "bond is missing"),
+        (b"", "rate is missing"),
         (b"PK\x03\x04\x00\x00\x81\x8d", "is not text"),
         (b"#" * (SIZE_LIMIT + 1), "larger than the limit of 1 MB"),
     ],
@@ -114,7 +114,8 @@ def test_the_commented_keys_of_the_template_are_valid(tmp_path):
     path = tmp_path / "case.toml"
     write_template(path)
     assert not jd.load_case(path).bond.has_rights
-    text = re.sub(r"^# (\w+ = |\[\[)", r"\1", path.read_text(), flags=re.MULTILINE)
+    text = re.sub(r"^# (\w+ = |\[)", r"\1", path.read_text(), flags=re.MULTILINE)
+    text = text.replace("[bond.floating]\nstart = 2", "[bond.floating]\nstart = 2028-05-15")
     path.write_text(re.sub(r"^maturity = 5.*", "", text, flags=re.MULTILINE))
     bond = jd.load_case(path).bond
-    assert all([bond.call, bond.put, bond.conversion_ratio, bond.valuation_date])
+    assert all([bond.call, bond.put, bond.conversion_ratio, bond.valuation_date, bond.floating])

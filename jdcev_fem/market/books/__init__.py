@@ -81,7 +81,7 @@ def book(
         time.perf_counter() - started,
         versions(),
     )
-    # With nothing to show, an earlier run's prices are better left where they are.
+    # If no row was priced, the file of an earlier run is kept.
     if output is not None and result.rows:
         on_root(comm, lambda: write_book(result, output))
     return result

@@ -71,7 +71,7 @@ def _bonds_only(table: Table) -> Table:
     rows, skipped = [], []
     for number, cells, fault in table.rows:
         known = {key: cell for key, cell in cells.items() if not is_missing(cell)}
-        # An identifier is one word, so a remark that falls in its column is none.
+        # An identifier is one word, which tells it from a remark that falls in its column.
         names = [known[key] for key in _IDENTIFIERS if len(str(known.get(key, "")).split()) == 1]
         if _NOT_A_BOND.search(normalised(known.get("asset_class", ""))) or not (
             names or "maturity" in known
@@ -80,7 +80,7 @@ def _bonds_only(table: Table) -> Table:
             skipped.append(f"{number}" + (f" ({short_repr(label)})" if label else ""))
             continue
         terms = {key: x for key, x in known.items() if key not in (*_IDENTIFIERS, *_LABELS)}
-        # The case's own bond has nothing to do with a fund's, so it fills no blank of these two.
+        # A fund's bond is not the case's, so a blank maturity or coupon is an error here.
         for key in ("maturity", "coupon_rate"):
             if key in table.units and key not in terms:
                 fault = fault or f"it has no {key}"

@@ -1,4 +1,4 @@
-"""Pricing many bonds of one issuer: from one term structure where it serves, or else one by one."""
+"""Pricing many bonds of one issuer: from one term structure where possible, or else one by one."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -18,7 +18,7 @@ from jdcev_fem.pricing.analytics import Analytics
 from jdcev_fem.pricing.price import price
 
 _OWN_SOLVE_KEYS = ("call", "put", "conversion_ratio", "floating")
-"""A bond with any of these is no sum of payments that are known today."""
+"""A bond with any of these keys has payments that are not known today, and needs its own solve."""
 
 
 def price_holdings(
@@ -32,14 +32,14 @@ def price_holdings(
 
     Every rank makes the same term-structure solve, so no price depends on the number of ranks.
     """
-    screened = [_screened(case, entry) for entry in share]
-    outcomes: list[Outcome] = [entry for entry in screened if isinstance(entry, RowError)]
+    checked = [_checked_horizon(case, entry) for entry in share]
+    outcomes: list[Outcome] = [entry for entry in checked if isinstance(entry, RowError)]
     straight: list[Holding] = []
     alone: list[Holding] = []
-    serves = _term_structure_serves(case, extension)
-    for holding in screened:
+    can_share = _can_share_a_solve(case, extension)
+    for holding in checked:
         if isinstance(holding, Holding):
-            (straight if serves and not _own_solve_keys(holding.bond) else alone).append(holding)
+            (straight if can_share and not _own_solve_keys(holding.bond) else alone).append(holding)
     weights = on_each(comm, lambda: error_weights(straight))
     jobs = [holding for part in on_each(comm, lambda: alone) for holding in part]
     if jobs or any(weights):
@@ -50,17 +50,17 @@ def price_holdings(
     outcomes = [outcome for part, _ in parts for outcome in part]
     cautions = BookCautions.merged(of_rank for _, of_rank in parts)
 
-    jobs.sort(key=lambda holding: (-_effort(holding.bond), holding.row))
+    jobs.sort(key=lambda holding: (-_relative_cost(holding.bond), holding.row))
     work = partial(_priced_alone, case, tol, extension)
-    for outcome, given in share_out(comm, jobs, work, "Pricing bonds one by one"):
+    for outcome, own_cautions in share_out(comm, jobs, work, "Pricing bonds one by one"):
         outcomes.append(outcome)
-        cautions.count(outcome.row, outcome.id, given)
+        cautions.count(outcome.row, outcome.id, own_cautions)
     cautions.warn()
     return sorted(outcomes, key=lambda outcome: outcome.row)
 
 
-def _term_structure_serves(case: Case, extension: Extension) -> bool:
-    """Whether the values of payments add up, and one sweep of the adjoint gives them all."""
+def _can_share_a_solve(case: Case, extension: Extension) -> bool:
+    """Whether a term structure gives the value of any fixed payments under this equation."""
     has_dividends = case.stock and case.stock.dividend
     return not (extension.is_nonlinear or has_dividends)
 
@@ -69,13 +69,13 @@ def _own_solve_keys(bond: Bond) -> list[str]:
     return [key for key in _OWN_SOLVE_KEYS if getattr(bond, key)]
 
 
-def _effort(bond: Bond) -> float:
+def _relative_cost(bond: Bond) -> float:
     """A rough measure of a solve's cost. It only decides which bonds are started first."""
     has_window = any(right.at is None for right in (*bond.call, *bond.put))
     return bond.horizon * (1 + has_window) * (1 + bool(bond.conversion_ratio))
 
 
-def _screened(case: Case, entry: Holding | RowError) -> Holding | RowError:
+def _checked_horizon(case: Case, entry: Holding | RowError) -> Holding | RowError:
     if isinstance(entry, Holding):
         try:
             check_horizon(case, entry.bond.horizon)

@@ -17,7 +17,7 @@ from jdcev_fem._support.progress import track
 from jdcev_fem.adaptive.settings import STRAIGHT_TOLERANCE
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.cautions import BookCautions, collecting, warn
-from jdcev_fem.contracts.plausibility import doubts_about
+from jdcev_fem.contracts.plausibility import likely_mistakes
 from jdcev_fem.contracts.schedule import Schedule, schedule_of
 from jdcev_fem.market.books.results import BookRow, Outcome, RowError
 from jdcev_fem.market.books.table import Holding
@@ -70,7 +70,8 @@ class SharedSolve:
         self.cautions = BookCautions()
 
     def price(self, holdings: list[Holding]) -> Iterator[Outcome]:
-        """If the longest bonds put the tolerance out of reach, they alone fail."""
+        """Price the bonds. If the solve misses its tolerance, those that need more than half of its
+        horizon fail, and it is tried again for the rest."""
         weights = self._weights
         while holdings:
             from jdcev_fem.adaptive.term_structure import term_structure
@@ -90,7 +91,7 @@ class SharedSolve:
                 weights = [pair for pair in weights if pair[0] <= horizon / 2]
                 continue
             default_free = default_free_curve(self._case, self._extension, horizon, tol)
-            # Neighbours then share their periods.
+            # Bonds with the same dates then follow each other, and find their periods cached.
             holdings.sort(key=lambda holding: (holding.bond.horizon, holding.bond.frequency))
             with track("Pricing straight bonds", len(holdings)) as advance:
                 for start in range(0, len(holdings), _BATCH):
@@ -157,7 +158,7 @@ class SharedSolve:
         if not math.isfinite(dirty):
             return RowError(name, row, "face", f"face = {bond.face:g}: the price overflows")
         with collecting(known) as cautions:
-            warn(doubts_about(self._case, bond))
+            warn(likely_mistakes(self._case, bond))
             figures = analytics_of(bond, schedule, discount, dirty)
         self.cautions.count(row, name, cautions)
         weight = float(schedule.coupons.sum()) + 1 + bond.recovery + self._added_legs

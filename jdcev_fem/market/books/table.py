@@ -157,7 +157,7 @@ def _unused_coupon(bond: Bond, own: Mapping[str, Any]) -> Iterator[Caution]:
 
 
 def _borrowed_dates(bond: Bond, template: Bond, own: Container[str]) -> Iterator[Caution]:
-    """The case's own dates, where they bear on the coupons of a row that is another bond."""
+    """Warn where a row with another maturity takes a date of the case that changes its coupons."""
     dates = bond.dates
     if not dates or bond.maturity == template.maturity or not bond.has_coupons:
         return
@@ -270,7 +270,10 @@ def _readers(table: Table) -> dict[str, Callable[[Any], Any]]:
 
 
 def _coupon_reader(table: Table) -> Callable[[Any], float]:
-    """In a column typed in percent with no sign, 3.25 is plainly wrong, but 0.5 would pass."""
+    """Reads coupon rates, and refuses those that seem to be percentages with no % sign.
+
+    Alone, 3.25 is plainly one and 0.5 might not be, so the rest of the column decides.
+    """
     cell_format, unit = table.cell_format, table.units.get("coupon_rate")
 
     def bare(cell: Any) -> float | None:
@@ -282,6 +285,7 @@ def _coupon_reader(table: Table) -> Callable[[Any], float]:
     cells = [] if unit else [row.cells.get("coupon_rate") for row in table.rows]
     values = [value for value in map(bare, cells) if value]
     percents = sum(value >= 1 for value in values)
+    # The least value that is refused. It is lower where most of the column is in percent.
     doubtful = 1.0 if not percents else 0.1 if 2 * percents > len(values) else 0.25
 
     def read(cell: Any) -> float:

@@ -13,15 +13,16 @@ from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.schedule import schedule_of
 from jdcev_fem.model.term import Extension
 from jdcev_fem.reference.asymptotic.expansion import corrections
+from jdcev_fem.reference.built_in_model import refuse_extension
 from jdcev_fem.reference.closed_form import chance_of_zero
-from jdcev_fem.reference.own_model import refuse_extension
 from jdcev_fem.results.price import Legs, Result
 
-_LOOK_AHEAD = 6
-"""The series is computed to this order, to see whether it settles."""
+_CHECKED_ORDER = 6
+"""The series is computed to this order, to see whether it converges."""
 
 _NEGLIGIBLE, _LARGE = 1e-3, 0.1
-"""Price errors, per 100 of face."""
+"""Per 100 of face. Terms below the first need not shrink, and an error above the second gets a
+warning."""
 
 
 class Settings(Validated):
@@ -35,8 +36,8 @@ def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> R
     """Sum the corrections up to `settings.order`. Every rank does the same short computation."""
     refuse_extension(extension, "asymptotic")
     schedule, face = schedule_of(case.bond), case.bond.face
-    u1, u2, interest = corrections(case, schedule.times, _LOOK_AHEAD)
-    leading = np.eye(_LOOK_AHEAD + 1)[0]
+    u1, u2, interest = corrections(case, schedule.times, _CHECKED_ORDER)
+    leading = np.eye(_CHECKED_ORDER + 1)[0]
     if settings.trapezoid:
         integrand = np.column_stack([case.rate.mean(0.0) * leading, u2])
         integral = np.trapezoid(integrand, np.append(0, schedule.times))
@@ -44,8 +45,10 @@ def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> R
         integral = interest[:, -1]
     recovery = case.bond.recovery if case.stock else 0.0
     legs = np.array([u1 @ schedule.coupons, u1[:, -1], recovery * (leading - u1[:, -1] - integral)])
-    if doubt := _doubt(case, schedule.maturity, 100 * legs.sum(axis=0), settings.order):
-        warnings.warn(f"{doubt}: use the adaptive method", AccuracyWarning, stacklevel=3)
+    if reason := _reason_to_distrust(
+        case, schedule.maturity, 100 * legs.sum(axis=0), settings.order
+    ):
+        warnings.warn(f"{reason}: use the adaptive method", AccuracyWarning, stacklevel=3)
     kept = slice(settings.order + 1)
     return Result(
         price=float(face * legs[:, kept].sum()),
@@ -58,9 +61,9 @@ def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> R
     )
 
 
-def _doubt(case: Case, maturity: float, terms: Array, order: int) -> str | None:
+def _reason_to_distrust(case: Case, maturity: float, terms: Array, order: int) -> str | None:
     """A reason to distrust the sum of `terms` up to `order`, if there is one."""
-    # Odd and even terms shrink at their own pace, so they are compared in pairs.
+    # Odd and even terms shrink at different rates, so they are compared in pairs.
     last, before = np.abs(terms[-2:]).sum(), np.abs(terms[-4:-2]).sum()
     if last > max(before / 2, _NEGLIGIBLE):
         return (

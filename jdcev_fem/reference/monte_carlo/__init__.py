@@ -12,17 +12,21 @@ from jdcev_fem._support.errors import AccuracyWarning, InputError
 from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.model.term import Extension
+from jdcev_fem.reference.built_in_model import refuse_extension
 from jdcev_fem.reference.closed_form import LOGNORMAL, chance_of_zero
 from jdcev_fem.reference.monte_carlo.estimator import fitted_mixture, sample
 from jdcev_fem.reference.monte_carlo.grid import Grid, grid_of
-from jdcev_fem.reference.own_model import refuse_extension
 from jdcev_fem.results.price import Legs, Result
 
 BATCH = 4096
 """Paths that share a random stream. A batch is the same on whichever rank it runs."""
 
 _NORMAL_QUANTILE = 1.959963984540054
+"""Of 97.5%, for a two-sided interval of 95%."""
+
 _MAX_VARIANCE = 100.0
+_WARNING_VARIANCE, _CRUDE_WARNING_VARIANCE = 9.0, 2.0
+"""Of ∫r at maturity. The method refuses a case above the first, and warns above the others."""
 
 
 class Settings(Validated):
@@ -48,6 +52,7 @@ def price(case: Case, settings: Settings, extension: Extension, comm: ranks.Comm
     batches = range(math.ceil(settings.paths / BATCH))
 
     def my_batches() -> Array:
+        """For each batch: its paths, the variance of their values, and the means of `sample`."""
         mine = batches[comm.rank :: comm.size]
         rows = np.empty((len(mine), 6))
         with progress.track("Simulating", len(mine)) as advance:
@@ -64,6 +69,7 @@ def price(case: Case, settings: Settings, extension: Extension, comm: ranks.Comm
     shares = moments[:, :1] / settings.paths
     *legs, correction = (shares * moments[:, 2:]).sum(axis=0)
     value = sum(legs)
+    # The variance over all paths is that within the batches plus that between their means.
     deviations = moments[:, 2:5].sum(axis=1) - value
     variance = (shares[:, 0] * (moments[:, 1] + deviations**2)).sum()
     half_width = (
@@ -104,7 +110,8 @@ def _check_discount_variance(case: Case, grid: Grid, crude: bool) -> None:
     if variance > _MAX_VARIANCE:
         raise InputError(f"{cause}: the monte-carlo method allows at most {_MAX_VARIANCE:g}")
     random_default = case.stock is not None and case.stock.beta < -LOGNORMAL
-    if variance > (2 if crude else 9 if random_default else math.inf):
+    limit = _WARNING_VARIANCE if random_default else math.inf
+    if variance > (_CRUDE_WARNING_VARIANCE if crude else limit):
         warnings.warn(
             f"{cause}: rare paths carry the price, so the interval may be too narrow",
             AccuracyWarning,

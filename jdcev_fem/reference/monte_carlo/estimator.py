@@ -17,6 +17,7 @@ from jdcev_fem.reference.monte_carlo.grid import Grid
 from jdcev_fem.reference.monte_carlo.paths import Paths
 
 _PILOT_PATHS = 1024
+"""Of each run that finds the weights π. Poor weights would add variance, but no bias."""
 
 
 def _simulate(
@@ -44,6 +45,7 @@ def sample(
     Richardson's extrapolation has added to the trapezoidal rule.
     """
     coupons, fine, coarse, density = np.zeros((4, count))
+    # The survival and the discount factor at the last two times, for the trapezoidal rules.
     recent: list[tuple[Array, Array]] = []
     floating: dict[float, Array] = {}
     for node, survival, ratio, excess in _simulate(case, grid, mixture, count, random):

@@ -15,17 +15,40 @@ from jdcev_fem.reference.panels import integrals
 
 MAX_STEPS = 200_000
 
+_USUAL_PATHS = 100_000
+"""The constants below keep the bias well inside the interval of this many paths. With more paths
+the steps shrink, so that the bias falls as the interval does."""
+
+_STEPS_A_YEAR, _STEPS_IN_ALL = 12.0, 16.0
+"""The fewest steps in a year, and over the bond's life."""
+
+_STEPS_A_REVERSION, _STEPS_A_GROWTH = 4.0, 8.0
+"""Steps in the time 1 / κ, and in the time over which the drift changes S^(1 − β) by a factor e."""
+
+_DISCOUNT_DEVIATION = 0.15
+"""The most by which one step's shock may move the logarithm of the discount factor to maturity."""
+
+_STEP_GROWTH = 0.1
+"""A step is at most this share of t plus the time in which the volatility changes itself."""
+
+_PIECES_A_COVARIANCE, _MOST_PIECES = 800.0, 256.0
+"""Into how many pieces a step near S = 0 may be cut: for each unit of |ρ|·δ·B, and at most."""
+
 
 @dataclass(frozen=True)
 class Grid:
     """Steps in pairs of equal length, with every coupon and knot at the end of a pair.
 
-    At each of the `times`: the `coupons` paid, the default-free `discount`, and `convexity`, half
-    the variance of ∫r. Over each step, with B the rate's loading: the stock's `growth` ∫(E[r] + b),
-    the `hazard` ∫b, the `variance` ∫a²·exp(2β·growth so far) of the stock's clock, and the
-    `mean_loading` and `spread_of_loading`, B's mean and standard deviation. A path that is close to
-    S = 0 cuts the stock's step into at most `pieces`. `fixings` has each floating coupon, by the
-    index of the time at which it is set.
+    Attributes:
+        times: the ends of the steps, from 0.
+        coupons, discount: at each time, the known coupon and the default-free discount factor.
+        convexity: at each time, half the variance of ∫r.
+        growth, hazard: over each step, ∫(E[r] + b) and ∫b.
+        variance: over each step, ∫a²·exp(2β·growth so far), the time change of a stock at S = 1.
+        mean_loading, spread_of_loading: over each step, the mean and the standard deviation of
+            B(s) = (1 − exp(−κs)) / κ.
+        pieces: the most into which a path that is close to S = 0 cuts the stock's step.
+        fixings: each floating coupon, by the index of the time at which it is set.
     """
 
     times: Array
@@ -44,7 +67,7 @@ class Grid:
 def grid_of(case: Case, paths: int) -> Grid:
     """Lay out steps whose bias, which falls like their square, is small for this many paths."""
     stock, rate, schedule = case.stock, case.rate, schedule_of(case.bond)
-    precision = math.sqrt(paths / 100_000)
+    precision = math.sqrt(paths / _USUAL_PATHS)
     set_later = [fixing.set_at for fixing in schedule.fixings if fixing.set_at]
     times = _times(case, np.union1d(schedule.times, set_later), max(1, math.sqrt(precision)))
     starts, ends = times[:-1], times[1:]
@@ -55,14 +78,16 @@ def grid_of(case: Case, paths: int) -> Grid:
     hazard = growth = variance = np.zeros_like(lengths)
     if stock is not None:
 
-        def level(t: Array) -> Array:
+        def log_growth(t: Array) -> Array:
             return rate.mean_integral(t) + stock.b_integral(t)
 
-        def speed(t: Array) -> Array:
-            return stock.a(t) ** 2 * np.exp(2 * stock.beta * (level(t) - level(starts)[:, None]))
+        def variance_rate(t: Array) -> Array:
+            return stock.a(t) ** 2 * np.exp(
+                2 * stock.beta * (log_growth(t) - log_growth(starts)[:, None])
+            )
 
-        hazard, growth = np.diff(stock.b_integral(times)), np.diff(level(times))
-        variance = integrals(speed, starts, ends)
+        hazard, growth = np.diff(stock.b_integral(times)), np.diff(log_growth(times))
+        variance = integrals(variance_rate, starts, ends)
 
     mean = integrals(rate.loading, 0 * lengths, lengths) / lengths
     square = integrals(lambda s: (rate.loading(s) - mean[:, None]) ** 2, 0 * lengths, lengths)
@@ -78,7 +103,7 @@ def grid_of(case: Case, paths: int) -> Grid:
         variance,
         mean,
         np.sqrt(square / lengths),
-        min(256, 800 * covariance) * precision,
+        min(_MOST_PIECES, _PIECES_A_COVARIANCE * covariance) * precision,
         {int(np.abs(times - fixing.set_at).argmin()): fixing for fixing in schedule.fixings},
     )
 
@@ -108,14 +133,14 @@ def _step(case: Case, t: float, maturity: float) -> float:
     if stock is None:
         return maturity
     drift = abs(rate.mean(t)) + stock.b(t)
-    paces = [
-        12.0,
-        16 / maturity,
-        4 * rate.kappa,
-        8 * drift * (1 - stock.beta),
-        (rate.delta * rate.loading(maturity - t) / 0.15) ** 2,
-    ]
+    steps_a_year = max(
+        _STEPS_A_YEAR,
+        _STEPS_IN_ALL / maturity,
+        _STEPS_A_REVERSION * rate.kappa,
+        _STEPS_A_GROWTH * drift * (1 - stock.beta),
+        (rate.delta * rate.loading(maturity - t) / _DISCOUNT_DEVIATION) ** 2,
+    )
     # Paths that start at a high volatility soon default or rise, so their steps can grow.
     variance = (stock.a(t) * stock.s0**stock.beta) ** 2
-    urgency = variance * (stock.c - stock.beta) * (1 - stock.beta)
-    return min(1 / max(paces), 0.1 * (t + 1 / max(urgency, 1e-9)))
+    rate_of_change = variance * (stock.c - stock.beta) * (1 - stock.beta)
+    return min(1 / steps_a_year, _STEP_GROWTH * (t + 1 / max(rate_of_change, 1e-9)))

@@ -38,18 +38,20 @@ class Paths:
         length, rho = end - start, stock.rho if stock else 0.0
         size = rate.delta * math.sqrt(length)
 
-        # ΔW and δ∫B dW come from two standard normal shocks, `level` and `bridge`.
-        ahead = rate.loading(np.maximum(self._horizons - end, 0))
-        carried = (1 - rate.kappa * ahead) * (self._horizons > start)
-        tilt = size * (ahead + carried * grid.mean_loading[step])
+        # ΔW and δ∫B dW come from two standard normal shocks: `level`, the end of the Brownian
+        # path, and `bridge`, its shape on the way. A forward measure shifts each by its effect on
+        # ∫r up to the path's horizon: within the step, and through the rate at the step's end.
+        duration_after = rate.loading(np.maximum(self._horizons - end, 0))
+        persistence = (1 - rate.kappa * duration_after) * (self._horizons > start)
+        tilt = size * (duration_after + persistence * grid.mean_loading[step])
         own, bridge = self._random.standard_normal((2, self._horizons.size))
-        bridge -= size * grid.spread_of_loading[step] * carried
+        bridge -= size * grid.spread_of_loading[step] * persistence
         level = math.sqrt(1 - rho**2) * (own - math.sqrt(1 - rho**2) * tilt)
         if stock is not None:
-            clock = grid.variance[step] * np.exp(
+            variance = grid.variance[step] * np.exp(
                 np.minimum(stock.beta * (2 * self._log_stock + length * self.excess), 200)
             )
-            moved = stock_step(stock, clock, rho * tilt, grid.pieces, self._random)
+            moved = stock_step(stock, variance, rho * tilt, grid.pieces, self._random)
             level += rho * moved.shock
             self._log_stock += moved.log_return
             self.survival = self.survival * moved.survival * math.exp(-grid.hazard[step])

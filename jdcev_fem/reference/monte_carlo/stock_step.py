@@ -1,9 +1,9 @@
 """The exact transition of the stock, apart from its growth at r + b.
 
 With p = −β, S^(2p) is a squared Bessel process, killed at the rate cσ² and at zero. Over a time in
-which the variance σ²·dt of today's level adds up to `clock`, its law is exactly this: shrink it by
-the factor 1 − p·clock·G, where G is a gamma variable of mean 1 and shape 1/(2p); survive with that
-factor to the power c/p, or not at all if it is negative; then take a non-central χ² step with
+which σ²·dt, at the starting level, adds up to `variance`, its law is exactly this: shrink it by
+the factor 1 − p·variance·G, where G is a gamma variable of mean 1 and shape 1/(2p); survive with
+that factor to the power c/p, or not at all if it is negative; then take a non-central χ² step with
 2c/p + 2 degrees of freedom. Expanding both laws as Poisson mixtures shows that they are equal.
 """
 
@@ -14,6 +14,10 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.model.stock import Stock
 from jdcev_fem.reference.closed_form import LOGNORMAL
+
+_MOST_SKEWED_SHARE, _SKEWED_IN_ALL = 0.2, 5.0
+"""The variance that the gamma draws may add to a shock, relative to the normal draw's: in one
+piece, and over the most pieces that a step may have."""
 
 
 class Move(NamedTuple):
@@ -29,7 +33,7 @@ class Move(NamedTuple):
 
 
 def stock_step(
-    stock: Stock, clock: Array, tilt: Array, pieces: float, random: np.random.Generator
+    stock: Stock, variance: Array, tilt: Array, pieces: float, random: np.random.Generator
 ) -> Move:
     """One step, under the law times exp(−tilt · shock).
 
@@ -38,47 +42,48 @@ def stock_step(
     """
     p = -stock.beta
     if p <= LOGNORMAL:
-        shock = random.standard_normal(clock.size) - tilt
-        log_return = (stock.c - 0.5) * clock + np.sqrt(clock) * shock
-        return Move(log_return, np.exp(-stock.c * clock), shock)
+        shock = random.standard_normal(variance.size) - tilt
+        log_return = (stock.c - 0.5) * variance + np.sqrt(variance) * shock
+        return Move(log_return, np.exp(-stock.c * variance), shock)
     if pieces <= 1:
-        return _transition(p, stock.c, clock, tilt, random)
+        return _transition(p, stock.c, variance, tilt, random)
 
-    # The variance that the gamma draws may add to the normal one's within a piece.
-    allowed = min(0.2, 5 / pieces)
-    whole = Move(np.zeros(clock.size), np.ones(clock.size), np.zeros(clock.size))
-    active, left = np.arange(clock.size), np.ones(clock.size)
+    allowed = min(_MOST_SKEWED_SHARE, _SKEWED_IN_ALL / pieces)
+    whole = Move(np.zeros(variance.size), np.ones(variance.size), np.zeros(variance.size))
+    active, left = np.arange(variance.size), np.ones(variance.size)
     while active.size:
-        wanted = np.clip(p * (stock.c + (1 + p) / 2) * clock / allowed, 1, pieces)
+        wanted = np.clip(p * (stock.c + (1 + p) / 2) * variance / allowed, 1, pieces)
         share = np.minimum(left, 1 / wanted)
-        piece = _transition(p, stock.c, share * clock, np.sqrt(share) * tilt[active], random)
+        piece = _transition(p, stock.c, share * variance, np.sqrt(share) * tilt[active], random)
         whole.log_return[active] += piece.log_return
         whole.survival[active] *= piece.survival
         whole.shock[active] += np.sqrt(share) * piece.shock
         going = share < left
         active, left = active[going], (left - share)[going]
-        clock = clock[going] * np.exp(-2 * p * piece.log_return[going])
+        variance = variance[going] * np.exp(-2 * p * piece.log_return[going])
     return whole
 
 
-def _transition(p: float, c: float, clock: Array, tilt: Array, random: np.random.Generator) -> Move:
+def _transition(
+    p: float, c: float, variance: Array, tilt: Array, random: np.random.Generator
+) -> Move:
     # The shock takes its share of all three draws, which makes the correlation with the rate
     # second-order accurate. The normal draw alone would make it first-order.
-    down_shape, up_shape, reach = 1 / (2 * p), c / p + 0.5, p * np.sqrt(clock)
-    scale = 1 / np.sqrt(1 + (down_shape + up_shape) * reach**2)
-    skew = tilt * scale * reach
-    normal = random.standard_normal(clock.size) - tilt * scale
-    down = random.standard_gamma(down_shape, clock.size) / (1 - skew)
-    up = random.standard_gamma(up_shape, clock.size) / (1 + skew)
+    down_shape, up_shape, deviation = 1 / (2 * p), c / p + 0.5, p * np.sqrt(variance)
+    scale = 1 / np.sqrt(1 + (down_shape + up_shape) * deviation**2)
+    skew = tilt * scale * deviation
+    normal = random.standard_normal(variance.size) - tilt * scale
+    down = random.standard_gamma(down_shape, variance.size) / (1 - skew)
+    up = random.standard_gamma(up_shape, variance.size) / (1 + skew)
 
-    shrink = 2 * reach**2 * down
+    shrink = 2 * deviation**2 * down
     absorbed = shrink >= 1
     shrink[absorbed] = 0
-    move = reach * normal
-    change = move * (2 * np.sqrt(1 - shrink) + move) + 2 * reach**2 * up - shrink
+    move = deviation * normal
+    change = move * (2 * np.sqrt(1 - shrink) + move) + 2 * deviation**2 * up - shrink
     log_return = np.log1p(np.maximum(change, 1e-15 - 1)) / (2 * p)
     log_return[absorbed] = np.inf
     survival = np.exp(c / p * np.log1p(-shrink)) * ~absorbed
     return Move(
-        log_return, survival, scale * (normal + reach * (up - up_shape - down + down_shape))
+        log_return, survival, scale * (normal + deviation * (up - up_shape - down + down_shape))
     )

@@ -3,7 +3,8 @@
 dirichlet  u = f
 neumann    ∂u/∂x₁ = 0, so that the flux keeps only its part along the side
 natural    A ∇u · n = 0, which asks nothing of u where there is no diffusion across the side
-free       no data: the flux stays in the weak form, and is taken from u itself
+free       no data: the flux stays in the weak form, taken from u itself, so ∂³u/∂n³ = 0
+linear     the same with ∂²u/∂n² = 0, where the feet leave the domain and there is little diffusion
 """
 
 import functools
@@ -20,8 +21,13 @@ from jdcev_fem.lagrange_galerkin.subproblems import SubProblem
 if TYPE_CHECKING:
     from jdcev_fem.lagrange_galerkin.problem import Problem
 
-KEPT_GRADIENT = {"neumann": np.diag([0.0, 1.0]), "free": np.eye(2)}
+KEPT_GRADIENT = {"neumann": np.diag([0.0, 1.0]), "free": np.eye(2), "linear": np.eye(2)}
 """The conditions with a boundary integral ∮ A P ∇u · n ψ, and the matrix P of each."""
+
+WITHOUT_DATA = ("free", "linear")
+"""The conditions that continue the solution past their side."""
+
+_IN, _OUT = 1, -1
 
 _THINNEST_LAYER = 1 / 64
 """The thinnest boundary layer that takes data, as a share of the domain: Mesh 32's node spacing."""
@@ -39,15 +45,18 @@ def conditions_of(problem: "Problem") -> dict[str, str]:
     The paper's are Dirichlet on Γ₁⁻, Γ₂⁻ and Γ₂⁺, and Neumann on Γ₁⁺. Fichera's theory asks for no
     data on the rate's floor, nor where the drift carries the state inward with no diffusion, and
     data there would send oscillations across the whole mesh.
+
+    With boundary="free" no side has data. Where the drift carries the state out with no diffusion,
+    the solution is an extrapolation from inside, and only a linear one is stable.
     """
     box = problem.box
     if problem._exact:
         found = dict.fromkeys(SIDES, "dirichlet")
     else:
         if problem._boundary == "free":
-            found = dict.fromkeys(SIDES, "free")
+            found = {side: "linear" if _is_swept(problem, side, _OUT) else "free" for side in SIDES}
         else:
-            found = {side: "natural" if _is_swept(problem, side) else "dirichlet" for side in SIDES}
+            found = {side: "natural" if _is_swept(problem, side, _IN) else "dirichlet" for side in SIDES}
             found["right"] = "neumann"
         if box.s_min == 0:
             found["left"] = "dirichlet"  # The issuer has defaulted there.
@@ -58,8 +67,9 @@ def conditions_of(problem: "Problem") -> dict[str, str]:
     return found
 
 
-def _is_swept(problem: "Problem", side: str) -> bool:
-    """Whether the drift points inward, with a layer diffusion / drift too thin for a mesh."""
+def _is_swept(problem: "Problem", side: str, way: int) -> bool:
+    """Whether the drift crosses the side this way, with a layer diffusion / drift too thin for a
+    mesh."""
     box, (axis, value) = problem.box, SIDES[side]
     t, x = np.linspace(SAME_TIME, problem.dates[-1], 33), problem.spot.copy()
     x[axis] = value
@@ -67,7 +77,7 @@ def _is_swept(problem: "Problem", side: str) -> bool:
     # The sides in y move in r, so the drift across them is that of y.
     drift = (at.drift_S, at.drift_r + box.kappa * (box.state(t, x)[1] - box.pivot))[axis]
     diffusion, inward = (at.diffusion_S, at.diffusion_r)[axis], 1 - 2 * value
-    return bool(np.all(diffusion < _THINNEST_LAYER * box.widths(t)[axis] * inward * drift))
+    return bool(np.all(diffusion < _THINNEST_LAYER * box.widths(t)[axis] * way * inward * drift))
 
 
 class BoundaryStep(NamedTuple):

@@ -16,6 +16,7 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem.lagrange_galerkin._tuning.point_evaluation import Probe
 from jdcev_fem.lagrange_galerkin._tuning.quadrature import Quadrature, data_element, exactness
 from jdcev_fem.lagrange_galerkin._tuning.quads import Space
+from jdcev_fem.lagrange_galerkin.boundary import WITHOUT_DATA
 from jdcev_fem.lagrange_galerkin.coordinates import SAME_COORDINATE, SIDES
 from jdcev_fem.lagrange_galerkin.problem import Problem
 
@@ -39,16 +40,20 @@ def runge_kutta_feet(problem: Problem, x: Array, t: float, dt: float) -> Array:
     Xⁿ(x) = x − Δτ vⁿ⁺½(x − ½ Δτ vⁿ⁺¹(x)).
     """
     halfway = x[:2] - dt / 2 * problem.velocity(time_levels(t, dt)[1], x)
-    return x[:2] - dt * problem.velocity(t - dt / 2, where_defined(halfway, x[:2]))
+    return x[:2] - dt * problem.velocity(t - dt / 2, where_defined(problem, halfway, x[:2]))
 
 
-def where_defined(moved: Array, x: Array) -> Array:
+def where_defined(problem: Problem, moved: Array, x: Array) -> Array:
     """Where to take the coefficients for points x that have moved.
 
     An equation need not be defined below the domain, as at S < 0, so a coordinate that has left it
-    on that side stays where it started.
+    on that side stays where it started. But a free side needs coefficients that go on smoothly. It
+    lets the point move down to half the least S, and to the rate's floor.
     """
-    return np.where(moved > 0, moved, x)
+    box, floor = problem.box, problem._extension.model.rate_floor
+    beyond = box.point(0.0, box.s_min / 2, -math.inf if floor is None else floor)
+    is_free = [problem.conditions[side] in WITHOUT_DATA for side in ("left", "bottom")]
+    return np.where(moved > np.where(is_free, beyond, 0.0)[:, None], moved, x)
 
 
 class FootValues:
@@ -56,7 +61,7 @@ class FootValues:
 
     Past a side with Dirichlet data, or with no flux, they are those of the nearest boundary point.
     Past a free side the last cell's polynomial is continued, and past the Neumann side a little
-    way. If the exact solution is known, they are its own.
+    way. Past a linear side its tangent is. If the exact solution is known, they are its own.
     """
 
     def __init__(self, problem: Problem, space: Space, count: int) -> None:
@@ -66,10 +71,16 @@ class FootValues:
         }
         self._problem, self.probe = problem, Probe(space, count, continued)
         self._known: tuple[np.ndarray, Array] | None = None
+        self._linear = [SIDES[x] for x, name in problem.conditions.items() if name == "linear"]
+        self._beyond: list[tuple[int, np.ndarray, Array]] = []
 
     def move_to(self, feet: Array, t: float) -> None:
         """Set the feet, which lie at time t."""
         self.probe.move_to(feet)
+        self._beyond = []
+        for axis, side in self._linear:
+            outside = np.flatnonzero(feet[axis] > 1 if side else feet[axis] < 0)
+            self._beyond.append((axis, outside, feet[axis, outside, None] - side))
         if self._problem._exact:
             outside = np.flatnonzero((abs(feet - 0.5) > 0.5).any(axis=0))
             exact = self._problem._exact_at(t, feet[:, outside], gradient=True)
@@ -79,6 +90,8 @@ class FootValues:
     def jets(self, solutions: Sequence[Array]) -> Array:
         """u and ∇u of the solutions with these nodal values, as `Probe.jets` gives them."""
         found = self.probe.jets(solutions)
+        for axis, outside, distance in self._beyond:
+            found[outside, 0] += distance * found[outside, 1 + axis]
         if self._known:
             found[self._known[0]] = self._known[1].T[..., None]
         return found
@@ -124,6 +137,7 @@ class Feet:
             self.points, self.measure = quadrature.points, ufl.dx(**options)
         self.value = data[0]
         self.gradient, self.position = (ufl.as_vector([data[k], data[k + 1]]) for k in (1, 3))
+        self._problem = problem
         self._values = FootValues(problem, space, self.points.shape[1])
 
     def update(self, u: Any, feet: Array, t: float) -> None:
@@ -135,7 +149,7 @@ class Feet:
             raise InputError(f"feet has the shape {np.shape(feet)}: it must be {self.points.shape}")
         self._values.move_to(feet, t)
         jet = self._values.jets([u.x.array])[:, :, 0]
-        table = np.vstack([jet.T, where_defined(feet, self.points)])
+        table = np.vstack([jet.T, where_defined(self._problem, feet, self.points)])
         self._data.x.array.reshape(-1, 5)[self._rows.ravel()] = table.T[self._point_of_row]
 
 

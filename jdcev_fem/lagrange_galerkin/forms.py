@@ -18,6 +18,27 @@ def new_level(A: Expr, l: Expr, u: Expr, psi: Expr, dt: Expr, theta: Expr) -> Ex
     return u * psi / dt + theta * diffusion_reaction(A, l, u, psi)
 
 
+def new_level_on_side(q: Expr, penalty: Expr, u: Expr, psi: Expr, theta: Expr, degree: int) -> Expr:
+    """−θ (q · ∇uⁿ⁺¹) ψ over a side whose flux A ∇u · n is q · ∇u, and what keeps that stable.
+
+    With the whole flux kept, a side has only the condition that its elements imply, which for
+    degree p is ∂ᵖ⁺¹u/∂nᵖ⁺¹ = 0. Above degree 2 that magnifies errors without bound as the mesh is
+    refined. So there the normal slope is that of the parabola through the cell, which is less by
+    h²/12 · ∂³u/∂n³, and the condition is ∂³u/∂n³ = 0 again. A `penalty` of 1/Δτ on h³ ∂²u/∂n²
+    makes it ∂²u/∂n² = 0 instead. Here h is the cell's width across the side.
+    """
+    mesh = ufl.domain.extract_unique_domain(u)
+    n, (i, j, k) = ufl.FacetNormal(mesh), ufl.indices(3)
+    across = ufl.JacobianInverse(mesh) * n
+    h = 1 / ufl.sqrt(ufl.dot(across, across))
+    integrand = -theta * ufl.dot(q, ufl.grad(u))
+    if degree >= 2:
+        integrand += penalty * h**3 * (u.dx(i, j) * n[i] * n[j])
+    if degree >= 3:
+        integrand += ufl.dot(q, n) * h**2 / 12 * (u.dx(i, j, k) * n[i] * n[j] * n[k])
+    return integrand * psi
+
+
 def old_level(
     old: DivergenceForm, value: Expr, gradient: Expr, dt: Expr, theta: Expr
 ) -> tuple[Expr, Expr]:

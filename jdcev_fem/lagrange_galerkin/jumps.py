@@ -5,6 +5,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.lagrange_galerkin._tuning.point_evaluation import Probe
 from jdcev_fem.lagrange_galerkin._tuning.quads import Quads, Space
+from jdcev_fem.lagrange_galerkin.boundary import WITHOUT_DATA
 from jdcev_fem.lagrange_galerkin.coordinates import SIDES, grid
 from jdcev_fem.lagrange_galerkin.problem import Problem
 from jdcev_fem.model.jumps import JumpLaw
@@ -35,7 +36,7 @@ class JumpExpectation:
         box, count = problem.box, len(self._nodes[axis])
         extent = box.widths(problem.dates[-1])[1] if axis else 1 - box.s_min / box.s_max
         self._sizes, self._weights = law.rule(extent / count / _POINTS_A_NODE)
-        self._is_free = [problem.conditions[s] == "free" for s in SIDES if SIDES[s][0] == axis]
+        self._is_free = [problem.conditions[s] in WITHOUT_DATA for s in SIDES if SIDES[s][0] == axis]
         self._time: float | None = None
         self._matrix: Array = np.zeros(())
         self._outside: Array = np.zeros(())

@@ -28,7 +28,7 @@ def project(space: Space, payoff: Callable[[Array], Array]) -> Array:
     """The nodal values of the u in the space with ∫ u ψ = ∫ payoff ψ for every ψ."""
     right = space.assemble(_cell_integrals(space, payoff))
     with ExitStack() as stack:
-        mass = StepMatrix(space, Quadrature(space, []), {}, stack)
+        mass = StepMatrix(space, Quadrature(space, []), [], stack)
         mass.assemble_mass()
         solver = DefectCorrection(mass.matrix, np.zeros(0, np.int32), {}, stack)
         return solver.solve(right, np.zeros_like(right))

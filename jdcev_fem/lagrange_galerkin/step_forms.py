@@ -7,13 +7,13 @@ from mpi4py import MPI  # noqa: F401
 import dolfinx
 import ufl
 
+from jdcev_fem.lagrange_galerkin._tuning.quads import Space
 from jdcev_fem.lagrange_galerkin.boundary import KEPT_GRADIENT
 from jdcev_fem.lagrange_galerkin.coefficients import Coefficients
 from jdcev_fem.lagrange_galerkin.feet import Feet, runge_kutta_feet, time_levels
-from jdcev_fem.lagrange_galerkin.forms import CRANK_NICOLSON, new_level, old_level
+from jdcev_fem.lagrange_galerkin.forms import CRANK_NICOLSON, new_level, new_level_on_side, old_level
 from jdcev_fem.lagrange_galerkin.problem import Problem
 from jdcev_fem.lagrange_galerkin.subproblems import SubProblem
-from jdcev_fem.model.weak_form import flux
 
 
 class StepForms:
@@ -54,8 +54,9 @@ class StepForms:
         for side, condition in problem.conditions.items():
             if condition in KEPT_GRADIENT:
                 _, g, _, ds = old_terms(side)
-                kept = ufl.as_matrix(KEPT_GRADIENT[condition].tolist())
-                self.a -= theta * flux(new.A * kept, u, psi, n) * ds
+                q = ufl.dot(n, new.A * ufl.as_matrix(KEPT_GRADIENT[condition].tolist()))
+                penalty = 1 / dt if condition == "linear" else 0
+                self.a += new_level_on_side(q, penalty, u, psi, theta, Space(V).degree) * ds
                 self.L -= ufl.dot(g, n) * psi * ds
 
     def update(self, sub: SubProblem, u: Any, t: float, dt: float) -> None:

@@ -4,7 +4,7 @@ So one compiled kernel for each degree serves every model and every term.
 """
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -20,15 +20,16 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.fem.jit import compile_form
 from jdcev_fem.lagrange_galerkin._tuning.quadrature import Quadrature, data_element, exactness
 from jdcev_fem.lagrange_galerkin._tuning.quads import Space, lagrange_element
-from jdcev_fem.lagrange_galerkin.forms import new_level
+from jdcev_fem.lagrange_galerkin.boundary import KEPT_GRADIENT
+from jdcev_fem.lagrange_galerkin.forms import new_level, new_level_on_side
 from jdcev_fem.model.symbolic.expressions import abstract_domain
 from jdcev_fem.model.weak_form import convection
 
 _IN_CELLS = 6
 """The data in a cell: A₁₁, A₁₂, A₂₂, l, and the convection that Newton's method adds."""
 
-_ON_FACETS = 2
-"""The data on a facet: the vector q with A P ∇u · n = q · ∇u."""
+_ON_FACETS = 3
+"""The data on a facet: the vector q with A P ∇u · n = q · ∇u, and 1 if the side is "linear"."""
 
 _WITH_FLUX = 1
 """The tag of the facets that have a boundary integral."""
@@ -42,19 +43,20 @@ def compiled_form(degree: int) -> Any:
     space = ufl.FunctionSpace(domain, lagrange_element(degree))
     u, psi = ufl.TrialFunction(space), ufl.TestFunction(space)
     c = ufl.Coefficient(ufl.FunctionSpace(domain, data_element(degree, _IN_CELLS)))
-    q = ufl.Coefficient(ufl.FunctionSpace(domain, data_element(degree, _ON_FACETS, True)))
+    side = ufl.Coefficient(ufl.FunctionSpace(domain, data_element(degree, _ON_FACETS, True)))
     A, w = ufl.as_matrix([[c[0], c[1]], [c[1], c[2]]]), ufl.as_vector([c[4], c[5]])
     rule = {"domain": domain, "degree": exactness(degree)}
     form = (new_level(A, c[3], u, psi, dt, theta) + theta * convection(w, u, psi)) * ufl.dx(**rule)
-    form -= theta * convection(q, u, psi) * ufl.ds(_WITH_FLUX, **rule)
+    q, penalty = ufl.as_vector([side[0], side[1]]), side[2] / dt
+    form += new_level_on_side(q, penalty, u, psi, theta, degree) * ufl.ds(_WITH_FLUX, **rule)
     return compile_form(form, "the forms of the paper's scheme")
 
 
 class StepMatrix:
-    """A PETSc `matrix`, which leaving `stack` frees. `kept` has the P of each side, in order."""
+    """A PETSc `matrix`, which leaving `stack` frees. `conditions` are the quadrature's sides'."""
 
     def __init__(
-        self, space: Space, quadrature: Quadrature, kept: Mapping[str, Array], stack: ExitStack
+        self, space: Space, quadrature: Quadrature, conditions: Sequence[str], stack: ExitStack
     ) -> None:
         fem, compiled, self._quadrature = dolfinx.fem, compiled_form(space.degree), quadrature
         self._form = fem.create_form(
@@ -71,7 +73,9 @@ class StepMatrix:
         # DOLFINx packs a row for each cell or facet, with both coefficients side by side.
         self._packed = fem.pack_coefficients(self._form)
         self._nodes = (space.degree + 1) ** 2
-        self._kept = np.reshape(list(kept.values()), (-1, 2, 2))[quadrature.sides]
+        kept = [KEPT_GRADIENT[name] for name in conditions]
+        self._kept = np.reshape(kept, (-1, 2, 2))[quadrature.sides]
+        self._is_linear = np.array([name == "linear" for name in conditions])[quadrature.sides]
         self.matrix = dolfinx.fem.petsc.create_matrix(self._form)
         stack.callback(self.matrix.destroy)
         self.assemble_mass()  # For its pattern, which a solver copies.
@@ -88,11 +92,12 @@ class StepMatrix:
             inner[3:] -= slopes
         A = new[[[0, 1], [1, 2]], quadrature.inner :]
         q = np.einsum("iq,ijq,qjk->qk", quadrature.normals, A, self._kept)
+        outer = np.column_stack([q, self._is_linear])
         for (kind, _), rows in self._packed.items():
             if kind == IntegralType.cell and rows.size:
                 rows[:, :split] = inner[:, : quadrature.inner].T.reshape(-1, split)
             elif rows.size:
-                rows[:, split:] = q[quadrature.facing].reshape(len(rows), -1)
+                rows[:, split:] = outer[quadrature.facing].reshape(len(rows), -1)
         self.matrix.zeroEntries()
         dolfinx.fem.petsc.assemble_matrix(
             self.matrix, self._form, constants=np.array([dt, theta]), coeffs=self._packed

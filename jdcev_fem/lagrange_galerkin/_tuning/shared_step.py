@@ -73,10 +73,10 @@ class SharedStep:
     ) -> None:
         self._problem, self._fixed, self._stack = problem, fixed, stack
         conditions, extension = problem.conditions.items(), problem._extension
-        kept = {side: KEPT_GRADIENT[name] for side, name in conditions if name in KEPT_GRADIENT}
-        self._quadrature = Quadrature(space, list(kept))
+        with_flux = {side: name for side, name in conditions if name in KEPT_GRADIENT}
+        self._quadrature = Quadrature(space, list(with_flux))
         self._points = points = self._quadrature.points
-        self._left = StepMatrix(space, self._quadrature, kept, stack)
+        self._left = StepMatrix(space, self._quadrature, list(with_flux.values()), stack)
         self._solver = DefectCorrection(self._left.matrix, fixed, options, stack)
         self._at_feet = FootValues(problem, space, points.shape[1])
         self._implicit, self._is_nonlinear = None, extension.is_nonlinear
@@ -120,7 +120,7 @@ class SharedStep:
             self._left.assemble(evaluate("new", new_time, x), dt, theta)
         feet = runge_kutta_feet(self._problem, x, t, dt)
         self._feet.array[:] = feet.ravel()
-        feet = where_defined(feet, x)
+        feet = where_defined(self._problem, feet, x)
         weights = evaluate("old", old_time, feet, dt, theta).reshape(3, 3, -1)
         self._weights.array[:] = self._quadrature.fold(weights).ravel()
         source = self._problem._source
@@ -154,7 +154,7 @@ class SharedStep:
         implicit, dt, theta, x = self._implicit, self._dt, self._theta, self._points
         assert implicit
         old_time, new_time = time_levels(self._t, dt)
-        feet = where_defined(self._feet.array_r.reshape(2, -1), x)
+        feet = where_defined(self._problem, self._feet.array_r.reshape(2, -1), x)
         explicit = (1 - theta) * implicit.at_feet(old_time, feet, self._at_feet.probe, values, old)
         new = self._problem._evaluate("new", new_time, x) if self._is_nonlinear else None
 

@@ -27,7 +27,7 @@ KEPT_GRADIENT = {"neumann": np.diag([0.0, 1.0]), "free": np.eye(2), "linear": np
 WITHOUT_DATA = ("free", "linear")
 """The conditions that continue the solution past their side."""
 
-_IN, _OUT = 1, -1
+INWARD, OUTWARD = 1, -1
 
 _THINNEST_LAYER = 1 / 64
 """The thinnest boundary layer that takes data, as a share of the domain: Mesh 32's node spacing."""
@@ -54,9 +54,9 @@ def conditions_of(problem: "Problem") -> dict[str, str]:
         found = dict.fromkeys(SIDES, "dirichlet")
     else:
         if problem._boundary == "free":
-            found = {side: "linear" if _is_swept(problem, side, _OUT) else "free" for side in SIDES}
+            found = {side: "linear" if is_swept(problem, side, OUTWARD) else "free" for side in SIDES}
         else:
-            found = {side: "natural" if _is_swept(problem, side, _IN) else "dirichlet" for side in SIDES}
+            found = {side: "natural" if is_swept(problem, side, INWARD) else "dirichlet" for side in SIDES}
             found["right"] = "neumann"
         if box.s_min == 0:
             found["left"] = "dirichlet"  # The issuer has defaulted there.
@@ -67,7 +67,7 @@ def conditions_of(problem: "Problem") -> dict[str, str]:
     return found
 
 
-def _is_swept(problem: "Problem", side: str, way: int) -> bool:
+def is_swept(problem: "Problem", side: str, way: int) -> bool:
     """Whether the drift crosses the side this way, with a layer diffusion / drift too thin for a
     mesh."""
     box, (axis, value) = problem.box, SIDES[side]

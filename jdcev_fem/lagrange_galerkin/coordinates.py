@@ -22,8 +22,9 @@ class Box:
 
         y = pivot + (r − pivot)·exp(κt).
 
-    The pivot is 0, as in the paper, unless the rate has a floor. Then it is that floor, which so
-    stays on one line of the mesh. The methods take numbers, arrays or UFL expressions.
+    The paper's pivot is 0. If the rate has a floor, the pivot is that floor, which so stays on one
+    line of the mesh. Otherwise free sides go with the pivot θ, which leaves y no drift. The methods
+    take numbers, arrays or UFL expressions.
     """
 
     s_min: Expr

@@ -14,7 +14,9 @@ from jdcev_fem import adaptive
 from jdcev_fem._support.errors import AccuracyWarning, ComputationError, JdcevError
 from jdcev_fem._support.ranks import Comm
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.model.term import Extension
+from jdcev_fem.lagrange_galerkin.boundary import INWARD, is_swept
+from jdcev_fem.lagrange_galerkin.coordinates import SIDES
+from jdcev_fem.lagrange_galerkin.problem import Problem
 from jdcev_fem.results.price import Legs, Result
 
 _TOLERATED = 2e-4
@@ -25,9 +27,10 @@ _STRETCHED = 1.5
 """The κT above which the growth of y's domain is the likeliest cause of an error."""
 
 
-def check(case: Case, extension: Extension, result: Result, comm: Comm) -> None:
+def check(problem: Problem, result: Result, comm: Comm) -> None:
     """Warn if the price is off by more than `_TOLERATED`, and fail if it is meaningless."""
     assert result.surface
+    case, extension = problem.case, problem._extension
     if extension.claim:
         largest = float(abs(result.surface.values).max())
         size = max(min(largest, case.stock.s0 if case.stock else largest), 1e-3)
@@ -43,7 +46,7 @@ def check(case: Case, extension: Extension, result: Result, comm: Comm) -> None:
     gap, quadrature = result.price - true.price, 0.0
     if result.u2 is not None and result.legs and true.legs:
         quadrature = _integral(case, result.legs) - _integral(case, true.legs)
-    scheme, cause = gap - quadrature, _likely_cause(case, extension, result)
+    scheme, cause = gap - quadrature, _likely_cause(problem, result)
     if not abs(scheme) < max(size, abs(true.price)):
         raise ComputationError(
             f"the paper method broke down on this case: {cause}; use the adaptive method"
@@ -68,9 +71,12 @@ def _integral(case: Case, legs: Legs) -> float:
     return legs.recovery + case.bond.recovery * legs.principal
 
 
-def _likely_cause(case: Case, extension: Extension, result: Result) -> str:
-    used = result.settings
-    stretch = case.rate.kappa * (extension.claim.maturity if extension.claim else case.bond.horizon)
+def _likely_cause(problem: Problem, result: Result) -> str:
+    case, used = problem.case, result.settings
+    is_convective = any(is_swept(problem, side, INWARD) for side in SIDES)
+    stretch = case.rate.kappa * problem.dates[-1]
+    if used["degree"] > 2 and is_convective:
+        return f"degree {used['degree']} can be unstable where there is drift and no diffusion"
     if stretch > _STRETCHED:
         return f"with κT = {stretch:.3g}, y = r·exp(κt) stretches the mesh thin"
     if case.stock and case.stock.beta < 0 and used["s_min"] == 0:

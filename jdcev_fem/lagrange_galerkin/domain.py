@@ -8,6 +8,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.case import Case
+from jdcev_fem.lagrange_galerkin.boundary import WITHOUT_DATA
 from jdcev_fem.lagrange_galerkin.coordinates import SIDES, Box
 from jdcev_fem.lagrange_galerkin.formulation import Formulation
 from jdcev_fem.lagrange_galerkin.settings import Settings
@@ -41,8 +42,11 @@ _WIDEST_EXPONENT = 30.0
 _SPOILT = Deviations(2.5, 2.5, 2.5, 2.5)
 """A state that is nearer than this to a side with artificial data is not trusted."""
 
+_SPOILT_WITHOUT_DATA = Deviations(1.0, 1.0, 1.0, 1.0)
+"""A free side is some fifty times less wrong, and this leaves about as small an error."""
+
 _SPOILT_CELLS = 3
-"""Nor are the cells next to such a side, over which an unresolved layer oscillates."""
+"""The cells next to a side with data are not trusted either, since a thin layer oscillates there."""
 
 
 def spot_of(case: Case) -> tuple[float, float]:
@@ -62,7 +66,9 @@ def choose_box(
     floor, is_claim = formulation.extension.model.rate_floor, bool(formulation.extension.claim)
     _refuse_spot_outside(s0, r0, floor, settings)
     lowest = -math.inf if floor is None else floor
-    reached = state_range(case, formulation, horizon, (s0, r0), _DOMAIN)
+    is_centred = boundary == "free" and settings.y_max is None
+    pivot = case.rate.theta * is_centred if floor is None else floor
+    reached = state_range(case, formulation, horizon, pivot, (s0, r0), _DOMAIN)
 
     if settings.s_max is None:
         ratio = _CLAIM_STOCK_RATIO if is_claim else _LEAST_STOCK_RATIO
@@ -89,11 +95,11 @@ def choose_box(
         rate = -math.inf, math.inf
     if not (rate[1] - rate[0]) * case.rate.loading(horizon) < _WIDEST_EXPONENT:
         raise InputError(_too_wide(case, horizon, rate, settings))
-    return Box(*map(float, (*stock, *rate, case.rate.kappa, floor or 0.0)))
+    return Box(*map(float, (*stock, *rate, case.rate.kappa, pivot)))
 
 
 def trusted_region(problem: "Problem", edges: tuple[Array, Array]) -> Region:
-    """The states that the boundary's artificial data do not spoil, on a mesh with these edges.
+    """The states that the artificial boundary does not spoil, on a mesh with these edges.
 
     Each such side is moved towards the spot, until the state is unlikely to reach it before
     maturity. The region always holds the spot.
@@ -103,16 +109,18 @@ def trusted_region(problem: "Problem", edges: tuple[Array, Array]) -> Region:
     limits = np.array([[0.0, 1.0], [0.0, 1.0]])
     for side, (axis, value) in SIDES.items():
         condition = problem.conditions[side]
-        if not (condition == "dirichlet" or (condition == "neumann" and not is_flat)):
+        if condition == "natural" or (condition == "neumann" and is_flat):
             continue
         starts = np.repeat(problem.spot[:, None], 33, axis=1)
-        cells = min(_SPOILT_CELLS, len(edges[axis]) - 1)
+        has_data = condition not in WITHOUT_DATA
+        cells = min(_SPOILT_CELLS, len(edges[axis]) - 1) * has_data
+        deviations = _SPOILT if has_data else _SPOILT_WITHOUT_DATA
         nearest = np.sort([edges[axis][-1 - cells if value else cells], problem.spot[axis]])
         starts[axis] = np.linspace(nearest[value], problem.spot[axis], 33)
         safe = np.ones(33, bool)
         if not (side == "left" and box.s_min == 0):  # The data at S = 0 are the true ones.
             S, r = box.state(0.0, starts)
-            found = state_range(case, problem._formulation, problem.dates[-1], (S, r), _SPOILT)
+            found = state_range(case, problem._formulation, problem.dates[-1], box.pivot, (S, r), deviations)
             ends = (S * found.stock_low, found.y_low), (S * found.stock_high, found.y_high)
             safe = abs(box.point(0.0, *ends[value])[axis] - 0.5) < 0.5
         limits[axis, value] = starts[axis, np.append(np.flatnonzero(safe), -1)[0]]

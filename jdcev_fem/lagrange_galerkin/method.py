@@ -55,7 +55,7 @@ def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> R
     }
     result = solve(problem, quads, settings, comm or comm_world())
     result = dataclasses.replace(result, settings=used)
-    check(case, extension, result, ranks)
+    check(problem, result, ranks)
     return result
 
 

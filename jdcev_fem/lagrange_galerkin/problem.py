@@ -180,7 +180,7 @@ def _refuse_what_is_beyond(case: Case, extension: Extension) -> None:
         "calls, puts or conversion": bond and bond.has_rights,
         "floating coupons (bond.floating)": getattr(bond, "floating", None),
         "cash dividends (stock.dividend)": case.stock and case.stock.dividend,
-        "early exercise (Claim.early)": claim and claim.early,
+        "early exercise (Claim.early, or an American option)": claim and claim.early,
         "barriers (Claim.barriers)": claim and any(claim.barriers),
     }
     for what, is_given in beyond.items():

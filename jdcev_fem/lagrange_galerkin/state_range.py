@@ -46,16 +46,16 @@ class StateRange(NamedTuple):
 
 
 def state_range(
-    case: Case, formulation: Formulation, horizon: float, start: tuple[Any, Any], k: Deviations
+    case: Case, formulation: Formulation, horizon: float, pivot: float, start: tuple[Any, Any], k: Deviations
 ) -> StateRange:
-    """The range up to `horizon` from the `start` (S, r), which may be arrays.
+    """The range up to `horizon` from the `start` (S, r), which may be arrays. `pivot` is y's.
 
     It comes from five paths: one without noise, and four that the noise pushes steadily one way.
     Each follows the drift, and moves by its own volatility times k·d√V/σ₀, where σ₀ and V = ∫σ₀²
     belong to the path without noise. For a Gaussian factor that is the mean plus k deviations.
     """
     floor, kappa = formulation.extension.model.rate_floor, case.rate.kappa
-    pivot, lowest = (0.0, -math.inf) if floor is None else (floor, floor)
+    lowest = -math.inf if floor is None else floor
     s0, r0 = np.atleast_1d(*start)
     # Arrays are indexed by the factor (log S/S₀ or y), the path and the start.
     push = np.array([[0, -k[0], k[1], 0, 0], [0, 0, 0, -k[2], k[3]]])[..., None]

@@ -131,9 +131,9 @@ def checked_extension(
     """The user's equation, with any option as its claim, if the method `name` can price it."""
     extension = Extension.of(terms, model, claim)
     option = None if claim else case.option
-    if option and name not in ("adaptive", "closed-form"):
+    if option and name not in ("adaptive", "paper", "closed-form"):
         raise InputError(f"the {name} method cannot price an [option]: use the adaptive method")
-    if option and name == "adaptive":
+    if option and name != "closed-form":
         extension = Extension.of(terms, model, option_claim(case, extension))
     _refuse_what_is_beyond(name, case, extension)
     if claim:

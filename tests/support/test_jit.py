@@ -17,7 +17,7 @@ import basix.ufl, dolfinx, ufl
 compiled = []
 jit.announce = compiled.append
 domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
-form = jit.compile_form(1 * ufl.dx(domain), "an area")
+form = jit.compile_form(1 * ufl.dx(domain))
 square = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 1, 1)
 area = dolfinx.fem.assemble_scalar(dolfinx.fem.create_form(form, [], square, {}, {}, {}))
 sys.stdout.write(f"{'compiled' if compiled else 'loaded'} {area:.9f}\\n")

@@ -74,14 +74,19 @@ def compiled_module(source: str, build: Callable[[Path], Path]) -> Any:
         return cached_module(cache_folder(), f"{source} {compiler_flags()} {python}", build)
 
 
-def compile_form(form: Any, purpose: str) -> Any:
+@functools.cache
+def _announce_once() -> None:
+    announce("Compiling the finite-element forms; later runs reuse them")
+
+
+def compile_form(form: Any) -> Any:
     """Compile a UFL form, or load it from the cache, on this rank alone.
 
     The result is not tied to a mesh: `dolfinx.fem.create_form` attaches it to one.
     """
 
     def build(folder: Path) -> Path:
-        announce(f"Compiling {purpose}; later runs reuse it")
+        _announce_once()
         options = {"cache_dir": folder, "cffi_extra_compile_args": compiler_flags()}
         compiled = dolfinx.fem.compile_form(MPI.COMM_SELF, form, _FFCX_OPTIONS, options)
         return Path(compiled.module.__file__)

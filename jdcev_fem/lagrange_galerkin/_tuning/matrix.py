@@ -49,7 +49,7 @@ def compiled_form(degree: int) -> Any:
     form = (new_level(A, c[3], u, psi, dt, theta) + theta * convection(w, u, psi)) * ufl.dx(**rule)
     q, penalty = ufl.as_vector([side[0], side[1]]), side[2] / dt
     form += new_level_on_side(q, penalty, u, psi, theta, degree) * ufl.ds(_WITH_FLUX, **rule)
-    return compile_form(form, "the forms of the paper's scheme")
+    return compile_form(form)
 
 
 class StepMatrix:

@@ -27,7 +27,7 @@ import jdcev_fem as jd
 AGREEMENT = 2e-5
 """Two resolutions of the reference must agree to this, per 100 of face: a fifth of tol."""
 
-LEVELS = range(1, 6)
+LEVELS = range(1, 5)
 
 
 class Row(NamedTuple):

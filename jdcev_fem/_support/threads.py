@@ -1,7 +1,10 @@
 """Keeping BLAS to one thread a rank, unless the user has chosen a number."""
 
+import contextlib
+import functools
 import os
 import sys
+from typing import Any
 
 _VARIABLES = (
     "OMP_NUM_THREADS",
@@ -14,10 +17,32 @@ _VARIABLES = (
 
 def default_to_one_thread() -> None:
     """Give one thread to every BLAS of this process, whether it is loaded yet or not."""
-    if any(os.environ.get(name) for name in _VARIABLES):
+    if _is_chosen():
         return
     os.environ.update(dict.fromkeys(_VARIABLES, "1"))
     if "numpy" in sys.modules:
         from threadpoolctl import threadpool_limits
 
         threadpool_limits(1)
+
+
+def one_thread() -> contextlib.AbstractContextManager[Any]:
+    """Give every BLAS one thread in the block, and then what it had, unless the user has chosen.
+
+    The products here are small, and on a busy machine threads make them several times slower.
+    """
+    if _is_chosen():
+        return contextlib.nullcontext()
+    return _libraries(len(sys.modules)).limit(limits=1, user_api="blas")
+
+
+def _is_chosen() -> bool:
+    return any(os.environ.get(name) for name in _VARIABLES)
+
+
+@functools.lru_cache(maxsize=1)
+def _libraries(modules: int) -> Any:
+    """The loaded libraries. The search takes milliseconds, and is made again after an import."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -27,7 +27,9 @@ class FloatingCoupons:
     def __init__(self, domain: DomainEstimate, fixings: Sequence[Fixing]) -> None:
         self._centre, self._rate = domain.coefficients.centre, domain.coefficients.case.rate
         self.fixings = fixings
-        low, high = (0.0, 0.0) if domain.rate_is_known else domain.z.extent(_NEGLIGIBLE_TAIL)
+        low, high = (
+            (0.0, 0.0) if not fixings or domain.rate_is_known else domain.z.extent(_NEGLIGIBLE_TAIL)
+        )
         self.kinked = [fixing for fixing in fixings if low < self.kink(fixing) < high]
 
     def kink(self, fixing: Fixing) -> float:
@@ -53,7 +55,7 @@ def set_and_restart(
     fixings: Sequence[Fixing], t: float, rows: Array, value: Callable[[Fixing, Array], Array]
 ) -> Array:
     """The rows just before time t. The last is U, and the first gains `value(fixing, U)`."""
-    rows = rows.copy()
+    rows = rows.copy() if fixings else rows
     for fixing in fixings:
         if abs(fixing.set_at - t) <= SAME_TIME:
             rows[0] += value(fixing, rows[-1])

@@ -17,9 +17,9 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.fem.tensor_space import Axis, gauss_rule, in_cells
 from jdcev_fem.adaptive.floating import FloatingCoupons, dates_of
-from jdcev_fem.adaptive.grading import equidistributed
+from jdcev_fem.adaptive.grading import around_spot, equidistributed
 from jdcev_fem.adaptive.plan import Level, Plan
-from jdcev_fem.adaptive.rate_axis import RateAxis
+from jdcev_fem.adaptive.rate_axis import RateAxis, smooth_density
 from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.contracts.floating import Fixing
 from jdcev_fem.contracts.schedule import SAME_TIME
@@ -88,11 +88,11 @@ class _CellsInRate(RateAxis):
         self._deviation = math.sqrt(domain.rate.variance(soonest))
 
     def _graded(self, low: float, high: float, scale: float, least: float) -> Array:
-        profile, near = self._reach.z, max(self._deviation, _FINEST_CELL * (high - low))
+        profile, near = self._domain.z, max(self._deviation, _FINEST_CELL * (high - low))
         z = np.unique(
             [*profile.points, *np.linspace(low, high, 200), *near * np.linspace(-9, 9, 37)]
         )
         weight = np.maximum(np.interp(z, profile.points, profile.weight), least)
-        density = 5 * np.exp(weight / 10) / (high - low) + np.exp(weight / 6) / np.hypot(z, near)
+        density = smooth_density(weight, high - low) + around_spot(z, weight, near, high - low)
         anchors = [*self._todays, *self._breaks]
         return equidistributed((low, high), anchors, z, density, scale, self._fixed.rate_cells)

@@ -3,7 +3,6 @@
 import math
 from bisect import bisect
 from collections.abc import Callable, Iterable
-from itertools import pairwise
 
 import numpy as np
 
@@ -12,6 +11,33 @@ from jdcev_fem.adaptive.fem.tensor_space import in_cells
 
 MARGIN = math.log(100)
 """The wider domain, which measures the error of truncation, leaves out 100 times less weight."""
+
+BREAKS_LEVEL, ANY_EFFECT = -12.0, -25.0
+"""Logarithms of weights. Out to the first, a term's switch gets an edge of its own. Beyond the
+second, nothing can show in a price."""
+
+_EVEN_SAMPLES = np.linspace(0, 1, 200)
+"""Where along an axis the density of cells is read, beside the points of its profile."""
+
+_NARROWEST_PEAK, _PEAK_ORDER = 1 / 2000, 6
+"""Cells follow a density down to this share of the axis. They widen as the weight to the power
+−1 / the order, which is lower than for a smooth solution."""
+
+_SAME_EDGE = 1e-5
+"""Two required edges within this share of the axis count as one."""
+
+_LEAST_CELLS = 0.3
+"""However short the span between two required edges, it has this many cells for each unit of the
+scale, so that it too is refined in the end."""
+
+_FEATURE_POINTS, _FEATURE_DEGREE, _FEATURE_MISFIT, _MOST_FEATURE_EDGES = 256, 6, 0.02, 200
+"""A cell is searched at this many points, and cut if a polynomial of this degree misses by more
+than this share of the values' deviation. Past that many edges, the rest is left to refinement."""
+
+_LEAST_EXTENSION, _WIDEST_EXTENSION, _MOST_EXTENSIONS = 0.7, 1.5, 8
+"""A wider domain adds at least the first times the end cell's width, since an open cell that is
+much shorter than its neighbour would amplify that one's error. The added cells are at most the
+second times as wide, unless there would be more of them than the third."""
 
 
 def merged(points: Iterable[float], low: float, high: float, gap: float) -> Array:
@@ -29,6 +55,20 @@ def split(edges: Array, pieces: int) -> Array:
     return np.append(in_cells(edges, np.arange(pieces) / pieces), edges[-1])
 
 
+def sample_points(points: Array, low: float, high: float) -> Array:
+    """The `points`, and evenly spaced ones from `low` to `high`, in order."""
+    return np.unique(np.concatenate([points, low + (high - low) * _EVEN_SAMPLES]))
+
+
+def around_spot(points: Array, weight: Array, deviation: float, length: float) -> Array:
+    """The cells a unit of length that follow a density as it spreads from this `deviation`.
+
+    `weight` is a logarithm, and `length` that of the axis.
+    """
+    narrowest = max(deviation, _NARROWEST_PEAK * length)
+    return np.exp(weight / _PEAK_ORDER) / np.hypot(points, narrowest)
+
+
 def equidistributed(
     ends: tuple[float, float],
     required: list[float],
@@ -42,18 +82,19 @@ def equidistributed(
     The density is given at `points`. If `cells` is given there are that many, or the fewest
     that the given edges allow.
     """
-    anchors = merged(required if cells != 1 else [], *ends, 1e-5 * (ends[1] - ends[0]))
-    measure = np.append(0, np.cumsum(np.diff(points) * (density[1:] + density[:-1]) / 2))
+    anchors = merged(required if cells != 1 else [], *ends, _SAME_EDGE * (ends[1] - ends[0]))
+    means = (density[1:] + density[:-1]) / 2
+    measure = np.concatenate([[0], ((points[1:] - points[:-1]) * means).cumsum()])
     marks = np.interp(anchors, points, measure)
-    # However short the span between two given edges, it too must be refined in the end.
-    counts = np.ceil(scale * np.diff(marks).clip(0.3)).astype(int)
+    spans = marks[1:] - marks[:-1]
+    counts = np.ceil(scale * np.maximum(spans, _LEAST_CELLS)).astype(int)
     if cells is not None:
         counts[:] = 1
         for _ in range(cells - len(counts)):
-            counts[np.argmax(np.diff(marks) / (counts + 0.5))] += 1
+            counts[np.argmax(spans / (counts + 0.5))] += 1
     edges = [anchors[:1]]
     for k, count in enumerate(counts):
-        inner = np.linspace(marks[k], marks[k + 1], count + 1)[1:-1]
+        inner = marks[k] + spans[k] / count * np.arange(1, count)
         edges += [np.interp(inner, measure, points), anchors[k + 1 : k + 2]]
     return np.concatenate(edges)
 
@@ -63,17 +104,21 @@ def resolving(edges: Array, sample: Callable[[Array], Array], small: float) -> l
 
     `sample` takes points to rows of values. A misfit below `small` in the integral is let pass.
     """
-    fine = (np.arange(256) + 0.5) / 256
-    basis = np.linalg.qr(np.polynomial.legendre.legvander(2 * fine - 1, 6))[0]
+    fine = (np.arange(_FEATURE_POINTS) + 0.5) / _FEATURE_POINTS
+    basis = np.linalg.qr(np.polynomial.legendre.legvander(2 * fine - 1, _FEATURE_DEGREE))[0]
     added: list[float] = []
-    cells = list(pairwise(edges))
-    while cells and len(added) < 200:
-        low, high = cells.pop(0)
-        values = sample(low + (high - low) * fine)
-        misfit = np.abs(values - values @ basis @ basis.T).mean(axis=1)
-        if np.any((misfit > 0.02 * values.std(axis=1)) & (misfit * (high - low) > small)):
-            added.append((low + high) / 2)
-            cells += [(low, added[-1]), (added[-1], high)]
+    low, high = edges[:-1], edges[1:]
+    while len(low) and len(added) < _MOST_FEATURE_EDGES:
+        points = low[:, None] + (high - low)[:, None] * fine
+        values = sample(points.ravel()).reshape(-1, *points.shape)
+        misfit = np.abs(values - values @ basis @ basis.T).mean(axis=2)
+        is_missed = (misfit > _FEATURE_MISFIT * values.std(axis=2)) & (
+            misfit * (high - low) > small
+        )
+        cut = np.flatnonzero(is_missed.any(axis=0))[: _MOST_FEATURE_EDGES - len(added)]
+        middle = (low[cut] + high[cut]) / 2
+        added += middle.tolist()
+        low, high = np.append(low[cut], middle), np.append(middle, high[cut])
     return added
 
 
@@ -81,10 +126,10 @@ def widened(edges: Array, ends: tuple[float, float], floor: float = -np.inf) -> 
     """The same cells, and more on each side out to `ends` or beyond, but not below `floor`."""
 
     def beyond(edge: float, neighbour: float, end: float) -> Array:
-        # An open cell that is much shorter than its neighbour would amplify that one's error.
         width = edge - neighbour
-        distance = max((end - edge) / width, 0.7)
-        return edge + width * np.linspace(0, distance, min(math.ceil(distance / 1.5), 8) + 1)[1:]
+        distance = max((end - edge) / width, _LEAST_EXTENSION)
+        count = min(math.ceil(distance / _WIDEST_EXTENSION), _MOST_EXTENSIONS)
+        return edge + width * distance / count * np.arange(1, count + 1)
 
     left = np.unique(np.maximum(beyond(edges[0], edges[1], ends[0]), floor))
     return np.concatenate([left[left < edges[0]], edges, beyond(edges[-1], edges[-2], ends[1])])

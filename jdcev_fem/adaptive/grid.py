@@ -1,15 +1,19 @@
 """One discretisation: its space, its boundary conditions and its time steps."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.domain import TestWeight
 from jdcev_fem.adaptive.fem.tensor_form import BoundaryConditions
 from jdcev_fem.adaptive.fem.tensor_space import Axis
+from jdcev_fem.adaptive.stock_profile import TestWeight
 from jdcev_fem.adaptive.time_grid import TimeGrid
+
+_PER_ENTRY, _PER_STEP = 30, 5e5
+"""Assembling one entry, and Python's share of one step, take as long as this many operations."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +28,10 @@ class Grid:
     clock: TimeGrid
     stages: int
 
-    @property
+    @functools.cached_property
     def steps(self) -> int:
         """About how many time steps there are."""
-        return sum(self.clock.count(*span) for span in pairwise(self.breaks))
+        return sum(self.clock.count(*span) for span in pairwise(self.breaks.tolist()))
 
     @property
     def entries(self) -> int:
@@ -39,7 +43,7 @@ class Grid:
         """About how many floating-point operations a sweep takes."""
         line = min(self.x.size, self.z.size) * self.stages
         separators = 4 * max(self.x.cells, self.z.cells) * line**3
-        step = self.entries * (self._block + 30) + separators + 5e5
+        step = self.entries * (self._block + _PER_ENTRY) + separators + _PER_STEP
         return self.steps * step
 
     @property

@@ -4,50 +4,79 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.domain import DomainEstimate
-from jdcev_fem.adaptive.grading import MARGIN, equidistributed, widened
+from jdcev_fem.adaptive.grading import (
+    BREAKS_LEVEL,
+    MARGIN,
+    around_spot,
+    equidistributed,
+    sample_points,
+    widened,
+)
 from jdcev_fem.adaptive.resolved_density import ResolvedDensity
 from jdcev_fem.adaptive.settings import Resolution
+
+_POLYNOMIAL_LEVEL = -20.0
+"""Coefficients count as polynomials in z if they are so out to this level."""
+
+_CELLS, _ORDER = 5, 10
+"""At scale 1, cells as wide as those at the spot would fill the axis with this many. They widen as
+the weight to the power −1 / the order, which lies between a value's at degrees 4 and 6."""
+
+_CELLS_TO_FLOOR, _NEAREST_TO_FLOOR = 0.4, 1e-5
+"""Powers of r − floor call for cells that shrink in step toward it: this many for each factor of e
+at scale 1, down to this share of the axis."""
 
 
 class RateAxis:
     """Cells at any scale."""
 
     def __init__(
-        self, reach: DomainEstimate, fixed: Resolution, density: ResolvedDensity | None
+        self, domain: DomainEstimate, fixed: Resolution, density: ResolvedDensity | None
     ) -> None:
-        self._reach, self._fixed, self._density = reach, fixed, density
-        self._floor, self._ends = reach.coefficients.z_floor, reach.rate_extent
-        self._breaks = reach.breaks(2, self._ends(-12))
-        self.polynomial = reach.is_polynomial_in_z(self._ends(-20))
+        self._domain, self._fixed, self._density = domain, fixed, density
+        self._floor, self._ends = domain.coefficients.z_floor, domain.rate_extent
+        self._breaks = domain.breaks(2, self._ends(BREAKS_LEVEL))
+        self.polynomial = domain.is_polynomial_in_z(self._ends(_POLYNOMIAL_LEVEL))
         self.is_series = (
-            self.polynomial and reach.coefficients.follows_rate and not fixed.rate_width
+            self.polynomial and domain.coefficients.follows_rate and not fixed.rate_width
         )
         """Whether a single short cell can stand for the whole line."""
 
-    def edges(self, scale: float, degree: int, tail: float, wide: bool, held: bool) -> Array:
-        """The edges. `scale` = 0 gives one cell; `tail` is the logarithm of the weight left out."""
+    def edges(self, scale: float, degree: int, tail: float, neumann: bool) -> tuple[Array, Array]:
+        """The edges, and those of the wider domain.
+
+        `scale` = 0 gives one cell, and `tail` is the logarithm of the weight left out.
+        """
         width = self._fixed.rate_width
         # A condition on its ends would be false so near, and so only an open cell is a series.
-        if self.is_series and not scale and not held:
-            return np.array(self._reach.series_extent(degree))
+        if self.is_series and not scale and not neumann:
+            cell = np.array(self._domain.series_extent(degree))
+            return cell, cell
         low, high = (max(-width, self._floor), width) if width else self._ends(tail)
         edges = self._graded(low, high, scale, tail - MARGIN) if scale else np.array([low, high])
-        return widened(edges, self._ends(tail - MARGIN), self._floor) if wide else edges
+        return edges, widened(edges, self._ends(tail - MARGIN), self._floor)
 
     def _graded(self, low: float, high: float, scale: float, least: float) -> Array:
-        profile = self._reach.z
-        z = np.union1d(profile.points, np.linspace(low, high, 200))
+        profile, length = self._domain.z, high - low
+        z = sample_points(profile.points, low, high)
         singular = low == self._floor and not self.polynomial
         if singular:
-            z = np.union1d(z[z >= low], low + (high - low) * np.geomspace(1e-7, 0.1, 60))
+            z = np.union1d(
+                z[z >= low], low + length * np.geomspace(_NEAREST_TO_FLOOR / 100, 0.1, 60)
+            )
         weight = np.maximum(np.interp(z, profile.points, profile.weight), least)
-        density = 5 * np.exp(weight / 10) / (high - low)
-        if singular:  # Powers of r − floor call for cells that shrink in step toward it.
-            density += 0.4 / (z - low + 1e-5 * (high - low) / scale**2)
+        density = smooth_density(weight, length)
+        if singular:
+            density += _CELLS_TO_FLOOR / (z - low + _NEAREST_TO_FLOOR * length / scale**2)
         if self._density:
-            near = max(self._reach.rate.variance(self._density.soonest) ** 0.5, (high - low) / 2000)
-            density += np.exp(weight / 6) / np.hypot(z, near)
+            deviation = self._domain.rate.variance(self._density.soonest) ** 0.5
+            density += around_spot(z, weight, deviation, length)
         if not self._fixed.graded:
             density[:] = np.interp(0, z, density)
         anchors = [0.0, *self._breaks]
         return equidistributed((low, high), anchors, z, density, scale, self._fixed.rate_cells)
+
+
+def smooth_density(weight: Array, length: float) -> Array:
+    """The cells a unit of z that a smooth solution needs, given the logarithm of the weight."""
+    return _CELLS * np.exp(weight / _ORDER) / length

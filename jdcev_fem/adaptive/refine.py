@@ -24,11 +24,29 @@ Solution = TypeVar("Solution")
 ROUNDING = 1e-11
 """The relative error that rounding leaves in a price."""
 
-_MOST_WORK = 3e12
-"""Floating-point operations after which the method gives up: a few minutes."""
+_MOST_WORK, _MOST_WORK_IF_LOST = 3e12, 1.5e11
+"""`Grid.work` after which the method gives up: a few minutes, or ten seconds if not one digit is
+right so far."""
+
+_HIGH_VARIANCE, _MOST_WORK_AT_HIGH_VARIANCE = 2.0, 1.2e11
+"""Past this variance of ∫r, the cost soars and the tolerance is often out of reach. No market
+supports such a model, so it gets a few seconds."""
 
 _MOST_ENTRIES = 4e7
-_MOST_ROUNDS = 16
+"""Of the matrix of one step: 320 MB."""
+
+_MOST_ROUNDS, _MOST_SETBACKS, _SETBACKS_BEFORE_NEUMANN = 16, 5, 2
+_LEAST_PROGRESS = 0.95
+"""A setback is an error that is still above this share of itself after it was refined."""
+
+_SPOILS = 300
+"""An error this many times another's spoils the measurement of that one."""
+
+_NEAR_MISS = 1e3
+"""Within this many tolerances, a direction that fails is itself to blame."""
+
+_NO_DIGITS = 10
+"""An error per unit of face that shows that a grid is of no use."""
 
 # A wider domain changes the price by the error of truncation, or by that of the added cells
 # themselves. Half of the change is at most half of it away from the truth, whichever it is.
@@ -45,7 +63,7 @@ class Refined(Generic[Solution]):
         solve: Callable[[Grid], Solution],
         distance: Callable[[Solution, Solution], float],
     ) -> None:
-        self.grid, self.fixed = plan.grid(level), plan.resolution.fixed
+        self.grid, self.fixed = plan.grid(level), plan.fixed
         self.pairs = plan.comparisons(level, self.grid)
         self._left_out = plan.left_out
         self.errors: dict[str, float] = {}
@@ -114,26 +132,27 @@ def refine(
     tol: float,
 ) -> Refined[Solution]:
     """The first level that meets `tol`, or the best one that the limits on work allow."""
-    free = [name for name in plan.directions if name not in plan.resolution.fixed]
+    free = [name for name in plan.directions if name not in plan.fixed]
     level, suspects = plan.first(), [name for name in free if name != "rate"]
     attempts: list[Refined[Solution]] = []
     last: dict[str, float] = {}
     setbacks, lost = 0, False
+    is_extreme = plan.domain.integral_variance > _HIGH_VARIANCE and not plan.fixed
+    most_work = _MOST_WORK_AT_HIGH_VARIANCE if is_extreme else _MOST_WORK
     with track("Refining", None) as advance:
-        while len(attempts) < _MOST_ROUNDS and setbacks < 5:
+        while len(attempts) < _MOST_ROUNDS and setbacks < _MOST_SETBACKS:
             attempt = Refined(plan, level, solve, distance)
             grids = {grid for pair in attempt.pairs.values() for grid in pair}
             work = sum(past.work for past in attempts) + sum(grid.work for grid in grids)
-            # With not one digit right so far, the tolerance is out of reach: say so soon.
-            budget = _MOST_WORK / (20 if lost else 1)
+            budget = min(most_work, _MOST_WORK_IF_LOST if lost else math.inf)
             if work > budget or max(grid.entries for grid in grids) > _MOST_ENTRIES:
                 break
             attempts.append(attempt)
             # The likely failures go first. If one fails the rest can wait, unless it fails so
             # badly, or so often, that another direction may be to blame.
             for name in sorted(free, key=lambda name: name not in suspects):
-                trusted = name not in suspects and not (setbacks or level.held)
-                if trusted and tol < sum(attempt.errors.values()) < 1e3 * tol:
+                trusted = name not in suspects and not (setbacks or level.neumann)
+                if trusted and tol < sum(attempt.errors.values()) < _NEAR_MISS * tol:
                     break
                 attempt.measure(name)
                 advance(1)
@@ -141,21 +160,21 @@ def refine(
             if sum(errors.values()) <= tol - plan.left_out:
                 return attempt
 
-            # A direction that is far off spoils the measurements of the others.
             share, largest = (tol - plan.left_out) / len(free), max(errors.values())
-            suspects = [name for name in errors if errors[name] > max(share, largest / 300)]
+            suspects = [name for name in errors if errors[name] > max(share, largest / _SPOILS)]
             for name in suspects:
                 level = plan.finer(level, name, min(errors[name] / share, 1e12))
-            lost = largest > 10
-            # A setback is an error that has grown although its direction was refined.
-            setbacks += any(errors[name] > last.get(name, math.inf) for name in suspects)
+            lost = largest > _NO_DIGITS
+            stuck = [n for n in suspects if errors[n] > _LEAST_PROGRESS * last.get(n, math.inf)]
+            setbacks += bool(stuck)
             last = {name: errors[name] for name in suspects}
             # An open side can be unstable. A Neumann one converges more slowly, but always.
-            if setbacks == 2 and plan.resolution.boundary is None:
-                level = replace(level, held=True)
+            if stuck and setbacks >= _SETBACKS_BEFORE_NEUMANN and plan.resolution.boundary is None:
+                axis = "rate" if stuck == ["rate"] or "stock" in level.neumann else "stock"
+                level = replace(level, neumann=level.neumann | {axis})
     if not attempts:
         sizes = ", ".join(f"{key} = {size}" for key, size in attempt.grid.describe().items())
-        raise (InputError if plan.resolution.fixed else ToleranceError)(
+        raise (InputError if plan.fixed else ToleranceError)(
             f"even the first grid ({sizes}) is past the adaptive method's limit on work: "
             "give a larger tol, or fix a coarser resolution"
         )

@@ -1,4 +1,4 @@
-"""The cells along x = log(S / S₀), and the condition where the stock is as good as dead."""
+"""The cells along x = log(S / S₀), and whether the stock defaults at their lower end."""
 
 import math
 
@@ -7,75 +7,109 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.adaptive.domain import DomainEstimate
-from jdcev_fem.adaptive.grading import MARGIN, equidistributed, widened
+from jdcev_fem.adaptive.grading import (
+    ANY_EFFECT,
+    BREAKS_LEVEL,
+    MARGIN,
+    around_spot,
+    equidistributed,
+    sample_points,
+    widened,
+)
 from jdcev_fem.adaptive.resolved_density import ResolvedDensity
 from jdcev_fem.adaptive.settings import Resolution
+
+_ORDER = 12
+"""Cells widen as the weight to the power −1 / this: the order of a value's error at degree 6."""
+
+_SHORT_LIFE = 1.5
+"""Where the logarithm of the chance exceeds that of the weight by this, σ is large."""
+
+_ABSORBS_BEYOND, _ABSORBS_BEYOND_IF_LARGE = 1.35, 1.1
+"""The lower side absorbs if an open one would lie this many times as far out. An open side saves
+cells, but is unstable where σ is large, unless a strong drift keeps the stock away from it."""
+
+_DEEPEST_REFLECTION = 14.0
+"""With no default, the stock piles up at the lower side, and rounding there grows with σ². So the
+side lies no deeper than where the stock's remaining life is exp(−this) of a year or so."""
 
 
 class StockAxis:
     """Cells at any scale. `matters` is false if the solution does not depend on x."""
 
     def __init__(
-        self, reach: DomainEstimate, fixed: Resolution, density: ResolvedDensity | None
+        self, domain: DomainEstimate, fixed: Resolution, density: ResolvedDensity | None
     ) -> None:
-        self._reach, self._profile, self._fixed, self._density = reach, reach.x, fixed, density
-        coefficients, self._ends = reach.coefficients, reach.stock_extent
+        self._domain, self._profile, self._fixed, self._density = domain, domain.x, fixed, density
+        coefficients, self._ends = domain.coefficients, domain.stock_extent
         jumps = any(law.variable == "log_stock" for law in coefficients.extension.jump_laws)
         self._continues = density is None and coefficients.smooth and not jumps
         self._depth = density.depth if density else 0.0
-        self.matters = bool(density) or reach.depends_on_stock(self._ends(-25))
+        self.matters = bool(density) or domain.depends_on_stock(self._ends(ANY_EFFECT))
         if self.matters and coefficients.case.stock is None:
             raise InputError("a term depends on S, but the case has no [stock] table: add one")
-        self._anchors = [0.0, *reach.breaks(1, self._ends(-12))]
+        self._anchors = [0.0, *domain.breaks(1, self._ends(BREAKS_LEVEL))]
         self._limits = [
             math.log(S / coefficients.s0) if S else None for S in (fixed.s_min, fixed.s_max)
         ]
 
-    def edges(self, scale: float, tail: float, wide: bool, held: bool) -> tuple[Array, bool]:
-        """The edges, with one on the spot, and whether the stock can die at the lower end.
-
-        `tail` is the logarithm of the weight that is left outside.
-        """
+    def edges(self, scale: float, tail: float, neumann: bool) -> tuple[Array, Array, bool]:
+        """The edges, with one on the spot; those of the wider domain; and whether the lower side
+        absorbs. `tail` is the logarithm of the weight that is left outside."""
         if not self.matters:
-            return np.array([-1.0, 1.0]), False
-        # A side that the stock is unlikely to reach is left open. It may reach the lower one
-        # however far off that is, but by then the price less the recovery is proportional to S.
-        far, further = self._ends(tail), self._ends(tail - MARGIN)
-        unlikely = self._ends(tail, of_chance=True)[0]
-        # Where σ is large an open side is unstable, unless a strong drift keeps the stock away.
-        profile = self._profile
-        deep = np.interp(unlikely, profile.points, profile.chance - profile.weight) > 1.5
-        further_by = 1.35 if not deep else 0.0 if held else 1.1
-        dies = bool(unlikely < further_by * far[0] or not profile.chance[0] < tail)
-        dies = dies or self._reach.test_weight.by_drift
+            return np.array([-1.0, 1.0]), np.array([-1.0, 1.0]), False
+        absorbs = self._absorbs(tail, neumann)
         # An open cell continues a smooth solution past its side, and does so best when it is
         # short. So it stops half way, and the wider domain checks the rest.
-        inner, outer = (tail / 2, tail) if self._continues and not held else (tail, tail - MARGIN)
-        low, lower = (self._ends(level, of_chance=not dies)[0] for level in (inner, outer))
-        high, higher = (self._ends(level)[1] for level in (inner, outer))
-        if dies:
-            low, lower = far[0], further[0]
-        low, lower = low - self._depth, lower - self._depth
-        if self._density and self._density.falls and not dies:
-            # A dividend can leave any small part of the stock, with a chance in proportion to it.
-            taken = math.log(min(self._density.paid, 1))
-            deepest = taken + tail - float(np.interp(taken, profile.points, profile.chance))
-            if deepest < taken:
-                low, lower = min(low, deepest), min(lower, deepest - MARGIN)
+        full = (tail, tail - MARGIN)
+        levels = (tail / 2, tail) if self._continues and not neumann else full
+        high, higher = (self._ends(level)[1] for level in levels)
+        low, lower = self._absorbing_ends(full) if absorbs else self._open_ends(levels)
         low, high = self._limits[0] or low, self._limits[1] or high
         edges = self._graded(low, high, scale, tail - MARGIN)
-        return widened(edges, (lower, higher)) if wide else edges, dies
+        return edges, widened(edges, (lower, higher)), absorbs
+
+    def _absorbs(self, tail: float, neumann: bool) -> bool:
+        """A side that the stock is unlikely to reach is left open. It may reach the lower one
+        however far off that is, but by then the price less the recovery is proportional to S."""
+        profile = self._profile
+        if self._domain.test_weight.by_drift or not profile.chance[0] < tail:
+            return True
+        absorbing, unlikely = self._ends(tail)[0], self._ends(tail, of_chance=True)[0]
+        ratio = _ABSORBS_BEYOND
+        if np.interp(unlikely, profile.points, profile.chance - profile.weight) > _SHORT_LIFE:
+            ratio = 0.0 if neumann else _ABSORBS_BEYOND_IF_LARGE
+        return unlikely < ratio * absorbing
+
+    def _absorbing_ends(self, levels: tuple[float, float]) -> list[float]:
+        ends = [self._ends(level)[0] - self._depth for level in levels]
+        if self._domain.coefficients.discounting != "rate":
+            return ends
+        profile = self._profile
+        is_deep = (profile.chance - profile.weight > _DEEPEST_REFLECTION) & (profile.points < 0)
+        return [max(end, profile.points[is_deep].max(initial=-np.inf)) for end in ends]
+
+    def _open_ends(self, levels: tuple[float, float]) -> list[float]:
+        ends = [self._ends(level, of_chance=True)[0] - self._depth for level in levels]
+        if not (self._density and self._density.falls):
+            return ends
+        # A dividend can leave any small part of the stock, with a chance in proportion to it.
+        taken = math.log(min(self._density.paid, 1))
+        chance = float(np.interp(taken, self._profile.points, self._profile.chance))
+        if chance < levels[0]:
+            return ends
+        return [min(end, taken + level - chance) for end, level in zip(ends, levels, strict=True)]
 
     def _graded(self, low: float, high: float, scale: float, least: float) -> Array:
-        profile = self._profile
-        x = np.union1d(profile.points, np.linspace(low, high, 200))
-        nearest = x + np.clip(-x, 0, self._depth)
+        profile, x = self._profile, sample_points(self._profile.points, low, high)
+        # Dividends move the weight down by up to their depth.
+        nearest = x + np.clip(-x, 0, self._depth) if self._depth else x
         weight = np.maximum(np.interp(nearest, profile.points, profile.weight), least)
         density = np.maximum(np.interp(x, profile.points, profile.variation), 1 / (high - low))
-        density *= np.exp(weight / 12)
+        density *= np.exp(weight / _ORDER)
         if self._density:
-            near = max(self._reach.deviation(self._density.soonest), (high - low) / 2000)
-            density += np.exp(weight / 6) / np.hypot(x, near)
+            deviation = self._domain.deviation(self._density.soonest)
+            density += around_spot(x, weight, deviation, high - low)
         if not self._fixed.graded:
             density[:] = np.interp(0, x, density)
         return equidistributed(

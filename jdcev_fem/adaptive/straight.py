@@ -1,5 +1,6 @@
 """A straight bond with a linear equation, leg by leg."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.discretise import Discretiser
 from jdcev_fem.adaptive.domain import DomainEstimate
+from jdcev_fem.adaptive.fem.tensor_space import Axis
 from jdcev_fem.adaptive.floating import FloatingCoupons, dates_of, set_and_restart
 from jdcev_fem.adaptive.floorlets import FloorletPlan, floorlet
 from jdcev_fem.adaptive.grid import Grid
@@ -22,14 +24,19 @@ from jdcev_fem.contracts.schedule import Schedule
 _SHARE_WITHOUT_FLOORLETS = 0.15
 """Of the tolerance. The floorlets take the rest, since their accuracy costs much more."""
 
+_NEIGHBOURS_SHARE = 0.25
+"""Errors beside the spot are larger than at it, where there is an edge, and count by this share."""
+
 
 class _Reading(NamedTuple):
-    """One solve: its `nodal` values, the `values` at the `Points`, and the `legs` at the spot."""
+    """One solve: its `nodal` values, the `values` at the `Points`, and the `legs` and the
+    `sensitivities` at the spot."""
 
     grid: Grid
     nodal: Array
     values: Array
     legs: Array
+    sensitivities: Array
 
 
 def solve_straight(
@@ -89,15 +96,22 @@ def _refined(
     """The answer at the spot S, from the nodal values of the legs on as many grids as it takes."""
     near = Points.NEAR
 
-    def solve(grid: Grid) -> _Reading:
-        nodal = legs_on(grid)
-        values = grid.view(points.x, points.z)(nodal)
-        return _Reading(grid, nodal.sum(axis=0), values.sum(axis=0), values[:, 0, 0])
+    @functools.cache
+    def along_x(axis: Axis) -> tuple[Array, Array]:
+        return axis.evaluation(points.x), axis.derivatives(0.0)
 
-    def sensitivities(reading: _Reading) -> Array:
-        V = reading.grid.x.derivatives(0.0) @ reading.nodal @ reading.grid.z.derivatives(0.0).T
-        V_x, V_z, V_xx, V_xz, V_zz = V[[1, 0, 2, 1, 0], [0, 1, 0, 1, 2]]
-        return np.array([V_x / S, V_z, (V_xx - V_x) / S**2, V_xz / S, V_zz])
+    @functools.cache
+    def along_z(axis: Axis) -> tuple[Array, Array]:
+        return axis.evaluation(points.z).T, axis.derivatives(0.0).T
+
+    def solve(grid: Grid) -> _Reading:
+        (to_x, by_x), (to_z, by_z), legs = along_x(grid.x), along_z(grid.z), legs_on(grid)
+        nodal = legs.sum(axis=0)
+        (_, V_z, V_zz), (V_x, V_xz, _), (V_xx, _, _) = (by_x @ nodal @ by_z).tolist()
+        sensitivities = np.array([V_x / S, V_z, (V_xx - V_x) / S**2, V_xz / S, V_zz])
+        return _Reading(
+            grid, nodal, to_x @ nodal @ to_z, to_x[0] @ legs @ to_z[:, 0], sensitivities
+        )
 
     refined = refine(plan, solve, _distance, tol)
     return Answer(
@@ -105,8 +119,8 @@ def _refined(
         error=refined.estimate,
         errors=refined.errors,
         fixed=refined.fixed,
-        sensitivities=refined.combine(sensitivities),
-        sensitivity_changes=refined.spread(sensitivities),
+        sensitivities=refined.combine(lambda reading: reading.sensitivities),
+        sensitivity_changes=refined.spread(lambda reading: reading.sensitivities),
         points=points,
         surface=refined.combine(lambda reading: reading.values[near:, near:]),
         surface_changes=refined.spread(lambda reading: reading.values[near:, near:]),
@@ -122,5 +136,7 @@ def _distance(a: _Reading, b: _Reading) -> float:
     An error can pass through zero at the spot by chance. It will not do so in every leg and at
     every neighbouring point as well.
     """
-    nearby = np.abs(a.values - b.values)[: Points.NEAR, : Points.NEAR]
-    return float(np.max([nearby[0, 0], np.abs(a.legs - b.legs).sum(), nearby.max() / 4]))
+    near = slice(Points.NEAR)
+    nearby = np.abs(a.values[near, near] - b.values[near, near])
+    changes = [nearby[0, 0], np.abs(a.legs - b.legs).sum(), _NEIGHBOURS_SHARE * nearby.max()]
+    return float(np.max(changes))

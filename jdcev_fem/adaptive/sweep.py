@@ -18,7 +18,8 @@ Event = Callable[[float, Array], Array]
 
 def coupon_at(schedule: Schedule, t: float) -> float:
     """The coupon that is paid at time t, if any."""
-    return float(schedule.coupons[np.abs(schedule.times - t) <= SAME_TIME].sum())
+    first, last = schedule.times.searchsorted((t - SAME_TIME, t + SAME_TIME)).tolist()
+    return sum(schedule.coupons[first:last].tolist())
 
 
 class Sweep:
@@ -35,11 +36,14 @@ class Sweep:
         `event` acts at each break between. The coupons of `payments` that fall between breaks are
         paid into the first row.
         """
-        steps = [self._clock.steps(*span)[::-1] for span in pairwise(breaks)][::-1]
+        steps = [self._clock.steps(*span)[::-1] for span in pairwise(breaks.tolist())][::-1]
         grid = np.concatenate([times[:-1] for times in steps] + [breaks[:1]])
         operators = self._operator.along(times_in_steps(grid, self._stepper.nodes))
         systems = zip(
-            -np.diff(grid), self._impulses(payments, breaks, grid), operators, strict=True
+            (grid[:-1] - grid[1:]).tolist(),
+            self._impulses(payments, breaks, grid),
+            operators,
+            strict=True,
         )
         with track("Sweeping back", len(grid) - 1) as advance:
             for times in steps:

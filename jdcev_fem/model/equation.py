@@ -43,7 +43,7 @@ class Parameters:
 
     def bind(self, values: "Parameters") -> dict[Expr, Expr]:
         """Pair each of these symbols with its value."""
-        return {getattr(self, f.name): getattr(values, f.name) for f in fields(self)}
+        return dict(zip(vars(self).values(), vars(values).values(), strict=True))
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,32 @@
 """The short rate: dr = κ(θ(t) − r) dt + δ dW."""
 
+import functools
 import math
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from jdcev_fem._support.arrays import Times
+from jdcev_fem._support.arrays import Array, Times
 from jdcev_fem._support.validation import Validated
 from jdcev_fem.model.pillars import check_pillars
 from jdcev_fem.model.spline import integral_spline
+
+_POWERS = np.arange(18)
+"""Enough terms of a series to reach rounding for x below 1."""
+
+
+@functools.cache
+def _series(k: int) -> Array:
+    """The coefficients of φₖ(−x) in the `_POWERS` of x."""
+    return np.array([(-1) ** j / math.factorial(j + k) for j in _POWERS.tolist()])
 
 
 def _phi(k: int, x: Times) -> Times:
     """φₖ(−x) = Σⱼ (−x)ʲ / (j + k)! for x ≥ 0, without the cancellation of its closed form."""
     x = np.asarray(x, dtype=float)
     small = x < 1
-    series = np.polyval([1 / math.factorial(j + k) for j in range(17, -1, -1)], -x * small)
-    if small.all():
-        return series
+    series = (x * small)[..., None] ** _POWERS @ _series(k)
     large = np.where(small, 1.0, x)
     closed = np.exp(-large)
     for j in range(k):

@@ -16,6 +16,7 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.lock import solver_lock
 from jdcev_fem._support.ranks import Comm, default_comm
 from jdcev_fem._support.stack import needing_dolfinx
+from jdcev_fem._support.threads import one_thread
 from jdcev_fem.model.symbolic.fingerprint import digest, of_extension
 from jdcev_fem.model.term import Extension
 
@@ -38,7 +39,7 @@ def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
         comm = _checked(kwargs.get("comm"))
         with needing_dolfinx():
             if comm.size == 1:
-                with solver_lock():
+                with solver_lock(), one_thread():
                     return function(*args, **kwargs)
             return collective_call(
                 comm, lambda: _digests(function, args, kwargs), lambda: function(*args, **kwargs)

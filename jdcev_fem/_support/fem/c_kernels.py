@@ -21,9 +21,11 @@ def kernel(file: Path, function: str) -> Callable[..., None]:
     module = _module(file)
     compiled, pointer = getattr(module.lib, function), module.ffi.from_buffer
 
+    types = {dtype: module.ffi.typeof(name) for dtype, name in _POINTERS.items()}
+
     def call(*arguments: Any) -> None:
         compiled(
-            *(pointer(_POINTERS[a.dtype], a) if isinstance(a, np.ndarray) else a for a in arguments)
+            *[pointer(types[a.dtype], a) if isinstance(a, np.ndarray) else a for a in arguments]
         )
 
     return call

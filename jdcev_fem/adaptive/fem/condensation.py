@@ -40,7 +40,7 @@ class Condensation:
             counts[-1] = n
         self._order, self._counts = order.astype(np.int64), stages * counts.astype(np.int64)
         self._places = (assembler.cell_nodes[:, order, None] + offsets).ravel()
-        self._blocks = _aligned_zeros(cells * size * padded(size)).reshape(cells, size, -1)
+        self._blocks = _workspace(cells * size * padded(size)).reshape(cells, size, -1)
         self._pivots, self._is_singular = np.empty((cells, size), np.int64), np.zeros(1, np.int64)
 
     def factorise(self, D: Array, M: Array, dt: float, K: Array) -> None:
@@ -65,9 +65,9 @@ class Condensation:
         return rows.swapaxes(0, 1)
 
 
-def _aligned_zeros(count: int) -> Array:
+def _workspace(count: int) -> Array:
     """Zeros that start on a cache line, so that no vector of the kernels straddles two."""
-    memory = np.zeros(count + PANEL)
+    memory = np.zeros(count + 2 * PANEL)
     first = -memory.ctypes.data // memory.itemsize % PANEL
     return memory[first : first + count]
 

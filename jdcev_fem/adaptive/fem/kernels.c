@@ -4,6 +4,10 @@
 #include <string.h>
 
 #define FOR(i, first, end) for (int64_t i = first; i < (end); i++)
+#define SWAP(a, b) do { double kept = a; a = b, b = kept; } while (0)
+
+/* Rows are exchanged only for a pivot below this share of the largest in its column. */
+#define GOOD_PIVOT 0.1
 
 /* Rows are padded to a multiple of PANEL entries, so that they hold whole vectors. */
 #define PANEL 8
@@ -70,14 +74,14 @@ static inline double scale(int64_t place, int64_t derivatives, int64_t cell, int
 /* The cell matrices (time, cell, i, j). Each of the `terms` is a field and its rules along x and z,
    and they are sorted by the rule along x. Rule 4 place + 2 a + b has a derivatives of the test
    function and b of the trial function. `along_x` is (i j, rule, point), and `along_z` is
-   (rule, point, i j) with padded rows. */
+   (rule, point, i j) with padded rows. `matrices` has PANEL spare entries at its end. */
 void cell_matrices(int64_t times, const int64_t *sizes, const double *hx, const double *hz,
                    int64_t count, const int64_t *terms, const double *factors,
                    const double *along_x, const double *along_z, const double *fields,
                    double *matrices) {
   READ_SIZES;
   const int64_t n = px * pz, width = PADDED(pz * pz);
-  double values[qx * qz], over_z[qx * width], over_both[px * px * width];
+  double values[qx * qz], over_z[qx * width], over_both[px * px * width + PANEL];
   FOR(t, 0, times) FOR(cx, 0, nx) FOR(cz, 0, nz) {
     int is_pending = 0;
     memset(over_both, 0, sizeof over_both);
@@ -86,9 +90,11 @@ void cell_matrices(int64_t times, const int64_t *sizes, const double *hx, const 
       const double *field = fields + t * per_time + term[0] * per_field + (cx * qx * nz + cz) * qz;
       double factor = factors[k] * scale(x / 4, x / 2 % 2 + x % 2, cx, nx, hx) *
                       scale(z / 4, z / 2 % 2 + z % 2, cz, nz, hz);
-      if (factor) {
+      double size = 0;
+      if (factor) FOR(a, 0, qx) FOR(b, 0, qz)
+        size += fabs(values[a * qz + b] = factor * field[a * nz * qz + b]);
+      if (size) {
         if (!is_pending++) memset(over_z, 0, sizeof over_z);
-        FOR(a, 0, qx) FOR(b, 0, qz) values[a * qz + b] = factor * field[a * nz * qz + b];
         subtract_product(qx, width, qz, values, qz, along_z + z * qz * width, over_z, width);
       }
       if (is_pending && (k + 1 == count || term[4] != x)) { /* The two minus signs cancel. */
@@ -97,8 +103,11 @@ void cell_matrices(int64_t times, const int64_t *sizes, const double *hx, const 
       }
     }
     double *matrix = matrices + ((t * nx + cx) * nz + cz) * n * n;
-    FOR(i, 0, px) FOR(k, 0, pz) FOR(j, 0, px) FOR(l, 0, pz)
-      *matrix++ = over_both[(i * px + j) * width + k * pz + l];
+    FOR(i, 0, px) FOR(k, 0, pz) FOR(j, 0, px) { /* A copy runs on into what is written next. */
+      const double *from = over_both + (i * px + j) * width + k * pz;
+      for (int64_t l = 0; l < pz; l += LANES) *(vector *)(matrix + l) = *(vector *)(from + l);
+      matrix += pz;
+    }
   }
 }
 
@@ -144,25 +153,28 @@ void add_products(int64_t count, int64_t size, int64_t cells, int64_t n, const i
    it breaks down. The diagonal is left holding the pivots' reciprocals. */
 static int eliminate(double *A, int64_t n, int64_t m, int64_t *pivots) {
   const int64_t width = PADDED(n);
+  double panel[PANEL][n]; /* A few columns, transposed so that work on one of them is contiguous. */
   for (int64_t first = 0; first < m; first += PANEL) {
     const int64_t end = first + PANEL < m ? first + PANEL : m, right = first + PANEL;
+    FOR(i, first, n) FOR(j, 0, PANEL) panel[j][i] = A[i * width + first + j];
     FOR(k, first, end) {
+      double *restrict column = panel[k - first], largest = 0;
       int64_t best = k;
-      double largest = 0, *row = A + k * width;
-      FOR(i, k, m) if (fabs(A[i * width + k]) > largest) largest = fabs(A[(best = i) * width + k]);
+      FOR(i, k, m) if (fabs(column[i]) > largest) largest = fabs(column[best = i]);
       if (!largest) return 0;
-      if ((pivots[k] = best) != k) FOR(j, 0, width / LANES) {
-        vector *a = (vector *)row + j, *b = (vector *)(A + best * width) + j, kept = *a;
-        *a = *b, *b = kept;
+      if (fabs(column[k]) >= GOOD_PIVOT * largest) best = k;
+      if ((pivots[k] = best) != k) {
+        FOR(j, 0, width) SWAP(A[k * width + j], A[best * width + j]);
+        FOR(j, 0, PANEL) SWAP(panel[j][k], panel[j][best]);
       }
-      double inverse = row[k] = 1 / row[k], ahead[PANEL];
-      FOR(j, 0, PANEL) ahead[j] = first + j > k ? row[first + j] : 0;
-      FOR(i, k + 1, n) {
-        double *below = A + i * width, multiplier = below[k] * inverse;
-        FOR(j, 0, PANEL / LANES) ((vector *)(below + first))[j] -= multiplier * ((vector *)ahead)[j];
-        below[k] = multiplier;
+      const double inverse = column[k] = 1 / column[k];
+      FOR(i, k + 1, n) column[i] *= inverse;
+      FOR(j, k - first + 1, PANEL) {
+        double *restrict other = panel[j], above = other[k];
+        FOR(i, k + 1, n) other[i] -= above * column[i];
       }
     }
+    FOR(i, first, n) FOR(j, 0, PANEL) A[i * width + first + j] = panel[j][i];
     const double *upper = A + first * width + right;
     FOR(k, first + 1, end)
       subtract_product(1, width - right, k - first, A + k * width + first, width, upper,
@@ -174,7 +186,8 @@ static int eliminate(double *A, int64_t n, int64_t m, int64_t *pivots) {
 }
 
 /* Builds and factorises each block D (x) M + dt diag(K), with its nodes in the given `order`.
-   In a chain, a cell's Schur complement is added to the start of the next block. */
+   In a chain, a cell's Schur complement is added to the start of the next block. There are at most
+   PANEL stages, and `blocks` has PANEL spare entries at its end. */
 void factorise(int64_t cells, int64_t n, int64_t stages, int64_t is_chain, const int64_t *order,
                const int64_t *counts, const double *D, const double *M, double dt, const double *K,
                double *blocks, int64_t *pivots, int64_t *is_singular) {
@@ -184,11 +197,13 @@ void factorise(int64_t cells, int64_t n, int64_t stages, int64_t is_chain, const
     FOR(i, 0, n) FOR(s, 0, stages) {
       const double *m = M + (c * n + order[i]) * n, *k = K + ((s * cells + c) * n + order[i]) * n;
       double *row = block + (i * stages + s) * width;
-      FOR(r, 0, stages) {
-        const double d = D[s * stages + r];
-        if (r == s) FOR(j, 0, n) row[j * stages + r] = d * m[order[j]] + dt * k[order[j]];
-        else FOR(j, 0, n) row[j * stages + r] = d * m[order[j]];
-      }
+      double of_M[PANEL] = {0}, of_K[PANEL] = {0};
+      FOR(r, 0, stages) of_M[r] = D[s * stages + r];
+      of_K[s] = dt;
+      /* Each store runs on with zeros, into entries that are written later or are padding. */
+      FOR(j, 0, n) FOR(v, 0, (stages + LANES - 1) / LANES)
+        ((vector *)(row + j * stages))[v] =
+            m[order[j]] * ((vector *)of_M)[v] + k[order[j]] * ((vector *)of_K)[v];
     }
     if (is_chain && c) {
       const int64_t done = counts[c - 1];
@@ -209,10 +224,7 @@ void substitute_forward(int64_t count, int64_t length, int64_t cells, int64_t si
     const int64_t m = counts[c], *at = places + c * size, *pivot = pivots + c * size;
     FOR(r, 0, count) {
       FOR(i, 0, size) y[r][i] = rows[r * length + at[i]];
-      FOR(i, 0, m) {
-        double kept = y[r][i];
-        y[r][i] = y[r][pivot[i]], y[r][pivot[i]] = kept;
-      }
+      FOR(i, 0, m) SWAP(y[r][i], y[r][pivot[i]]);
     }
     FOR(i, 0, size) FOR(r, 0, count)
       rows[r * length + at[i]] = y[r][i] -= dot(i < m ? i : m, blocks + (c * size + i) * width, y[r]);

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.fem.kernels import compiled, padded
+from jdcev_fem.adaptive.fem.kernels import PANEL, compiled, padded
 from jdcev_fem.adaptive.fem.tensor_form import OPERATOR_FIELDS, BoundaryConditions, summands_of
 from jdcev_fem.adaptive.fem.tensor_space import Axis, gauss_rule, in_cells, shape_functions
 
@@ -123,7 +123,7 @@ class Assembler:
     def matrices(self, fields: Array) -> Array:
         """The matrices (time, cell, i, j) of `sampled` fields, which begin with the operator's."""
         (terms, factors), (cells, n) = _matrix_terms(self._conditions), self.cell_nodes.shape
-        matrices = np.empty((len(fields), cells, n, n))
+        matrices = np.empty(len(fields) * cells * n * n + PANEL)[:-PANEL].reshape(-1, cells, n, n)
         products = self._rules[0].products_x, self._rules[1].products_z
         compiled("cell_matrices")(
             *self._layout(fields), len(terms), terms, factors, *products, fields, matrices

@@ -53,7 +53,7 @@ def in_cells(edges: Array, reference: Array) -> Array:
     return (edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * reference).ravel()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Axis:
     """Cells between increasing `edges`. Degree 0, on one cell, means no dependence on this axis."""
 
@@ -70,7 +70,7 @@ class Axis:
         """The number of nodes."""
         return self.cells * self.degree + 1
 
-    @property
+    @functools.cached_property
     def widths(self) -> Array:
         """The width of each cell."""
         return self.edges[1:] - self.edges[:-1]
@@ -86,10 +86,11 @@ class Axis:
     def local(self, points: Array, derivatives: int = 0) -> tuple[NDArray[np.intp], Array]:
         """The nodes (point, i) of each point's cell, and their shape functions there, as
         (derivative, point, i). The end cells extrapolate."""
-        cell = np.searchsorted(self.edges[1:-1], points)
-        start, width = self.edges[cell], self.edges[cell + 1] - self.edges[cell]
+        cell = self.edges[1:-1].searchsorted(points)
+        start, width = self.edges[cell], self.widths[cell]
         values = shape_functions(self.degree, (points - start) / width, derivatives)
-        values[1:] /= width[:, None] ** np.arange(1, derivatives + 1)[:, None, None]
+        for order in range(1, derivatives + 1):
+            values[order] /= width[:, None] ** order
         return cell[:, None] * self.degree + np.arange(self.degree + 1), values
 
     def evaluation(self, points: Any) -> Array:
@@ -102,9 +103,10 @@ class Axis:
     def derivatives(self, point: float) -> Array:
         """The rows that give the value and two derivatives at a point; on an edge, their mean."""
         rows = np.zeros((3, self.size))
-        cells = {bisect_left(self.edges[1:-1], point), bisect_right(self.edges[1:-1], point)}
+        edges = self.edges.tolist()
+        cells = {bisect_left(edges[1:-1], point), bisect_right(edges[1:-1], point)}
         for cell in cells:
-            start, width = self.edges[cell], self.edges[cell + 1] - self.edges[cell]
+            start, width = edges[cell], edges[cell + 1] - edges[cell]
             local = shape_functions(self.degree, np.array([(point - start) / width]), 2)[:, 0]
             first = cell * self.degree
             rows[:, first : first + self.degree + 1] += local / width ** np.arange(3)[:, None]

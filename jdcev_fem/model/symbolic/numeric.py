@@ -78,30 +78,36 @@ class Numeric:
         slots = {node: slot for slot, node in enumerate(nodes_of(roots))}
         self._literals: list[Any] = [None] * len(slots)
         self._symbols: list[tuple[int, Expr]] = []
-        self._steps: list[tuple[int, Callable[..., Any], list[int]]] = []
+        steps: list[tuple[int, Callable[..., Any], list[int]]] = []
         for node, slot in slots.items():
             if isinstance(node, classes.Constant):
                 self._symbols.append((slot, node))
             elif node.ufl_operands:
                 operands = [slots[operand] for operand in node.ufl_operands]
                 operation = node.steps if isinstance(node, Lookup) else OPERATIONS[type(node)]
-                self._steps.append((slot, operation, operands))
+                steps.append((slot, operation, operands))
             else:
                 self._literals[slot] = np.float64(node)
         self._outputs = [slots[root] for root in roots]
         # Freeing each array after its last use keeps the work in cache and the memory small.
-        self._last_use = {used: slot for slot, _, operands in self._steps for used in operands}
-        self._last_use |= dict.fromkeys(self._outputs, -1)
+        last_use = {used: slot for slot, _, operands in steps for used in operands}
+        last_use |= dict.fromkeys(self._outputs, -1)
+        self._steps = [
+            (slot, operation, operands, [used for used in operands if last_use[used] == slot])
+            for slot, operation, operands in steps
+        ]
 
     def __call__(self, values: Mapping[Expr, Any]) -> list[Any]:
         """Evaluate every expression. What is undefined comes out as NaN or infinity."""
         memory = list(self._literals)
         for slot, symbol in self._symbols:
-            memory[slot] = np.asarray(values[symbol])[()] * 1.0
+            value = values[symbol]
+            memory[slot] = (
+                np.float64(value) if type(value) is float else np.asarray(value)[()] * 1.0
+            )
         with np.errstate(all="ignore"):
-            for slot, operation, operands in self._steps:
-                memory[slot] = operation(*[memory[operand] for operand in operands])
-                for operand in operands:
-                    if self._last_use[operand] == slot:
-                        memory[operand] = None
+            for slot, operation, operands, finished in self._steps:
+                memory[slot] = operation(*map(memory.__getitem__, operands))
+                for operand in finished:
+                    memory[operand] = None
         return [memory[slot] for slot in self._outputs]

@@ -1,0 +1,117 @@
+"""Bounds on the chance of reaching each point of an axis, by diffusion, drift and jumps.
+
+A chance here is discounted, and is given by its logarithm. So is a *level*: the extent at the level
+−12 holds the points whose chance is above exp(−12).
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.model.jumps import JumpLaw
+
+TIMES = (np.arange(8) + 0.5) / 8
+"""The fractions of the horizon at which coefficients are read."""
+
+DISTANCES = np.geomspace(1e-6, 2000, 240)
+"""From the spot to the points of a profile. They are 9% apart, which is finer than a bound is."""
+
+NEGLIGIBLE = -40.0
+"""A level that no tolerance can see."""
+
+_HORIZONS = np.array([0.25, 0.5, 1.0])
+_MEANS = (_HORIZONS[:, None] > TIMES) / (len(TIMES) * _HORIZONS[:, None])
+"""The bound is the largest over these parts of the horizon, each with its own mean coefficients,
+since a volatility or a drift that fades carries the state furthest early on."""
+
+_EXPONENTS = np.array([0.3, 1, 2.5, 6, 12, 24, 60, 400])[:, None]
+"""The values of θT that are tried. The best is near minus the level, and one that is off by a
+factor of 1.6 loses 5% of the level. The last serves a drift with next to no diffusion."""
+
+_JUMP_EXPONENTS = 10 * np.concatenate([-DISTANCES[::-3], [0], DISTANCES[::3]])[:, None]
+"""The values of k that are tried: 30% apart, and up to 1 over a jump of half a basis point."""
+
+_LOWEST = -1e4
+"""Stands for the logarithm of 0 where that must be interpolated."""
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Along one axis: the logarithms of the chance of getting to each point and of its weight in
+    the price, and the reciprocal of the length over which the solution varies there."""
+
+    points: Array
+    chance: Array
+    weight: Array
+    variation: Array
+
+    def extent(self, level: float, of_chance: bool = False) -> tuple[float, float]:
+        """The interval outside which the logarithm of the weight, or chance, is below `level`."""
+        below, above = self._sides[of_chance]
+        return float(np.interp(level, *below)), float(np.interp(level, *above))
+
+    @functools.cached_property
+    def _sides(self) -> list[tuple[tuple[Array, Array], tuple[Array, Array]]]:
+        """The weight and the chance, each as (levels, points) from either end in to the spot."""
+        points, spot = self.points, int(self.points.searchsorted(0))
+        below, above = slice(spot + 1), slice(None, spot - 1 if spot else None, -1)
+        levels = np.maximum([self.weight, self.chance], 2 * NEGLIGIBLE)
+        return [((v[below], points[below]), (v[above], points[above])) for v in levels]
+
+
+def chance_of_reaching(
+    points: Array, diffusion: Array, drift: Array, reaction: Array, horizon: float
+) -> Array:
+    """The bound at each point, for coefficients (time, point) at the `TIMES`.
+
+    It is the Chernoff bound min over θ of θT − ∫k, where D k² + μ k = l + θ is the WKB form of the
+    Laplace transform of the hitting time.
+    """
+    chance, spot = np.zeros(len(points)), int(points.searchsorted(0))
+    half_gaps = (points[1:] - points[:-1]) / 2
+    with np.errstate(all="ignore"):
+        D, mu, l = ((_MEANS @ value)[:, None] for value in (diffusion, drift, reaction))
+        D, gain = np.maximum(D, 1e-30), l + _EXPONENTS / (horizon * _HORIZONS[:, None, None])
+        for outward, side, gaps in (
+            (-1, slice(spot, None, -1), half_gaps[:spot][::-1]),
+            (1, slice(spot, None), half_gaps[spot:]),
+        ):
+            d, m, g = 2 * D[..., side], outward * mu[..., side], 2 * gain[..., side]
+            # The two forms of the root are equal. Each is used where it has no cancellation.
+            large = np.sqrt(m * m + d * g) + np.abs(m)
+            k = np.where(m > 0, g / large, large / d)
+            integral = (gaps * (k[..., 1:] + k[..., :-1])).cumsum(axis=-1)
+            # θT is never zero, so take off what it adds at the spot.
+            bound = np.fmin.reduce(_EXPONENTS - integral, axis=1).max(axis=0) - _EXPONENTS[0]
+            chance[side][1:] = np.where(np.isnan(bound), 0.0, bound)
+    return falling(points, chance)
+
+
+def after_jumps(
+    points: Array, logs: Array, jumps: Sequence[tuple[JumpLaw, float]], years: float
+) -> Array:
+    """The `logs` of chances or weights, once jumps at these intensities may cover part of the way.
+
+    Chernoff's bound for jumps that add up to d is the least over k of
+    years·Σ intensity·(E[exp(k·size)] − 1) − k·d.
+    """
+    if not jumps:
+        return logs
+    k, gaps = _JUMP_EXPONENTS, points[:, None] - points
+    with np.errstate(all="ignore"):
+        cumulant = sum(rate * law.expectation(lambda y: np.expm1(k * y)) for law, rate in jumps)
+        by_jumps = np.nanmin(years * cumulant[:, None] - k * points, axis=0)  # type: ignore[index]
+    # The points are sparse far out, so let each part of the way in turn end on one of them.
+    jumps_first = np.interp(gaps, points, logs.clip(_LOWEST)) + by_jumps
+    jumps_last = np.interp(gaps, points, by_jumps) + logs.clip(_LOWEST)
+    return falling(points, np.maximum(jumps_first, jumps_last).max(axis=1))
+
+
+def falling(points: Array, values: Array) -> Array:
+    """The running minimum outward from the spot, strictly falling so that it can be inverted."""
+    spot = int(points.searchsorted(0))
+    left, right = (np.minimum.accumulate(values[spot::step]) for step in (-1, 1))
+    return np.concatenate([left[:0:-1], right]) - 1e-9 * np.abs(points)

@@ -1,0 +1,116 @@
+"""How much each x = log(S / S₀) matters to a price, and how fast the solution varies there.
+
+Toward S = 0, σ² or a downward drift may grow like a power of 1 / S. The stock then has a short life
+left: about 1 / (D·growth) years under a diffusion D, and 1 / |return| under a drift. A boundary
+there can move the time of default by that at most, so such a point has less weight than chance.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.adaptive.coefficients import Values
+from jdcev_fem.adaptive.profiles import TIMES, Profile, chance_of_reaching, falling
+
+DEEP_X = np.array([-20.0, -30.0])
+"""Two points so low that only the leading power of a drift shows between them."""
+
+_LEAST_POWER = 0.02
+"""A return that falls more slowly than S to minus this power counts as bounded."""
+
+_FELT_DRIFT = 0.01
+"""A drift shapes the solution where it would move x by more than this over the horizon."""
+
+_LEAST_DECAY = 0.2
+"""Moving a default by Δt changes a price by at most about 2·max(1 / T, this)·Δt."""
+
+_LEAST_HAZARD = 0.01
+"""A hazard counts as at least this much over the horizon, when its relative slope is taken."""
+
+_FELT_SLOPE, _SLOPE_POWER = 1 / 30, 1 / 8
+"""Where the coefficients' slopes add up to less than the first over the horizon, the solution is
+flatter in proportion. An error goes with about a cell's width to the 8th, hence the second."""
+
+_MOST_VARIATION = 50.0
+"""A steeper coefficient is a switch, which gets an edge of its own and not fine cells."""
+
+_MOST_EXPONENT = 100.0
+"""The weight of the test functions is left out if its exponent at the spot is past this."""
+
+_MEAN = np.full(len(TIMES), 1 / len(TIMES))
+
+
+@dataclass(frozen=True)
+class TestWeight:
+    """w = 1 / (1 + exp(−growth·(x − centre))), by which the equation is multiplied.
+
+    Where σ² grows without bound, w falls like 1 / σ². The operator is dissipative in that weighted
+    norm. In the plain one it is not, and coarse cells then have modes that grow at the rate σ².
+    Likewise `by_drift`, where a drift toward S = 0 grows without bound.
+    """
+
+    growth: float = 0.0
+    centre: float = 0.0
+    by_drift: bool = False
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """w and w′ / w."""
+        w = 1 / (1 + np.exp(-self.growth * (x - self.centre)))
+        return w, self.growth * (1 - w)
+
+
+def power_of_fall(stock_return: Array) -> float:
+    """The p for which the return (time, `DEEP_X`) falls like −S⁻ᵖ near S = 0, or else 0."""
+    fall = _MEAN @ np.maximum(-stock_return, 0)
+    power = np.log(fall[1] / fall[0]) / (DEEP_X[0] - DEEP_X[1]) if fall.all() else 0.0
+    return float(power) if _LEAST_POWER < power < np.inf else 0.0
+
+
+def stock_profile(
+    x: Array, line: Values, r: Array, T: float, by_rate: float, power: float, relative: bool
+) -> tuple[Profile, TestWeight]:
+    """The profile without jumps, from the coefficients and the rate as (time, x), to the horizon T.
+
+    `by_rate` is the variance that the random rate adds to x by then, and `power` the
+    `power_of_fall`. If `relative`, chances are taken among the survivors.
+    """
+    with np.errstate(all="ignore"):
+        # The rate may move with the stock, so the deviations add and not the variances. It counts
+        # by half, since the line already lies at a rate that carries the stock outward.
+        diffusion = (np.sqrt(np.maximum(line.A_xx, 0)) + np.sqrt(by_rate / (2 * T)) / 2) ** 2
+        intensity = line.intensity
+        if relative:
+            intensity = intensity - np.nanmin(intensity, axis=1, keepdims=True)
+        chance = chance_of_reaching(x, diffusion, line.drift_x, intensity, T)
+
+        D, is_low = _MEAN @ line.A_xx, x < 0
+        growth = -_slope(np.log(D + 1e-300), x)
+        growth[~np.isfinite(growth)] = 0
+        by_drift = power * (_MEAN @ np.maximum(-line.stock_return, 0))
+        dying = np.where(is_low, np.fmax(D * np.maximum(growth, 0), by_drift), 0)
+        growth = np.where(by_drift * T > _FELT_DRIFT, np.fmax(growth, power), growth)
+        weight = chance - np.log(np.maximum(1, dying / (2 * max(1 / T, _LEAST_DECAY))))
+        weight[np.isnan(weight)] = -np.inf
+
+        hazard = _MEAN @ (np.abs(line.l - r) + np.abs(line.source))
+        slope, steepness = np.abs(_slope(hazard, x)), np.abs(growth)
+        # A small power changes the coefficients slowly, but survival still falls off in a front.
+        front = np.sqrt(steepness * np.minimum(1, dying * T))
+        variation = np.maximum(steepness, np.maximum(slope / (hazard + _LEAST_HAZARD / T), front))
+        size = np.minimum(1, T * (slope + D * steepness + by_drift) / _FELT_SLOPE)
+        variation = np.minimum(variation * size**_SLOPE_POWER, _MOST_VARIATION)
+        variation[np.isnan(variation)] = 0
+        is_doomed = ((D * growth * T > 1) | (is_low & (by_drift * T > 1))) & np.isfinite(D)
+    test_weight = TestWeight()
+    if is_doomed.any():
+        last = np.flatnonzero(is_doomed)[-1]
+        if growth[last] * abs(x[last]) < _MOST_EXPONENT:
+            test_weight = TestWeight(float(growth[last]), float(x[last]), power > 0)
+    return Profile(x, chance, falling(x, weight), variation), test_weight
+
+
+def _slope(values: Array, x: Array) -> Array:
+    """The mean of the difference quotients on the two sides of each point."""
+    quotients = (values[1:] - values[:-1]) / (x[1:] - x[:-1])
+    return np.concatenate([quotients[:1], (quotients[1:] + quotients[:-1]) / 2, quotients[-1:]])

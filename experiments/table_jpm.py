@@ -1,6 +1,6 @@
-"""The paper's convergence table of the JP Morgan bond.
+"""The paper's convergence table of the JP Morgan bond, in the paper's layout.
 
-Run it alone or under mpirun, with --quick for coarser runs. It writes to results/.
+Run it alone or under mpirun, with --quick for coarser runs.
 """
 
 import sys
@@ -9,6 +9,9 @@ from mpi4py import MPI
 
 import jdcev_fem as jd
 
-result = jd.reproduce("results", only="jpm", quick="--quick" in sys.argv)
+meshes, steps = ([4, 8], [1, 2]) if "--quick" in sys.argv else ([4, 8, 16, 32], [90, 180, 360])
+rows = jd.converge(jd.load_case("jpm"), meshes=meshes, steps_per_year=steps).rows
 if MPI.COMM_WORLD.rank == 0:
-    print(result.report, *result.files, sep="\n")
+    print("Steps a year", *(f"Mesh {mesh}".rjust(11) for mesh in meshes))
+    for count in steps:
+        print(f"{count:12}", *(f"{row.price:11.6f}" for row in rows if row.steps_per_year == count))

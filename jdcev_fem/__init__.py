@@ -36,11 +36,13 @@ if TYPE_CHECKING:
     from jdcev_fem.results.price import Result as Result
     from jdcev_fem.results.risk import Risk as Risk
     from jdcev_fem.results.solution import Solution as Solution
+    from jdcev_fem.results.verification import Verification as Verification
+    from jdcev_fem.studies.budget import ErrorBudget as ErrorBudget
+    from jdcev_fem.studies.budget import error_budget as error_budget
     from jdcev_fem.studies.convergence.converge import converge as converge
     from jdcev_fem.studies.reproduction import Reproduction as Reproduction
     from jdcev_fem.studies.reproduction.reproduce import reproduce as reproduce
-    from jdcev_fem.studies.verify import Verification as Verification
-    from jdcev_fem.studies.verify import verify as verify
+    from jdcev_fem.studies.verification.verify import verify as verify
 
 _HOMES = {
     "AccuracyWarning": "_support.errors",
@@ -51,6 +53,7 @@ _HOMES = {
     "ComputationError": "_support.errors",
     "Convergence": "results.convergence",
     "Curve": "results.price",
+    "ErrorBudget": "studies.budget",
     "InputError": "_support.errors",
     "JdcevError": "_support.errors",
     "Jumps": "model.jumps",
@@ -61,18 +64,19 @@ _HOMES = {
     "Solution": "results.solution",
     "Term": "model.term",
     "ToleranceError": "_support.errors",
-    "Verification": "studies.verify",
+    "Verification": "results.verification",
     "book": "market.books",
     "calibrate": "market.calibration.calibrate",
     "converge": "studies.convergence.converge",
     "curve": "pricing.curve",
+    "error_budget": "studies.budget",
     "load_case": "formats.case_file",
     "price": "pricing.price",
     "reproduce": "studies.reproduction.reproduce",
     "risk": "market.risk.risk",
     "save_case": "formats.case_file",
     "tabulated": "model.tables",
-    "verify": "studies.verify",
+    "verify": "studies.verification.verify",
 }
 
 __all__ = list(_HOMES)

@@ -141,7 +141,7 @@ def test_the_attributes_of_what_a_result_holds():
     book = jd.book(case, [{"id": "good", "maturity": 2}, {"id": "bad", "maturity": -1}])
     (row,), (error,) = book.rows, book.errors
     for key, value in book.to_dict()["rows"][0].items():
-        assert getattr(row, key.replace("yield", "yield_")) == value
+        assert getattr(row, "yield_" if key == "yield" else key) == value
     assert (row.source_leg, row.straight_price, row.rights_value) == (None, None, None)
     assert (error.id, error.row, error.column, error.status) == ("bad", 3, "maturity", 2)
     assert book.to_dict()["errors"][0]["message"] == error.message

@@ -14,9 +14,19 @@ from jdcev_fem.cli.options import (
     petsc_options,
     read_case,
 )
-from jdcev_fem.cli.output import show, show_json, supported, table
-from jdcev_fem.results.convergence import Convergence
-from jdcev_fem.studies.convergence.converge import converge, sheet_of
+from jdcev_fem.cli.output import show, show_json
+from jdcev_fem.cli.study_options import (
+    BoundaryOption,
+    DegreeOption,
+    MethodOption,
+    PaperNumberOption,
+    RanksOption,
+    RegionOption,
+    read_mesh_name,
+    read_region,
+)
+from jdcev_fem.cli.terms_file import TermsOption, read_terms
+from jdcev_fem.studies.convergence.converge import converge
 
 
 def command(
@@ -29,72 +39,66 @@ def command(
         str | None,
         Option(metavar="LIST", help="Time steps a year (90,180,360; adaptive: 1,2,4,8)."),
     ] = None,
+    refine: Annotated[
+        str,
+        Option(
+            metavar="WHAT",
+            help="space, time, or both together, with the other levels chosen to suit; or all, "
+            "for every mesh with every step.",
+        ),
+    ] = "all",
+    region: RegionOption = None,
     output: Annotated[
         str | None,
         Option(metavar="DIR", help="Save each run, tables and plots here, and carry on from it."),
     ] = None,
-    method: Annotated[str, Option(metavar="NAME", help="paper or adaptive.")] = "paper",
+    method: MethodOption = "paper",
     reference: Annotated[
         float | None,
-        Option(metavar="PRICE", help="Measure errors from this, not the extrapolated price."),
+        Option(metavar="PRICE", help="Measure price errors from this, not the extrapolation."),
     ] = None,
     changes: SetOption = None,
+    terms_file: TermsOption = None,
     as_json: JsonOption = False,
+    degree: DegreeOption = None,
     fix: Annotated[
         list[str] | None,
-        Option(metavar="KEY=VALUE", help="adaptive: as in stock_degree=4 (2). Repeatable."),
+        Option(metavar="KEY=VALUE", help="adaptive: as in stages=3 (2). Repeatable."),
     ] = None,
-    s_max: Annotated[float | None, Option(metavar="X", help="paper: as in price.")] = None,
-    y_max: Annotated[float | None, Option(metavar="X", help="paper: as in price.")] = None,
-    ranks_per_problem: Annotated[
-        int | None, Option(metavar="N", help="paper: as in price.")
-    ] = None,
+    boundary: BoundaryOption = None,
+    s_max: PaperNumberOption = None,
+    y_max: PaperNumberOption = None,
+    ranks_per_problem: RanksOption = None,
     petsc: PetscOption = None,
 ) -> None:
-    """Study how a price converges in space and time."""
+    """Study how the price and the field converge in space and time.
+
+    The file of --terms may also define exact(S, r), today's exact value.
+    """
     result = converge(
         read_case(source, changes),
         method,
-        meshes=None if meshes is None else listed(meshes, "--meshes", _mesh),
+        meshes=None if meshes is None else listed(meshes, "--meshes", read_mesh_name),
         steps_per_year=(
             None if steps_per_year is None else listed(steps_per_year, "--steps-per-year")
         ),
+        refine=refine,
+        region=read_region(region),
         output=output,
         reference=reference,
+        degree=degree,
+        boundary=boundary,
         resolution=assignments(fix, "--fix") or None,
         s_max=s_max,
         y_max=y_max,
         ranks_per_problem=ranks_per_problem,
         petsc_options=petsc_options(petsc),
+        **read_terms(terms_file, also=("exact",)),
     )
     if as_json:
         show_json(result.to_dict())
-    else:
-        show(_describe(result, output))
-
-
-def _mesh(text: str) -> int | str:
-    if not text:
-        raise ValueError
-    return int(text) if text.lstrip("+-").isdecimal() else text
-
-
-def _describe(result: Convergence, output: str | None) -> str:
-    sheet = sheet_of(result)
-    lines = [table(sheet.printed(), sheet.titles, sheet.alignment()), ""]
-    if result.uncertainty is None:
-        lines.append(
-            f"Extrapolated price {result.extrapolated:#.10g}. Its uncertainty needs two meshes and "
-            "two time steps."
-        )
-    else:
-        price = supported(result.extrapolated, result.uncertainty / 100)
-        lines.append(f"Extrapolated price {price} ± {result.uncertainty:.1e}")
-    if result.reference != result.extrapolated:
-        lines.append(f"Errors are from the reference, {result.reference:#.10g}.")
-    if result.method == "paper":
-        lines.append("That is the paper method's limit, with its trapezoid and its bounded domain.")
+        return
+    show(str(result))
     if output is not None:
         reused = sum(row.reused for row in result.rows)
-        lines.append(f"Saved in {output}, where {reused} of {len(result.rows)} runs were found.")
-    return "\n".join(lines)
+        show(f"Computed {len(result.rows) - reused} runs and reused {reused}. Saved in {output}.")

@@ -33,6 +33,8 @@ COMMANDS = [
     "risk",
     "curve",
     "converge",
+    "verify",
+    "budget",
     "reproduce",
     "book",
     "calibrate",

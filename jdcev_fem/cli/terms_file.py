@@ -23,14 +23,19 @@ TermsOption = Annotated[
 _NAMES = ("terms", "model", "claim")
 
 
-def read_terms(file: str | None, *, takes_claim: bool = True) -> dict[str, Any]:
-    """Run the file on every rank, and return what it defines as keyword arguments."""
+def read_terms(
+    file: str | None, *, takes_claim: bool = True, also: tuple[str, ...] = ()
+) -> dict[str, Any]:
+    """Run the file on every rank, and return what it defines as keyword arguments.
+
+    `also` names further arguments that this command takes from the file.
+    """
     if file is None:
         return {}
     source = once(lambda: _source(file))  # Only rank 0 need be able to see the file.
     require_dolfinx()  # The file may import it, and PETSc must start on all ranks at once.
     defined = collective(default_comm(), lambda: _run(source, file), communicates=True)
-    found = {name: defined[name] for name in _NAMES if defined.get(name) is not None}
+    found = {name: defined[name] for name in _NAMES + also if defined.get(name) is not None}
     if not found:
         raise InputError(
             f"--terms {file}: it defines none of terms, model and claim; for a function f, add "

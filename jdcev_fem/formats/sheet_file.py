@@ -2,12 +2,18 @@
 
 import csv
 import io
+import json
 import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from jdcev_fem._support.files import atomic
 from jdcev_fem.formats.latex import latex
 from jdcev_fem.results.sheet import Cell, Sheet
+
+_LAYOUT = 1
+"""It changes only if a key is removed, or changes its meaning."""
 
 
 def write_text(path: Path, text: str) -> Path:
@@ -17,12 +23,24 @@ def write_text(path: Path, text: str) -> Path:
     return path
 
 
+def write_record(path: Path, record: Mapping[str, Any]) -> Path:
+    """Write a study as JSON, with the version of its layout."""
+    return write_text(path, json.dumps({"format": _LAYOUT, **record}, indent=1) + "\n")
+
+
 def write_sheet(sheet: Sheet, folder: Path) -> list[Path]:
-    """Write NAME.csv with every digit, and NAME.tex for a paper."""
-    return [
-        write_text(folder / f"{sheet.name}.csv", _csv(sheet)),
-        write_text(folder / f"{sheet.name}.tex", latex(sheet)),
-    ]
+    """Write the table both ways."""
+    return [write_csv(sheet, folder), write_latex(sheet, folder)]
+
+
+def write_csv(sheet: Sheet, folder: Path) -> Path:
+    """Write NAME.csv, with every digit."""
+    return write_text(folder / f"{sheet.name}.csv", _csv(sheet))
+
+
+def write_latex(sheet: Sheet, folder: Path) -> Path:
+    """Write NAME.tex, for a paper."""
+    return write_text(folder / f"{sheet.name}.tex", latex(sheet))
 
 
 def markdown(sheet: Sheet) -> str:

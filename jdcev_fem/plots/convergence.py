@@ -1,58 +1,139 @@
-"""Log-log plots of a convergence study."""
+"""Log-log plots of a field's errors: against h, against Δt, and against the computing time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jdcev_fem.plots.style import figure
-from jdcev_fem.results.convergence import Convergence, Row
+from jdcev_fem.plots.style import COLOURS, STOCK_LABEL, figure
+from jdcev_fem.results.refinement import NORM_TITLES, Refinement
+from jdcev_fem.results.solution import Solution
+
+Costs = Mapping[str, Sequence[tuple[float, float]]]
+"""The processor seconds and the L2 error of runs, under a label for each line."""
 
 _MARKERS = "osD^v<>"
+_PANEL_INCHES = 3.7
+_MOST_TICKS = 7
+_LEGEND = {"fontsize": 8.5, "ncols": 2, "loc": "upper center", "bbox_to_anchor": (0.5, -0.2)}
+_GUIDE_BELOW = 0.4
+"""A guide line passes through this share of the finest error that it goes with."""
 
 
-def plot_convergence(study: Convergence, *paths: Path) -> None:
-    """Above, the errors. Below, the change from one level to the next, whose slope is the order.
+def plot_convergence(refinements: Sequence[Refinement], costs: Costs | None, *paths: Path) -> None:
+    """A panel for each refinement, with guides at the theory's slopes, and one for the costs.
 
-    The errors level off where the other direction's error takes over. The changes do not.
+    By default the costs are those of the refinements' own runs.
     """
-    by_steps: dict[str, list[Row]] = {}
-    by_mesh: dict[str, list[Row]] = {}
-    for row in study.rows:
-        by_steps.setdefault(f"{row.steps_per_year:g} steps a year", []).append(row)
-        by_mesh.setdefault(f"Mesh {row.mesh}".replace("$", r"\$"), []).append(row)
-    with figure(*paths, size=(8, 6.4)) as drawing:
-        space, time = drawing.subplots(2, 2, sharex="col").T
-        _draw(space, by_steps, "size", "Cells a side", study.space_order)
-        _draw(time, by_mesh, "steps_per_year", "Steps a year", study.time_order)
-        space[0].set(ylabel=f"|price − {study.reference:.6f}|")
-        space[1].set(ylabel="|change from the level before|")
+    costs = costs or {
+        f"refined in {each.direction}": [
+            (run.processor_seconds, run.errors.l2) for run in each.levels
+        ]
+        for each in refinements
+    }
+    count = len(refinements) + 1
+    with figure(*paths, size=(_PANEL_INCHES * count, 4.3)) as drawing:
+        *panels, last = drawing.subplots(1, count, squeeze=False)[0]
+        for axes, refinement in zip(panels, refinements, strict=True):
+            _draw_refinement(axes, refinement)
+        _draw_costs(last, costs)
 
 
-def _draw(
-    panels: Sequence[Any], lines: dict[str, list[Row]], level: str, label: str, order: float | None
+def plot_boundary_layer(
+    refinements: Sequence[Refinement],
+    fields: Mapping[str, Solution],
+    rate: float,
+    title: str,
+    *paths: Path,
 ) -> None:
-    errors, changes = panels
-    for index, (name, rows) in enumerate(lines.items()):
-        levels = np.array([getattr(row, level) for row in rows])
-        steps = np.abs(np.diff([row.price for row in rows]))
-        marker = _MARKERS[index % len(_MARKERS)]
-        errors.plot(levels, [abs(row.error) or np.nan for row in rows], marker=marker, label=name)
-        changes.plot(levels[1:], np.where(steps > 0, steps, np.nan), marker=marker)
-    if order is not None:
-        guide = 0.5 * steps[-1] * (levels[-1] / levels[-2:]) ** order
-        changes.plot(levels[-2:], guide, "--", color="0.3", linewidth=1, label=f"order {order:.2f}")
-        changes.legend(loc="lower left")
-    for axes in panels:
-        if any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
-            axes.set_yscale("log")
-        else:
-            axes.set_yticks([])
-            axes.text(0.5, 0.5, "nothing to compare", ha="center", transform=axes.transAxes)
-    changes.set_xlim(levels[0] / 1.1, levels[-1] * 1.1)
-    changes.set_xscale("log")
-    changes.set_xticks(levels, [f"{value:.4g}" for value in levels])
-    changes.set_xticks([], minor=True)
-    changes.set(xlabel=label)
-    errors.legend(fontsize=9, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    """The `fields` along the lowest third of S at one `rate`, beside their errors."""
+    count = len(refinements) + 1
+    with figure(*paths, size=(_PANEL_INCHES * count, 4.3)) as drawing:
+        first, *panels = drawing.subplots(1, count)
+        for (label, field), dashes in zip(fields.items(), ("-", "--"), strict=True):
+            low, high = field.domain[0]
+            S = np.linspace(low, low + (high - low) / 3, 500)
+            first.plot(S, field(S, rate), dashes, label=label)
+        first.set(xlabel=STOCK_LABEL, ylabel="Price")
+        first.set_title(title, fontsize=10)
+        first.legend(**_LEGEND)
+        for axes, refinement in zip(panels, refinements, strict=True):
+            axes.sharey(panels[0])
+            _draw_refinement(axes, refinement)
+
+
+def _draw_refinement(axes: Any, refinement: Refinement) -> None:
+    """The three errors. A marker is hollow where its order would mean nothing."""
+    levels = [level for level in refinement.levels if min(level.errors) > 0]
+    sizes = np.array([level.size for level in levels])
+    guides: dict[float, np.ndarray] = {}
+    for k, title in enumerate(NORM_TITLES.values() if levels else ()):
+        errors = np.array([level.errors[k] for level in levels])
+        style = {"color": COLOURS[k], "marker": _MARKERS[k], "markersize": 5.5}
+        axes.plot(sizes, errors, label=title, **style)
+        hollow = np.array([isinstance(level.orders[k], str) for level in levels])
+        axes.plot(sizes[hollow], errors[hollow], linestyle="", markerfacecolor="white", **style)
+        if len(levels) > 1:
+            slope, anchor = refinement.expected[k], max(np.flatnonzero(~hollow), default=0)
+            guide = _GUIDE_BELOW * errors[anchor] * (sizes / sizes[anchor]) ** slope
+            guides.setdefault(slope, guide)
+    for (slope, guide), dashes in zip(guides.items(), ("--", ":", "-."), strict=False):
+        axes.plot(sizes, guide, dashes, color="0.3", linewidth=1, label=f"slope {slope:.3g}")
+    if any(isinstance(order, str) for level in levels for order in level.orders):
+        axes.plot([], [], "o", color="0.3", markerfacecolor="white", label="no order")
+    in_space = refinement.direction == "space"
+    _finish(axes, refinement.title, "Cell size h" if in_space else "Time step Δt (years)", "Error")
+    if levels:
+        ticks = _spaced(sizes)
+        axes.set_xticks(ticks, [_as_fraction(size) for size in ticks])
+        axes.set_xticks([], minor=True)
+
+
+def _draw_costs(axes: Any, costs: Costs) -> None:
+    from matplotlib.ticker import LogLocator
+
+    for k, (label, runs) in enumerate(costs.items()):
+        if shown := [run for run in runs if min(run) > 0]:
+            # Too long a legend would leave the axes no room.
+            name = _plain(label) if k < len(_MARKERS) else None
+            axes.plot(*np.transpose(shown), marker=_MARKERS[k % len(_MARKERS)], label=name)
+    _finish(axes, "Against computing time", "Processor time (s)", "L2 error")
+    if axes.lines:
+        low, high = axes.get_xlim()
+        axes.set_xlim(low / 1.5, high * 1.5)
+        steps = (1, 2, 5) if high < 10 * low else (1, 3) if high < 300 * low else (1,)
+        axes.xaxis.set_major_locator(LogLocator(subs=steps))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+
+
+def _finish(axes: Any, title: str, xlabel: str, ylabel: str) -> None:
+    axes.set(xlabel=xlabel, ylabel=ylabel)
+    axes.set_title(_plain(title), fontsize=10)
+    if axes.lines:
+        axes.set(xscale="log", yscale="log")
+        axes.legend(**_LEGEND)
+    else:
+        axes.set(xticks=[], yticks=[])
+        axes.text(0.5, 0.5, "nothing to compare", ha="center", transform=axes.transAxes)
+
+
+def _spaced(sizes: np.ndarray) -> list[float]:
+    """Those of the falling sizes that are far enough apart to be labelled."""
+    gap, kept = np.log(sizes[0] / sizes[-1]) / _MOST_TICKS, [sizes[0]]
+    for size in sizes[1:]:
+        if np.log(kept[-1] / size) > gap:
+            kept.append(size)
+    return kept
+
+
+def _as_fraction(size: float) -> str:
+    count = round(1 / size)
+    return f"1/{count}" if count > 1 and abs(count * size - 1) < 1e-9 else f"{size:.2g}"
+
+
+def _plain(text: str) -> str:
+    """Text, such as a file's name, that is short enough for a panel and is not read as TeX."""
+    short = text if len(text) <= 44 else f"{text[:20]}…{text[-23:]}"
+    return short.replace("$", r"\$")

@@ -1,15 +1,25 @@
-"""What a convergence study returns. Money is in the units of the bond's face."""
+"""What a convergence study returns. Money is in the units of the price."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any
+
+from jdcev_fem._support.printing import supported
+from jdcev_fem.results.refinement import NORM_TITLES, Level, Norms, Refinement, describe_region
+from jdcev_fem.results.sheet import Column, Sheet, Tabulated
+from jdcev_fem.results.solution import Region
 
 
 @dataclass(frozen=True)
 class Row:
     """One run. `size` is the mesh's cells a side, or the root of its number of cells.
 
-    `error` is the price less the study's reference. `space_order` comes from this mesh and the two
-    before it at the same steps, and `time_order` likewise. A `reused` run was read from disk.
+    `error` is the price less the study's reference. `space_order` is the price's, from this mesh
+    and the two before it at the same steps, and `time_order` likewise. A `reused` run was read
+    from disk. `seconds` is its wall time, and `processor_seconds` is summed over its ranks.
+
+    The other errors and orders are those of the field, over the study's region. `h` is 1 / `size`,
+    and `dt` the root mean square of the time steps, in years. `notes` has the reason for each
+    order that is `None` because it would mean nothing.
     """
 
     mesh: int | str
@@ -22,15 +32,32 @@ class Row:
     seconds: float
     reused: bool
     warnings: tuple[str, ...]
+    processor_seconds: float
+    h: float
+    dt: float
+    unknowns: int
+    l2_error: float
+    h1_error: float
+    max_error: float
+    l2_space_order: float | None
+    h1_space_order: float | None
+    max_space_order: float | None
+    l2_time_order: float | None
+    h1_time_order: float | None
+    max_time_order: float | None
+    notes: dict[str, str]
 
 
-@dataclass(frozen=True)
-class Convergence:
-    """A price on every mesh with every time step, from coarse to fine.
+@dataclass(frozen=True, repr=False)
+class Convergence(Tabulated):
+    """The runs of a study, from coarse to fine. It prints as tables.
 
     `extrapolated` estimates the method's own limit, and `uncertainty` its distance from that limit.
-    `reference` is the value that errors are measured from: the user's, or else `extrapolated`.
-    `space_order` and `time_order` are those of the finest run.
+    `reference` is the value that the prices' errors are measured from: the user's, or else
+    `extrapolated`. `space_order` and `time_order` are those of the finest run's price.
+
+    The field's errors are over `region`, against the "exact solution" or the "finest run".
+    `expected_orders` has the theory's orders, by direction and norm.
     """
 
     method: str
@@ -40,10 +67,99 @@ class Convergence:
     reference: float
     space_order: float | None
     time_order: float | None
-    seconds: float = 0.0
-    versions: dict[str, str] = field(default_factory=dict)
+    seconds: float
+    versions: dict[str, str]
+    refine: str
+    region: Region
+    against: str
+    expected_orders: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """The study as plain Python values, under its JSON keys."""
         rows = [{**asdict(row), "warnings": list(row.warnings)} for row in self.rows]
-        return {**asdict(self), "rows": rows}
+        return {**asdict(self), "rows": rows, "region": [list(side) for side in self.region]}
+
+    def __repr__(self) -> str:
+        return (
+            f"Convergence(method={self.method!r}, {len(self.rows)} rows, "
+            f"extrapolated={self.extrapolated:.10g}, region: {describe_region(self.region)})"
+        )
+
+    def _sheets(self) -> list[Sheet]:
+        columns = (
+            Column("mesh", "Mesh"),
+            Column("steps_per_year", "Steps a year", "g"),
+            Column("price", "Price", "#.10g"),
+            Column("error", "Error", ".1e"),
+            Column("l2_error", "L2 error", ".1e"),
+            Column("seconds", "Seconds", ".2f"),
+        )
+        rows = [
+            [row.mesh, row.steps_per_year, row.price, row.error, self._l2_cell(row), row.seconds]
+            for row in self.rows
+        ]
+        caption = (
+            f"The runs of the {self.method} method. A price's error is from {self.reference:#.10g}."
+        )
+        return [Sheet("convergence", caption, columns, rows), *order_sheets(self, "convergence")]
+
+    def _l2_cell(self, row: Row) -> float | str:
+        is_reference = self.against == "finest run" and row is self.rows[-1]
+        return "reference" if is_reference else row.l2_error
+
+    def _remarks(self) -> list[str]:
+        price, doubt = self.extrapolated, self.uncertainty
+        if doubt is None:
+            limit = f"{price:#.10g}. Its uncertainty needs two meshes and two time steps."
+        else:
+            limit = f"{supported(price, doubt / 100)} ± {doubt:.1e}"
+        caveat = "That is the paper method's limit, with its bounded domain and any trapezoid."
+        return [f"Extrapolated price {limit}", *[caveat] * (self.method == "paper")]
+
+
+def refinements_of(study: Convergence) -> list[Refinement]:
+    """The runs in space at the finest steps, and in time on the finest mesh, if there are any."""
+    finest, together = study.rows[-1], study.refine == "both"
+    in_space = [x for x in study.rows if together or x.steps_per_year == finest.steps_per_year]
+    in_time = [x for x in study.rows if together or x.mesh == finest.mesh]
+    steps = "the time step refined too" if together else steps_a_year(finest.steps_per_year)
+    mesh = "with the mesh refined too" if together else f"on Mesh {finest.mesh}"
+    return [
+        Refinement(
+            direction,
+            heading,
+            title,
+            [_level(row, direction) for row in rows],
+            Norms(**study.expected_orders[direction]),
+        )
+        for direction, heading, title, rows in (
+            ("space", "Mesh", f"In space, with {steps}", in_space),
+            ("time", "Steps a year", f"In time, {mesh}", in_time),
+        )
+        if len(rows) > 1
+    ]
+
+
+def steps_a_year(count: float) -> str:
+    """As in "4 steps a year"."""
+    return f"{count:g} step{'s' * (count != 1)} a year"
+
+
+def order_sheets(study: Convergence, stem: str) -> list[Sheet]:
+    """A table of the field's errors and orders for each direction that the study refines."""
+    about = f"Errors are against the {study.against}, over {describe_region(study.region)}."
+    if study.against == "finest run":
+        about += " An order comes from the changes over three levels."
+    return [refinement.sheet(stem, about) for refinement in refinements_of(study)]
+
+
+def _level(row: Row, direction: str) -> Level:
+    keys = [f"{norm}_{direction}_order" for norm in NORM_TITLES]
+    return Level(
+        row.mesh if direction == "space" else row.steps_per_year,
+        row.h if direction == "space" else row.dt,
+        row.unknowns,
+        row.processor_seconds,
+        Norms(row.l2_error, row.h1_error, row.max_error),
+        [row.notes.get(key, getattr(row, key)) for key in keys],
+    )

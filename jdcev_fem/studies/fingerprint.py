@@ -13,6 +13,7 @@ _SOLVING_LAYERS = (
     "_support/fem",
     "model",
     "contracts",
+    "results",
     "reference",
     "lagrange_galerkin",
     "adaptive",

@@ -1,132 +1,222 @@
 """Finite-element prices that are saved as they finish, and found again by their inputs."""
 
+import functools
+import io
 import json
 import os
+import pickle
+import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from jdcev_fem._support.errors import AccuracyWarning, InputError
-from jdcev_fem._support.files import atomic, read_text
-from jdcev_fem._support.ranks import Comm, on_each, on_root
+from jdcev_fem._support.errors import AccuracyWarning, InputError, JdcevError
+from jdcev_fem._support.files import atomic, read_bytes, read_text
+from jdcev_fem._support.ranks import Comm, comm_self, on_each, on_root
+from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.model.symbolic.fingerprint import digest, of_extension
 from jdcev_fem.model.term import Extension
 from jdcev_fem.pricing.price import price
+from jdcev_fem.results.price import Surface
+from jdcev_fem.results.solution import Solution
 from jdcev_fem.studies import fingerprint
+from jdcev_fem.studies.sharing import run_all
 
 FORMAT = 1
 """The version of a saved run's layout. It is part of the inputs, so it changes the file's name."""
 
-_MAX_BYTES = 200_000_000
+_MAX_BYTES = 2_000_000_000
+
+_WARM_UP_SHARE = 0.05
+"""The cheapest run is made once more beforehand if it is at most this share of a rank's work, so
+that no run's time includes loading and compiling the forms."""
+
+
+class Request(NamedTuple):
+    """One call of `price`. `cost` is in proportion to the time that it should take."""
+
+    case: Case
+    method: str
+    settings: Mapping[str, Any]
+    extension: Extension
+    cost: float
 
 
 @dataclass(frozen=True)
 class Run:
-    """`result` has the keys of `Result.to_dict`, and `surface` if that was asked for."""
+    """`result` has the keys of `Result.to_dict`, and `processor_seconds` over all its ranks."""
 
     result: dict[str, Any]
+    solution: Solution
+    surface: Surface
     warnings: tuple[str, ...]
     reused: bool
 
 
 @dataclass(frozen=True)
 class SavedRuns:
-    """One JSON file a run in `folder`, named by a digest of its inputs. `None` saves nothing."""
+    """The runs in `folder`, each named by a digest of its inputs. `None` saves nothing.
+
+    NAME.json has the inputs and the result, and NAME.field the solution and the surface.
+    """
 
     folder: Path | None
     comm: Comm
-    keep_surfaces: bool = False
 
-    def price(
-        self, case: Case, method: str, settings: Mapping[str, Any], extension: Extension
-    ) -> Run:
-        """Read the run with these inputs, or compute and save it. Every rank must call."""
+    def prices(self, requests: Sequence[Request]) -> list[Run]:
+        """Read the runs that are saved, and share the rest among the ranks, which must all call."""
+        require_dolfinx()
+        inputs: list[Any] = [None] * len(requests)
+        runs: list[Any] = [None] * len(requests)
+        if self.folder is not None:
+            code = on_each(self.comm, fingerprint.of_code)[0]
+            inputs = on_root(self.comm, lambda: [_inputs(request, code) for request in requests])
+            runs = on_root(self.comm, lambda: list(map(self._read, inputs)))
+        missing = [number for number, run in enumerate(runs) if run is None]
+        if not missing:
+            return runs
+
+        def make(position: int, ranks: Comm) -> Run:
+            run = _compute(requests[missing[position]], ranks)
+            on_root(ranks, functools.partial(self._write, inputs[missing[position]], run))
+            return run
+
+        wanted = [requests[number] for number in missing]
+        on_each(self.comm, lambda: _warm_up(wanted, self.comm.size))
+        made = run_all(
+            self.comm,
+            [request.cost for request in wanted],
+            make,
+            "Runs",
+            can_join=all(request.method == "paper" for request in wanted),
+            must_join=any(request.settings.get("ranks_per_problem", 1) != 1 for request in wanted),
+        )
+        for number, run in zip(missing, made, strict=True):
+            runs[number] = run
+
+        def save_the_rest() -> None:
+            """A rank on another node may have saved its runs on a disk of its own."""
+            for number in missing:
+                if self.folder is not None and not self._path(inputs[number]).exists():
+                    self._write(inputs[number], runs[number])
+
+        on_root(self.comm, save_the_rest)
+        return runs
+
+    def _path(self, inputs: Any) -> Path:
+        assert self.folder is not None
+        return self.folder / f"{digest(json.dumps(inputs, sort_keys=True))[:24]}.json"
+
+    def _read(self, inputs: Any) -> Run | None:
+        """The saved run, or `None` if a file is missing, damaged or from other inputs."""
+        path = self._path(inputs)
+        with suppress(
+            InputError, ValueError, KeyError, TypeError, RecursionError, pickle.PickleError
+        ):
+            saved = json.loads(read_text(path, _MAX_BYTES))
+            result, told = saved["result"], saved["warnings"]
+            field = read_bytes(path.with_suffix(".field"), _MAX_BYTES)
+            is_whole = saved["checksum"] == _checksum(result, told)
+            if saved["inputs"] == inputs and is_whole and saved["field"] == digest(field):
+                solution, surface = _DataUnpickler(io.BytesIO(field)).load()
+                return Run(result, solution, surface, tuple(told), reused=True)
+        return None
+
+    def _write(self, inputs: Any, run: Run) -> None:
         if self.folder is None:
-            return self._compute(case, method, settings, extension)
-        code = on_each(self.comm, fingerprint.of_code)[0]
-        inputs = on_root(self.comm, lambda: self._inputs(case, method, settings, extension, code))
-        path = self.folder / f"{digest(json.dumps(inputs, sort_keys=True))[:24]}.json"
-        run = on_root(self.comm, lambda: _read(path, inputs))
-        if run is None:
-            run = self._compute(case, method, settings, extension)
-            on_root(self.comm, lambda: _write(path, inputs, run))
-        return run
-
-    def _inputs(
-        self,
-        case: Case,
-        method: str,
-        settings: Mapping[str, Any],
-        extension: Extension,
-        code: dict[str, str],
-    ) -> Any:
-        if isinstance(settings.get("mesh"), Path):
-            from jdcev_fem.formats.meshes import read_mesh
-
-            settings = {**settings, "mesh": fingerprint.of_arrays(*read_mesh(settings["mesh"]))}
-        inputs = {
+            return
+        path, field = self._path(inputs), pickle.dumps((run.solution, run.surface), protocol=4)
+        saved = {
             "format": FORMAT,
-            "case": case.model_dump(mode="json"),
-            "method": method,
-            "settings": settings,
-            "terms": of_extension(extension),
-            "PETSC_OPTIONS": os.environ.get("PETSC_OPTIONS", ""),
-            "surface": self.keep_surfaces,
-            "code": code,
+            "inputs": inputs,
+            "result": run.result,
+            "warnings": run.warnings,
+            "checksum": _checksum(run.result, run.warnings),
+            "field": digest(field),
         }
-        return json.loads(json.dumps(inputs, default=repr))
+        prepare_folder(self.folder.parent)
+        with atomic(path.with_suffix(".field")) as scratch:
+            scratch.write_bytes(field)
+        with atomic(path) as scratch:
+            scratch.write_text(json.dumps(saved) + "\n", encoding="utf-8")
 
-    def _compute(
-        self, case: Case, method: str, settings: Mapping[str, Any], extension: Extension
-    ) -> Run:
-        # A lone process starts MPI only to solve, and until then has a stand-in communicator.
-        comm = self.comm if hasattr(self.comm, "Split") else None
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AccuracyWarning)
-            result = price(
-                case, method, terms=extension.terms, model=extension.model, comm=comm, **settings
-            )
-        record = result.to_dict()
-        if self.keep_surfaces and result.surface is not None:
-            record["surface"] = {key: x.tolist() for key, x in vars(result.surface).items()}
-        told = on_each(self.comm, lambda: [str(warning.message) for warning in caught])
-        return Run(record, tuple(dict.fromkeys(text for texts in told for text in texts)), False)
+
+class _DataUnpickler(pickle.Unpickler):
+    """Builds arrays and the solvers' own classes, and calls nothing else that a file names."""
+
+    _NUMPY = ("dtype", "ndarray", "_reconstruct", "scalar")
+    _LAYERS = ("jdcev_fem.results.", "jdcev_fem.lagrange_galerkin.", "jdcev_fem.adaptive.")
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module in ("numpy", "numpy._core.multiarray") and name in self._NUMPY:
+            return super().find_class(module, name)
+        if module.startswith(self._LAYERS) and name.isidentifier():
+            with suppress(ImportError, AttributeError):
+                found = super().find_class(module, name)
+                if isinstance(found, type) and found.__module__ == module:
+                    return found
+        raise pickle.UnpicklingError(f"{module}.{name} is no part of a solution")
+
+
+def _inputs(request: Request, code: dict[str, str]) -> Any:
+    settings = request.settings
+    if isinstance(settings.get("mesh"), Path):
+        from jdcev_fem.formats.meshes import read_mesh
+
+        settings = {**settings, "mesh": fingerprint.of_arrays(*read_mesh(settings["mesh"]))}
+    inputs = {
+        "format": FORMAT,
+        "case": request.case.model_dump(mode="json"),
+        "method": request.method,
+        "settings": settings,
+        "terms": of_extension(request.extension),
+        "PETSC_OPTIONS": os.environ.get("PETSC_OPTIONS", ""),
+        "surface": False,
+        "code": code,
+    }
+    return json.loads(json.dumps(inputs, default=repr))
+
+
+def _compute(request: Request, comm: Comm) -> Run:
+    extension = request.extension
+    added = {"terms": extension.terms, "model": extension.model, "claim": extension.claim}
+    # A lone process starts MPI only to solve, and until then has a stand-in communicator.
+    ranks = comm if comm.size > 1 else comm_self()
+    started = time.process_time()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        result = price(request.case, request.method, comm=ranks, **added, **request.settings)
+    spent = sum(on_each(comm, lambda: time.process_time() - started))
+    told = on_each(comm, lambda: [str(warning.message) for warning in caught])
+    assert result.solution is not None and result.surface is not None
+    messages = tuple(dict.fromkeys(text for texts in told for text in texts))
+    record = result.to_dict() | {"processor_seconds": spent}
+    return Run(record, result.solution, result.surface, messages, reused=False)
+
+
+def _warm_up(requests: Sequence[Request], ranks: int) -> None:
+    cheapest = min(requests, key=lambda request: request.cost)
+    if cheapest.cost * ranks <= _WARM_UP_SHARE * sum(request.cost for request in requests):
+        with suppress(JdcevError):  # The run itself will report it.
+            _compute(cheapest, comm_self())
 
 
 def _checksum(result: Any, told: Any) -> str:
     return digest(json.dumps([result, told], sort_keys=True))
 
 
-def _read(path: Path, inputs: Any) -> Run | None:
-    """The saved run, or `None` if the file is missing, damaged or from other inputs."""
-    try:
-        saved = json.loads(read_text(path, _MAX_BYTES))
-        result, told = saved["result"], saved["warnings"]
-        if saved["inputs"] == inputs and saved["checksum"] == _checksum(result, told):
-            return Run(result, tuple(told), reused=True)
-    except (InputError, ValueError, KeyError, TypeError, RecursionError):
-        pass
-    return None
-
-
-def _write(path: Path, inputs: Any, run: Run) -> None:
-    saved = {
-        "format": FORMAT,
-        "inputs": inputs,
-        "result": run.result,
-        "warnings": run.warnings,
-        "checksum": _checksum(run.result, run.warnings),
-    }
-    with atomic(path) as scratch:
-        scratch.write_text(json.dumps(saved) + "\n", encoding="utf-8")
-
-
 def prepare_folder(output: str | Path) -> Path:
     """Make a study's folder and the one for its runs, which is returned."""
-    folder = Path(output).expanduser() / "runs"
+    return make_folder(output, "runs")
+
+
+def make_folder(output: str | Path, inner: str = "") -> Path:
+    """Make the folder `output`, or one inside it, and return it."""
+    folder = Path(output).expanduser() / inner
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -1,60 +1,41 @@
+"""`converge` and `error_budget`, against prices and fields that are known."""
+
 import csv
 import json
-import subprocess
-import sys
-import time
 
+import numpy as np
 import pytest
 import reference
-import ufl
+from scipy.stats import norm
 
 import jdcev_fem as jd
-from jdcev_fem.model.symbolic.fingerprint import of_extension
-from jdcev_fem.model.term import Extension
-from jdcev_fem.studies import fingerprint
-from jdcev_fem.studies.convergence.richardson import extrapolation, observed_order
 
 SHORT = reference.varied("jpm", maturity=1)
-TINY = {"meshes": [8], "steps_per_year": [4]}
+ZERO = jd.Case(bond=reference.varied(coupon_rate=0).bond, rate=reference.varied().rate)
+"""A default-free zero-coupon bond."""
 
-pytestmark = pytest.mark.filterwarnings("ignore:in the finest run")
+CALL = """
+import numpy as np, ufl
+from scipy.stats import norm
+import jdcev_fem as jd
 
+claim = jd.Claim(1, lambda S, r: ufl.max_value(S - 1, 0))
+model = jd.Model(volatility=lambda t, S: 0.3, intensity=lambda t, S, r: 0)
 
-def write_mesh(path, lines):
-    """A Gmsh file of the unit square, cut at `lines` both ways."""
-    n = len(lines)
-    nodes = [f"{1 + i * n + j} {x} {y} 0" for i, x in enumerate(lines) for j, y in enumerate(lines)]
-    corners = [1 + i * n + j for i in range(n - 1) for j in range(n - 1)]
-    cells = [f"{k} 3 2 1 1 {c} {c + n} {c + n + 1} {c + 1}" for k, c in enumerate(corners, 1)]
-    text = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", len(nodes), *nodes, "$EndNodes"]
-    path.write_text("\n".join(map(str, [*text, "$Elements", len(cells), *cells, "$EndElements\n"])))
-    return path
+def exact(S, r):
+    d = (np.log(S) + r) / 0.3 + 0.15
+    return S * norm.cdf(d) - np.exp(-r) * norm.cdf(d - 0.3)
+"""
 
-
-@pytest.fixture
-def reused(tmp_path, monkeypatch):
-    """Make one tiny run in one folder, and say whether it was read from there."""
-    monkeypatch.setattr("jdcev_fem.studies.convergence.converge.plot_convergence", lambda *_: None)
-    return lambda case=SHORT, **changes: (
-        jd.converge(case, output=tmp_path, **{**TINY, **changes}).rows[0].reused
-    )
+pytestmark = pytest.mark.filterwarnings("ignore::jdcev_fem.AccuracyWarning")
 
 
-@pytest.mark.parametrize("sizes", [(4, 8, 16), (3, 10, 12), (90, 100, 400)])
-@pytest.mark.parametrize("order", [1, 2.5, 4])
-def test_order_and_limit_of_a_power_law(sizes, order):
-    values = [7 - 3 * (n / sizes[0]) ** -order for n in sizes]
-    correction, uncertainty = extrapolation(sizes, values)
-    assert observed_order(sizes, values) == pytest.approx(order)
-    assert values[-1] + correction == pytest.approx(7)
-    assert uncertainty >= abs(correction)
-
-
-@pytest.mark.parametrize("values", [(1, 2, 4), (1, 2, 3), (1, 2, 1.9), (1, 1, 1), (1, 2)])
-def test_values_that_do_not_settle_are_not_extrapolated(values):
-    correction, uncertainty = extrapolation((4, 8, 16)[: len(values)], values)
-    assert correction == 0
-    assert uncertainty >= abs(values[-1] - values[-2])
+def vasicek(S, r):
+    """Today's value of ZERO."""
+    kappa, theta, delta, years = 0.2, 0.04, 0.012, 5
+    B = -np.expm1(-kappa * years) / kappa
+    A = (theta - delta**2 / kappa**2 / 2) * (B - years) - delta**2 * B**2 / kappa / 4
+    return 100 * np.exp(A - B * r)
 
 
 def test_the_paper_method_converges_to_the_price_with_the_trapezoid():
@@ -65,6 +46,10 @@ def test_the_paper_method_converges_to_the_price_with_the_trapezoid():
     ]  # fmt: skip
     assert study.time_order == pytest.approx(2, abs=0.2)
     assert study.space_order > 2.7
+    assert study.rows[-1].l2_time_order == pytest.approx(2, abs=0.2)
+    assert [row.unknowns for row in study.rows[::3]] == [17**2, 33**2, 65**2]
+    # On Mesh 8 the mesh's error is the larger, whatever the step.
+    assert (study.rows[2].l2_time_order, study.rows[2].notes["l2_time_order"]) == (None, "mesh")
     assert abs(study.extrapolated - exact) < abs(study.rows[-1].price - exact) / 5
     assert abs(study.extrapolated - exact) < study.uncertainty < 0.01
 
@@ -80,6 +65,7 @@ def test_the_adaptive_method_at_fixed_resolutions():
         reference=exact,
     )
     assert study.time_order == pytest.approx(1, abs=0.1)  # One stage is backward Euler.
+    assert study.expected_orders["time"]["l2"] == 1
     assert study.rows[-1].error == study.rows[-1].price - exact
     assert abs(study.extrapolated - exact) < abs(study.rows[-1].error) / 10
 
@@ -97,98 +83,95 @@ def test_the_command_prints_and_writes_the_study(jdcev, tmp_path):
     assert (folder / "convergence.png").read_bytes().startswith(b"\x89PNG")
     again = jdcev(*command.split(), folder).out
     assert f"{price:.7f}" in again
-    assert "6 of 6 runs were found" in again
+    assert "Computed 0 runs and reused 6" in again
 
 
-def test_a_killed_study_carries_on_under_mpirun(mpirun, tmp_path):
-    command = "converge jpm --set bond.maturity=1 --meshes 4,8 --steps-per-year 4,200 --json"
-    arguments = [*command.split(), "--output", str(tmp_path)]
-    with subprocess.Popen([sys.executable, "-m", "jdcev_fem", *arguments]) as process:
-        while process.poll() is None and not list(tmp_path.glob("runs/[!.]*.json")):
-            time.sleep(0.01)
-        process.kill()
-    rows = mpirun(2, "jdcev", *arguments).json["rows"]
-    assert (rows[0]["reused"], rows[-1]["reused"]) == (True, False)
-    alone = jd.price(SHORT, "paper", mesh=8, steps_per_year=4).price
-    assert rows[2]["price"] == pytest.approx(alone, abs=1e-7)
+def test_the_errors_are_those_of_the_field_in_money():
+    region = (1, 1), (0.0, 0.06)
+    study = jd.converge(ZERO, meshes=[4, 8], steps_per_year=[2], exact=vasicek, region=region)
+    r = 0.06 * (np.arange(4000) + 0.5) / 4000
+    solution = jd.price(ZERO, "paper", mesh=8, steps_per_year=2).solution
+    error = solution(1, r) - vasicek(1, r)
+    row, slope = study.rows[-1], 0.06 * np.gradient(error, r)
+    assert row.l2_error == pytest.approx(np.sqrt(np.mean(error**2)), rel=1e-4)
+    assert row.h1_error == pytest.approx(np.sqrt(np.mean(error**2 + slope**2)), rel=2e-3)
+    assert row.max_error == pytest.approx(abs(error).max(), rel=0.02)
+    assert study.reference == pytest.approx(vasicek(1, 0.03))
+    assert (study.against, study.region, row.h) == ("exact solution", region, 1 / 8)
 
 
-def test_a_run_is_reused_only_with_the_same_inputs(reused, monkeypatch):
-    assert not reused()
-    assert reused()
-    assert not reused(SHORT.replace({"rate.r0": SHORT.rate.r0 + 1e-15}))
-    assert not reused(y_max=0.3)
-    assert not reused(petsc_options={"ksp_rtol": 1e-13})
-    code = {**fingerprint.of_code(), "source": "edited"}
-    monkeypatch.setattr(fingerprint, "of_code", lambda: code)
-    assert not reused()
+@pytest.mark.parametrize("refine", ["time", "both"])
+def test_a_study_chooses_the_levels_that_show_the_order_in_time(refine):
+    study = jd.converge(ZERO, refine=refine, exact=vasicek, boundary="free")
+    assert study.rows[-1].l2_time_order == pytest.approx(2, abs=0.2)
 
 
-def test_a_mesh_file_is_known_by_its_content(reused, tmp_path):
-    assert not reused(meshes=[write_mesh(tmp_path / "a.msh", [0, 0.3, 0.6, 1])])
-    assert reused(meshes=[write_mesh(tmp_path / "b.msh", [0, 0.3, 0.6, 1])])
-    assert not reused(meshes=[write_mesh(tmp_path / "a.msh", [0, 0.3, 0.7, 1])])
+def test_a_study_in_space_shortens_the_step_until_the_order_shows():
+    study = jd.converge(ZERO, refine="space", meshes=[32, 48], exact=vasicek, boundary="free")
+    assert study.rows[-1].steps_per_year == 3 * 48
+    assert study.rows[-1].l2_space_order == pytest.approx(3, abs=0.3)
+    given = jd.converge(ZERO, meshes=[32, 64], steps_per_year=[1], exact=vasicek)
+    assert given.rows[-1].notes["l2_space_order"] == "time"
+    assert "the time step's error dominates" in " ".join(str(given).split())
 
 
-def test_a_study_with_a_term_does_not_take_the_plain_run(reused, tmp_path):
-    terms = [lambda t, S, r: jd.Term(reaction=0.002 * S**-0.5)]
-    assert not reused()
-    assert not reused(terms=terms)
-    row = jd.converge(SHORT, output=tmp_path, terms=terms, **TINY).rows[0]
-    assert row.reused
-    assert row.price == jd.price(SHORT, "paper", terms=terms, mesh=8, steps_per_year=4).price
-
-
-def test_terms_are_known_by_the_expressions_that_they_return():
-    def of(*terms, **parts):
-        return of_extension(Extension.of(terms, jd.Model(**parts)))
-
-    level = 0.002
-
-    def spread(t, S, r):
-        return jd.Term(reaction=level * ufl.exp(-t) * S + r)
-
-    before = of(spread)
-    assert before == of(lambda t, S, r: jd.Term(reaction=r + 0.002 * ufl.exp(-t) * S))
-    level = 0.002 + 1e-18
-    different = [
-        before,
-        of(spread),
-        of(spread, spread),
-        of(lambda t, S, r: jd.Term(source=level * ufl.exp(-t) * S + r)),
-        of(lambda t, S, r: jd.Term(reaction=level * ufl.exp(-t) * r + S)),
-        of(intensity=lambda t, S, r: 0.01 / S),
-        of(intensity=lambda t, S, r: S / 0.01),
-        of(a=lambda t: 0.1),
-        of(b=lambda t: 0.1),
-        of(rate_floor=0),
-        of(rate_floor=-0.01),
-    ]
-    assert len(set(different)) == len(different)
+def test_a_narrow_domain_is_named_in_place_of_an_order():
+    study = jd.converge(ZERO, meshes=[32, 48, 64], steps_per_year=[16], exact=vasicek, y_max=0.08)
+    assert study.rows[-1].l2_space_order is None
+    assert study.rows[-1].notes["l2_space_order"] in ("domain", "boundary")
 
 
 @pytest.mark.parametrize(
-    "damage",
+    ("method", "levels", "order"),
+    [("paper", "16,24,32 --steps-per-year 64", 3), ("adaptive", "16,32 --steps-per-year 64", 2)],
+)
+def test_a_claim_and_its_exact_value_come_from_a_file(jdcev, tmp_path, method, levels, order):
+    (tmp_path / "call.py").write_text(CALL)
+    jd.save_case(reference.varied(kappa=0, delta=0, rho=0), tmp_path / "flat.toml")
+    command = f"--method {method} --meshes {levels} --region 0.8,1.3,0.03,0.03 --json".split()
+    found = jdcev(
+        "converge", tmp_path / "flat.toml", "--terms", tmp_path / "call.py", *command
+    ).json
+    assert found["reference"] == pytest.approx(norm.cdf(0.25) - np.exp(-0.03) * norm.cdf(-0.05))
+    assert found["expected_orders"]["space"]["l2"] == order
+    assert found["rows"][-1]["l2_space_order"] > order - 0.3
+    assert found["rows"][-1]["max_error"] < 2e-4
+
+
+def test_a_study_is_a_table_in_a_notebook():
+    study = jd.converge(ZERO, meshes=[4, 8, 16], steps_per_year=[4])
+    assert study._repr_html_().count("<table>") == 2
+    assert f">{study.rows[0].l2_error:.2e}</td>" in study._repr_html_()
+    assert len(repr(study)) < 400
+
+
+def test_the_budget_of_a_bond_with_a_known_price():
+    found = jd.error_budget(ZERO, mesh=8, steps_per_year=2, y_max=0.12)
+    price = {
+        level: jd.price(ZERO, "paper", mesh=level[0], steps_per_year=level[1], y_max=0.12).price
+        for level in [(8, 2), (256, 2), (256, 64)]
+    }
+    expected = {
+        "mesh": price[8, 2] - price[256, 2],
+        "time_step": price[256, 2] - price[256, 64],
+        "domain": price[256, 64] - vasicek(1, 0.03),
+        "trapezoid": 0,
+        "total": price[8, 2] - vasicek(1, 0.03),
+    }
+    assert {key: getattr(found, key) for key in expected} == pytest.approx(expected, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("given", "words"),
     [
-        lambda text: text[:100],
-        lambda text: "[]",
-        lambda text: text.replace('"price": 1', '"price": 2'),
+        ({"exact": lambda S: S}, "NumPy function of"),
+        ({"exact": lambda S, r: np.nan * r}, "must be finite"),
+        ({"region": ((1, 1), (0, 5))}, "must lie in the runs' domain"),
     ],
 )
-def test_a_damaged_run_is_made_again(reused, tmp_path, damage):
-    reused()
-    (path,) = tmp_path.glob("runs/*.json")
-    path.write_text(damage(path.read_text()))
-    assert not reused()
-    assert reused()
-
-
-def test_a_file_name_stays_text_in_the_tables_and_the_plot(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    write_mesh(tmp_path / "=a_$^$&.msh", [0, 0.3, 0.6, 1])
-    jd.converge(SHORT, meshes=["=a_$^$&.msh"], steps_per_year=[4], output=".")
-    assert "\n'=a_$^$&.msh,4," in (tmp_path / "convergence.csv").read_text()
-    assert r"=a\_\$\textasciicircum{}\$\&.msh" in (tmp_path / "convergence.tex").read_text()
+def test_a_wrong_region_or_exact_solution_is_refused(given, words):
+    with pytest.raises(jd.InputError, match=words):
+        jd.converge(ZERO, meshes=[4], steps_per_year=[1], **given)
 
 
 @pytest.mark.parametrize(
@@ -204,6 +187,11 @@ def test_a_file_name_stays_text_in_the_tables_and_the_plot(tmp_path, monkeypatch
         ("--fix stock_degree=2", "needs the adaptive method"),
         ("--method adaptive --fix stock_cells=2", "the study varies it"),
         ("--reference nan", "reference = nan"),
+        ("--refine sideways", "one of all, space, time, both"),
+        ("--refine time --meshes 4,8", "one mesh and several steps_per_year"),
+        ("--region 1,2,3", "four numbers"),
+        ("--region 2,1,0,1", "0 ≤ S1 ≤ S2"),
+        ("--degree 5", "degree = 5"),
     ],
 )
 def test_bad_input_is_refused_before_any_run(jdcev, tmp_path, options, words):

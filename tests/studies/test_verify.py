@@ -1,15 +1,22 @@
-"""Manufactured solutions: the orders of the paper's scheme."""
+"""Manufactured solutions: the orders of both methods."""
+
+import json
 
 import pytest
 import reference
+import scipy.stats
 import ufl
 
 import jdcev_fem as jd
+from jdcev_fem._support.ranks import comm_self
 from jdcev_fem.lagrange_galerkin import forms
 from jdcev_fem.model.term import Extension
-from jdcev_fem.studies.manufactured import Manufactured
+from jdcev_fem.studies.verification.manufactured import Manufactured
+from jdcev_fem.studies.verification.orders import Verifier
+from jdcev_fem.studies.verification.solvers import Characteristics, RadauGalerkin
 
-YEAR = reference.varied(maturity=1)
+JPM, YEAR = reference.case("jpm"), reference.varied(maturity=1)
+FEW = {"meshes": (6, 8), "steps": (8, 16)}
 
 
 def stirring(t, S, r):
@@ -22,33 +29,86 @@ def stirring(t, S, r):
     )
 
 
-def test_orders_with_correlation_and_time_dependent_coefficients():
-    found = jd.verify(jd.load_case("jpm"), meshes=(8, 16), steps=(16, 32))
-    assert min(found.space_orders) >= 2.7
-    assert min(found.time_orders) >= 1.8
-    assert max(found.space_errors[-1], found.time_errors[-1]) < 2e-3
+def nonlinear(t, S, r, V):
+    return jd.Term(reaction=0.2 * ufl.sin(V), source=0.1 * ufl.cos(S * ufl.diff(V, S)))
+
+
+def jumps(t, S, r):
+    return jd.Term(jumps=jd.Jumps(0.5, log_stock=scipy.stats.norm(-0.05, 0.1)))
+
+
+def verifier(scheme, case, *terms):
+    """For one of the two studies that `verify` makes."""
+    problem = Manufactured(case, Extension.of(terms, None), case.bond.maturity, None)
+    return Verifier(problem, scheme(problem, None), comm_self())
+
+
+@pytest.mark.parametrize("scheme", [Characteristics, RadauGalerkin])
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+def test_the_order_in_space_of_each_degree(scheme, degree):
+    order = verifier(scheme, JPM).in_space((8, 12), degree).levels[-1].orders[0]
+    assert degree + 0.7 <= order < degree + 1.5
+
+
+@pytest.mark.parametrize("term", [stirring, nonlinear, jumps])
+def test_the_paper_method_with_each_kind_of_term(term):
+    found = jd.verify(YEAR, terms=[term], **FEW)
+    assert found.space_orders[-1] >= 2.7
+    assert found.time_orders[-1] >= 1.8
+
+
+def test_the_radau_steps():
+    found = jd.verify(YEAR, "adaptive", meshes=(4, 8), steps=(2, 4))
+    assert found.time_orders[-1] == pytest.approx(3, abs=0.3)
     assert f"{found.time_orders[-1]:.2f}" in str(found).splitlines()[-1]
 
 
-def test_orders_with_every_kind_of_added_term():
-    found = jd.verify(YEAR, terms=[stirring], meshes=(6, 12), steps=(16, 32))
-    assert min(found.space_orders) >= 2.7
-    assert min(found.time_orders) >= 1.8
+def test_the_split_steps_with_a_term_in_V_and_jumps():
+    found = jd.verify(YEAR, "adaptive", terms=[nonlinear, jumps], meshes=(24, 48), steps=(8, 16))
+    assert found.degree == 1
+    assert found.space_orders[-1] >= 1.7
+    assert found.time_orders[-1] >= 1.8
 
 
 @pytest.mark.parametrize("dropped", [0, 1], ids=["grad v", "grad div v"])
-def test_each_correction_is_needed_for_second_order(monkeypatch, dropped):
+def test_a_scheme_without_one_of_its_corrections_is_caught(monkeypatch, dropped):
     whole = forms.velocity_derivatives
     monkeypatch.setattr(
         forms,
         "velocity_derivatives",
         lambda form: [0 * term if k == dropped else term for k, term in enumerate(whole(form))],
     )
-    problem = Manufactured(YEAR, Extension.of([stirring], None))
-    assert problem.error(24, 32) / problem.error(24, 64) < 2**1.3
+    assert verifier(Characteristics, YEAR, stirring).in_time((32, 64)).levels[-1].orders[0] < 1.3
 
 
-@pytest.mark.parametrize("meshes", [(8,), (8, 4), (0, 4), (8, 1000)])
-def test_sizes_must_increase_within_the_limit(meshes):
-    with pytest.raises(jd.InputError, match=r"meshes.*increasing"):
-        jd.verify(jd.load_case("ubs"), meshes=meshes)
+def test_the_command_takes_a_solution_from_a_file_and_writes_the_study(jdcev, tmp_path):
+    # Biquadratic elements hold this solution exactly, so their error does not fall.
+    (tmp_path / "own.py").write_text(
+        "import ufl\ndef solution(t, S, r): return ufl.exp(-t) * (1 + S**2)"
+    )
+    options = ["--terms", tmp_path / "own.py", "--meshes", "2,3", "--steps", "8,16", "--json"]
+    found = jdcev("verify", "jpm", *options, "--output", tmp_path).json
+    assert max(found["space_errors"]) < 1e-7
+    assert found["time_orders"] == pytest.approx([2], abs=0.2)
+    assert json.loads((tmp_path / "verification.json").read_text())["format"] == 1
+    assert (tmp_path / "verification.png").read_bytes().startswith(b"\x89PNG")
+    assert {path.name for path in tmp_path.glob("*.tex")} == {
+        "verification-space.tex",
+        "verification-time.tex",
+    }
+
+
+@pytest.mark.parametrize(
+    ("given", "words"),
+    [
+        *(({"meshes": x}, "meshes.*increasing") for x in [(8,), (8, 4), (0, 4), (8, 1000)]),
+        ({"degree": 5}, "degree = 5"),
+        ({"method": "asymptotic"}, "it has no mesh"),
+        ({"method": "adaptive", "terms": [jumps], "degree": 2}, "have degree 1"),
+        ({"solution": lambda t, S: S}, "solution"),
+        ({"claim": jd.Claim(1, lambda S, r: S, barriers=(0.5, None))}, "Claim.barriers"),
+    ],
+)
+def test_bad_input_is_refused(given, words):
+    with pytest.raises(jd.InputError, match=words):
+        jd.verify(JPM, **given)

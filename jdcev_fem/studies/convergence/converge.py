@@ -1,38 +1,34 @@
 """`converge`: a convergence study, with its tables and plots."""
 
-import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from jdcev_fem._support.ranks import Comm, default_comm, on_root
+import numpy as np
+
+from jdcev_fem._support.ranks import Comm, collective, default_comm, on_root
 from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.formats.sheet_file import write_sheet, write_text
+from jdcev_fem.contracts.claim import Claim
+from jdcev_fem.formats.sheet_file import write_csv, write_latex, write_record
 from jdcev_fem.model.term import Extension, Model, TermFunction
 from jdcev_fem.plots.convergence import plot_convergence
 from jdcev_fem.pricing.entry_point import entry_point
-from jdcev_fem.results.convergence import Convergence
+from jdcev_fem.results.convergence import Convergence, Row, refinements_of, steps_a_year
 from jdcev_fem.results.sheet import Column, Sheet
+from jdcev_fem.results.solution import Region
 from jdcev_fem.studies.convergence import study
-from jdcev_fem.studies.convergence.plan import plan_of
-from jdcev_fem.studies.saved_runs import FORMAT, SavedRuns, prepare_folder
-
-_COLUMNS = (
-    Column("mesh", "Mesh"),
-    Column("steps_per_year", "Steps a year", "g"),
-    Column("price", "Price", "#.10g"),
-    Column("error", "Error", ".1e"),
-    Column("space_order", "Order in space", ".2f"),
-    Column("time_order", "Order in time", ".2f"),
-    Column("seconds", "Seconds", ".2f"),
-)
+from jdcev_fem.studies.convergence.plan import plan_of, require_contract
+from jdcev_fem.studies.norms import values_of
+from jdcev_fem.studies.region import checked_region, spot_of
+from jdcev_fem.studies.saved_runs import SavedRuns, prepare_folder
 
 
 class _Arguments(Validated):
-    case: Case
     reference: float | None = None
     output: Path | None = None
+    exact: Callable[..., Any] | None = None
 
 
 @entry_point
@@ -42,54 +38,95 @@ def converge(
     *,
     meshes: Sequence[int | str | Path] | None = None,
     steps_per_year: Sequence[float] | None = None,
+    refine: str = "all",
+    region: Region | None = None,
+    exact: Callable[[Any, Any], Any] | None = None,
     output: str | Path | None = None,
     reference: float | None = None,
     terms: Sequence[TermFunction] = (),
     model: Model | None = None,
+    claim: Claim | None = None,
     comm: Comm = None,
+    degree: int | None = None,
+    boundary: str | None = None,
     resolution: Mapping[str, Any] | None = None,
     s_max: float | None = None,
     y_max: float | None = None,
     ranks_per_problem: int | None = None,
     petsc_options: Mapping[str, Any] | None = None,
 ) -> Convergence:
-    """Price the bond on every mesh with every time step. Every rank of `comm` must call.
+    """Measure how the price and the field converge. Every rank of `comm` must call.
 
     A mesh is a number of cells a side or a file for the paper method, and a number of cells in
-    log S for the adaptive one. The folder `output` gets each run as it finishes, and then tables
-    and plots; a study that is started again reads the runs whose inputs are the same. Errors are
-    measured from `reference`, or else from the extrapolated price. The rest is as in `price`.
+    log S for the adaptive one. `refine` is "all" for every mesh with every time step, "space" or
+    "time" for one direction alone, or "both" for the two together. The levels that are not given
+    are chosen to suit.
+
+    The field's errors are measured over `region` = ((S₁, S₂), (r₁, r₂)), by default where the state
+    is likely to be. They are against `exact(S, r)`, a NumPy function, or else the finest run. The
+    price's errors are from `reference`, or else from the exact or the extrapolated price.
+
+    The folder `output` gets each run as it finishes, and then tables and plots. A study that is
+    started again reads the runs whose inputs are the same. The rest is as in `price`.
     """
-    given = _Arguments.parse({"case": case, "reference": reference, "output": output})
-    extension, comm, folder = Extension.of(terms, model), comm or default_comm(), given.output
+    require_contract(case, claim)
+    given = _Arguments.parse({"reference": reference, "output": output, "exact": exact})
+    extension, comm = Extension.of(terms, model, claim), comm or default_comm()
+    region, reference, folder = checked_region(region), given.reference, given.output
     settings = {
         "resolution": resolution,
+        "degree": degree,
+        "boundary": boundary,
         "s_max": s_max,
         "y_max": y_max,
         "ranks_per_problem": ranks_per_problem,
         "petsc_options": petsc_options,
     }
     fixed = {name: value for name, value in settings.items() if value is not None}
-    plan = on_root(comm, lambda: plan_of(method, meshes, steps_per_year, fixed))
+    plan = collective(
+        comm,
+        lambda: plan_of(case, extension, method, meshes, steps_per_year, fixed, refine),
+        communicates=True,  # A mesh in HDF5 loads DOLFINx, which all ranks must do at once.
+    )
+    if exact is not None:
+        at_spot = _exact_price(exact, case, region)
+        reference = at_spot if reference is None else reference
     runs = None if folder is None else on_root(comm, lambda: prepare_folder(folder))
-    result = study(given.case, plan, extension, SavedRuns(runs, comm), given.reference)
+    result = study(plan, SavedRuns(runs, comm), reference, region, exact)
     if runs is not None:
         on_root(comm, lambda: _write(result, runs.parent))
     return result
 
 
-def sheet_of(result: Convergence) -> Sheet:
-    """The study as a table."""
-    return Sheet(
-        "convergence",
-        f"Convergence of the {result.method} method. Errors are from {result.reference:#.10g}.",
-        _COLUMNS,
-        [[getattr(row, column.key) for column in _COLUMNS] for row in result.rows],
-    )
+def _exact_price(exact: Any, case: Case, region: Region | None) -> float | None:
+    """Try the exact solution before any run. Return its value at the spot, if that is in view."""
+    spot = np.array(spot_of(case))
+    low, high = np.transpose(region or np.column_stack([spot, spot]))
+    nearest = spot.clip(low, high)
+    values = values_of(exact, *np.column_stack([nearest, low, high]))
+    return float(values[0]) if (nearest == spot).all() else None
+
+
+def plot_study(result: Convergence, *paths: Path) -> None:
+    """The errors against h and Δt, and against the computing time."""
+    costs: dict[str, list[tuple[float, float]]] = {}
+    for row in result.rows:
+        by_steps = {"time": f"Mesh {row.mesh}", "both": "both refined"}
+        label = by_steps.get(result.refine, steps_a_year(row.steps_per_year))
+        label = by_steps["time"] if result.rows[0].mesh == result.rows[-1].mesh else label
+        costs.setdefault(label, []).append((row.processor_seconds, row.l2_error))
+    plot_convergence(refinements_of(result), costs, *paths)
 
 
 def _write(result: Convergence, folder: Path) -> None:
-    record = {"format": FORMAT, **result.to_dict()}
-    write_text(folder / "convergence.json", json.dumps(record, indent=1) + "\n")
-    write_sheet(sheet_of(result), folder)
-    plot_convergence(result, folder / "convergence.png", folder / "convergence.pdf")
+    write_record(folder / "convergence.json", result.to_dict())
+    left_out = ("size", "reused", "warnings", "notes")
+    keys = [entry.name for entry in fields(Row) if entry.name not in left_out]
+    cells = [
+        [*(getattr(row, key) for key in keys), "; ".join(map(": ".join, row.notes.items()))]
+        for row in result.rows
+    ]
+    write_csv(Sheet("convergence", "", [Column(x, x) for x in (*keys, "notes")], cells), folder)
+    for sheet in result._sheets():
+        write_latex(sheet, folder)
+    plot_study(result, folder / "convergence.png", folder / "convergence.pdf")

@@ -1,39 +1,113 @@
 """The runs that a convergence study will make, checked before the first of them starts."""
 
+import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.validation import plain_key
+from jdcev_fem.contracts.case import Case, dividends_of, knots_of, require_case
+from jdcev_fem.contracts.schedule import SAME_TIME, schedule_of
+from jdcev_fem.model.term import Extension
 from jdcev_fem.pricing.price import method_named, settings_of
+from jdcev_fem.results.refinement import Norms
+from jdcev_fem.studies.saved_runs import Request
+from jdcev_fem.studies.theory import takes_split_steps, theoretical_orders
 
 MAX_LEVELS = 32
+REFINEMENTS = ("all", "space", "time", "both")
 
 DEFAULTS = {
     "paper": ((4, 8, 16, 32), (90, 180, 360)),
     "adaptive": ((4, 8, 16, 32), (1, 2, 4, 8)),
 }
-"""Each method's meshes and steps a year."""
+"""Each method's meshes and steps a year, for a study of all their pairs."""
 
 _LOW_ORDER = {"stock_degree": 2, "stages": 2}
 """At its own orders the adaptive method is down to rounding on the coarsest mesh."""
 
+_COARSEST_MESH = {1: 32, 2: 16, 3: 8, 4: 8}
+"""By degree: the first on which the paper's bonds show their order in space."""
+_MESH_RATIOS = (1, 1.5, 2, 3, 4)
+"""Of a study in space, to that mesh. A study in time takes the last, and one in both the others."""
+_LEAST_STEPS = 4
+"""Over the contract's life, in the coarsest run of a study in time."""
+_STEPS_FOR_SPACE, _STEPS_FOR_BOTH = 48, 4
+"""A study in space, and one in both directions, starts with this many times those steps."""
+
+Position = tuple[int, int]
+"""A run, by the numbers of its mesh and of its steps."""
+
 
 @dataclass(frozen=True)
 class Plan:
-    """Meshes with their sizes, and steps a year, from coarse to fine. `fixed` is for all runs."""
+    """Meshes with their sizes, and steps a year, from coarse to fine. `fixed` is for all runs.
 
+    `free` names the direction, "mesh" or "time", whose one level the study may choose.
+    """
+
+    case: Case
+    extension: Extension
     method: str
-    meshes: tuple[int | Path, ...]
-    sizes: tuple[float, ...]
-    steps: tuple[float, ...]
     fixed: Mapping[str, Any]
+    refine: str = "all"
+    meshes: tuple[int | Path, ...] = ()
+    sizes: tuple[float, ...] = ()
+    steps: tuple[float, ...] = ()
+    free: str | None = None
+
+    @property
+    def positions(self) -> list[Position]:
+        """The runs of the study's rows."""
+        if self.refine == "both":
+            return [(level, level) for level in range(len(self.meshes))]
+        return list(itertools.product(range(len(self.meshes)), range(len(self.steps))))
+
+    @property
+    def degree(self) -> int:
+        """Of the elements along S."""
+        settings = settings_of(self.method, self.settings(1, 1))
+        if self.method == "paper":
+            return settings.degree
+        return 1 if self.is_split else settings.resolution.stock_degree
+
+    @property
+    def is_split(self) -> bool:
+        """Whether the runs are by the adaptive method's split steps."""
+        return self.method == "adaptive" and takes_split_steps(self.case, self.extension)
+
+    @property
+    def balance(self) -> float:
+        """The power k for which Δt ∝ hᵏ makes the errors in space and in time fall together."""
+        stages = self.settings(1, 1).get("resolution", {}).get("stages")
+        theory = theoretical_orders(self.degree, stages, self.is_split)
+        return theory["space"].l2 / theory["time"].l2
+
+    @functools.cached_property
+    def dates(self) -> Array:
+        """As `dates_of` gives them."""
+        return dates_of(self.case, self.extension)
+
+    @property
+    def fewest_steps(self) -> int:
+        """The fewest steps a year that divide the usual span between dates, so that twice as many
+        are half as long, and that make `_LEAST_STEPS` in all."""
+        a_year = max(1, round(1 / np.median(np.diff(self.dates))))
+        return a_year * math.ceil(_LEAST_STEPS / (a_year * self.dates[-1]) - 1e-6)
+
+    def time_step(self, steps_per_year: float) -> float:
+        """The root mean square step. Each span between dates takes a whole number of them."""
+        spans = np.diff(self.dates)
+        counts = np.maximum(1, np.ceil(spans * steps_per_year - 1e-6))
+        return math.sqrt(np.average((spans / counts) ** 2, weights=spans))
 
     def settings(self, mesh: Any, steps: Any) -> dict[str, Any]:
         """The arguments of `price` for one run."""
@@ -43,22 +117,90 @@ class Plan:
         chosen = {plain_key(key): x for key, x in self.fixed.get("resolution", {}).items()}
         return {**self.fixed, "resolution": _LOW_ORDER | chosen | varied}
 
+    def request(self, mesh: int | Path, steps: float) -> Request:
+        """One run, with its cost in steps of one cell."""
+        size = mesh if isinstance(mesh, int) else self.sizes[self.meshes.index(mesh)]
+        count = self.dates[-1] / self.time_step(steps)
+        # A step has an overhead worth some cells, and a run one worth some steps.
+        cells = 100 + (size * self.degree / 2) ** 2 if self.method == "paper" else 30 + size
+        cost = cells * (count + 10)
+        return Request(self.case, self.method, self.settings(mesh, steps), self.extension, cost)
 
-def plan_of(method: str, meshes: Any, steps: Any, fixed: Mapping[str, Any]) -> Plan:
-    """Check every setting and read every mesh file."""
+    def expected_orders(self, used: Mapping[str, Any]) -> dict[str, Norms]:
+        """The theory's orders in space and in time, given the settings that a run `used`."""
+        degree = used.get("stock_degree") or self.degree
+        # A bond whose rights are never used is priced as a straight one.
+        theory = theoretical_orders(degree, used.get("stages"), self.is_split and degree == 1)
+        space, time = (np.array(theory[direction], float) for direction in ("space", "time"))
+        if self.refine == "both" and len(self.meshes) > 1:
+            # An order comes from the last three levels.
+            steps, sizes = self.steps[-3:], self.sizes[-3:]
+            longer, shorter = self.time_step(steps[0]), self.time_step(steps[-1])
+            if longer > shorter and sizes[-1] > sizes[0]:
+                power = math.log(longer / shorter) / math.log(sizes[-1] / sizes[0])
+                space = np.minimum(space, power * time)
+                time = space / power
+        return {"space": Norms(*space.tolist()), "time": Norms(*time.tolist())}
+
+    def with_finer_free_level(self) -> "Plan":
+        """The plan with about a tenth of the error in its `free` direction."""
+        if self.free == "time":
+            return replace(self, steps=(3 * self.steps[0],))
+        return replace(self, meshes=(2 * int(self.sizes[0]),), sizes=(2 * int(self.sizes[0]),))
+
+
+def require_contract(case: Case, claim: Any) -> None:
+    """Refuse what is no case, or has nothing to price."""
+    require_case(case, with_bond=claim is None and not getattr(case, "option", None))
+
+
+def dates_of(case: Case, extension: Extension) -> Array:
+    """Today, and the times up to maturity at which a step must end."""
+    if extension.claim:
+        ends = np.array([extension.claim.maturity])
+    else:
+        ends = np.array([case.option.horizon]) if case.option else schedule_of(case.bond).times
+    events = (*knots_of(case), *(t for t, _ in dividends_of(case)))
+    inner = [t for t in events if t < ends[-1] and min(abs(ends - t)) > SAME_TIME]
+    return np.union1d([0.0, *inner], ends)
+
+
+def meshed_method(method: str) -> str:
+    """The name of a finite-element method."""
     method = method_named(method)
     if method not in DEFAULTS:
         raise InputError(
             f"method = {method!r}: it has no mesh; a study needs the {' or '.join(DEFAULTS)} method"
         )
-    meshes = _levels("meshes", DEFAULTS[method][0] if meshes is None else meshes)
-    steps = _levels("steps_per_year", DEFAULTS[method][1] if steps is None else steps)
+    return method
+
+
+def plan_of(
+    case: Case,
+    extension: Extension,
+    method: str,
+    meshes: Any,
+    steps: Any,
+    fixed: Mapping[str, Any],
+    refine: Any = "all",
+) -> Plan:
+    """Check every setting, read every mesh file, and choose the levels that are not given."""
+    method = meshed_method(method)
+    if plain_key(refine) not in REFINEMENTS:
+        raise InputError(
+            f"refine = {short_repr(refine)}: it must be one of {', '.join(REFINEMENTS)}"
+        )
+    if method == "adaptive" and "degree" in fixed:
+        fixed = dict(fixed)
+        fixed["resolution"] = {"stock_degree": fixed.pop("degree"), **fixed.get("resolution", {})}
     settings_of(method, fixed)
     for key in {"stock_cells", "steps_per_year"} & set(map(plain_key, fixed.get("resolution", ()))):
         raise InputError(
             f"resolution.{key}: the study varies it, through meshes and steps_per_year"
         )
-    draft = Plan(method, (), (), (), fixed)
+    draft = Plan(case, extension, method, fixed, plain_key(refine))
+    is_left = {"space": ("time", steps), "time": ("mesh", meshes)}.get(draft.refine)
+    free = is_left[0] if is_left and is_left[1] is None else None
 
     def checked(mesh: Any, count: Any) -> tuple[Any, float]:
         settings = settings_of(method, draft.settings(mesh, count))
@@ -66,11 +208,57 @@ def plan_of(method: str, meshes: Any, steps: Any, fixed: Mapping[str, Any]) -> P
             return settings.mesh, settings.steps_per_year
         return settings.resolution.stock_cells, settings.resolution.steps_per_year
 
-    meshes = _distinct("meshes", [checked(mesh, steps[0])[0] for mesh in meshes])
-    steps = _distinct("steps_per_year", [checked(meshes[0], count)[1] for count in steps])
+    if steps is not None:
+        steps = [checked(1, count)[1] for count in _levels("steps_per_year", steps)]
+    meshes = _levels("meshes", _suitable_meshes(draft, steps) if meshes is None else meshes)
+    meshes = _distinct("meshes", [checked(mesh, 1)[0] for mesh in meshes])
     sizes = {mesh: _size(mesh) for mesh in meshes}
     meshes.sort(key=sizes.__getitem__)
-    return Plan(method, tuple(meshes), tuple(sorted(sizes.values())), tuple(sorted(steps)), fixed)
+    draft = replace(draft, meshes=tuple(meshes), sizes=tuple(sorted(sizes.values())), free=free)
+    if steps is None:
+        steps = [checked(1, count)[1] for count in _suitable_steps(draft)]
+    plan = replace(draft, steps=tuple(sorted(_distinct("steps_per_year", steps))))
+    _refuse_wrong_counts(plan)
+    return plan
+
+
+def _suitable_meshes(plan: Plan, steps: Sequence[float] | None) -> Sequence[int]:
+    if plan.refine == "all":
+        return DEFAULTS[plan.method][0]
+    meshes = [round(ratio * _COARSEST_MESH[min(plan.degree, 4)]) for ratio in _MESH_RATIOS]
+    if plan.refine == "both" and steps:
+        growth = (np.sort(steps) / min(steps)) ** (1 / plan.balance)
+        return _increasing(meshes[0] * growth)
+    return {"space": meshes, "time": meshes[-1:], "both": meshes[:-1]}[plan.refine]
+
+
+def _suitable_steps(plan: Plan) -> Sequence[float]:
+    if plan.refine == "all":
+        return DEFAULTS[plan.method][1]
+    if plan.refine == "both":
+        growth = (np.array(plan.sizes) / plan.sizes[0]) ** plan.balance
+        ratios = _increasing(_STEPS_FOR_BOTH * growth)
+    else:
+        ratios = [_STEPS_FOR_SPACE] if plan.refine == "space" else [1, 2, 4, 8]
+    return [plan.fewest_steps * ratio for ratio in ratios]
+
+
+def _increasing(values: Array) -> list[int]:
+    """The nearest whole numbers, raised where two would be the same."""
+    places = np.arange(len(values))
+    return (np.maximum.accumulate(np.round(values) - places) + places).astype(int).tolist()
+
+
+def _refuse_wrong_counts(plan: Plan) -> None:
+    meshes, steps = len(plan.meshes), len(plan.steps)
+    is_wrong, needs = {
+        "all": (False, ""),
+        "space": (meshes < 2 or steps > 1, "several meshes and one number of steps_per_year"),
+        "time": (meshes > 1 or steps < 2, "one mesh and several steps_per_year"),
+        "both": (meshes != steps or meshes < 2, "several meshes and as many steps_per_year"),
+    }[plan.refine]
+    if is_wrong:
+        raise InputError(f"refine = {plan.refine!r}: it needs {needs}, not {meshes} and {steps}")
 
 
 def _levels(name: str, given: Any) -> list[Any]:

@@ -2,31 +2,28 @@
 
 import functools
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
 
 from jdcev_fem._support.errors import AccuracyWarning
 from jdcev_fem._support.ranks import comm_self, on_root
 from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.contracts.schedule import schedule_of
 from jdcev_fem.model.term import Extension
 from jdcev_fem.pricing.price import price
 from jdcev_fem.results.convergence import Convergence
-from jdcev_fem.results.price import Surface
-from jdcev_fem.results.sheet import Cell, Column, Sheet
+from jdcev_fem.results.price import Result
+from jdcev_fem.results.sheet import Cell, Column, Sheet, Tabulated
+from jdcev_fem.studies.budget import model_price, trapezoid_error
 from jdcev_fem.studies.convergence import study
 from jdcev_fem.studies.convergence.plan import DEFAULTS, plan_of
 from jdcev_fem.studies.reproduction import published
-from jdcev_fem.studies.saved_runs import SavedRuns
-
-CONVERGED_TOLERANCE = 1e-7
-"""Of the converged prices, per 100 of face."""
+from jdcev_fem.studies.saved_runs import Run, SavedRuns
 
 _QUICK = ((4, 8, 16), (10, 30, 90))
+_PATHS = 100_000
+"""Of Monte Carlo, as in the paper."""
 _OURS, _PUBLISHED, _CONVERGED = (
     Column(title.lower(), title, ".6f") for title in ("Ours", "Published", "Converged")
 )
@@ -36,21 +33,30 @@ _ERRORS = (
 )
 
 
-@dataclass(frozen=True)
-class Reproduction:
+@dataclass(frozen=True, repr=False)
+class Reproduction(Tabulated):
     """`tables` holds each table's rows under their CSV keys, and `report` is Markdown."""
 
     tables: dict[str, list[dict[str, Cell]]]
     files: tuple[str, ...]
-    report: str = field(repr=False)
+    report: str
     quick: bool
     seconds: float
     versions: dict[str, str]
+    _tables: Sequence[Sheet] = field(default=(), compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """All but the report, as plain Python values under their JSON keys."""
-        record = {key: value for key, value in vars(self).items() if key != "report"}
+        record = {key: x for key, x in vars(self).items() if key not in ("report", "_tables")}
         return {**record, "files": list(self.files)}
+
+    def __repr__(self) -> str:
+        return (
+            f"Reproduction({len(self.tables)} tables, {len(self.files)} files, quick={self.quick})"
+        )
+
+    def _sheets(self) -> list[Sheet]:
+        return list(self._tables)
 
 
 def _beside(ours: float, theirs: float | None, converged: float) -> list[Cell]:
@@ -61,10 +67,13 @@ class Paper:
     """The paper's results for the `cases` ubs and jpm. Each is computed when it is asked for."""
 
     def __init__(self, cases: Mapping[str, Case], saved: SavedRuns, quick: bool) -> None:
-        self.cases, self._saved = cases, saved
+        self.cases, self.saved, self.quick = cases, saved, quick
         meshes, steps = _QUICK if quick else DEFAULTS["paper"]
-        self.plan = plan_of("paper", meshes, steps, {})
-        self._mesh, self._steps = int(self.plan.sizes[-1]), int(self.plan.steps[-1])
+        self.plans = {
+            bond: plan_of(case, Extension(), "paper", meshes, steps, {})
+            for bond, case in cases.items()
+        }
+        self._mesh, self._steps = meshes[-1], steps[-1]
         self.finest = f"Mesh {self._mesh} and {self._steps} steps a year"
         self._price = functools.partial(price, comm=saved.comm)
         self.converged = functools.cache(self._converged)
@@ -72,14 +81,13 @@ class Paper:
     def meshes(self) -> Sheet:
         """The elements and nodes of DOLFINx's Q2 space on each mesh."""
         require_dolfinx()
-        require_dolfinx()
         from jdcev_fem.lagrange_galerkin import function_space, unit_square
 
         def count(side: int) -> tuple[int, int]:
-            V = function_space(unit_square(side, comm_self()))
-            return V.mesh.topology.index_map(2).size_global, V.dofmap.index_map.size_global
+            space = function_space(unit_square(side, comm_self()))
+            return space.mesh.topology.index_map(2).size_global, space.dofmap.index_map.size_global
 
-        counts = on_root(self._saved.comm, lambda: [count(side) for side in published.MESHES])
+        counts = on_root(self.saved.comm, lambda: [count(side) for side in published.MESHES])
         titles = ("Mesh", "Elements", "Nodes", "Published elements", "Published nodes")
         return Sheet(
             "meshes",
@@ -98,7 +106,7 @@ class Paper:
         """
         ubs = self.cases["ubs"].replace({"bond.maturity": max(published.ZERO_COUPON)})
         case = Case(bond=ubs.bond, rate=ubs.rate)
-        coarse, fine = (self._run(case, mesh, self._steps)["u1"] for mesh in (32, 64))
+        coarse, fine = (run.result["u1"] for run in self._runs(case, [32, 64]))
         rows = []
         for index, (years, (market, theirs)) in enumerate(published.ZERO_COUPON.items()):
             exact = float(case.rate.discount(years))
@@ -121,15 +129,16 @@ class Paper:
     def convergence(self, bond: str) -> tuple[Convergence, Sheet, Sheet]:
         """The study, its table in the paper's layout, and its table beside the published one."""
         limit, name = self.converged(bond)[0], published.BONDS[bond]
-        result = study(self.cases[bond], self.plan, Extension(), self._saved, limit)
+        plan = self.plans[bond]
+        result = study(plan, self.saved, limit)
         steps = Column("steps_per_year", "Steps a year")
         grid = Sheet(
             bond,
             f"The {name} bond's price for each mesh and time step.",
-            [steps, *(Column(f"mesh_{n}", f"Mesh {n}", ".6f") for n in self.plan.meshes)],
+            [steps, *(Column(f"mesh_{n}", f"Mesh {n}", ".6f") for n in plan.meshes)],
             [
                 [count, *(row.price for row in result.rows if row.steps_per_year == count)]
-                for count in self.plan.steps
+                for count in plan.steps
             ],
         )
         keys = [(bond, int(row.size), int(row.steps_per_year)) for row in result.rows]
@@ -148,7 +157,7 @@ class Paper:
         """Every method's price. Each is set against the limit that it is built to reach."""
         return Sheet(
             "comparison",
-            f"The PDE with {self.finest}, Monte Carlo with 100,000 paths, and the asymptotic "
+            f"The PDE with {self.finest}, Monte Carlo with {_PATHS:,} paths, and the asymptotic "
             "expansion. The margins are half of the 95% interval. The converged value has the "
             "trapezoid where the method has.",
             [
@@ -163,15 +172,15 @@ class Paper:
             [[name, *row] for bond, name in published.BONDS.items() for row in self._methods(bond)],
         )
 
-    def surface(self, bond: str) -> tuple[Surface, float]:
-        """The price at every node of the finest mesh, and at the spot."""
-        result = self._run(self.cases[bond], self._mesh, self._steps)
-        return Surface(**{k: np.array(x) for k, x in result["surface"].items()}), result["price"]
+    def finest_run(self, bond: str) -> Result:
+        """The price, the surface and the solution on the finest mesh."""
+        (run,) = self._runs(self.cases[bond], [self._mesh])
+        return Result(run.result["price"], "paper", surface=run.surface, solution=run.solution)
 
     def _methods(self, bond: str) -> Iterator[list[Cell]]:
         case, (with_trapezoid, exact) = self.cases[bond], self.converged(bond)
-        theirs = published.PRICES[bond, self._mesh, self._steps]
-        ours = self._run(case, self._mesh, self._steps)["price"]
+        theirs = published.PRICES.get((bond, self._mesh, self._steps))
+        ours = self.finest_run(bond).price
         yield ["PDE", ours, None, theirs, None, with_trapezoid]
 
         low, high = published.MONTE_CARLO[bond]
@@ -179,7 +188,7 @@ class Paper:
             ("Monte Carlo, crude", True, [(low + high) / 2, (high - low) / 2]),
             ("Monte Carlo, default", False, [None, None]),
         ):
-            result = self._price(case, "monte-carlo", crude=crude)
+            result = self._price(case, "monte-carlo", crude=crude, paths=_PATHS)
             assert result.confidence_interval is not None
             yield [
                 name,
@@ -195,24 +204,15 @@ class Paper:
 
     def _converged(self, bond: str) -> tuple[float, float]:
         """The price by the adaptive method, with the paper's trapezoid and without it."""
-        require_dolfinx()
-        from jdcev_fem.adaptive.term_structure import term_structure
+        case, comm = self.cases[bond], self.saved.comm
+        true = model_price(case, Extension(), comm)
+        (run,) = self.saved.prices([self.plans[bond].request(4, 1)])
+        return true.price + trapezoid_error(case, Extension(), run.result, true, comm), true.price
 
-        case = self.cases[bond]
-        schedule = schedule_of(case.bond)
-
-        def solve() -> tuple[float, float]:
-            curve = term_structure(case, schedule.maturity, CONVERGED_TOLERANCE / 100)
-            u1, dates = curve.u1(schedule.times), np.append(0, schedule.times)
-            interest = np.trapezoid(np.append(case.rate.r0, curve.u2(schedule.times)), dates)
-            defaults = np.array([1 - u1[-1] - interest, curve.default_leg(schedule.maturity)])
-            value = schedule.coupons @ u1 + u1[-1] + case.bond.recovery * defaults
-            return tuple((case.bond.face * value).tolist())
-
-        return on_root(self._saved.comm, solve)
-
-    def _run(self, case: Case, mesh: int, steps: int) -> dict[str, Any]:
-        run = self._saved.price(case, "paper", self.plan.settings(mesh, steps), Extension())
-        for message in run.warnings:
+    def _runs(self, case: Case, meshes: Sequence[int]) -> list[Run]:
+        """With the finest time step."""
+        plan = plan_of(case, Extension(), "paper", meshes, self._steps, {})
+        runs = self.saved.prices([plan.request(mesh, self._steps) for mesh in meshes])
+        for message in dict.fromkeys(text for run in runs for text in run.warnings):
             warnings.warn(message, AccuracyWarning, stacklevel=2)
-        return run.result
+        return runs

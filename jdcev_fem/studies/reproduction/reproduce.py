@@ -1,7 +1,7 @@
 """`reproduce`: the paper's tables and figures as files, and one report."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -11,16 +11,15 @@ from jdcev_fem._support.progress import announce
 from jdcev_fem._support.ranks import Comm, comm_world, default_comm, on_root
 from jdcev_fem._support.validation import Validated
 from jdcev_fem._support.versions import versions
-from jdcev_fem.contracts.case import Case
 from jdcev_fem.formats.case_file import load_case
 from jdcev_fem.formats.sheet_file import markdown, write_sheet, write_text
 from jdcev_fem.formats.surface_file import write_surface
-from jdcev_fem.plots.convergence import plot_convergence
 from jdcev_fem.plots.price import plot_price
 from jdcev_fem.pricing.entry_point import entry_point
-from jdcev_fem.results.price import Result, Surface
 from jdcev_fem.results.sheet import Sheet
-from jdcev_fem.studies.reproduction import CONVERGED_TOLERANCE, Paper, Reproduction
+from jdcev_fem.studies.budget import CONVERGED_TOLERANCE
+from jdcev_fem.studies.convergence.converge import plot_study
+from jdcev_fem.studies.reproduction import Paper, Reproduction, further
 from jdcev_fem.studies.reproduction.published import BONDS
 from jdcev_fem.studies.saved_runs import SavedRuns, prepare_folder
 
@@ -32,6 +31,10 @@ PARTS = {
     "comparison": "Comparison of the methods",
     "ubs-surface": "Price surface of the UBS bond",
     "jpm-surface": "Price surface of the JP Morgan bond",
+    "ubs-orders": "True orders on the UBS bond",
+    "jpm-orders": "True orders on the JP Morgan bond",
+    "budget": "Error budget",
+    "boundary": "The boundary layer",
 }
 
 _NOTES = {
@@ -42,14 +45,23 @@ _NOTES = {
     ),
     "ubs": (
         "The paper does not state its domain, so its coarse meshes cannot be matched digit for "
-        "digit. Ours comes from the model. At the paper's time steps nearly all of our error is "
-        "the mesh's or the bounded domain's. The little that changes with the step shrinks with "
-        "the mesh too, and does not show the scheme's second order in time, which longer steps on "
-        "a fine mesh do."
+        "digit. Ours comes from the model. The paper's time steps show no order in time. The "
+        "scheme's own error in time is so small at 90 steps a year that the mesh's error hides it, "
+        "and what still changes with the step is a part of the mesh's error. The true orders below "
+        "take longer steps on a finer mesh."
     ),
     "ubs-surface": (
-        "The surfaces cover the whole mesh. Near its edges they show the paper's boundary data as "
-        "well as the model."
+        "The surfaces cover the whole mesh. Near its sides they show the paper's boundary data as "
+        "well as the model. That part is grey or hatched, and has trusted = 0 in the CSV files."
+    ),
+    "budget": (
+        "The trapezoid makes nearly all of the error, and no mesh or step removes it. A part that "
+        "is below its uncertainty is not resolved."
+    ),
+    "boundary": (
+        "The paper's Dirichlet data are not the solution's values, so the field jumps to them "
+        "across a layer that is thinner than a cell, and oscillates. A finer mesh narrows the "
+        "oscillation but hardly lowers it. Free sides impose no data, and leave no layer."
     ),
     "comparison": (
         "The trapezoid on the five coupon dates makes the difference between each bond's two "
@@ -77,23 +89,24 @@ def reproduce(
     """Compute the paper's results into the folder `output`. Every rank of `comm` must call.
 
     `quick` stops at Mesh 16 and 90 steps a year. `only` names some of the parts: meshes,
-    zero-coupon, ubs, jpm, comparison, ubs-surface and jpm-surface. The whole set also writes
-    report.md. Finished runs are saved in the folder, and are not made again.
+    zero-coupon, ubs, jpm, comparison, ubs-surface, jpm-surface, ubs-orders, jpm-orders, budget and
+    boundary. The whole set also writes report.md. Finished runs are saved in the folder, and are
+    not made again.
     """
     started = time.perf_counter()
     given, parts = _Arguments.parse({"output": output, "quick": quick}), _chosen(only)
     runs = on_root(comm or default_comm(), lambda: prepare_folder(given.output))
     folder, comm = runs.parent, comm or comm_world()
     cases = {bond: load_case(bond) for bond in BONDS}
-    paper = Paper(cases, SavedRuns(runs, comm, keep_surfaces=True), given.quick)
+    paper = Paper(cases, SavedRuns(runs, comm), given.quick)
 
-    tables, files, sections = {}, [], [_introduction(paper)]
+    every_sheet, files, sections = [], [], [_introduction(paper)]
     for number, part in enumerate(parts, 1):
         announce(f"{PARTS[part]} ({number} of {len(parts)})")
         sheets, pictures = _compute(paper, part, folder, comm)
         sections.append(f"## {PARTS[part]}")
         for sheet in sheets:
-            tables[sheet.name] = sheet.records()
+            every_sheet.append(sheet)
             files += on_root(comm, partial(write_sheet, sheet, folder))
             sections += [sheet.caption, markdown(sheet)]
         files += pictures
@@ -103,7 +116,8 @@ def reproduce(
     if len(parts) == len(PARTS):
         files.append(on_root(comm, lambda: write_text(folder / "report.md", report)))
     seconds = time.perf_counter() - started
-    return Reproduction(tables, tuple(map(str, files)), report, given.quick, seconds, versions())
+    tables, names = {sheet.name: sheet.records() for sheet in every_sheet}, tuple(map(str, files))
+    return Reproduction(tables, names, report, given.quick, seconds, versions(), every_sheet)
 
 
 def _chosen(only: str | Sequence[str] | None) -> list[str]:
@@ -122,28 +136,30 @@ def _chosen(only: str | Sequence[str] | None) -> list[str]:
 
 def _compute(paper: Paper, part: str, folder: Path, comm: Comm) -> tuple[list[Sheet], list[Path]]:
     """One part's tables, and the files of its figure, which this writes."""
-    tables = {
+    tables: dict[str, Callable[[], Sheet]] = {
         "meshes": paper.meshes,
         "zero-coupon": paper.zero_coupon,
         "comparison": paper.comparison,
+        "budget": partial(further.budgets, paper),
     }
     if part in tables:
         return [tables[part]()], []
-    if part in BONDS:
-        study, *sheets = paper.convergence(part)
-        paths = [folder / f"{part}-convergence{suffix}" for suffix in (".png", ".pdf")]
-        on_root(comm, lambda: plot_convergence(study, *paths))
-        return sheets, paths
-    bond = part.removesuffix("-surface")
-    surface, price = paper.surface(bond)
-    paths = [folder / f"{part}{suffix}" for suffix in (".png", ".pdf", ".csv")]
-    on_root(comm, lambda: _save_surface(paper.cases[bond], surface, price, paths))
-    return [], paths
-
-
-def _save_surface(case: Case, surface: Surface, price: float, paths: list[Path]) -> None:
-    plot_price(case, Result(price, "paper", surface=surface), *paths[:-1])
-    write_surface(surface, paths[-1])
+    bond, _, kind = part.partition("-")
+    stem = f"{bond}-convergence" if part in BONDS else part
+    paths = [folder / f"{stem}{suffix}" for suffix in (".png", ".pdf")]
+    if part == "boundary":
+        return further.boundary_layer(paper, paths), paths
+    if kind == "orders":
+        return further.true_orders(paper, bond, paths), paths
+    if kind == "surface":
+        result, values = paper.finest_run(bond), folder / f"{part}.csv"
+        assert result.solution is not None
+        on_root(comm, partial(plot_price, paper.cases[bond], result, *paths))
+        on_root(comm, partial(write_surface, result.surface, values, result.solution.trusted))
+        return [], [*paths, values]
+    study, *sheets = paper.convergence(bond)
+    on_root(comm, partial(plot_study, study, *paths))
+    return sheets, paths
 
 
 def _introduction(paper: Paper) -> str:

@@ -1,0 +1,45 @@
+"""jdcev verify."""
+
+from typing import Annotated
+
+from typer import Option
+
+from jdcev_fem.cli.options import CaseArgument, JsonOption, SetOption, listed, read_case
+from jdcev_fem.cli.output import show, show_json
+from jdcev_fem.cli.study_options import DegreeOption, MethodOption, RegionOption, read_region
+from jdcev_fem.cli.terms_file import TermsOption, read_terms
+from jdcev_fem.studies.verification.verify import MESHES, verify
+
+
+def command(
+    source: CaseArgument,
+    method: MethodOption = "paper",
+    degree: DegreeOption = None,
+    meshes: Annotated[str | None, Option(metavar="LIST", help="Cells a side (8,12,16).")] = None,
+    steps: Annotated[str, Option(metavar="LIST", help="Time steps over the horizon.")] = "16,32,64",
+    region: RegionOption = None,
+    output: Annotated[
+        str | None, Option(metavar="DIR", help="Save the tables and plots here.")
+    ] = None,
+    changes: SetOption = None,
+    terms_file: TermsOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Measure a method's orders on a manufactured solution.
+
+    The file of --terms may also define solution(t, S, r), the function to manufacture.
+    """
+    result = verify(
+        read_case(source, changes),
+        method,
+        degree=degree,
+        meshes=MESHES if meshes is None else listed(meshes, "--meshes", int),
+        steps=listed(steps, "--steps", int),
+        region=read_region(region),
+        output=output,
+        **read_terms(terms_file, also=("solution",)),
+    )
+    if as_json:
+        show_json(result.to_dict())
+    else:
+        show(str(result) if output is None else f"{result}\n\nSaved in {output}.")

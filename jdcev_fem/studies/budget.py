@@ -1,0 +1,228 @@
+"""`error_budget`: how much of a paper-method price's error comes from each approximation.
+
+With P(h, Δt) the method's price, V the model's, and Vₜ the model's with the trapezoid,
+
+    P(h, Δt) − V = [P(h, Δt) − P(0, Δt)] + [P(0, Δt) − P(0, 0)] + [P(0, 0) − Vₜ] + [Vₜ − V],
+
+which are the errors of the mesh, the time step, the truncated domain and the trapezoid. The limits
+of P come from Richardson's extrapolation on finer meshes, and V and Vₜ from the adaptive method.
+"""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jdcev_fem._support.errors import ToleranceError
+from jdcev_fem._support.printing import supported
+from jdcev_fem._support.ranks import Comm, collective, default_comm, on_root
+from jdcev_fem._support.validation import Validated
+from jdcev_fem._support.versions import versions
+from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.claim import Claim
+from jdcev_fem.formats.meshes.tiling import MAX_CELLS_A_SIDE
+from jdcev_fem.formats.sheet_file import write_record, write_sheet
+from jdcev_fem.model.term import Extension, Model, TermFunction
+from jdcev_fem.pricing.curve import curve
+from jdcev_fem.pricing.entry_point import entry_point
+from jdcev_fem.pricing.price import price, settings_of
+from jdcev_fem.results.price import Result
+from jdcev_fem.results.sheet import Column, Sheet, Tabulated
+from jdcev_fem.studies.convergence.plan import Plan, plan_of, require_contract
+from jdcev_fem.studies.saved_runs import SavedRuns, prepare_folder
+
+CONVERGED_TOLERANCE = 1e-7
+"""Of the model's price of a bond with linear terms, per 100 of face."""
+
+_FINE_NODES = 128
+"""Along a side of the finest mesh, at least: the default bonds' mesh errors are then near 1e-6."""
+_MESH_MULTIPLE = 32
+"""It keeps the spot on a vertex of that mesh, and of the one with three quarters of its cells."""
+_STEP_RATIOS = (4, 8, 16)
+"""The steps a year on that mesh, as multiples of the fewest that divide the contract's dates."""
+
+_PARTS = {
+    "mesh": "Mesh",
+    "time_step": "Time step",
+    "domain": "Truncated domain",
+    "trapezoid": "Trapezoid",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class ErrorBudget(Tabulated):
+    """`price` − `model_price` = `total` = `mesh` + `time_step` + `domain` + `trapezoid`, in money.
+
+    `uncertainties` has an estimate of each part's own error. A part below it is not resolved.
+    """
+
+    price: float
+    model_price: float
+    total: float
+    mesh: float
+    time_step: float
+    domain: float
+    trapezoid: float
+    uncertainties: dict[str, float]
+    settings: dict[str, Any]
+    seconds: float
+    versions: dict[str, str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The budget as plain Python values, under its JSON keys."""
+        return asdict(self)
+
+    def __repr__(self) -> str:
+        parts = ", ".join(f"{key}={getattr(self, key):.2e}" for key in ("total", *_PARTS))
+        return f"ErrorBudget({parts})"
+
+    def _sheets(self) -> list[Sheet]:
+        model_price = supported(self.model_price, self.uncertainties["total"])
+        caption = (
+            f"The error of the paper method with Mesh {self.settings['mesh']} and "
+            f"{self.settings['steps_per_year']} steps a year. Its price is {self.price:#.10g}, "
+            f"and the model's is {model_price}."
+        )
+        columns = [
+            Column("source", "Source"),
+            Column("error", "Error", ".2e"),
+            Column("uncertainty", "Uncertainty", ".0e"),
+        ]
+        titles = {**_PARTS, "total": "Total"}
+        rows = [
+            [title, getattr(self, key), self.uncertainties[key]] for key, title in titles.items()
+        ]
+        return [Sheet("budget", caption, columns, rows)]
+
+
+class _Arguments(Validated):
+    output: Path | None = None
+
+
+@entry_point
+def error_budget(
+    case: Case,
+    *,
+    mesh: int | str | Path | None = None,
+    steps_per_year: int | None = None,
+    output: str | Path | None = None,
+    terms: Sequence[TermFunction] = (),
+    model: Model | None = None,
+    claim: Claim | None = None,
+    comm: Comm = None,
+    degree: int | None = None,
+    boundary: str | None = None,
+    s_max: float | None = None,
+    y_max: float | None = None,
+    ranks_per_problem: int | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+) -> ErrorBudget:
+    """Split the error of one run of the paper's method. Every rank of `comm` must call.
+
+    The arguments are those of `price`. The folder `output` gets the runs and the table.
+    """
+    require_contract(case, claim)
+    folder = _Arguments.parse({"output": output}).output
+    extension, comm = Extension.of(terms, model, claim), comm or default_comm()
+    settings = {
+        "degree": degree,
+        "boundary": boundary,
+        "s_max": s_max,
+        "y_max": y_max,
+        "ranks_per_problem": ranks_per_problem,
+        "petsc_options": petsc_options,
+    }
+    fixed = {name: value for name, value in settings.items() if value is not None}
+    usual = settings_of("paper", {})
+    meshes = [usual.mesh if mesh is None else mesh]
+    steps = [usual.steps_per_year if steps_per_year is None else steps_per_year]
+    plan = collective(
+        comm, lambda: plan_of(case, extension, "paper", meshes, steps, fixed), communicates=True
+    )
+    runs = None if folder is None else on_root(comm, lambda: prepare_folder(folder))
+    budget = budget_of(plan, SavedRuns(runs, comm))
+    if runs is not None:
+        on_root(comm, lambda: write_record(runs.parent / "budget.json", budget.to_dict()))
+        on_root(comm, lambda: write_sheet(budget._sheets()[0], runs.parent))
+    return budget
+
+
+def budget_of(plan: Plan, saved: SavedRuns, fine_nodes: int = _FINE_NODES) -> ErrorBudget:
+    """The budget of the plan's finest run."""
+    started = time.perf_counter()
+    own = (plan.meshes[-1], plan.steps[-1])
+    cells = max(fine_nodes / plan.degree, 2 * plan.sizes[-1])
+    fine = min(_MESH_MULTIPLE * math.ceil(cells / _MESH_MULTIPLE), MAX_CELLS_A_SIDE)
+    counts = [ratio * plan.fewest_steps for ratio in _STEP_RATIOS]
+    in_time = [(fine, count) for count in counts]
+    coarser, direct = (3 * fine // 4, counts[-1]), (fine, min(own[1], counts[-1]))
+    levels = list(dict.fromkeys([own, *in_time, coarser, direct]))
+    runs = saved.prices([plan.request(*level) for level in levels])
+    P = {level: run.result["price"] for level, run in zip(levels, runs, strict=True)}
+
+    # On the fine mesh P is P₀ + C·Δt². The line through the two longer steps shows the doubt.
+    squares = np.array([plan.time_step(count) ** 2 for count in counts])
+    prices = np.array([P[level] for level in in_time])
+    rough, limit = prices[1:] - squares[1:] * np.diff(prices) / np.diff(squares)
+    shorter = min(1.0, plan.time_step(own[1]) ** 2 / squares[-1])
+    time_step, time_doubt = (P[direct] - limit) * shorter, abs(limit - rough)
+
+    # At a vertex the mesh's error falls like h²ᵖ.
+    change = P[in_time[-1]] - P[coarser]
+    limit += change / ((4 / 3) ** (2 * plan.degree) - 1)
+    true = model_price(plan.case, plan.extension, saved.comm)
+    true_doubt = true.error_estimate or 0.0
+    trapezoid = trapezoid_error(plan.case, plan.extension, runs[0].result, true, saved.comm)
+    parts = {
+        "mesh": (P[own] - limit - time_step, abs(change) + time_doubt),
+        "time_step": (time_step, time_doubt * shorter),
+        "domain": (limit - true.price - trapezoid, abs(change) + time_doubt + true_doubt),
+        "trapezoid": (trapezoid, 2 * true_doubt * bool(trapezoid)),
+        "total": (P[own] - true.price, true_doubt),
+    }
+    return ErrorBudget(
+        price=P[own],
+        model_price=true.price,
+        **{key: float(error) for key, (error, _) in parts.items()},
+        uncertainties={key: float(doubt) for key, (_, doubt) in parts.items()},
+        settings=runs[0].result["settings"],
+        seconds=time.perf_counter() - started,
+        versions=versions(),
+    )
+
+
+def model_price(case: Case, extension: Extension, comm: Comm) -> Result:
+    """By the adaptive method, far more accurately than by default where that is cheap."""
+    added = {"terms": extension.terms, "model": extension.model, "claim": extension.claim}
+    ranks = comm if comm.size > 1 else None
+    if not (extension.claim or extension.is_nonlinear or extension.jump_laws):
+        with suppress(ToleranceError):
+            return price(case, tol=CONVERGED_TOLERANCE, comm=ranks, **added)
+    return price(case, comm=ranks, **added)
+
+
+def trapezoid_error(
+    case: Case, extension: Extension, run: Mapping[str, Any], true: Result, comm: Comm
+) -> float:
+    """η·FV·(∫u2 − its trapezoidal sum) for the exact u2, or 0 if the `run` took no such sum."""
+    if "u2" not in run or not run["legs"]["recovery"] or true.legs is None:
+        return 0.0
+    recovery, times = case.bond.recovery, np.array(run["maturities"])
+    exact = curve(
+        case,
+        times,
+        tol=10 * true.settings["tol"],
+        terms=extension.terms,
+        model=extension.model,
+        comm=comm if comm.size > 1 else None,
+    )
+    # The recovery leg plus η times the principal is η·FV·(1 − ∫u2).
+    summed = run["legs"]["recovery"] + recovery * run["legs"]["principal"]
+    slip = np.trapezoid(np.append(0, exact.u2 - run["u2"]), np.append(0, times))
+    integrated = true.legs.recovery + recovery * true.legs.principal
+    return float(summed - recovery * case.bond.face * slip - integrated)

@@ -1,0 +1,150 @@
+"""The L2, H1 and maximum distances between two fields over a rectangle of states.
+
+With e the difference and ⟨·⟩ the mean over the rectangle in dS dr, whose sides are ΔS and Δr:
+
+    L2 = √⟨e²⟩,    H1 = √⟨e² + (ΔS ∂e/∂S)² + (Δr ∂e/∂r)²⟩,    max = max |e|.
+
+So all three are money, and none depends on the units of S.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.errors import InputError
+from jdcev_fem.results.refinement import Norms
+from jdcev_fem.results.solution import Region, Solution
+
+Field = Callable[[Any, Any], Any]
+"""A `Solution`, or a user's NumPy function of (S, r)."""
+
+_GAUSS_POINTS = 8
+"""On each piece of an axis. They integrate the square of a polynomial of degree 7 exactly, and
+find the peak of a cubic to 1%."""
+_LEAST_PIECES = 8
+"""Along each axis, for an exact solution that varies within one cell."""
+_PIECES_A_CELL = 3
+"""Where a mesh is no grid, pieces cannot follow its cells, so they are this much smaller."""
+_DIFFERENCE_STEP = 1e-4
+"""Of a side, for a function's gradient: truncation and rounding then both leave about 1e-12."""
+_SAMPLES_KEPT = 6
+"""Fields whose values stay in memory: an order compares three, and errors need a fourth."""
+
+
+@dataclass(frozen=True)
+class Combination:
+    """The field Σ weight · solution."""
+
+    parts: Sequence[tuple[float, Solution]]
+
+    def __call__(self, S: Any, r: Any) -> Any:
+        return sum(weight * solution(S, r) for weight, solution in self.parts)
+
+
+class Distances:
+    """Measures fields against each other over `region`, a side of which may be a single point.
+
+    The Gauss rule is on the common refinement of the meshes of all the `solutions`. Each of them is
+    smooth on each piece, so the integrals are right whether or not the meshes are nested.
+    """
+
+    def __init__(self, region: Region, solutions: Sequence[Solution]) -> None:
+        self._region = region
+        (self._S, along_S), (self._r, along_r) = (
+            _gauss_rule(_cuts(region[axis], axis, solutions)) for axis in range(2)
+        )
+        self._weights = np.outer(along_S, along_r)
+        self._samples = functools.lru_cache(_SAMPLES_KEPT)(self._sample)
+        self._between = functools.cache(self._measure)
+        self._fields: dict[int, Field] = {}
+
+    def __call__(self, a: Field, b: Field) -> Norms:
+        """The norms of a − b."""
+        self._fields |= {id(a): a, id(b): b}  # A user's function need not be hashable.
+        return self._between(*sorted((id(a), id(b))))
+
+    def size(self, field: Field) -> float:
+        """The largest absolute value of a field."""
+        self._fields[id(field)] = field
+        return float(np.abs(self._samples(id(field))[0]).max())
+
+    def _measure(self, a: int, b: int) -> Norms:
+        difference = self._samples(a) - self._samples(b)
+        squares = (difference**2 * self._weights).sum(axis=(1, 2))
+        l2, h1 = np.sqrt([squares[0], squares.sum()]).tolist()
+        return Norms(l2, h1, float(np.abs(difference[0]).max()))
+
+    def _sample(self, key: int) -> Array:
+        """V, ΔS ∂V/∂S and Δr ∂V/∂r at the rule's points."""
+        field, (S, r) = self._fields[key], np.meshgrid(self._S, self._r, indexing="ij")
+        if isinstance(field, Solution | Combination):
+            parts = [(1.0, field)] if isinstance(field, Solution) else field.parts
+            values = np.sum([weight * np.array(part._at(S, r)) for weight, part in parts], axis=0)
+            return values * np.append(1, np.ptp(self._region, axis=1))[:, None, None]
+        (S1, S2), (r1, r2) = self._region
+        return np.array(
+            [
+                values_of(field, S, r),
+                _scaled_slope(lambda moved: values_of(field, moved, r), S, S1, S2),
+                _scaled_slope(lambda moved: values_of(field, S, moved), r, r1, r2),
+            ]
+        )
+
+
+def values_of(exact: Field, S: Array, r: Array) -> Array:
+    """A user's function at points, or an `InputError` that says what is wrong with it."""
+    try:
+        values = np.asarray(exact(S.flatten(), r.flatten()), dtype=float)
+        values = np.broadcast_to(values, S.size).reshape(S.shape)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"exact raised {type(error).__name__} on arrays of S and r ({error}): it must be a "
+            "NumPy function of (S, r) that gives one value a point"
+        ) from error
+    for at in map(tuple, np.argwhere(~np.isfinite(values))[:1]):
+        raise InputError(
+            f"exact is {values[at]} at S = {S[at]:.4g}, r = {r[at]:.4g}: it must be finite "
+            "all over the region"
+        )
+    return values
+
+
+def _scaled_slope(f: Callable[[Array], Array], x: Array, low: float, high: float) -> Array:
+    """(high − low)·f′(x) by central differences of order 4, which stay between low and high."""
+    step = np.minimum(_DIFFERENCE_STEP * (high - low), np.minimum(x - low, high - x) / 2)
+    change = 8 * (f(x + step) - f(x - step)) - (f(x + 2 * step) - f(x - 2 * step))
+    # A point at either end has no room for a difference, and no weight in the rule.
+    return (high - low) * np.divide(change, 12 * step, out=np.zeros(x.shape), where=step > 0)
+
+
+def _cuts(side: tuple[float, float], axis: int, solutions: Sequence[Solution]) -> Array:
+    """The ends of one side of the region, and every cell edge between them."""
+    low, high = side
+    if low == high:
+        return np.array([low])
+    edges = [np.linspace(low, high, _LEAST_PIECES + 1)]
+    for solution in solutions:
+        if (grid := solution.cell_edges()) is not None:
+            edges.append(grid[axis])
+        else:
+            cells = np.sqrt(solution.unknowns) / 2 * (high - low) / np.ptp(solution.domain[axis])
+            edges.append(np.linspace(low, high, 2 + int(_PIECES_A_CELL * cells)))
+    cuts = np.unique(np.clip(np.concatenate(edges), low, high))
+    # Nested meshes share their edges only to rounding.
+    return cuts[np.diff(cuts, prepend=-np.inf) > 1e-9 * (high - low)]
+
+
+def _gauss_rule(cuts: Array) -> tuple[Array, Array]:
+    """Points, and weights that sum to 1. The cuts are there for the maximum, with no weight."""
+    if len(cuts) == 1:
+        return cuts, np.ones(1)
+    nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+    half = np.diff(cuts)[:, None] / 2
+    points = cuts[:-1, None] + half * (1 + nodes)
+    return np.append(points, cuts), np.append(half * weights / np.ptp(cuts), 0 * cuts)

@@ -1,0 +1,95 @@
+"""The rectangle of states over which a study measures the errors of the field."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jdcev_fem._support.error_messages import short_repr
+from jdcev_fem._support.errors import InputError
+from jdcev_fem.contracts.case import Case
+from jdcev_fem.model.term import Extension
+from jdcev_fem.results.refinement import describe_region
+from jdcev_fem.results.solution import Region, Solution
+
+_LOG_STOCK_DEVIATIONS = (0.02, 0.7)
+"""The least and the most that the region reaches in log S. The most is a factor of 2."""
+_TIME_SAMPLES = 32
+
+
+def checked_region(region: Any) -> Region | None:
+    """The user's `region` as floats."""
+    if region is None:
+        return None
+    try:
+        (S1, S2), (r1, r2) = ends = np.asarray(region, dtype=float).tolist()
+    except (TypeError, ValueError):
+        S1 = S2 = r1 = r2 = ends = np.nan
+    if not (np.isfinite(ends).all() and 0 <= S1 <= S2 and r1 <= r2):
+        raise InputError(
+            f"region = {short_repr(region)}: it must be ((S1, S2), (r1, r2)), with 0 ≤ S1 ≤ S2 "
+            "and r1 ≤ r2"
+        )
+    return (S1, S2), (r1, r2)
+
+
+def spot_of(case: Case) -> tuple[float, float]:
+    """(S₀, r₀). Without a stock, S₀ is a nominal 1."""
+    return case.stock.s0 if case.stock else 1.0, case.rate.r0
+
+
+def likely_region(case: Case, extension: Extension, horizon: float) -> Region:
+    """The spot, and one standard deviation of log S and of r at `horizon` to either side.
+
+    The variances are those of the equation's own diffusion at the spot, so they follow a user's
+    terms.
+    """
+    import ufl
+
+    from jdcev_fem.model.equation import Equation, Parameters
+    from jdcev_fem.model.symbolic.expressions import new_symbol
+    from jdcev_fem.model.symbolic.numeric import Numeric
+    from jdcev_fem.model.total import total
+
+    t, S, r = new_symbol(), new_symbol(), new_symbol()
+    symbols = Parameters.symbols(new_symbol)
+    diffusion = total(Equation(symbols, extension).terms, t, ufl.variable(S), ufl.variable(r))
+    times = horizon * (np.arange(_TIME_SAMPLES) + 0.5) / _TIME_SAMPLES
+    s0, r0 = spot_of(case)
+    values = symbols.bind(Parameters.at(case.stock, case.rate, times)) | {t: times, S: s0, r: r0}
+    along_S, along_r = Numeric([diffusion.diffusion[0][0], diffusion.diffusion[1][1]])(values)
+    reversion = np.exp(-2 * case.rate.kappa * (horizon - times))
+    variances = 2 * horizon * np.array([np.mean(along_S) / s0**2, np.mean(along_r * reversion)])
+    in_log_S, in_r = np.sqrt(np.nan_to_num(variances).clip(0)).tolist()
+    ratio = float(np.exp(np.clip(in_log_S, *_LOG_STOCK_DEVIATIONS))) if case.stock else 1.0
+    return (s0 / ratio, s0 * ratio), (r0 - in_r, r0 + in_r)
+
+
+def trimmed(region: Region, solutions: Sequence[Solution]) -> Region:
+    """The part of a region that all the solutions have, and where the last can be trusted."""
+    boxes = np.array([region, *(solution.domain for solution in solutions)])
+    low, high = boxes[..., 0].max(axis=0), boxes[..., 1].min(axis=0)
+    trusted = np.clip(solutions[-1].trusted, low[:, None], high[:, None])
+    # On a coarse mesh nothing may be trusted, and errors are still wanted.
+    (S1, S2), (r1, r2) = (
+        inner if inner[0] < inner[1] else outer
+        for inner, outer in zip(
+            trusted.tolist(), np.column_stack([low, high]).tolist(), strict=True
+        )
+    )
+    return (S1, S2), (r1, r2)
+
+
+def holds(outer: Region, inner: Region) -> bool:
+    """Whether one region lies in another, but for rounding."""
+    slack = 1e-12 * np.abs(inner)
+    return bool(np.all((np.subtract(inner, outer) * [1, -1]) >= -slack))
+
+
+def require_inside(region: Region, solution: Solution) -> None:
+    """Refuse a user's region that leaves a run's domain."""
+    if not holds(solution.domain, region):
+        raise InputError(
+            f"region = {short_repr(region)}: it must lie in the runs' domain, which has "
+            f"{describe_region(solution.domain)}; narrow it, or widen the domain"
+        )

@@ -1,0 +1,62 @@
+"""Sharing the runs of a study among MPI ranks."""
+
+import heapq
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from jdcev_fem._support.progress import track
+from jdcev_fem._support.ranks import Comm, comm_self
+from jdcev_fem._support.work_queue import share_out
+
+Outcome = TypeVar("Outcome")
+
+_JOINT_EFFICIENCY = 0.8
+"""Of ranks that work on one run together: each repeats the work that its sub-problems share."""
+
+
+def joint_runs(costs: Sequence[float], ranks: int) -> int:
+    """How many of the dearest runs all ranks should make together, to end the study soonest.
+
+    Each of the others, from the dearest down, goes to the first rank that is free.
+    """
+    dearest = sorted(costs, reverse=True)
+
+    def duration(joint: int) -> float:
+        loads = [0.0] * ranks
+        for cost in dearest[joint:]:
+            heapq.heapreplace(loads, loads[0] + cost)
+        return sum(dearest[:joint]) / (ranks * _JOINT_EFFICIENCY) + max(loads)
+
+    return min(range(len(costs) + 1), key=duration)
+
+
+def run_all(
+    comm: Comm,
+    costs: Sequence[float],
+    run: Callable[[int, Comm], Outcome],
+    description: str,
+    *,
+    can_join: bool = False,
+    must_join: bool = False,
+) -> list[Outcome]:
+    """Call `run(number, communicator)` for each cost. Every rank gets all the outcomes.
+
+    A run is made by one rank alone, or by all of them if they `can_join` and it pays.
+    """
+    dearest = sorted(range(len(costs)), key=lambda number: -costs[number])
+    if must_join or comm.size == 1:
+        joint = len(costs)
+    else:
+        joint = joint_runs(costs, comm.size) if can_join else 0
+    outcomes = {}
+    if alone := dearest[joint:]:
+        found = share_out(comm, alone, lambda number: run(number, comm_self()), description)
+        outcomes = dict(zip(alone, found, strict=True))
+    # The cheapest goes first, so that a wrong setting shows at once.
+    ticks = {k: max(1, round(1000 * costs[k] / max(costs))) for k in reversed(dearest[:joint])}
+    if ticks:
+        with track(description, sum(ticks.values())) as advance:
+            for number, tick in ticks.items():
+                outcomes[number] = run(number, comm)
+                advance(tick)
+    return [outcomes[number] for number in range(len(costs))]

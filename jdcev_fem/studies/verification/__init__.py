@@ -1,0 +1,1 @@
+"""Verification: a method's orders on a manufactured solution of any equation."""

@@ -1,0 +1,195 @@
+"""The three schemes, each solving a manufactured problem at a fixed resolution."""
+
+import functools
+import math
+import warnings
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.ranks import comm_self
+from jdcev_fem.lagrange_galerkin import Box, Problem
+from jdcev_fem.lagrange_galerkin._tuning.quads import Quads
+from jdcev_fem.lagrange_galerkin.settings import Settings
+from jdcev_fem.lagrange_galerkin.solve import solve
+from jdcev_fem.pricing.price import price
+from jdcev_fem.results.price import Result
+from jdcev_fem.results.solution import Region
+from jdcev_fem.studies.region import likely_region, spot_of
+from jdcev_fem.studies.theory import theoretical_orders
+from jdcev_fem.studies.verification.manufactured import Manufactured
+
+SPACE_SHARE = 1 / 8
+"""Of the horizon, for a study in space: high degrees need very short steps. The study in time
+covers the whole horizon."""
+
+_LEAST_REACH = 0.4
+"""Of the region in log S with Radau steps. Over less, degree 4 would be down to rounding."""
+
+
+class Grid(NamedTuple):
+    """Cells a side, their degree, and the time steps from `maturity` back to today."""
+
+    mesh: int
+    degree: int
+    steps: int
+    maturity: float
+    stages: int | None = None
+
+
+class Solver(ABC):
+    """A scheme, with the settings that keep one direction's error out of a study of the other.
+
+    Attributes:
+        region: where the errors are measured.
+        space_steps: the time steps with which a study in space starts.
+        space_stages, time_stages: of Radau's method in each study, if that is the scheme.
+        time_degree, time_meshes: a study in time takes the first mesh that is fine enough.
+        extrapolates_in_space: whether that study also removes the error of order 2 in h.
+        has_exact_sides: whether the solution itself gives the boundary data.
+    """
+
+    name: str
+    region: Region
+    space_steps = 16
+    space_stages: int | None = None
+    time_stages: int | None = None
+    time_degree: int
+    time_meshes: tuple[int, ...]
+    has_exact_sides = extrapolates_in_space = False
+
+    def orders(self, grid: Grid) -> dict[str, Any]:
+        """The theory's orders on this grid, in space and in time."""
+        return theoretical_orders(grid.degree, grid.stages, isinstance(self, SplitSteps))
+
+    @abstractmethod
+    def solve(self, grid: Grid) -> Result:
+        """Solve on this rank alone."""
+
+
+class Characteristics(Solver):
+    """The paper's scheme, on the smallest box that holds the region and the problem's own."""
+
+    name, has_exact_sides = "the paper's scheme", True
+    time_degree, time_meshes = 3, (12, 24, 48)
+
+    def __init__(self, problem: Manufactured, region: Region | None) -> None:
+        self._problem, self.region = problem, region or problem.box
+
+    def solve(self, grid: Grid) -> Result:
+        """With the exact solution on every side, and outside."""
+        problem = self._problem
+        case, added = problem.case, problem.as_claim(grid.maturity)
+        ends = np.hstack([problem.box, self.region])
+        (S1, r1), (S2, r2) = ends.min(axis=1).tolist(), ends.max(axis=1).tolist()
+        posed = Problem(
+            case,
+            terms=added.terms,
+            model=added.model,
+            claim=added.claim,
+            box=Box(S1, S2, r1, r2, case.rate.kappa, added.model.rate_floor or 0.0),
+            exact=problem.exact,
+        )
+        # The scheme takes any number of steps a year, though users must give a whole one.
+        settings = Settings().model_copy(
+            update={"degree": grid.degree, "steps_per_year": grid.steps / grid.maturity}
+        )
+        quads = Quads.uniform(grid.mesh if case.stock else 1, grid.mesh)
+        return solve(posed, quads, settings, comm_self())
+
+
+class _Adaptive(Solver):
+    """The adaptive method with every direction fixed, and with its own boundary conditions.
+
+    The solution does not meet those. So the domain reaches past the region by `margin` times as
+    far as the method's own domain, found by a run on the grid `pilot`, reaches past the spot.
+    """
+
+    margin: float
+    pilot: tuple[int, int, int]
+
+    def __init__(self, problem: Manufactured) -> None:
+        self._problem, self._reach = problem, functools.cache(self._usual_reach)
+
+    def _solve(self, grid: Grid, is_graded: bool) -> Result:
+        (s0, r0), (stock, rates) = spot_of(self._problem.case), np.array(self.region)
+        own = [np.abs(np.log(stock[stock > 0] / s0)).max(initial=0), np.abs(rates - r0).max()]
+        beyond = self._reach(grid.maturity)
+        in_log_S, in_r = (own + (beyond if is_graded else np.maximum(own, beyond))).tolist()
+        domain = {"rate_width": in_r, "graded": is_graded}
+        if in_log_S:
+            domain |= {"s_min": s0 * math.exp(-in_log_S), "s_max": s0 * math.exp(in_log_S)}
+        return self._price(grid, domain)
+
+    @abstractmethod
+    def _contract(self, maturity: float) -> dict[str, Any]:
+        """The arguments of `price` that pose the problem, and lead to this scheme."""
+
+    def _usual_reach(self, maturity: float) -> Array:
+        """In log S and in r, with the margin."""
+        usual = self._price(Grid(*self.pilot, maturity), {}).solution
+        assert usual is not None
+        (s0, r0), (stock, rates) = spot_of(self._problem.case), np.array(usual.domain)
+        in_log_S = np.abs(np.log(stock / s0)).max() if np.isfinite(stock[1]) else 0.0
+        return self.margin * np.array([in_log_S, np.abs(rates - r0).max()])
+
+    def _price(self, grid: Grid, domain: dict[str, Any]) -> Result:
+        resolution = {
+            **dict.fromkeys(("stock_cells", "rate_cells"), grid.mesh),
+            **dict.fromkeys(("stock_degree", "rate_degree"), grid.degree),
+            "steps_per_year": grid.steps / grid.maturity,
+            "stages": grid.stages,
+        }
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The contract is made up, and the grids are coarse.
+            posed = self._contract(grid.maturity)
+            return price(**posed, resolution=resolution | domain, comm=comm_self())
+
+
+class RadauGalerkin(_Adaptive):
+    """The adaptive method's scheme for a straight bond with linear terms."""
+
+    name = "Galerkin elements with Radau steps"
+    space_steps, space_stages, time_stages = 4, 3, 2
+    time_degree, time_meshes = 8, (6, 9)
+    margin, pilot = 1.1, (2, 2, 1)
+
+    def __init__(self, problem: Manufactured, region: Region | None) -> None:
+        super().__init__(problem)
+        (s0, r0), floor = spot_of(problem.case), problem.given.model.rate_floor
+        in_log_S, in_r = self._reach(SPACE_SHARE * problem.horizon).tolist()
+        ratio = math.exp(max(in_log_S, _LEAST_REACH)) if problem.case.stock else 1.0
+        lowest = r0 - in_r if floor is None else max(r0 - in_r, (r0 + floor) / 2)
+        self.region = region or ((s0 / ratio, s0 * ratio), (lowest, r0 + in_r))
+
+    def solve(self, grid: Grid) -> Result:
+        """A study in space takes uniform cells. The default region is then the middle half of the
+        domain, and so is made of whole cells on every mesh that is a multiple of 4."""
+        return self._solve(grid, is_graded=grid.stages == self.time_stages)
+
+    def _contract(self, maturity: float) -> dict[str, Any]:
+        case, added = self._problem.as_bond(maturity)
+        return {"case": case, "terms": added.terms, "model": added.model}
+
+
+class SplitSteps(_Adaptive):
+    """The adaptive method's scheme for rights, claims, jumps and terms in V."""
+
+    name = "linear elements with split steps"
+    time_degree, time_meshes = 1, (96, 192, 384)
+    extrapolates_in_space = True
+    margin, pilot = 0.8, (48, 1, 32)
+
+    def __init__(self, problem: Manufactured, region: Region | None) -> None:
+        super().__init__(problem)
+        self.region = region or likely_region(problem.case, problem.given, problem.horizon)
+
+    def solve(self, grid: Grid) -> Result:
+        """On the method's own graded mesh, since jumps can make the domain very wide."""
+        return self._solve(grid, is_graded=True)
+
+    def _contract(self, maturity: float) -> dict[str, Any]:
+        case, added = self._problem.case, self._problem.as_claim(maturity)
+        return {"case": case, "terms": added.terms, "model": added.model, "claim": added.claim}

@@ -54,9 +54,14 @@ def conditions_of(problem: "Problem") -> dict[str, str]:
         found = dict.fromkeys(SIDES, "dirichlet")
     else:
         if problem._boundary == "free":
-            found = {side: "linear" if is_swept(problem, side, OUTWARD) else "free" for side in SIDES}
+            found = {
+                side: "linear" if is_swept(problem, side, OUTWARD) else "free" for side in SIDES
+            }
         else:
-            found = {side: "natural" if is_swept(problem, side, INWARD) else "dirichlet" for side in SIDES}
+            found = {
+                side: "natural" if is_swept(problem, side, INWARD) else "dirichlet"
+                for side in SIDES
+            }
             found["right"] = "neumann"
         if box.s_min == 0:
             found["left"] = "dirichlet"  # The issuer has defaulted there.

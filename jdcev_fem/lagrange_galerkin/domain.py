@@ -46,7 +46,7 @@ _SPOILT_WITHOUT_DATA = Deviations(1.0, 1.0, 1.0, 1.0)
 """A free side is some fifty times less wrong, and this leaves about as small an error."""
 
 _SPOILT_CELLS = 3
-"""The cells next to a side with data are not trusted either, since a thin layer oscillates there."""
+"""Nor are so many cells next to a side with data, since a thin layer oscillates there."""
 
 
 def spot_of(case: Case) -> tuple[float, float]:
@@ -120,7 +120,9 @@ def trusted_region(problem: "Problem", edges: tuple[Array, Array]) -> Region:
         safe = np.ones(33, bool)
         if not (side == "left" and box.s_min == 0):  # The data at S = 0 are the true ones.
             S, r = box.state(0.0, starts)
-            found = state_range(case, problem._formulation, problem.dates[-1], box.pivot, (S, r), deviations)
+            found = state_range(
+                case, problem._formulation, problem.dates[-1], box.pivot, (S, r), deviations
+            )
             ends = (S * found.stock_low, found.y_low), (S * found.stock_high, found.y_high)
             safe = abs(box.point(0.0, *ends[value])[axis] - 0.5) < 0.5
         limits[axis, value] = starts[axis, np.append(np.flatnonzero(safe), -1)[0]]

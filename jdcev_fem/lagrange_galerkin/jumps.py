@@ -36,7 +36,9 @@ class JumpExpectation:
         box, count = problem.box, len(self._nodes[axis])
         extent = box.widths(problem.dates[-1])[1] if axis else 1 - box.s_min / box.s_max
         self._sizes, self._weights = law.rule(extent / count / _POINTS_A_NODE)
-        self._is_free = [problem.conditions[s] in WITHOUT_DATA for s in SIDES if SIDES[s][0] == axis]
+        self._is_free = [
+            problem.conditions[s] in WITHOUT_DATA for s in SIDES if SIDES[s][0] == axis
+        ]
         self._time: float | None = None
         self._matrix: Array = np.zeros(())
         self._outside: Array = np.zeros(())

@@ -46,7 +46,12 @@ class StateRange(NamedTuple):
 
 
 def state_range(
-    case: Case, formulation: Formulation, horizon: float, pivot: float, start: tuple[Any, Any], k: Deviations
+    case: Case,
+    formulation: Formulation,
+    horizon: float,
+    pivot: float,
+    start: tuple[Any, Any],
+    k: Deviations,
 ) -> StateRange:
     """The range up to `horizon` from the `start` (S, r), which may be arrays. `pivot` is y's.
 

@@ -11,7 +11,12 @@ from jdcev_fem.lagrange_galerkin._tuning.quads import Space
 from jdcev_fem.lagrange_galerkin.boundary import KEPT_GRADIENT
 from jdcev_fem.lagrange_galerkin.coefficients import Coefficients
 from jdcev_fem.lagrange_galerkin.feet import Feet, runge_kutta_feet, time_levels
-from jdcev_fem.lagrange_galerkin.forms import CRANK_NICOLSON, new_level, new_level_on_side, old_level
+from jdcev_fem.lagrange_galerkin.forms import (
+    CRANK_NICOLSON,
+    new_level,
+    new_level_on_side,
+    old_level,
+)
 from jdcev_fem.lagrange_galerkin.problem import Problem
 from jdcev_fem.lagrange_galerkin.subproblems import SubProblem
 

@@ -42,7 +42,7 @@ class Stepper:
         problem: the equation, the domain and the boundary conditions.
         V: a space from `function_space`.
         steps_per_year: each coupon period takes whole, equal steps, at least this many a year.
-        petsc_options: those of the linear solver, which is LU by default.
+        petsc_options: those of the linear solver. They change the time, and not the result.
     """
 
     def __init__(

@@ -71,11 +71,13 @@ def _series(
 
 
 def _combine(target: Any, weights: Array, terms: list[Any]) -> None:
-    target.zeroEntries()
+    """Set the target to Σ weights · terms. The first weight is T₀, which is 1."""
     if hasattr(target, "maxpy"):
-        target.maxpy(weights, terms)
+        terms[0].copy(target)
+        target.maxpy(weights[1:], terms[1:])
         return
-    for weight, term in zip(weights, terms, strict=True):
+    terms[0].copy(target, target.Structure.SAME_NONZERO_PATTERN)
+    for weight, term in zip(weights[1:], terms[1:], strict=True):
         _add(target, weight, term)
 
 

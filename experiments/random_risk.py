@@ -29,14 +29,15 @@ from jdcev_fem.model.shifts import CurveMove, MovedRate
 
 class Study(NamedTuple):
     """The relative error that is the `target`, and the differences' tolerance and `step`, which is
-    a share of a large move."""
+    a share of a large move. So many figures of each bond, drawn at random, are `checked`."""
 
     target: float
     tol: float
     step: float
+    checked: int
 
 
-STUDIES = {"straight": Study(2e-3, 1e-5, 0.02), "rights": Study(3e-2, 2e-4, 0.08)}
+STUDIES = {"straight": Study(2e-3, 1e-5, 0.02, 12), "rights": Study(3e-2, 5e-4, 0.1, 6)}
 NOISE = 0.1
 """A price is taken to be off by this share of its tolerance."""
 
@@ -66,11 +67,11 @@ def differenced(price: Callable[[float], float], h: float, one_sided: bool) -> t
         except jd.InputError:
             continue
         best, rough = (np.polyfit(moves, values, degree)[-2] / h for degree in (3, 2))
-        return best, abs(best - rough)
+        return float(best), float(abs(best - rough))
     return np.nan, np.nan
 
 
-def figures(case: jd.Case, risk: jd.Risk, study: Study) -> list[Figure]:
+def figures(case: jd.Case, risk: jd.Risk, study: Study, seed: int) -> list[Figure]:
     def price(moved: jd.Case) -> float:
         return jd.price(moved, tol=study.tol, comm=MPI.COMM_SELF).price
 
@@ -82,13 +83,20 @@ def figures(case: jd.Case, risk: jd.Risk, study: Study) -> list[Figure]:
         return price(case.model_copy(update={"rate": rate}))
 
     found, tenors = [], key_tenors(None, case.bond.horizon)
+    keys = [*risk.sensitivities, *risk.key_rate_dv01]
+    keys = [key for key in keys if key not in risk.kinks]
+    chosen = np.random.default_rng(seed).permutation(keys)[: study.checked]
     for p in parameters_of(case, case.bond.horizon, with_contract=True):
+        if p.key not in chosen:
+            continue
         h = study.step * p.scale * (0.2 if p.is_time else 1)
         slope, doubt = differenced(functools.partial(with_parameter, p), h, p.is_time)
         doubt += NOISE * study.tol / h * (1 + 5 * p.is_time)
         found.append(Figure(p.key, risk.sensitivities[p.key], risk.errors[p.key], slope, doubt))
     for name, moves in zip(map(tenor_name, tenors), np.eye(len(tenors)), strict=True):
-        h = 50 * study.step
+        if name not in chosen:
+            continue
+        h = 100 * study.step
         slope, doubt = differenced(functools.partial(with_key_rate, moves), h, False)
         key, doubt = f"key_rate_dv01[{name}]", doubt + NOISE * study.tol / h
         found.append(Figure(key, risk.key_rate_dv01[name], risk.errors[key], slope, doubt))
@@ -129,13 +137,15 @@ def check(kind: str, seed: int, number: int) -> list[float] | None:
     )
     cost /= seconds(lambda: jd.price(case, comm=MPI.COMM_SELF), 3)
     try:
-        found = figures(case, results[0], study)
+        found = figures(case, results[0], study, number)
     except jd.ToleranceError:
         print(number, "has no reference", file=sys.stderr)
         return None
     settled = [f for f in found if f.uncertainty < study.target / 5 * abs(f.reference)]
+    if not settled:
+        return None
     worst = max(settled, key=lambda f: f.error / abs(f.reference))
-    boldest = max(found, key=lambda f: (f.error - f.uncertainty) / f.estimate)
+    boldest = max(found, key=lambda f: (f.error - f.uncertainty) / (f.estimate or 1))
     row = [
         worst.error / abs(worst.reference),
         max(boldest.error - boldest.uncertainty, 0) / boldest.estimate,

@@ -25,6 +25,8 @@ class Risk(Tabulated):
         sensitivities: ∂price/∂key by the case's keys, whose values are the `parameters`.
         errors: the error estimate of each figure, by its key or name, as in `"stock.a2"`, `"vega"`
             and `"key_rate_dv01[5Y]"`.
+        kinks: where the price has a kink, the figure for a fall and for a rise, by the same names.
+            The figure itself is their mean.
         method: `"adjoint"` or `"repricing"`.
     """
 
@@ -40,6 +42,7 @@ class Risk(Tabulated):
     parameters: dict[str, float]
     errors: dict[str, float]
     cs01_recovery: float
+    kinks: dict[str, tuple[float, float]] = field(default_factory=dict)
     seconds: float = 0.0
     versions: dict[str, str] = field(default_factory=dict)
 
@@ -71,7 +74,8 @@ class Risk(Tabulated):
         )
 
     def _shown(self, name: str, value: float) -> tuple[str, str]:
-        return significant(value, self.errors[name]), rounded_up(self.errors[name])
+        """The estimate stands beside the figure and far exceeds its true error, so two units do."""
+        return significant(value, self.errors[name] / 2), rounded_up(self.errors[name])
 
     def _sheets(self) -> list[Sheet]:
         units, error = self.units, Column("error", "error", "s")
@@ -116,4 +120,9 @@ class Risk(Tabulated):
         return [sheet for sheet in sheets if sheet.rows]
 
     def _remarks(self) -> list[str]:
-        return [f"Method {self.method}, {self.seconds:.2f} s"]
+        kinks = [
+            f"The price has a kink in {name}: the figure is the mean of "
+            f"{self._shown(name, below)[0]} below and {self._shown(name, above)[0]} above."
+            for name, (below, above) in self.kinks.items()
+        ]
+        return [*kinks, f"Method {self.method}, {self.seconds:.2f} s"]

@@ -5,6 +5,7 @@ import math
 import re
 import time
 from datetime import date
+from unittest import mock
 
 import cir_rates
 import finite_differences
@@ -15,6 +16,7 @@ from baselines import adi
 from scipy.stats import norm
 
 import jdcev_fem as jd
+from jdcev_fem.contracts.case import knots_of
 
 BP = 1e-4
 STOCK = {"s0": 40, "a1": 0.02, "a2": 1.9, "b1": 0.001, "b2": 0.01, "c": 0.4, "beta": -0.5}
@@ -52,7 +54,13 @@ def predicted(risk, steps):
 
 
 def closed_form(case):
-    return jd.price(case, "closed-form").price
+    """These cases are so mild that one panel between knots integrates the recovery."""
+
+    def few_edges(case, horizon):
+        return np.unique(np.minimum([0, *knots_of(case), horizon], horizon))
+
+    with mock.patch("jdcev_fem.reference.closed_form.panel_edges", few_edges):
+        return jd.price(case, "closed-form").price
 
 
 def assert_matches_closed_form(case, risk, keys):
@@ -86,7 +94,7 @@ def test_every_number_of_a_fitted_case_matches_carr_and_linetsky():
     }
     assert_matches_closed_form(case, risk, set(risk.sensitivities) - {"rate.delta"})
     assert risk.method == "adjoint"
-    assert risk.price == pytest.approx(closed_form(case), abs=risk.error_estimate)
+    assert risk.price == pytest.approx(jd.price(case, "closed-form").price, abs=risk.error_estimate)
     changes = {
         "vega": {"stock.a2": 0.01 * 40**0.5},
         "cs01": {"stock.b2": BP / 0.65},
@@ -153,20 +161,24 @@ def test_all_of_a_straight_bonds_risk_costs_less_than_four_prices():
     assert risk < 4 * price
 
 
-def as_term_in_V(t, S, r, V):
-    """Changes nothing, but is beyond the adjoint."""
-    return jd.Term(source=1e-12 * V)
+def test_a_term_in_V_acts_as_the_spread_that_it_stands_for():
+    case = CASE.replace({"stock": None, "bond.maturity": 1})
+    terms = [lambda t, S, r, V: jd.Term(source=-0.02 * ufl.max_value(V, 0))]
+    risk = jd.risk(case, terms=terms, key_rates=[1], tol=1e-3)
+    higher = moved(case, {"rate.r0": 0.02, "rate.theta": 0.02})
+    assert_matches_closed_form(higher, risk, ["rate.r0", "rate.theta", "bond.coupon_rate"])
 
 
-@pytest.mark.parametrize("terms", [[], [as_term_in_V]], ids=["adjoint", "repricing"])
-def test_vega_and_cs01_move_the_functions_that_the_user_has_replaced(terms):
+@pytest.mark.parametrize("rights", [{}, {"bond.put": [{"at": 0.25, "price": 20}]}], ids=len)
+def test_vega_and_cs01_move_the_functions_that_the_user_has_replaced(rights):
     """The model restates the case's own, so the closed form still holds."""
     case = CASE.replace({"rate.delta": 0, "bond.maturity": 0.5, "stock.a1": 0, "stock.b1": 0})
     model = jd.Model(
         volatility=lambda t, S: 1.9 / ufl.sqrt(S), b=lambda t: 0.01, recovery=lambda t, S, r: 0.35
     )
     unused = {"stock.a2": 1.0, "stock.b2": 0.2, "bond.recovery": 0.9}
-    risk = jd.risk(case.replace(unused), model=model, terms=terms, key_rates=[1], tol=1e-3)
+    risk = jd.risk(case.replace(unused | rights), model=model, key_rates=[1], tol=1e-3)
+    assert risk.method == ("repricing" if rights else "adjoint")
     vega = difference(closed_form, case, {"stock.a2": 0.01 * 40**0.5})
     cs01 = difference(closed_form, case, {"stock.b2": BP / 0.65})
     assert [risk.vega, risk.cs01] == pytest.approx([vega, cs01], rel=2e-3)
@@ -296,6 +308,20 @@ def test_a_convertible_matches_differences_of_the_baseline():
         assert predicted(risk, steps) == pytest.approx(expected, rel=0.01), steps
     parallel = difference(price, CONVERTIBLE, {"rate.r0": 20 * BP, "rate.theta": 20 * BP})
     assert 20 * risk.dv01 == pytest.approx(parallel, rel=0.01)
+
+
+def test_a_callable_bonds_risk_does_not_jump_as_the_rate_moves():
+    call = [{"start": 0.5, "end": 3, "price": 100}]
+    bond = {"face": 100, "maturity": 3, "coupon_rate": 0.04, "frequency": 1, "call": call}
+    rates = 0.03 + 1e-4 * np.arange(5)
+    cases = (jd.Case.parse({"bond": bond, "rate": RATE | {"r0": r0}}) for r0 in rates)
+    risks = [jd.risk(case, key_rates=[1]) for case in cases]
+    keys = ("rate.kappa", "rate.theta", "rate.delta")
+    table = np.array([[r.dv01, *map(r.sensitivities.get, keys)] for r in risks])
+    misses = table - np.vander(rates, 2) @ np.polyfit(rates, table, 1)
+    assert (np.abs(misses) < 3e-3 * np.abs(table[0])).all()  # A tenth of the promised accuracy.
+    slope = (risks[4].price - risks[0].price) / 4e-4
+    assert risks[2].sensitivities["rate.r0"] == pytest.approx(slope, rel=0.01)
 
 
 @pytest.mark.parametrize("bad", ["5Y", [], [0], ["soon"], [1, "12M"], [True], [math.nan], [101]])

@@ -12,7 +12,7 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.coefficients import Coefficients
 from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.settings import Resolution
-from jdcev_fem.adaptive.splitting.extrapolation import Reading, sweep_of
+from jdcev_fem.adaptive.splitting.extrapolation import sweep_of
 from jdcev_fem.adaptive.splitting.features import Features
 from jdcev_fem.adaptive.splitting.layout import Grid, Layout
 from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh, kink_of
@@ -24,6 +24,9 @@ from jdcev_fem.contracts.timeline import Timeline
 _SAME_KNOT = 1e-7
 """A break that was found by a search lies this near the knot that caused it."""
 
+Solver = Callable[[Grid, float], float]
+"""From one of the grids, and a shift of its nodes in cells, to today's value at the spot."""
+
 
 class FrozenGrids:
     """The grids on which one problem meets `tol`. Nearby problems can be solved on them too."""
@@ -33,24 +36,25 @@ class FrozenGrids:
         self._layout, _, self._levels = solved_levels(domain, timeline, Resolution(), tol)
         self.left_out = self._levels.left_out
         """The error in the value that no change between the grids would show."""
-        self._values: dict[Grid, float] = {}
+        self.axes = len(self._layout.directions) - 1
+        """How many of S and r have a mesh."""
+        self.value_on = functools.cache(self.solver_of(coefficients, timeline))
+        """The problem's own `Solver`."""
 
-    def value_on(self, grid: Grid) -> float:
-        """The problem's own value at the spot, on a grid that `extrapolated` has given out."""
-        return self._values[grid]
+    def shifts(self, count: int) -> list[float]:
+        """So many evenly spaced fractions of a cell from 0 on, if the nodes are free to shift."""
+        if not any(_free_axes(self._layout)):
+            return [0.0]
+        return [(k / count + 0.5) % 1 - 0.5 for k in range(count)]
 
-    def solver_of(self, coefficients: Coefficients, timeline: Timeline) -> Callable[[Grid], float]:
-        """The function from one of the grids to a nearby problem's value at the spot."""
+    def solver_of(self, coefficients: Coefficients, timeline: Timeline) -> Solver:
+        """The `Solver` of a nearby problem."""
         return _FrozenLayout(self._layout, coefficients, timeline).value_on
 
     def extrapolated(self, on: Callable[[Grid], Array]) -> Array:
         """The best value of something that is found on each grid, and its error estimate."""
-
-        def read(reading: Reading) -> Array:
-            self._values[reading.grid] = reading.values[0, 0]
-            return on(reading.grid)
-
-        return np.array([self._levels.combine(read), self._levels.spread(read)])
+        of_levels = (self._levels.combine, self._levels.spread)
+        return np.array([of(lambda reading: on(reading.grid)) for of in of_levels])
 
     def slopes(self) -> Array:
         """∂V/∂S and ∂V/∂r at the spot, and their error estimates."""
@@ -68,6 +72,7 @@ class _FrozenLayout(Layout):
     def __init__(self, base: Layout, coefficients: Coefficients, timeline: Timeline) -> None:
         vars(self).update(vars(base))
         self.coefficients, self.timeline = coefficients, timeline
+        self._free_axes = _free_axes(base)
         self.domain = copy.copy(base.domain)
         self.domain.coefficients = coefficients
         self.features = copy.copy(base.features)
@@ -90,10 +95,34 @@ class _FrozenLayout(Layout):
         elif coefficients.smooth and len(kinks := base.features.payoff_kinks) == 1:
             self._stretch = self.features.payoff_kinks[0] / kinks[0]
 
-    def value_on(self, like: Grid) -> float:
+    def value_on(self, like: Grid, shift: float) -> float:
         """Today's value at the spot, on the counterpart of one of the base's grids."""
-        mesh = replace(like.mesh, S=like.mesh.S * self._stretch)
+        along_S, along_z = self._free_axes
+        S, z = _shifted(like.mesh.S, shift * along_S), _shifted(like.mesh.z, shift * along_z)
+        mesh = replace(like.mesh, S=S * self._stretch, z=z)
         times = functools.partial(self._times, like.scale, like.level)
         with np.errstate(all="ignore"):
             today = sweep_of(self, replace(like, mesh=mesh, times=times)).today()
             return NodalValues(self.coefficients, mesh, today).at(np.zeros(1), np.zeros(1)).item()
+
+
+def _free_axes(layout: Layout) -> tuple[bool, bool]:
+    """Whether S, and z, is a meshed axis with no node that must stay on a kink or a jump."""
+    features, is_smooth = layout.features, layout.coefficients.smooth
+    # An option is never exercised at its strike, so that kink needs no node.
+    has_kink = layout.timeline.shares or (
+        features.stock_anchors and not layout.coefficients.case.option
+    )
+    return (
+        is_smooth and features.stock_matters and not has_kink,
+        is_smooth and features.decay is None,
+    )
+
+
+def _shifted(nodes: Array, shift: float) -> Array:
+    """The nodes moved by a fraction of a cell. Two at each end stay, as the first may be S = 0."""
+    if not shift or len(nodes) < 5:
+        return nodes
+    before, here, after = nodes[1:-3], nodes[2:-2], nodes[3:-1]
+    moved = here + shift * (after - before) / 2 + shift**2 * (after - 2 * here + before) / 2
+    return np.concatenate([nodes[:2], moved, nodes[-2:]])

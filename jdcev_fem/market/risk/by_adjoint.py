@@ -21,8 +21,9 @@ from jdcev_fem.market.risk.figures import Figures, Request
 from jdcev_fem.market.risk.parameters import Parameter, changed
 from jdcev_fem.model import shifts
 
-SHARE = 2e-3
-"""The error estimate that a derivative may have, as a share of itself."""
+SHARE = 5e-3
+"""The error estimate that a derivative may have, as a share of itself. The estimate is that of a
+coarser solution than the one returned: `experiments/random_risk.py` measures the true error."""
 
 _RATE_STEP = 1e-5
 """The rate's closed forms are differenced over this share of a parameter's scale."""
@@ -95,6 +96,7 @@ def by_adjoint(request: Request) -> Figures:
         refined.combine(lambda reading: reading.derivatives),
         refined.spread(lambda reading: reading.derivatives) + left_out / scales,
         SHARE,
+        0 * scales,
     )
 
 

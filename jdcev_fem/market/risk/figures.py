@@ -44,14 +44,17 @@ class Request:
 
     def allowed(self, derivatives: Array, scales: Array, share: float) -> Array:
         """The error that each derivative may have: a `share` of itself, or else what moves the
-        price by less than `tol` over a large move."""
-        return np.maximum(share * min(self.strictness, 1) * np.abs(derivatives), self.tol / scales)
+        price by less than `tol` over four large moves."""
+        return np.maximum(
+            share * min(self.strictness, 1) ** 0.5 * np.abs(derivatives), self.tol / scales / 4
+        )
 
 
 class Figures(NamedTuple):
     """Today's value, and its derivatives in the order of the `Request`, each with its error.
 
-    The `method` aimed at errors below this `share` of each derivative.
+    The `method` aimed at errors below this `share` of each derivative. Where the price has a
+    kink, `kinks` has the slope above less that below, and the derivative is their mean.
     """
 
     method: str
@@ -60,3 +63,4 @@ class Figures(NamedTuple):
     derivatives: Array
     errors: Array
     share: float
+    kinks: Array

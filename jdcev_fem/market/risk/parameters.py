@@ -19,7 +19,8 @@ _A_YEAR = 0.02
 """A large move of a rate, an intensity or a yield."""
 
 _SCALES = {"c": 0.5, "rho": 0.5, "delta": 0.01, "recovery": 0.2, "trigger": 0.2}
-_PRICES = {"s0", "strike", "face", "conversion_ratio", "redemption", "price", "market_price"}
+_RELATIVE_SCALES = dict.fromkeys(("s0", "strike", "face", "conversion_ratio"), 0.2)
+_RELATIVE_SCALES |= dict.fromkeys(("redemption", "price", "market_price"), 0.05)
 
 
 class Parameter(NamedTuple):
@@ -69,7 +70,7 @@ def changed(case: Case, parameter: Parameter, by: float, check: bool = True) -> 
         ends = ("at", "start", "end", "conversion_start", "conversion_end")
         paths += [path for path, t in numbers if _name(path) in ends and t == parameter.value]
     for path in paths:
-        case = _with(case, path, parameter.value + by)
+        case = _with(case, path, parameter.value + float(by))
     return Case.parse(case.model_dump(exclude_unset=True)) if check else case
 
 
@@ -99,8 +100,8 @@ def _scale(case: Case, name: str, value: float, horizon: float) -> float:
     s0, beta = (case.stock.s0, case.stock.beta) if case.stock else (1.0, 0.0)
     if name in _TIMES:
         return min(horizon, 1.0)
-    if name in _PRICES:
-        return 0.2 * value
+    if name in _RELATIVE_SCALES:
+        return _RELATIVE_SCALES[name] * value
     scales = _SCALES | {
         "a1": 0.2 / s0**beta / horizon,
         "a2": 0.2 / s0**beta,

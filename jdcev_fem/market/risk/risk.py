@@ -65,7 +65,7 @@ def risk(
     Every rank of `comm` (default: all) must call, and gets the result.
 
     `terms`, `model`, `claim` and `tol` are as for `price`. A smaller `tol` makes the derivatives
-    more accurate in proportion. `key_rates` are tenors, as years or as text such as "6M". `plot` is
+    more accurate too. `key_rates` are tenors, as years or as text such as "6M". `plot` is
     a file to draw the result in.
     """
     started, comm = time.perf_counter(), comm or default_comm()
@@ -120,8 +120,8 @@ def _figures(
     value, error_estimate = today.price / face, (today.error_estimate or 0.0) / face
     if today.solution is None:  # The claim has been knocked out.
         zeros = np.zeros(len(request.scales))
-        return Figures("repricing", value, error_estimate, zeros, zeros, 1.0)
-    return Figures("repricing", value, error_estimate, *by_repricing.by_repricing(request, comm))
+        return Figures("repricing", value, error_estimate, zeros, zeros, 1.0, zeros)
+    return by_repricing.by_repricing(request, value, error_estimate, comm)
 
 
 def _names(request: Request) -> list[str]:
@@ -131,11 +131,12 @@ def _names(request: Request) -> list[str]:
 
 def _warn_of_doubts(request: Request, figures: Figures) -> None:
     names = np.array(_names(request))
-    allowed = request.allowed(figures.derivatives, request.scales, figures.share)
+    steepest = np.abs(figures.derivatives) + np.abs(figures.kinks) / 2
+    allowed = request.allowed(steepest, request.scales, figures.share)
     if loose := names[figures.errors > _DOUBT * allowed].tolist():
         warnings.warn(
-            f"these have fewer reliable digits than usual, so read their errors: {', '.join(loose)}"
-            ". The price may have a kink there, or the grid could not be refined further",
+            "the grid could not be refined far enough, so these have fewer digits than usual: "
+            + ", ".join(loose),
             AccuracyWarning,
             stacklevel=3,
         )
@@ -171,7 +172,13 @@ def _in_money(request: Request, priced: Extension, figures: Figures) -> Figures:
     errors[face] = (error + bond.conversion_ratio * errors[ratio]) / bond.face
     if "bond.market_price" in places:
         errors[places["bond.market_price"]] = 0.0
-    return figures._replace(value=price, error=error, derivatives=derivatives, errors=errors)
+    return figures._replace(
+        value=price,
+        error=error,
+        derivatives=derivatives,
+        errors=errors,
+        kinks=money * figures.kinks,
+    )
 
 
 def _settlement_discount(request: Request) -> tuple[float, Array]:
@@ -211,13 +218,13 @@ def _result(request: Request, priced: Extension, figures: Figures) -> Risk:
         _VOLATILITY_POINT,
         can_default * BASIS_POINT / (1 - recovery),
     ]
-    values, errors = (
+    values, errors, kinks = (
         {
             name: x + 0.0
             for name, x in zip(_names(request), (units * found).tolist(), strict=True)
             if x == x
         }
-        for found in (figures.derivatives, figures.errors)
+        for found in (figures.derivatives, figures.errors, figures.kinks)
     )
     paid *= 1.0 if priced.claim else case.bond.face
     tenors = [tenor_name(tenor) for tenor in request.tenors]
@@ -234,6 +241,7 @@ def _result(request: Request, priced: Extension, figures: Figures) -> Risk:
         parameters={p.key: p.value for p in request.parameters if p.key in values},
         errors=errors | {"jump_to_default": figures.error * can_default},
         cs01_recovery=recovery,
+        kinks={k: (values[k] - gap / 2, values[k] + gap / 2) for k, gap in kinks.items() if gap},
     )
 
 

@@ -94,9 +94,10 @@ class BoundaryStep(NamedTuple):
     factor: Array
     incomes: Array
 
-    def apply(self, old: Array, sources: tuple[bool, bool]) -> Array:
-        """fⁿ⁺¹ from fⁿ, for a sub-problem that collects these two kinds of source or not."""
-        return self.factor * old + np.dot((*sources, 1.0), self.incomes)
+    def apply(self, old: Array, collects: Array) -> Array:
+        """fⁿ⁺¹ from fⁿ, with a column for each sub-problem. `collects` has the rows of `incomes`,
+        and is 1 where the sub-problem collects that income."""
+        return self.factor[:, None] * old + self.incomes.T @ collects
 
 
 class BoundaryConditions:
@@ -137,7 +138,8 @@ class BoundaryConditions:
         """Set the data for the step from t back to t − dt. `u` is the solution at t."""
         (step,) = self._steps(np.array([t, t - dt]))
         data = self._values.x
-        data.array[self.dofs] = step.apply(u.x.array[self.dofs], self._problem._sources_of(sub))
+        collects = np.array([*self._problem._sources_of(sub), 1.0])[:, None]
+        data.array[self.dofs] = step.apply(u.x.array[self.dofs, None], collects)[:, 0]
         data.scatter_forward()
 
     def _steps(self, times: Array) -> Iterator[BoundaryStep]:

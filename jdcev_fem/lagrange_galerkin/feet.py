@@ -1,7 +1,6 @@
 """The foot step: where each characteristic was a step ago, and the solution there."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
@@ -13,7 +12,7 @@ import ufl
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.lagrange_galerkin._tuning.point_evaluation import Probe
+from jdcev_fem.lagrange_galerkin._tuning.point_evaluation import Probe, in_lanes
 from jdcev_fem.lagrange_galerkin._tuning.quadrature import Quadrature, data_element, exactness
 from jdcev_fem.lagrange_galerkin._tuning.quads import Space
 from jdcev_fem.lagrange_galerkin.boundary import WITHOUT_DATA
@@ -87,7 +86,7 @@ class FootValues:
             defined = np.isfinite(exact).all(axis=0)
             self._known = outside[defined], exact[:, defined]
 
-    def jets(self, solutions: Sequence[Array]) -> Array:
+    def jets(self, solutions: Array) -> Array:
         """u and ∇u of the solutions with these nodal values, as `Probe.jets` gives them."""
         found = self.probe.jets(solutions)
         for axis, outside, distance in self._beyond:
@@ -148,7 +147,7 @@ class Feet:
         if np.shape(feet) != self.points.shape:
             raise InputError(f"feet has the shape {np.shape(feet)}: it must be {self.points.shape}")
         self._values.move_to(feet, t)
-        jet = self._values.jets([u.x.array])[:, :, 0]
+        jet = self._values.jets(in_lanes([u.x.array]))[:, :, 0]
         table = np.vstack([jet.T, where_defined(self._problem, feet, self.points)])
         self._data.x.array.reshape(-1, 5)[self._rows.ravel()] = table.T[self._point_of_row]
 

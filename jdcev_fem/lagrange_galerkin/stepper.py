@@ -18,7 +18,7 @@ from jdcev_fem._support.progress import track
 from jdcev_fem.contracts.case import knots_of
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.lagrange_galerkin._tuning.quads import Space
-from jdcev_fem.lagrange_galerkin._tuning.shared_step import Marching, SharedStep
+from jdcev_fem.lagrange_galerkin._tuning.shared_step import SharedStep
 from jdcev_fem.lagrange_galerkin.boundary import BoundaryConditions
 from jdcev_fem.lagrange_galerkin.forms import BACKWARD_EULER, CRANK_NICOLSON
 from jdcev_fem.lagrange_galerkin.problem import Problem
@@ -77,7 +77,6 @@ class Stepper:
             part.steps for part, _ in intervals for t in last_date.values() if part.late <= t
         )
         solutions: dict[SubProblem, Any] = {}
-        marching: list[Marching] = []
         with ExitStack() as stack:
             step = SharedStep(problem, self._space, boundary.dofs, subs, self._options, stack)
             advance = stack.enter_context(track("Stepping", work))
@@ -86,11 +85,11 @@ class Stepper:
                     self._add_coupon(sub, u, late)
                 for sub in (sub for sub, t in last_date.items() if t == late):
                     solutions[sub] = self._start(sub)
-                    marching.append(Marching(solutions[sub], problem._sources_of(sub)))
+                    step.add(solutions[sub], problem._sources_of(sub))
                 times = np.linspace(late, early, count + 1)
                 for t, data in zip(step.prepare(times, theta), boundary._steps(times), strict=True):
-                    step.advance(marching, data)
-                    advance(len(marching))
+                    step.advance(data)
+                    advance(len(solutions))
                     yield t, solutions
 
     def _time_grid(

@@ -12,7 +12,11 @@ import numpy as np
 
 from jdcev_fem._support.fem.jit import compiled_module, compiler_flags
 
-_POINTERS = {np.dtype(np.float64): "double[]", np.dtype(np.int64): "int64_t[]"}
+_POINTERS = {
+    np.dtype(np.float64): "double[]",
+    np.dtype(np.int64): "int64_t[]",
+    np.dtype(np.int32): "int32_t[]",
+}
 
 
 @functools.cache

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
@@ -12,9 +12,9 @@ from petsc4py import PETSc
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ComputationError
-from jdcev_fem._support.fem.linear_solver import chosen_options, linear_solver, not_converged, solve
+from jdcev_fem._support.fem.linear_solver import linear_solver, not_converged, solve
 
-_BACKWARD_ERROR = 1e-14
+BACKWARD_ERROR = 1e-14
 """The residual allowed, relative to ‖A‖·‖x‖: about what a direct solve leaves."""
 
 _PASSES_PER_FACTORISATION = 25
@@ -26,16 +26,9 @@ _PASSES_WHEN_STALE = 4
 _PASSES_AT_MOST = 40
 
 _UNCHECKED, _CLOSE_GUESS = 7, 200
-"""Seven solves in a row may go without a second residual, unless the user has chosen an iterative
-solver. The guess must be within 200 times the residual allowed, so that nothing can go far wrong,
-and the last pass that was checked must have gained as much as this one needs."""
-
-_INCOMPLETE_PASSES, _INCOMPLETE_CREDIT = 2, 200
-"""A pass with ILU(0) costs half of one with LU, so it may take two a solve, and 200 more in all for
-the first steps, which have no good guess."""
-
-_LEAST_GAIN = 0.3
-"""ILU(0) is given up at once if a pass leaves more than this share of the residual."""
+"""With LU, seven solves in a row may go without a second residual, which saves a sixth of their
+time. The guess must be within 200 times the residual allowed, so that nothing can go far wrong, and
+the last pass that was checked must have gained as much as this one needs."""
 
 _NOT_FINITE = (
     "the solution is not finite: a coefficient is undefined or too large inside the domain, or "
@@ -46,10 +39,9 @@ _NOT_FINITE = (
 class DefectCorrection:
     """Solves A x = b to rounding error, x ← x + P⁻¹(b − A x), where P is an earlier A.
 
-    PETSc applies P⁻¹ as `options` say, or else by LU. But a short step's matrix is close to the
-    mass matrix, so on one rank the incomplete factors ILU(0) are used for as long as they are
-    cheaper. P is renewed once the extra passes have cost as much as that does. The test on the
-    residual makes the answer independent of all this. The `fixed` unknowns keep their guess.
+    PETSc applies P⁻¹: by LU, unless `options` say otherwise. P is renewed once the extra passes
+    have cost as much as that does. The test on the residual makes the answer independent of
+    the options, and of when P was renewed. The `fixed` unknowns keep the values of the guess.
     """
 
     def __init__(
@@ -62,54 +54,38 @@ class DefectCorrection:
         for held in (self._earlier, self._defect, self._change, self._x, self._b):
             stack.callback(held.destroy)
         self._earlier.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self._is_incomplete = matrix.comm.size == 1 and not chosen_options(options)
-        self._credit = _INCOMPLETE_CREDIT
-        defaults = {"ksp_type": "preonly", "pc_type": "ilu" if self._is_incomplete else "lu"}
+        defaults = {"ksp_type": "preonly", "pc_type": "lu"}
         self._ksp = stack.enter_context(linear_solver(self._earlier, defaults, options))
-        is_lu = self._ksp.getType() == "preonly" and self._ksp.getPC().getType() == "lu"
-        self._is_direct = is_lu or self._is_incomplete
+        self._is_direct = self._ksp.getType() == "preonly" and self._ksp.getPC().getType() == "lu"
         self._scale, self._contraction, self._unchecked = 0.0, 1.0, 0
         self._extra_passes = _PASSES_PER_FACTORISATION
 
     def solve(self, right: Array, guess: Array) -> Array:
         """This rank's part of the solution, from its parts of b and of a guess."""
-        if self._is_incomplete:
-            self._credit = min(self._credit + _INCOMPLETE_PASSES, _INCOMPLETE_CREDIT)
-            with suppress(ComputationError):
-                return self._correct(right, guess)
-            self._ksp.getPC().setType("lu")
-            self._is_incomplete, self._extra_passes = False, _PASSES_PER_FACTORISATION
-            self._contraction = 1.0
-        return self._correct(right, guess)
-
-    def _correct(self, right: Array, guess: Array) -> Array:
         b, x = self._b, self._x
         b.array[:], x.array[:] = right, guess
         if self._extra_passes >= _PASSES_PER_FACTORISATION:
             self._renew()
-        first = size = self._update_defect(b, x)
+        first = self._update_defect(b, x)
         if not np.isfinite(first):
             raise ComputationError(_NOT_FINITE)
         for passes in range(1, _PASSES_AT_MOST + 1):
             solve(self._ksp, self._defect, self._change)
             x.axpy(1, self._change)
-            self._credit -= 1
-            allowed = _BACKWARD_ERROR * self._scale * x.norm()
+            allowed = BACKWARD_ERROR * self._scale * x.norm()
             may_skip = self._is_direct and passes == 1 and self._unchecked < _UNCHECKED
             if may_skip and first * max(self._contraction, 1 / _CLOSE_GUESS) < allowed < math.inf:
                 self._unchecked += 1
                 return x.array_r.copy()
-            before, size = size, self._update_defect(b, x)
+            size = self._update_defect(b, x)
             if passes == 1:
                 self._contraction, self._unchecked = size / first if first else 1.0, 0
             if not np.isfinite(size + allowed):
                 raise self._overflow(first, passes)
             if size <= allowed:
                 return x.array_r.copy()
-            if self._is_incomplete and (self._credit < 0 or size > _LEAST_GAIN * before):
-                break
             self._extra_passes += 1
-            if passes == _PASSES_WHEN_STALE and not self._is_incomplete:
+            if passes == _PASSES_WHEN_STALE:
                 self._renew()
         raise not_converged(
             self._ksp, f"the residual went from {first:.1e} to {size:.1e} in {passes} solves"

@@ -1,5 +1,5 @@
-/* The loops of the foot step: find points in a quadrilateral mesh, evaluate functions there, and
- * integrate the values against the test functions.
+/* The loops of a step: find points in a quadrilateral mesh, evaluate functions there, integrate the
+ * values against the test functions, and solve.
  *
  * A located point is its cell and a Place: its reference coordinates and their derivatives. Four
  * functions go through each loop side by side, in the Lanes of one vector register. A jet is a
@@ -30,13 +30,16 @@ static int64_t interval(const double *axis, int64_t count, double x) {
   return low;
 }
 
-/* Locate points of the unit square in a tensor mesh of nx by ny cells. */
+static double clipped(double x) { return x > 0 ? (x < 1 ? x : 1) : 0; }
+
+/* Locate points, or the nearest ones of the unit square, in a tensor mesh of nx by ny cells. */
 void locate_by_index(int64_t n, const double *x, const double *y, int64_t nx, const double *xs,
                      int64_t ny, const double *ys, int64_t *cells, double *places) {
   for (int64_t p = 0; p < n; p++) {
-    int64_t i = interval(xs, nx, x[p]), j = interval(ys, ny, y[p]);
+    const double first = clipped(x[p]), second = clipped(y[p]);
+    int64_t i = interval(xs, nx, first), j = interval(ys, ny, second);
     double xi_x = 1 / (xs[i + 1] - xs[i]), eta_y = 1 / (ys[j + 1] - ys[j]);
-    Place at = {(x[p] - xs[i]) * xi_x, (y[p] - ys[j]) * eta_y, xi_x, 0, 0, eta_y};
+    Place at = {(first - xs[i]) * xi_x, (second - ys[j]) * eta_y, xi_x, 0, 0, eta_y};
     cells[p] = i * ny + j;
     ((Place *)places)[p] = at;
   }
@@ -142,4 +145,74 @@ void integrate(int64_t size, int64_t cells, int64_t points, const double *tests,
 #define WITH(s) sums_of(s, cells, points, tests, nodes, weights, (Lanes *)jets, (Lanes *)sums)
   size == 2 ? WITH(2) : size == 3 ? WITH(3) : size == 4 ? WITH(4) : WITH(5);
 #undef WITH
+}
+
+/* The rest solves A x = b for four vectors at once. A is in compressed sparse rows: row i has the
+ * `entries` from starts[i] to starts[i + 1], in the order of their `columns`. The rows that are not
+ * `is_free` count as those of the identity, with no residual. */
+
+/* ILU(0): Gaussian elimination that keeps only the entries in A's pattern. The pivots are stored as
+ * their reciprocals, at the places `diagonal`. `place` is scratch of n zeros. */
+void factorise(int64_t n, const int32_t *starts, const int32_t *columns, const int32_t *diagonal,
+               const double *is_free, const double *entries, double *factors, int32_t *place) {
+  for (int64_t i = 0; i < n; i++) {
+    for (int32_t k = starts[i]; k < starts[i + 1]; k++) {
+      factors[k] = is_free[i] ? entries[k] : k == diagonal[i];
+      place[columns[k]] = k + 1;
+    }
+    for (int32_t k = starts[i]; k < diagonal[i]; k++) {
+      const int32_t j = columns[k];
+      factors[k] *= factors[diagonal[j]];
+      for (int32_t m = diagonal[j] + 1; m < starts[j + 1]; m++)
+        if (place[columns[m]]) factors[place[columns[m]] - 1] -= factors[k] * factors[m];
+    }
+    factors[diagonal[i]] = 1 / factors[diagonal[i]];
+    for (int32_t k = starts[i]; k < starts[i + 1]; k++) place[columns[k]] = 0;
+  }
+}
+
+/* Take the entries from `first` to `end`, times x, off `sum`. Two sums hide an addition's delay. */
+UNROLLED void subtract(Lanes *sum, int32_t first, int32_t end, const int32_t *columns,
+                       const double *entries, const Lanes *x) {
+  Lanes other = {0};
+  for (; first + 1 < end; first += 2) {
+    *sum -= entries[first] * x[columns[first]];
+    other -= entries[first + 1] * x[columns[first + 1]];
+  }
+  if (first < end) *sum -= entries[first] * x[columns[first]];
+  *sum += other;
+}
+
+/* The residual b - A x. `squares` gets its squared length in each lane, and then that of x. */
+void find_residual(int64_t n, const int32_t *starts, const int32_t *columns, const double *entries,
+                   const double *is_free, const double *b, const double *x, double *residual,
+                   double *squares) {
+  Lanes of_residual = {0}, of_x = {0};
+  for (int64_t i = 0; i < n; i++) {
+    Lanes sum = ((Lanes *)b)[i], own = ((Lanes *)x)[i];
+    subtract(&sum, starts[i], starts[i + 1], columns, entries, (Lanes *)x);
+    ((Lanes *)residual)[i] = sum *= is_free[i];
+    of_residual += sum * sum, of_x += own * own;
+  }
+  ((Lanes *)squares)[0] = of_residual, ((Lanes *)squares)[1] = of_x;
+}
+
+/* Add (LU)^-1 times the residual to x. Row i of the factors is that of the unknown order[i].
+ * `scratch` has the size of x. */
+void correct(int64_t n, const int32_t *starts, const int32_t *columns, const int32_t *diagonal,
+             const double *factors, const int64_t *order, const double *residual, double *scratch,
+             double *x) {
+  Lanes *change = (Lanes *)scratch;
+  for (int64_t i = 0; i < n; i++) {
+    Lanes sum = ((Lanes *)residual)[order[i]];
+    subtract(&sum, starts[i], diagonal[i], columns, factors, change);
+    change[i] = sum;
+  }
+  for (int64_t i = n - 1; i >= 0; i--) {
+    Lanes sum = change[i];
+    /* The unknowns just found come last, so that the row need not wait for them. */
+    for (int32_t k = starts[i + 1] - 1; k > diagonal[i]; k--)
+      sum -= factors[k] * change[columns[k]];
+    ((Lanes *)x)[order[i]] += change[i] = sum * factors[diagonal[i]];
+  }
 }

@@ -6,7 +6,7 @@ So one compiled kernel for each degree serves every model and every term.
 import functools
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI  # noqa: F401
 
@@ -15,6 +15,7 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx.fem import IntegralType
+from petsc4py import PETSc
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.fem.jit import compile_form
@@ -52,8 +53,20 @@ def compiled_form(degree: int) -> Any:
     return compile_form(form)
 
 
+class SparseRows(NamedTuple):
+    """A matrix in compressed sparse rows."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    entries: Array
+
+
 class StepMatrix:
-    """A PETSc `matrix`, which leaving `stack` frees. `conditions` are the quadrature's sides'."""
+    """A PETSc `matrix`, which leaving `stack` frees. `conditions` are the quadrature's sides'.
+
+    On one rank `rows` shares the matrix's entries, and so does the PETSc vector `stored`, which is
+    the faster to add up. On several there are no `rows`, and `stored` is the matrix.
+    """
 
     def __init__(
         self, space: Space, quadrature: Quadrature, conditions: Sequence[str], stack: ExitStack
@@ -79,6 +92,21 @@ class StepMatrix:
         self.matrix = dolfinx.fem.petsc.create_matrix(self._form)
         stack.callback(self.matrix.destroy)
         self.assemble_mass()  # For its pattern, which a solver copies.
+        self.rows: SparseRows | None = None
+        self.stored = self.matrix
+        if space.comm.size == 1:
+            self._share_entries(stack)
+
+    def _share_entries(self, stack: ExitStack) -> None:
+        first = self.matrix
+        starts, columns, entries = arrays = first.getValuesCSR()
+        self.rows = SparseRows(starts.astype(np.int32), columns.astype(np.int32), entries)
+        self.matrix = PETSc.Mat().createAIJWithArrays(first.size, arrays, comm=first.comm)
+        self.matrix.setLGMap(*first.getLGMap())
+        self.stored = PETSc.Vec().createWithArray(entries, comm=first.comm)
+        first.destroy()
+        stack.callback(self.matrix.destroy)
+        stack.callback(self.stored.destroy)
 
     def assemble_mass(self) -> None:
         """Assemble ∫ u ψ."""

@@ -39,13 +39,15 @@ class Locator:
         """Fill in each point's cell and its place there, as the C file defines it.
 
         A tensor mesh finds the cell by index. Another tries the cell that `cells` already holds,
-        since feet move little in a step, and then DOLFINx's search.
+        since feet move little in a step, and then DOLFINx's search. A point outside the square
+        stands for the nearest one inside.
         """
         if self._quads.axes:
             xs, ys = self._quads.axes
             locate = kernel(KERNELS, "locate_by_index")
             locate(len(cells), *points, len(xs) - 1, xs, len(ys) - 1, ys, cells, places)
             return
+        points = points.clip(0, 1)
         lost = np.flatnonzero(self._pull_back(points, cells, places) > 0)
         if lost.size:
             cells[lost], places[lost] = self._search(points[:, lost])
@@ -111,14 +113,17 @@ class Probe:
         """Set the points, of shape (2, count)."""
         if not np.isfinite(points.sum()):
             raise ComputationError("the drift or the diffusion is not finite inside the domain")
-        self._locator.find(np.clip(points, 0, 1, order="C"), self._cells, self._places)
+        self._locator.find(np.ascontiguousarray(points), self._cells, self._places)
         for axis, side, cells in self._continued:
             beyond = np.flatnonzero(points[axis] > 1 if side else points[axis] < 0)
             slopes = self._places[beyond, 2 + 2 * axis : 4 + 2 * axis]
             shift = slopes * (points[axis, beyond, None] - side)
             excess = abs(shift).max(axis=1, keepdims=True) / cells
             self._places[beyond, :2] += shift / np.maximum(excess, 1)
+        if self._space.comm.size > 1:
+            self._fetch_new_cells()
 
+    def _fetch_new_cells(self) -> None:
         self._rows = self._row_of[self._cells]
         is_new = not self._exchange or self._rows.min(initial=0) < 0
         if self._space.comm.allreduce(bool(is_new), MPI.LOR):
@@ -140,14 +145,16 @@ class Probe:
         counts = [[LANES * len(part) for part in parts] for parts in (asked, wanted)]
         return sent, counts, np.empty((len(needed), LANES)), layout.reshape(unknowns.shape)
 
-    def jets(self, functions: Sequence[Array]) -> Array:
-        """u, ∂u/∂x₁ and ∂u/∂x₂ of up to `LANES` functions, indexed by the point, those three and
-        the function. A function is its nodal values on this rank. The next call overwrites it."""
-        sent, (sending, receiving), received, layout = self._exchange
-        outgoing = in_lanes(functions).take(sent, axis=0)
-        self._space.comm.Alltoallv([outgoing, sending], [received, receiving])
-        return jets_at(received, layout, self._rows, self._places, self._jets)
+    def jets(self, functions: Array) -> Array:
+        """u, ∂u/∂x₁ and ∂u/∂x₂ of functions `in_lanes`, indexed by the point, those three and the
+        lane. A function is its nodal values on this rank. The next call overwrites the result."""
+        layout = self._space.unknowns
+        if self._exchange:
+            sent, (sending, receiving), received, layout = self._exchange
+            self._space.comm.Alltoallv([functions.take(sent, 0), sending], [received, receiving])
+            functions = received
+        return jets_at(functions, layout, self._rows, self._places, self._jets)
 
     def evaluate(self, values: Array) -> Array:
         """The rows u, ∂u/∂x₁ and ∂u/∂x₂ of one function."""
-        return self.jets([values])[:, :, 0].T.copy()
+        return self.jets(in_lanes([values]))[:, :, 0].T.copy()

@@ -99,8 +99,8 @@ class Quadrature:
         return folded
 
     def loads(self, folded: Array, jets: Array) -> Array:
-        """The vectors of ∫ g₀ψ + g · ∇ψ − ∮ g · n ψ over the owned unknowns, a row for each lane of
-        `jets`, as `Probe.jets` gives them."""
+        """The vectors of ∫ g₀ψ + g · ∇ψ − ∮ g · n ψ over the owned unknowns, in the lanes of
+        `jets`, as `Probe.jets` gives them. The next call overwrites the result."""
         space, sums = self._space, self._sums.array.reshape(-1, LANES)
         sums[:] = 0
         sizes = space.degree + 1, len(space.cells), len(self._tests)
@@ -109,7 +109,7 @@ class Quadrature:
         on_facets = self._facet_tests.transpose(0, 2, 1) @ g0
         np.add.at(sums.ravel(), self._facet_entries, on_facets.ravel())
         self._sums.scatter_reverse(dolfinx.la.InsertMode.add)
-        return sums[: space.owned].T.copy()
+        return sums[: space.owned]
 
     def source_load(self, f: Array) -> Array:
         """The vector of ∫ f ψ over the owned unknowns, from f at the points."""

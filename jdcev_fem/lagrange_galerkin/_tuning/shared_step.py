@@ -11,9 +11,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.fem.linear_solver import chosen_options
 from jdcev_fem.lagrange_galerkin._tuning.defect_correction import DefectCorrection
+from jdcev_fem.lagrange_galerkin._tuning.incomplete_lu import IncompleteLU
 from jdcev_fem.lagrange_galerkin._tuning.matrix import StepMatrix
-from jdcev_fem.lagrange_galerkin._tuning.point_evaluation import LANES
+from jdcev_fem.lagrange_galerkin._tuning.point_evaluation import LANES, in_lanes
 from jdcev_fem.lagrange_galerkin._tuning.quadrature import Quadrature
 from jdcev_fem.lagrange_galerkin._tuning.quads import Space
 from jdcev_fem.lagrange_galerkin._tuning.time_interpolation import interpolate_in_time
@@ -39,20 +41,43 @@ _MOST_INTERPOLATED_POINTS = 50_000
 """Gauss points a rank. The samples in time take about 1.2 kB for each, so 60 MB at most."""
 
 
-class Marching:
-    """A sub-problem under way: its `function`, the `sources` that it collects, its last levels."""
+class Batch:
+    """Up to `LANES` sub-problems under way, whose nodal values are the columns of one array.
 
-    def __init__(self, function: Any, sources: tuple[bool, bool]) -> None:
-        self.function, self.sources = function, sources
-        self.values = function.x.array[: function.function_space.dofmap.index_map.size_local]
-        self._levels, self._count = np.zeros((len(_EXTRAPOLATION), len(self.values))), 0
+    `collects` says which of the incomes of a `BoundaryStep` each of them receives.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.functions: list[Any] = []
+        self.collects = np.zeros((3, LANES))
+        self._levels, self._count = np.zeros((len(_EXTRAPOLATION), size, LANES)), 0
+
+    def add(self, function: Any, sources: tuple[bool, bool]) -> None:
+        """Take one more. It has no earlier levels, so the extrapolation starts again."""
+        self.collects[:, len(self.functions)] = *sources, 1
+        self.functions.append(function)
+        self._count = 0
+
+    def read(self) -> Array:
+        """The functions' present values, which replace the oldest level."""
+        values = self._levels[self._count % len(self._levels)]
+        for lane, u in enumerate(self.functions):
+            values[:, lane] = u.x.array[: len(values)]
+        self._count += 1
+        return values
 
     def extrapolate(self) -> Array:
-        """Keep the present values, in place of the oldest, and guess the next."""
+        """A guess of the level after the one last read."""
         size = len(self._levels)
-        newest, weights = self._count % size, _EXTRAPOLATION[min(self._count, size - 1)]
-        self._levels[newest], self._count = self.values, self._count + 1
-        return weights[newest - np.arange(size)] @ self._levels
+        weights = _EXTRAPOLATION[min(self._count, size) - 1]
+        by_age = weights[(self._count - 1 - np.arange(size)) % size]
+        return (by_age @ self._levels.reshape(size, -1)).reshape(-1, LANES)
+
+    def write(self, values: Array) -> None:
+        """Give the functions these values."""
+        for lane, u in enumerate(self.functions):
+            u.x.array[: len(values)] = values[:, lane]
+            u.x.scatter_forward()
 
 
 class SharedStep:
@@ -77,7 +102,12 @@ class SharedStep:
         self._quadrature = Quadrature(space, list(with_flux))
         self._points = points = self._quadrature.points
         self._left = StepMatrix(space, self._quadrature, list(with_flux.values()), stack)
+        rows, self._incomplete = self._left.rows, None
+        if rows and not chosen_options(options):  # Before the next solver adds its defaults.
+            self._incomplete = IncompleteLU(rows, space.nodes, fixed)
         self._solver = DefectCorrection(self._left.matrix, fixed, options, stack)
+        self._batches: list[Batch] = []
+        self._size = space.owned
         self._at_feet = FootValues(problem, space, points.shape[1])
         self._implicit, self._is_nonlinear = None, extension.is_nonlinear
         if extension.is_nonlinear or extension.jump_laws:
@@ -96,6 +126,12 @@ class SharedStep:
         self._interpolates = is_small and not problem._forcing and _is_analytic_in_time(extension)
         self._t = self._dt = self._theta = 0.0
 
+    def add(self, function: Any, sources: tuple[bool, bool]) -> None:
+        """From now on `advance` this function, which collects these kinds of source or not."""
+        if not self._batches or len(self._batches[-1].functions) == LANES:
+            self._batches.append(Batch(self._size))
+        self._batches[-1].add(function, sources)
+
     def prepare(self, times: Array, theta: float) -> Iterator[float]:
         """Prepare each of the equal steps back through `times`, and yield the time that it reaches.
 
@@ -105,7 +141,7 @@ class SharedStep:
         filled: Iterator[None] = map(self._fill, times[:-1])
         if self._interpolates:
             targets = [self._feet, self._weights, *self._sources.values()]
-            targets += [] if self._is_nonlinear else [self._left.matrix]
+            targets += [] if self._is_nonlinear else [self._left.stored]
             interpolated = interpolate_in_time(times[:-1], self._fill, targets)
             filled = self._stack.enter_context(closing(interpolated))
         for _, (self._t, reached) in zip(filled, pairwise(times.tolist()), strict=True):
@@ -128,26 +164,31 @@ class SharedStep:
             new, old = source(kind, new_time, x), source(kind, old_time, feet)
             load.array[:] = self._quadrature.source_load(theta * new + (1 - theta) * old)
 
-    def advance(self, solutions: Sequence[Marching], data: BoundaryStep) -> None:
-        """Take the prepared step for each solution, with this change of its Dirichlet data."""
+    def advance(self, data: BoundaryStep) -> None:
+        """Take the prepared step for each function, with this change of its Dirichlet data."""
         weights = self._weights.array_r.reshape(-1, 7)
-        for first in range(0, len(solutions), LANES):
-            batch = solutions[first : first + LANES]
-            jets = self._at_feet.jets([u.values for u in batch])
-            old = jets.copy() if self._implicit else jets
-            loads = self._quadrature.loads(weights, jets)
-            for lane, (u, right) in enumerate(zip(batch, loads, strict=False)):
-                for kind, load in self._sources.items():
-                    if u.sources[kind]:
-                        right += load.array_r
-                # An extrapolation may overshoot into values where a term in V is not defined.
-                guess = u.values.copy() if self._is_nonlinear else u.extrapolate()
-                guess[self._fixed] = data.apply(u.values[self._fixed], u.sources)
-                if self._implicit:
-                    u.values[:] = self._iterate(u.values, old[..., lane].T, right, guess)
-                else:
-                    u.values[:] = self._solver.solve(right, guess)
-                u.function.x.scatter_forward()
+        for batch in self._batches:
+            old, count = batch.read(), len(batch.functions)
+            jets = self._at_feet.jets(old)
+            right = self._quadrature.loads(weights, jets)
+            for kind, load in self._sources.items():
+                right += load.array_r[:, None] * batch.collects[kind]
+            # An extrapolation may overshoot into values where a term in V is not defined.
+            new = old.copy() if self._is_nonlinear else batch.extrapolate()
+            new[self._fixed] = data.apply(old[self._fixed], batch.collects)
+            if self._implicit:
+                for k, jet in enumerate(jets.T[:count].copy()):
+                    new[:, k] = self._iterate(old[:, k], jet, right[:, k], new[:, k])
+            else:
+                new = self._solve(right, new, count)
+            batch.write(new)
+
+    def _solve(self, right: Array, guess: Array, count: int) -> Array:
+        """Solve for `count` columns: by ILU(0) until that is first too slow, and then by PETSc."""
+        if self._incomplete and (found := self._incomplete.solve(right, guess, count)) is not None:
+            return found
+        self._incomplete = None
+        return in_lanes([self._solver.solve(right[:, k], guess[:, k]) for k in range(count)])
 
     def _iterate(self, values: Array, old: Array, right: Array, guess: Array) -> Array:
         """The step from `values`, whose jet at the feet is `old`, with terms in V or jumps."""

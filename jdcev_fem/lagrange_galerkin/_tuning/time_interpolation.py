@@ -9,9 +9,9 @@ from numpy.polynomial import chebyshev
 
 from jdcev_fem._support.arrays import Array
 
-_SAMPLES = 8
+_SAMPLES = 9
 _LONGEST = 400
-"""The most steps that share their samples. Eight serve for a year of the paper's bonds."""
+"""The most steps that share their samples. Nine serve for a year of the paper's bonds."""
 
 _NEGLIGIBLE = 1e-13
 """The relative size of a term of the series that is left out. What it would add changes sign along

@@ -44,7 +44,7 @@ def check(problem: Problem, result: Result, comm: Comm) -> None:
         _warn(f"the paper method's price could not be checked, and may be wrong: {error}")
         return
     gap, quadrature = result.price - true.price, 0.0
-    if problem._recovery and result.u2 is not None and result.legs and true.legs:
+    if result.u2 is not None and result.legs and true.legs and problem._recovery:
         quadrature = _integral(case, result.legs) - _integral(case, true.legs)
     scheme, cause = gap - quadrature, _likely_cause(problem, result)
     if not abs(scheme) < max(size, abs(true.price)):

@@ -1,5 +1,6 @@
 """jdcev price."""
 
+import warnings
 from functools import partial
 from typing import Annotated
 
@@ -21,6 +22,7 @@ from jdcev_fem.formats.surface_file import check_surface_path, write_surface
 from jdcev_fem.plots.price import plot_price
 from jdcev_fem.plots.style import check_plot_path
 from jdcev_fem.pricing.price import method_named, price
+from jdcev_fem.results.price import Result
 
 _WITH_SURFACE = ("adaptive", "paper")
 
@@ -45,6 +47,10 @@ def command(
             help="Write the price over S and r, as .csv, or .vtu or .vtk for ParaView. Repeatable.",
         ),
     ] = None,
+    mark_trusted: Annotated[
+        bool,
+        Option("--mark-trusted", help="Give a CSV surface a column that is 0 in a boundary layer."),
+    ] = False,
     tol: Annotated[
         float | None,
         Option(
@@ -99,7 +105,7 @@ def command(
 ) -> None:
     """Price a bond or an option."""
     case = read_case(source, changes)
-    once(lambda: _check_outputs(method_named(method), plot, surfaces or []))
+    once(lambda: _check_outputs(method_named(method), plot, surfaces or [], mark_trusted))
     with best_attempt(str, as_json):
         result = price(
             case,
@@ -126,13 +132,28 @@ def command(
     else:
         show(str(result))
     for path in surfaces or []:
-        trusted = result.solution.trusted if result.solution else None
-        once(partial(write_surface, result.surface, path, trusted))
+        once(partial(_write_surface, result, path, mark_trusted))
     if plot is not None:
         once(partial(plot_price, case, result, plot))
 
 
-def _check_outputs(method: str, plot: str | None, surfaces: list[str]) -> None:
+def _write_surface(result: Result, path: str, mark_trusted: bool) -> None:
+    """Scripts read a CSV file's columns by position, so it gets a fourth only on request."""
+    trusted = result.solution.trusted if result.solution else None
+    is_marked = mark_trusted or not path.lower().endswith(".csv")
+    write_surface(result.surface, path, trusted if is_marked else None)
+    if not is_marked and trusted and result.surface and not result.surface.within(trusted).all():
+        (S1, S2), (r1, r2) = trusted
+        warnings.warn(
+            f"{path} reaches into the boundary layer: trust it for S from {S1:.4g} to {S2:.4g} and "
+            f"r from {r1:.4g} to {r2:.4g}; --mark-trusted adds a column that says so",
+            stacklevel=1,
+        )
+
+
+def _check_outputs(method: str, plot: str | None, surfaces: list[str], mark_trusted: bool) -> None:
+    if mark_trusted and not surfaces:
+        raise InputError("--mark-trusted marks a surface file: add --surface FILE")
     if (plot is not None or surfaces) and method not in _WITH_SURFACE:
         raise InputError(
             f"{'--surface' if surfaces else '--plot'}: the {method} method prices at the spot "

@@ -24,14 +24,14 @@ def check_surface_path(path: str | Path) -> None:
 def write_surface(surface: Surface | None, path: str | Path, trusted: Region | None = None) -> None:
     """Write the surface in the format of the path's suffix, with every digit.
 
-    If some of it lies outside the region `trusted`, a second field is 1 inside and 0 outside.
+    Given the region `trusted`, a second field is 1 inside it and 0 outside.
     """
     check_surface_path(path)
     if surface is None:
         raise ComputationError(f"cannot write {path}: the method gave no surface")
     fields = {"price": surface.values}
-    if not (inside := surface.within(trusted)).all():
-        fields["trusted"] = inside.astype(int)
+    if trusted is not None:
+        fields["trusted"] = surface.within(trusted).astype(int)
     with atomic(path) as scratch:
         scratch.write_text(_FORMATS[scratch.suffix.lower()](surface, fields), encoding="ascii")
 

@@ -84,6 +84,7 @@ def solve(problem: Problem, quads: Quads, settings: Settings, comm: Comm) -> Res
         maturities=problem.dates if u1.size else None,
         u1=u1 if u1.size else None,
         u2=u2 if u2.size else None,
+        trusted=solution.trusted,
         surface=Surface(S, r, solution(S[:, None], r)),
         solution=solution,
     )

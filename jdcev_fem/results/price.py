@@ -97,6 +97,7 @@ class Result(_Record):
     maturities: Array | None = None
     u1: Array | None = None
     u2: Array | None = None
+    trusted: Region | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     seconds: float = 0.0
     versions: dict[str, str] = field(default_factory=dict)

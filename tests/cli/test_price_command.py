@@ -112,6 +112,18 @@ def test_the_surface_passes_through_the_price(jdcev, options, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["v.csv", "v.pdf", "v.vtu"]
 
 
+def test_a_csv_surface_says_where_it_can_be_trusted(jdcev, tmp_path):
+    command = "price", "jpm", "--json", *COARSE, "--surface", tmp_path / "v.csv"
+    assert "v.csv reaches into the boundary layer" in jdcev(*command).err
+    marked = jdcev(*command, "--mark-trusted")
+    assert "boundary layer" not in marked.err
+    S, r, _, trusted = np.loadtxt(tmp_path / "v.csv", delimiter=",", skiprows=1).T
+    (S1, S2), (r1, r2) = marked.json["trusted"]
+    assert 0 < trusted.mean() < 1
+    assert np.array_equal(trusted, (S1 <= S) & (S2 >= S) & (r1 <= r) & (r2 >= r))
+    assert "add --surface" in jdcev("price", "jpm", "--mark-trusted").refusal
+
+
 @pytest.fixture
 def method_that(monkeypatch):
     """Replace the work of the asymptotic method, and give the command's arguments."""

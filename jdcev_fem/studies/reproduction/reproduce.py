@@ -52,7 +52,7 @@ _NOTES = {
     ),
     "ubs-surface": (
         "The surfaces cover the whole mesh. Near its sides they show the paper's boundary data as "
-        "well as the model. That part is grey or hatched, and has trusted = 0 in the CSV files."
+        "well as the model. That part is grey or hatched, and is 0 in the -trusted.csv files."
     ),
     "budget": (
         "The trapezoid makes nearly all of the error, and no mesh or step removes it. A part that "
@@ -155,8 +155,10 @@ def _compute(paper: Paper, part: str, folder: Path, comm: Comm) -> tuple[list[Sh
         result, values = paper.finest_run(bond), folder / f"{part}.csv"
         assert result.solution is not None
         on_root(comm, partial(plot_price, paper.cases[bond], result, *paths))
-        on_root(comm, partial(write_surface, result.surface, values, result.solution.trusted))
-        return [], [*paths, values]
+        marked = values.with_stem(f"{part}-trusted")
+        on_root(comm, partial(write_surface, result.surface, values))
+        on_root(comm, partial(write_surface, result.surface, marked, result.solution.trusted))
+        return [], [*paths, values, marked]
     study, *sheets = paper.convergence(bond)
     on_root(comm, partial(plot_study, study, *paths))
     return sheets, paths

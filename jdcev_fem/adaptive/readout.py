@@ -23,6 +23,9 @@ class Points:
     NEAR = 1 + len(_NEIGHBOURS)
     """How many points come before the surface."""
 
+    NEAREST = (0, 2, 3)
+    """The spot and its nearest neighbours."""
+
     def __init__(
         self, domain: DomainEstimate, x_ends: tuple[float, float], z_ends: tuple[float, float]
     ) -> None:

@@ -3,9 +3,11 @@
 Times are in years. A bond's amounts are per unit of face, and a claim's are money.
 """
 
+from bisect import bisect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, Literal
 
 import numpy as np
@@ -24,7 +26,7 @@ Amount = Callable[[Any, Any, Any], Any]
 """A NumPy function of (t, S, r)."""
 
 Payments = tuple[tuple[float, Any], ...]
-"""Pairs of a time and an amount."""
+"""Pairs of a time and an amount, the earliest first."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +86,11 @@ class Timeline:
         lowest = self.given({one: one.least for one in self.fixings}) if self.fixings else self
         return min((coupon for _, coupon in lowest.coupons), default=0.0)
 
+    @property
+    def pays_known_cash(self) -> bool:
+        """Whether a bond has no conversion and no floating coupon, and its stock never falls."""
+        return not (self.shares or self.fixings or self.dividends)
+
     def windows_at(self, t: float) -> list[Choice]:
         """The choices that are open for some while around time t."""
         return [choice for choice in self.choices if choice.is_window and choice.open_at(t)]
@@ -91,7 +98,8 @@ class Timeline:
 
 def due_at(payments: Payments, t: float) -> Any:
     """The sum of the payments at time t."""
-    return sum(amount for when, amount in payments if abs(when - t) <= SAME_TIME)
+    first, stop = (bisect(payments, t + gap, key=itemgetter(0)) for gap in (-SAME_TIME, SAME_TIME))
+    return sum(amount for _, amount in payments[first:stop])
 
 
 def claim_timeline(case: Case, claim: Any) -> Timeline:
@@ -206,7 +214,7 @@ class _BondTimelines:
 
 def dividends_before(case: Case, maturity: float) -> Payments:
     """The cash dividends after today and before `maturity`."""
-    return tuple(paid for paid in dividends_of(case) if SAME_TIME < paid[0] < maturity - SAME_TIME)
+    return tuple(x for x in sorted(dividends_of(case)) if SAME_TIME < x[0] < maturity - SAME_TIME)
 
 
 def _constant(amount: Any) -> Amount:

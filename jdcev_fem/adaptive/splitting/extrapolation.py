@@ -1,13 +1,14 @@
 """Richardson's extrapolation over three levels, refined until its estimate meets the tolerance.
 
-With errors of order 2, two levels give V + (V − V_coarser) / 3. The estimate is how far that moved
-from the two coarser levels to the two finer ones, so it is the error of a worse value than the one
-returned. To it is added the change from a wider domain.
+At level k the error is about c / k², and two levels cancel it. The estimate is how far that value
+moved from the two coarser levels to the two finer ones, with a margin. To it is added the change
+from a wider domain. The levels go 1, 2, 3, 4, 6, 8, 12, …, so each refinement costs one new solve.
 """
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,9 +26,12 @@ from jdcev_fem.adaptive.splitting.sweep import Snapshot, Sweep
 _USUAL_TOLERANCE = 5e-5
 """The relative error that the scale 1 usually meets."""
 
-_NEARBY_SHARE, _UNEXTRAPOLATED_SHARE = 0.7, 0.03
+_MARGIN = 5.5
+"""The estimate is this many times the error that a remainder of order 3 would leave."""
+
+_NEARBY_SHARE, _CORRECTION_SHARE, _EARLIER_SHARE = 0.7, 0.09, 0.1
 """Two extrapolations can agree at the spot by chance. So the estimate is at least these shares of
-their largest difference nearby, and of the last change before extrapolation."""
+their largest difference nearby, of what the extrapolation added, and of the difference before."""
 
 _LEFT_OUT = 0.03
 """The share of the tolerance for what no change shows: what lies outside even the wider domain, and
@@ -42,25 +46,30 @@ _MOST_NODES_WITH_JUMPS = 3000
 
 
 class Reading(NamedTuple):
-    """One solve: the `values` at the `Points`, and what else is read from it."""
+    """One solve: the `values` at the `Points`, and what else is read from it.
+
+    `is_taken` says that a right is used today at the spot, and `is_exercised` anywhere or ever.
+    """
 
     values: Array
     sensitivities: Array
     nodal: NodalValues
     snapshots: list[Snapshot]
+    is_taken: bool
     is_exercised: bool
     steps: int
     grid: Grid
 
 
 class Extrapolation:
-    """The three levels up to `finest`, on the grids of `solve`.
+    """The three levels from the `rung` of the ladder on, on the grids of `solve`.
 
-    A direction that the user has fixed has one level. Its error is found by halving it once.
+    The rungs from `first` on have been tried. A direction that the user has fixed has one level,
+    and its error is found by halving it once.
     """
 
     def __init__(
-        self, layout: Layout, solve: Callable[[Level, bool], Reading], finest: int
+        self, layout: Layout, solve: Callable[[Level, bool], Reading], rung: int, first: int
     ) -> None:
         fixed = layout.fixed
         counts = {
@@ -71,10 +80,17 @@ class Extrapolation:
         self.fixed = {name for name in layout.directions if counts[name]}
         self.left_out = _LEFT_OUT * layout.relative_tol * layout.features.unit
         self._solve, self._domain_is_fixed = solve, "domain" in fixed.fixed
-        self.levels = [
-            Level(*(1 if name in self.fixed else finest // coarser for name in Level._fields))
-            for coarser in (4, 2, 1)
-        ]
+        # Past the first rung there is also a coarser level, which has been solved already.
+        self._numbers = [_level_at(k) for k in range(max(rung - 1, first), rung + 3)]
+        self.levels = [self._level(number) for number in self._numbers[-3:]]
+
+    def _level(self, number: int) -> Level:
+        return Level(*(1 if name in self.fixed else number for name in Level._fields))
+
+    @property
+    def middle(self) -> Reading:
+        """The solve on the middle level."""
+        return self._solve(self.levels[1], False)
 
     @property
     def finest(self) -> Reading:
@@ -83,14 +99,19 @@ class Extrapolation:
 
     def combine(self, read: Callable[[Reading], Any]) -> Any:
         """The best value of anything that is read from a solve."""
-        middle, fine = (read(self._solve(level, False)) for level in self.levels[1:])
-        return fine + (fine - middle) / 3
+        return _richardson(self._numbers[-2:], (read(self.middle), read(self.finest)))
 
     def changes(self, read: Callable[[Reading], Any]) -> dict[str, Any]:
         """The size of its error, by cause."""
-        coarse, middle, fine = (read(self._solve(level, False)) for level in self.levels)
-        moved = np.abs((fine - middle) * 4 / 3 - (middle - coarse) / 3)
-        found = {"resolution": np.maximum(moved, _UNEXTRAPOLATED_SHARE * np.abs(fine - middle))}
+        numbers = self._numbers
+        values = [read(self._solve(self._level(number), False)) for number in numbers]
+        better = list(map(_richardson, pairwise(numbers), pairwise(values)))
+        moves = np.abs(np.diff(better, axis=0))
+        coarse, middle, fine = values[-3:]
+        # A remainder c / k³ leaves c / (a·b·(a + b)) in the value from the levels a and b.
+        before, left = (1 / (a * b * (a + b)) for a, b in pairwise(numbers[-3:]))
+        floor = np.maximum(_CORRECTION_SHARE * np.abs(better[-1] - fine), _EARLIER_SHARE * moves[0])
+        found = {"resolution": np.maximum(_MARGIN * left / (before - left) * moves[-1], floor)}
         wider = read(self._solve(self.levels[0], True))
         found["domain"] = (1.2 + self._domain_is_fixed) * np.abs(wider - coarse)
         for name in self.fixed:
@@ -105,10 +126,12 @@ class Extrapolation:
     @functools.cached_property
     def errors(self) -> dict[str, float]:
         """The error of the price, by cause."""
-        near = Points.NEAR
+        is_settled = all(self._solve(level, False).is_taken for level in self.levels)
+        # A right that is used at once fixes the price, wherever its region may end further away.
+        near = np.ix_(*[Points.NEAREST if is_settled else range(Points.NEAR)] * 2)
         errors = {
             cause: float(np.max([change[0, 0], _NEARBY_SHARE * change.max()]))
-            for cause, change in self.changes(lambda reading: reading.values[:near, :near]).items()
+            for cause, change in self.changes(lambda reading: reading.values[near]).items()
         }
         return {cause: error if math.isfinite(error) else 1e300 for cause, error in errors.items()}
 
@@ -118,20 +141,31 @@ class Extrapolation:
         return sum(self.errors.values()) + self.left_out
 
 
+def _level_at(rung: int) -> int:
+    """1, 2, 3, 4, 6, 8, 12, …"""
+    return 2 * _level_at(rung - 2) if rung > 2 else rung + 1
+
+
+def _richardson(numbers: Sequence[int], values: Sequence[Any]) -> Any:
+    """The limit of a value whose error at level k is c / k², from two levels."""
+    (a, b), (on_a, on_b) = numbers, values
+    return on_b + (on_b - on_a) * a**2 / (b**2 - a**2)
+
+
 def extrapolate(layout: Layout, points: Points, tol: float) -> Extrapolation:
     """The first extrapolation that meets `tol`, or the best that the limits on work allow."""
     demand = _USUAL_TOLERANCE / layout.relative_tol
     scale = min(max(demand ** (0.28 if layout.timeline.choices else 0.2), 0.8), 3.0)
     if len(layout.directions) < 3 and not layout.coefficients.extension.jump_laws:
         scale *= 1.5  # With one axis, finer grids cost next to nothing, and save a second round.
-    tail, finest, work = math.log(layout.relative_tol), 4, 0.0
+    tail, rung, first, work = math.log(layout.relative_tol), 0, 0, 0.0
     tol *= 1 - _LEFT_OUT
     attempts: list[Extrapolation] = []
     failures = 0
-    solver = functools.cache(lambda scale, tail: _solver(layout, points, scale, tail))
+    solver = functools.cache(lambda tail: _solver(layout, points, scale, tail))
     with track("Refining", None) as advance:
         while True:
-            attempt = Extrapolation(layout, solver(scale, tail), finest)
+            attempt = Extrapolation(layout, solver(tail), rung, first)
             work += _work(layout, layout.grid(scale, tail, attempt.levels[2]))
             if work > _MOST_WORK:
                 break
@@ -140,25 +174,20 @@ def extrapolate(layout: Layout, points: Points, tol: float) -> Extrapolation:
             except NotConverged as failure:
                 if (failures := failures + 1) > 2 or "time" in attempt.fixed:
                     raise ComputationError(str(failure)) from None
-                finest *= 2
+                rung = first = rung + 2
                 continue
             attempts.append(attempt)
             advance(1)
             domain = 0.0 if "domain" in layout.fixed.fixed else errors["domain"]
-            if errors["resolution"] + domain <= tol or len(attempts) > 12:
+            if errors["resolution"] + domain <= tol or len(attempts) > 20:
                 break
             if domain > 0.3 * tol and tail > -40:
-                tail -= min(math.log(domain / tol) + 3, 8)
+                tail, first = tail - min(math.log(domain / tol) + 3, 8), rung
                 if errors["resolution"] < 0.8 * tol:
                     continue
             if attempt.fixed == set(layout.directions):
                 break
-            # The estimate falls about as h³. Doubling costs more, but keeps two of the solves.
-            factor = max(1.6 * errors["resolution"] / (tol - min(domain, 0.3 * tol)), 2) ** (1 / 3)
-            if factor > 1.7:
-                finest *= 2
-            else:
-                scale *= factor
+            rung += 1
     if not attempts:
         raise (InputError if layout.fixed.fixed else ToleranceError)(
             "even the first grid is past the adaptive method's limit on work: give a larger tol, "
@@ -189,7 +218,7 @@ def _solver(
             values, sensitivities, is_taken = nodal.with_sensitivities(points.x, points.z)
         is_exercised = sweep.is_exercised or is_taken
         return Reading(
-            values, sensitivities, nodal, sweep.snapshots, is_exercised, sweep.steps, grid
+            values, sensitivities, nodal, sweep.snapshots, is_taken, is_exercised, sweep.steps, grid
         )
 
     return solve

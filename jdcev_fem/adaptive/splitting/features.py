@@ -1,6 +1,7 @@
 """What the grids must know about a timeline and its equation: kinks, sizes and dependences."""
 
 import functools
+import math
 from itertools import pairwise
 from typing import Any
 
@@ -117,6 +118,18 @@ class Features:
         amounts = [f(T, S, r) for f in (timeline.payoff, *(c.amount for c in timeline.choices))]
         amounts += [coefficients.paid_at_default(T, S, z), T * coefficients(T, 0.0, 0.0).source]
         return max(float(np.nanmax(np.abs(amount), initial=0)) for amount in amounts) or 1.0
+
+    @functools.cached_property
+    def bend(self) -> float:
+        """The largest second derivative in time of the reaction, where the state is likely."""
+        timeline, coefficients = self.timeline, self._domain.coefficients
+        if coefficients.extended or not timeline.pays_known_cash:
+            return math.inf  # More than the reaction changes with time.
+        t = np.linspace(0, timeline.maturity, 201)[:, None]
+        x, z = np.array(self._domain.stock_extent(-1)), self._domain.rate_extent(-2)[1]
+        shift = z * np.exp(-(self.decay or 0.0) * t)
+        reaction = coefficients(t, x, shift).l + 0 * t * x
+        return float(np.abs(np.diff(reaction, 2, axis=0)).max() / t[1, 0] ** 2)
 
     def require_finite_payments(self, S: Array, z: Array) -> None:
         """Refuse a claim that pays something undefined at these nodes."""

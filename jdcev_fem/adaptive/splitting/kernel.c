@@ -38,16 +38,16 @@ static inline double clipped(double value, double lower, double upper) {
    S ∂S and S² ∂SS, and along z for ∂z and ∂zz. The rows from `first` up to `top` are unknown, and
    the others take the values of SIDES.
 
+   `table` has four numbers for each field: where it starts in `data`, its strides and its width.
    `state` is the planes V and the multiplier, and `work` is five more. All have a row of zeros at
    each end. `work_z` has room for six planes, of one row if the rate's coefficients have one. */
 void split_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t steps, const double *dts,
-                 const int64_t *table, const double *z, const double *stencil_S,
-                 const double *stencil_z, double *state, double *work, double *work_z,
-                 int64_t *touched) {
+                 const double *data, const int64_t *table, const double *z,
+                 const double *stencil_S, const double *stencil_z, double *state, double *work,
+                 double *work_z, int64_t *touched) {
   Field fields[FIELDS];
   for (int f = 0; f < FIELDS; f++)
-    fields[f] = (Field){(const double *)table[4 * f], table[4 * f + 1], table[4 * f + 2],
-                        table[4 * f + 3]};
+    fields[f] = (Field){data + table[4 * f], table[4 * f + 1], table[4 * f + 2], table[4 * f + 3]};
   int64_t plane = (m + 2) * n;
   double *V = state + n, *multiplier = V + plane;
   double *predictor = work + n, *corrector = predictor + plane;

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.fem.tensor_space import Axis
 from jdcev_fem.adaptive.readout import Answer, Points
@@ -18,7 +17,7 @@ from jdcev_fem.contracts.timeline import Timeline
 from jdcev_fem.results.price import ExerciseRegions
 
 _DEGREE = 3
-"""The extrapolated solution is handed over as cubics, on every other node of the finest level."""
+"""The extrapolated solution is handed over as cubics, on the cells of the middle level."""
 
 
 def solved_levels(
@@ -75,15 +74,11 @@ def _likely_stock(layout: Layout, level: float) -> tuple[float, float]:
 
 
 def _part(layout: Layout, extrapolation: Extrapolation) -> Part:
-    mesh = extrapolation.finest.nodal.mesh
-
-    def every_other(nodes: Array, name: str) -> Array:
-        return nodes if name in extrapolation.fixed else nodes[::2]
-
+    mesh = extrapolation.middle.nodal.mesh
     x = Axis(np.array([-1.0, 1.0]), 0)
     if len(mesh.S) > 1:
-        x = Axis(every_other(np.log(mesh.S[mesh.S > 0] / layout.coefficients.s0), "stock"), _DEGREE)
-    z = Axis(every_other(mesh.z, "rate"), _DEGREE if mesh.decay is None else 2)
+        x = Axis(np.log(mesh.S[mesh.S > 0] / layout.coefficients.s0), _DEGREE)
+    z = Axis(mesh.z, _DEGREE if mesh.decay is None else 2)
     return Part(
         1.0, x, z, extrapolation.combine(lambda reading: reading.nodal.at(x.nodes, z.nodes))
     )

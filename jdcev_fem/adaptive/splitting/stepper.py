@@ -78,16 +78,18 @@ class Stepper:
     def advance(self, dts: Array, operator: Operator, constraints: Constraints) -> None:
         """Take one step for each of the lengths `dts`."""
         mesh, (rows, rates) = self._mesh, self.V.shape
-        fields = [np.ascontiguousarray(field) for field in (*operator, *constraints[:3])]
-        table = []
+        fields = (*operator, *constraints[:3])
+        table, start = [], 0
         for field in fields:
             steps, count, width = field.shape
-            table += [field.ctypes.data, (steps > 1) * count * width, (count > 1) * width, width]
+            table += [start, (steps > 1) * count * width, (count > 1) * width, width]
+            start += field.size
+        data = np.concatenate(fields, axis=None)
         if fields[5].shape[1] + fields[6].shape[1] > 2 and len(self._work_z) == 6 * rates:
             self._work_z = np.zeros(6 * rows * rates)
         kernel(_KERNELS, "split_steps")(
             *(rows, rates, int(mesh.has_known_bottom), constraints.top, len(dts), dts),
-            *(np.array(table, np.int64), mesh.z, mesh.stencil_S, mesh.stencil_z),
+            *(data, np.array(table, np.int64), mesh.z, mesh.stencil_S, mesh.stencil_z),
             *(self.state, self._work, self._work_z, self._touched),
         )
 

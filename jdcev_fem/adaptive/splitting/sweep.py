@@ -13,6 +13,7 @@ from jdcev_fem.adaptive.splitting.decisions import Offer, above_trigger, decided
 from jdcev_fem.adaptive.splitting.elements import Interpolation, Projection
 from jdcev_fem.adaptive.splitting.layout import Grid, Layout
 from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh
+from jdcev_fem.adaptive.splitting.notice import Notices
 from jdcev_fem.adaptive.splitting.operator import NodalOperator, as_field
 from jdcev_fem.adaptive.splitting.spans import Batches, Span, State
 from jdcev_fem.adaptive.splitting.stepper import Constraints, Operator, Stepper, of_steps
@@ -21,9 +22,6 @@ from jdcev_fem.contracts.timeline import INSTANT, Choice, Timeline, due_at
 
 _NEWTON_SHARE = 0.005
 """The share of the tolerance that Newton's method may leave, over all steps."""
-
-_NOTICE_YEARS = 0.5
-"""At level 1, a choice under notice is valued this often, and interpolated in between."""
 
 
 class Snapshot(NamedTuple):
@@ -53,6 +51,7 @@ class Sweep:
             )
         self._features, self.is_exercised, self.steps = layout.features, False, 0
         self.snapshots: list[Snapshot] = []
+        self._notices = Notices(layout, grid.level, self._under_notice)
 
     def today(self) -> Snapshot:
         """Solve the layout's own timeline."""
@@ -153,7 +152,7 @@ class Sweep:
 
     def _window_offers(self, span: Span) -> Callable[[slice], list[Offer]]:
         """Takes some of the span's times to the values (time, row, rate) of its windows."""
-        under_notice = {c: self._along_span(c, span) for c in span.windows if c.afterwards}
+        under_notice = {c: self._notices.along(c, span) for c in span.windows if c.afterwards}
 
         def offers_at(at: slice) -> list[Offer]:
             if not span.windows:
@@ -167,35 +166,6 @@ class Sweep:
             return [(c, above_trigger(c, v, S)) for c, v in zip(span.windows, values, strict=True)]
 
         return offers_at
-
-    def _along_span(self, choice: Choice, span: Span) -> Callable[[Array], Array]:
-        """The value of a choice under notice, from a few sweeps of its own.
-
-        What is interpolated in time is its value per unit of the cash that it promises. That is
-        smooth even where the accrued interest is not.
-        """
-        early, late = span.inside[[-1, 0]]
-        count = min(
-            math.ceil(self._grid.level * (late - early) / _NOTICE_YEARS), len(span.times) - 1
-        )
-        chosen = np.round(np.linspace(len(span.times) - 1, 0, count + 1)).astype(int)
-        times, middle = span.inside[chosen], (early + late) / 2
-        coupons = self._layout.timeline.coupons
-        paid = sum(coupon for when, coupon in coupons if middle < when < middle + choice.notice)
-        values = np.array(
-            [
-                self._under_notice(choice, t, offset) / (choice.amount(t, None, None) + paid)
-                for t, offset in zip(times.tolist(), span.offsets[chosen].tolist(), strict=True)
-            ]
-        )
-
-        def value(t: Array) -> Array:
-            place = np.interp(t[:, 0, 0], times, np.arange(len(times)))
-            hats = np.maximum(1 - np.abs(place[:, None] - np.arange(len(times))), 0)
-            weights = hats * (choice.amount(t[:, 0], None, None) + paid)
-            return (weights @ values.reshape(len(times), -1)).reshape(-1, *values.shape[1:])
-
-        return value
 
     def _under_notice(self, choice: Choice, t: float, offset: float) -> Array:
         assert choice.afterwards
@@ -213,7 +183,7 @@ class Sweep:
         r = self._rates(t) if self._features.choices_use_rate else math.nan
         for choice in choices:
             if choice.afterwards:
-                value = self._under_notice(choice, t, offset)
+                value = self._notices.at(choice, t, offset)
                 value = value if S is None else Interpolation(mesh.S, S, 4)(value)
             else:
                 value = choice.amount(t, prices, r)
@@ -256,7 +226,9 @@ class Sweep:
 
         top = min(self._top(span), len(mesh.S) - 1)
         is_sharp = any(choice.trigger for choice in closing) or (closing and mesh.kink)
-        if not later or drop or abs(slide) > 1e-7 or is_sharp:
+        if not later and timeline.is_notice and not is_open:  # The payoff is cash.
+            stepper.V[:] = timeline.payoff(t, None, None) + coupon
+        elif not later or drop or abs(slide) > 1e-7 or is_sharp:
             cuts = self._features.cuts(timeline, t, is_open, later is None)
             if later and mesh.kink:
                 cuts.append(mesh.S[mesh.kink] * math.exp(offset - slide))
@@ -277,6 +249,9 @@ class Sweep:
             stepper.V[held.top :] = known[held.top :]
         if drop or not later or span.windows != later.windows or on_date:
             stepper.multiplier[:] = 0
+        elif pays and any(choice.action == "convert" for choice in span.windows):
+            # The coupon lifts the bond off its shares, which carry no accrued interest.
+            np.minimum(stepper.multiplier, 0, out=stepper.multiplier)
         if self._coupled:
             self._coupled.restart()
 
@@ -293,8 +268,8 @@ class Sweep:
         """The value just after time t, for the prices S of the mesh before the stock's `drop`."""
         mesh, prices = self._mesh, S * math.exp(offset)
         if later is None:
-            along_z = Projection(mesh.z, self._features.rate_cuts, self._features.payoff_pieces)
             if self._features.payoff_uses_rate and mesh.decay is None:
+                along_z = Projection(mesh.z, self._features.rate_cuts, self._features.payoff_pieces)
                 r = self._coefficients.centre(t) + along_z.points[:, None]
                 return along_z(timeline.payoff(t, prices, r) + 0 * r * prices).T
             return timeline.payoff(t, prices[:, None], self._rates(t)) + np.zeros(

@@ -22,9 +22,12 @@ import random_rights
 import random_sweep
 
 import jdcev_fem as jd
+from jdcev_fem.market.risk.by_repricing import by_repricing
+from jdcev_fem.market.risk.figures import Request
 from jdcev_fem.market.risk.key_rates import key_tenors, tenor_name
 from jdcev_fem.market.risk.parameters import Parameter, changed, parameters_of
 from jdcev_fem.model.shifts import CurveMove, MovedRate
+from jdcev_fem.model.term import Extension
 
 
 class Study(NamedTuple):
@@ -103,15 +106,23 @@ def figures(case: jd.Case, risk: jd.Risk, study: Study, seed: int) -> list[Figur
     return found
 
 
+def smooth_figures(case: jd.Case) -> tuple[np.ndarray, np.ndarray]:
+    """The derivatives in the `SMOOTH_KEYS` alone, as `risk` finds them, and their estimates."""
+    horizon = case.bond.horizon
+    parameters = [p for p in parameters_of(case, horizon, False) if p.key in SMOOTH_KEYS]
+    tol = 0.99 * random_rights.TOLERANCE / 100
+    request = Request(case, Extension(), horizon, parameters, np.ones(1), tol, 1.0)
+    found = by_repricing(request, np.nan, np.nan, MPI.COMM_SELF)
+    return found.derivatives[: len(parameters)], found.errors[: len(parameters)]
+
+
 def roughness(case: jd.Case) -> float:
     """The largest relative distance from a parabola, as a2 moves by 4% in four steps."""
     moves = np.linspace(-0.02, 0.02, 5)
     cases = (case.replace({"stock.a2": case.stock.a2 * (1 + move)}) for move in moves)
-    risks = [jd.risk(one, key_rates=[1], comm=MPI.COMM_SELF) for one in cases]
-    table = np.array([[r.sensitivities[key] for key in SMOOTH_KEYS] for r in risks])
+    table, errors = np.swapaxes([smooth_figures(one) for one in cases], 0, 1)
     misses = table - np.vander(moves, 3) @ np.polyfit(moves, table, 2)
-    errors = np.array([risks[2].errors[key] for key in SMOOTH_KEYS])
-    return float(np.max(np.abs(misses) / np.maximum(np.abs(table).max(axis=0), 50 * errors)))
+    return float(np.max(np.abs(misses) / np.maximum(np.abs(table).max(axis=0), 50 * errors[2])))
 
 
 def seconds(work: Callable[[], object], repeats: int) -> float:
@@ -148,11 +159,11 @@ def check(kind: str, seed: int, number: int) -> list[float] | None:
     boldest = max(found, key=lambda f: (f.error - f.uncertainty) / (f.estimate or 1))
     row = [
         worst.error / abs(worst.reference),
-        max(boldest.error - boldest.uncertainty, 0) / boldest.estimate,
+        max(boldest.error - boldest.uncertainty, 0) / (boldest.estimate or 1),
         cost,
         roughness(case) if kind == "rights" else 0.0,
     ]
-    words = (f"{x:.2g}" for x in row)
+    words = (f"{x:.3g}" for x in row)
     print(number, *words, f"{len(settled)}/{len(found)}", worst, boldest, file=sys.stderr)
     return row
 

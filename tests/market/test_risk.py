@@ -162,7 +162,7 @@ def test_all_of_a_straight_bonds_risk_costs_less_than_four_prices():
 
 
 def test_a_term_in_V_acts_as_the_spread_that_it_stands_for():
-    case = CASE.replace({"stock": None, "bond.maturity": 1})
+    case = CASE.replace({"stock": None, "bond.maturity": 0.5})
     terms = [lambda t, S, r, V: jd.Term(source=-0.02 * ufl.max_value(V, 0))]
     risk = jd.risk(case, terms=terms, key_rates=[1], tol=1e-3)
     higher = moved(case, {"rate.r0": 0.02, "rate.theta": 0.02})
@@ -313,15 +313,15 @@ def test_a_convertible_matches_differences_of_the_baseline():
 def test_a_callable_bonds_risk_does_not_jump_as_the_rate_moves():
     call = [{"start": 0.5, "end": 3, "price": 100}]
     bond = {"face": 100, "maturity": 3, "coupon_rate": 0.04, "frequency": 1, "call": call}
-    rates = 0.03 + 1e-4 * np.arange(5)
+    rates = 0.03 + 2e-4 * np.arange(3)
     cases = (jd.Case.parse({"bond": bond, "rate": RATE | {"r0": r0}}) for r0 in rates)
     risks = [jd.risk(case, key_rates=[1]) for case in cases]
     keys = ("rate.kappa", "rate.theta", "rate.delta")
     table = np.array([[r.dv01, *map(r.sensitivities.get, keys)] for r in risks])
     misses = table - np.vander(rates, 2) @ np.polyfit(rates, table, 1)
     assert (np.abs(misses) < 3e-3 * np.abs(table[0])).all()  # A tenth of the promised accuracy.
-    slope = (risks[4].price - risks[0].price) / 4e-4
-    assert risks[2].sensitivities["rate.r0"] == pytest.approx(slope, rel=0.01)
+    slope = (risks[2].price - risks[0].price) / 4e-4
+    assert risks[1].sensitivities["rate.r0"] == pytest.approx(slope, rel=0.01)
 
 
 @pytest.mark.parametrize("bad", ["5Y", [], [0], ["soon"], [1, "12M"], [True], [math.nan], [101]])

@@ -104,10 +104,8 @@ def differences(
         if is_kink.any():
             return np.mean([whole(grid, shift) for shift in shifts], axis=0)
         # Without a kink, one side shows what a shift of the mesh does to the slope.
-        effect = np.mean([change(1, grid, shift) for shift in shifts], axis=0) - change(
-            1, grid, 0.0
-        )
-        return whole(grid) + np.outer([1, 0], effect)
+        above = np.array([change(1, grid, shift) for shift in shifts])
+        return whole(grid) + np.outer([1, 0], above.mean(axis=0) - above[0])
 
     (slopes, bends), (errors, _) = grids.extrapolated(averaged)
     return Slopes(slopes, errors + np.abs(bends) * ~is_kink, 2 * bends * is_kink)

@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from jdcev_fem.formats.case_file import load_case as load_case
     from jdcev_fem.formats.case_file import save_case as save_case
     from jdcev_fem.market.books import book as book
-    from jdcev_fem.market.books.results import Book as Book
     from jdcev_fem.market.calibration.calibrate import calibrate as calibrate
     from jdcev_fem.market.risk.risk import risk as risk
     from jdcev_fem.model.jumps import Jumps as Jumps
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
     from jdcev_fem.model.term import Term as Term
     from jdcev_fem.pricing.curve import curve as curve
     from jdcev_fem.pricing.price import price as price
+    from jdcev_fem.results.book import Book as Book
     from jdcev_fem.results.calibration import Calibration as Calibration
     from jdcev_fem.results.convergence import Convergence as Convergence
     from jdcev_fem.results.price import Curve as Curve
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "AccuracyWarning": "_support.errors",
-    "Book": "market.books.results",
+    "Book": "results.book",
     "Calibration": "results.calibration",
     "Case": "contracts.case",
     "Claim": "contracts.claim",

@@ -3,6 +3,9 @@
 import math
 from collections.abc import Iterable, Sequence
 
+HUGE_PERCENT = 1e6
+"""From here on, a yield is written with a power of ten."""
+
 
 def table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), align: str = "") -> str:
     """Lay out text in columns. `align` has < or > for each column; the default is to the right."""

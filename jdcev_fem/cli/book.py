@@ -1,5 +1,6 @@
 """jdcev book."""
 
+from dataclasses import replace
 from typing import Annotated
 
 from typer import Argument, Option
@@ -7,11 +8,9 @@ from typer import Argument, Option
 import jdcev_fem as jd
 from jdcev_fem._support.progress import announce
 from jdcev_fem.cli.options import CaseArgument, JsonOption, SetOption, read_case
-from jdcev_fem.cli.output import show, show_json, supported, table
+from jdcev_fem.cli.output import show, show_json
 from jdcev_fem.cli.table_options import DateOrderOption, ValuationDateOption, read_date
 from jdcev_fem.cli.terms_file import TermsOption, read_terms
-from jdcev_fem.market.books.results import BookRow
-from jdcev_fem.pricing.quote_report import HUGE_PERCENT
 
 _ERRORS_SHOWN = 100
 """The most bad rows named on standard error, where JSON or a workbook holds them all."""
@@ -54,10 +53,7 @@ def command(
     elif book.rows and output:
         show(f"Wrote {len(book.rows):,} price{'s' * (len(book.rows) > 1)} to {output}.")
     elif book.rows:
-        header = ["id", "dirty price", "clean price", "accrued", "yield", "spread (bp)", "error"]
-        if is_quoted := any(row.oas_bp is not None for row in book.rows):
-            header += ["to worst", "OAS (bp)"]
-        show(table((_line(row, is_quoted) for row in book.rows), header, "<"))
+        show(str(replace(book, errors=())))  # Those go to standard error.
     if book.errors:
         for error in book.errors[:_ERRORS_SHOWN]:
             announce(f"{bonds}: {error}")
@@ -67,29 +63,3 @@ def command(
         raise (jd.InputError if bad_input else jd.ComputationError)(
             f"{count:,} of {total:,} rows could not be priced{rest * (count > _ERRORS_SHOWN)}"
         )
-
-
-def _line(row: BookRow, is_quoted: bool) -> list[str]:
-    error = row.error_estimate or 0.0
-    shown_error = max(error, 1e-8 * abs(row.price))
-    return [
-        "".join(letter if letter.isprintable() else " " for letter in row.id),
-        *(
-            "" if value is None else supported(value, shown_error)
-            for value in (row.price, row.clean_price, row.accrued)
-        ),
-        _percent(row.yield_),
-        _basis_points(row.spread_bp),
-        f"{error:.0e}",
-        *([_percent(row.yield_to_worst), _basis_points(row.oas_bp)] if is_quoted else []),
-    ]
-
-
-def _basis_points(spread: float | None) -> str:
-    return "" if spread is None else f"{spread:z.1f}"
-
-
-def _percent(rate: float | None) -> str:
-    if rate is None:
-        return ""
-    return f"{rate:z.3%}" if 100 * rate < HUGE_PERCENT else f"{100 * rate:.1e}%"

@@ -1,4 +1,4 @@
-"""Printing once, however many ranks there are: text, tables, JSON and meaningful digits."""
+"""Printing once, however many ranks there are: text or JSON."""
 
 import json
 from collections.abc import Callable, Iterator, Mapping
@@ -6,8 +6,6 @@ from contextlib import contextmanager
 from typing import Any
 
 from jdcev_fem._support.errors import ToleranceError
-from jdcev_fem._support.printing import supported as supported
-from jdcev_fem._support.printing import table as table
 from jdcev_fem._support.ranks import default_comm, on_root
 from jdcev_fem.cli.streams import result_stream
 

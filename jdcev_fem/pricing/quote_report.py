@@ -6,15 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jdcev_fem._support.printing import supported
+from jdcev_fem._support.printing import HUGE_PERCENT, supported
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.schedule import dated_periods, schedule_of
 from jdcev_fem.pricing.analytics import BASIS_POINT, calls_of, flat_rate, yield_to_worst
 from jdcev_fem.results.price import Result
 from jdcev_fem.results.price_report import Row, Subject
-
-HUGE_PERCENT = 1e6
-"""From here on, a yield is written with a power of ten."""
 
 _QUOTED_ERROR = 1e-6
 """A yield or a spread that follows from a quote by a formula is shown to 0.01 bp."""

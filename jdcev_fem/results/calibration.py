@@ -7,6 +7,8 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.contracts.case import Case
+from jdcev_fem.results.calibration_report import sheets_of
+from jdcev_fem.results.sheet import Sheet, Tabulated
 
 _WINGS = 2.5
 """Past this many deviations from the spot, a cent moves an implied volatility by many points."""
@@ -74,8 +76,8 @@ class OptionComparison:
         return {**lists, "skipped": skipped}
 
 
-@dataclass(frozen=True)
-class Calibration:
+@dataclass(frozen=True, repr=False)
+class Calibration(Tabulated):
     """A fitted case. `fitted` names the keys that were fitted, and `notes` says which of them
     ended on a bound or are barely determined. `standard_errors` has one for each key that least
     squares left inside its bounds, and for `volatility`, which is today's at the spot."""
@@ -103,3 +105,9 @@ class Calibration:
             "seconds": self.seconds,
             "versions": self.versions,
         }
+
+    def __repr__(self) -> str:
+        return f"Calibration(fitted={self.fitted!r}, ...)"
+
+    def _sheets(self) -> list[Sheet]:
+        return sheets_of(self)

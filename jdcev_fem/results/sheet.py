@@ -12,6 +12,9 @@ Cell = str | float | None
 
 _CAPTION_WIDTH = 96
 
+_NOTEBOOK_ROWS = 100
+"""A notebook shows so many rows from each end of a long table, which would else stall it."""
+
 
 class Column(NamedTuple):
     """`key` heads the column in CSV and `title` in print, where numbers take the format `style`."""
@@ -68,7 +71,11 @@ class Sheet:
             )
             return f"<tr>{''.join(cells)}</tr>"
 
-        body = "".join(line("td", row) for row in self.printed())
+        rows = self.printed()
+        if (hidden := len(rows) - 2 * _NOTEBOOK_ROWS) > 1:
+            gap = [f"… {hidden:,} more rows", *[""] * (len(sides) - 1)]
+            rows[_NOTEBOOK_ROWS:-_NOTEBOOK_ROWS] = [gap]
+        body = "".join(line("td", row) for row in rows)
         return (
             f"<p>{_as_html(self.caption)}</p>"
             f"<table><thead>{line('th', self.titles)}</thead><tbody>{body}</tbody></table>"

@@ -58,6 +58,29 @@ def test_the_table_on_screen(jdcev, tmp_path):
     assert float(dirty) == pytest.approx(reference.PRICES["ubs"], abs=1e-4)
 
 
+def test_a_book_prints_in_python_as_the_command_does(jdcev, bonds):
+    book = jd.book(jd.load_case("ubs"), bonds)
+    table, errors = str(book).split("\n\n")
+    assert table == jdcev("book", "ubs", bonds).out.rstrip()
+    assert errors.startswith("Not priced: row 3, column coupon_rate")
+    assert repr(book) == "Book(3 priced, 2 not priced)"
+
+
+def test_a_notebook_shows_the_ends_of_a_long_book_and_ids_as_text():
+    rows = [{"id": f"<b>{k}", "maturity": 1} for k in range(250)]
+    page = jd.book(jd.load_case("ubs"), rows)._repr_html_()
+    assert [f"&lt;b&gt;{k}<" in page for k in (99, 100, 149, 150)] == [True, False, False, True]
+    assert "50 more rows" in page
+
+
+def test_a_calibration_prints_in_python_as_the_command_does(jdcev, tmp_path):
+    (curve := tmp_path / "curve.csv").write_text("maturity,zero_rate\n1,2.5%\n5,3%\n")
+    fit = jd.calibrate(jd.load_case("jpm"), zero_curve=curve, exact=True)
+    assert jdcev("calibrate", "jpm", "--zero-curve", curve, "--exact").out.startswith(f"{fit}\n")
+    assert ["5", "300.0", "300.0", "0.0"] in [line.split() for line in str(fit).splitlines()]
+    assert fit._repr_html_().count("<table>") == 2
+
+
 def test_the_table_of_bonds_is_never_overwritten(jdcev, bonds):
     assert "table of bonds itself" in jdcev("book", "ubs", bonds, "--output", bonds).refusal
     assert bonds.read_text(encoding="utf-8") == BOOK

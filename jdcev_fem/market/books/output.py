@@ -10,7 +10,7 @@ from typing import Any
 
 from jdcev_fem._support.files import atomic
 from jdcev_fem._support.progress import track
-from jdcev_fem.market.books.results import ROW_KEYS, Book, RowError
+from jdcev_fem.results.book import ROW_KEYS, Book, RowError
 
 _ALWAYS_WRITTEN = ("id", "row", "price", "clean_price", "accrued", "yield", "spread_bp")
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")

@@ -10,12 +10,12 @@ from jdcev_fem._support.work_queue import share_out
 from jdcev_fem.contracts.bond import Bond
 from jdcev_fem.contracts.case import Case, check_horizon
 from jdcev_fem.contracts.cautions import BookCautions, Caution, collecting
-from jdcev_fem.market.books.results import BookRow, Outcome, RowError
 from jdcev_fem.market.books.shared_solve import SharedSolve, error_weights
 from jdcev_fem.market.books.table import Holding, column_at_fault
 from jdcev_fem.model.term import Extension
 from jdcev_fem.pricing.analytics import Analytics
 from jdcev_fem.pricing.price import price
+from jdcev_fem.results.book import BookRow, Outcome, RowError
 
 _OWN_SOLVE_KEYS = ("call", "put", "conversion_ratio", "floating")
 """A bond with any of these keys has payments that are not known today, and needs its own solve."""

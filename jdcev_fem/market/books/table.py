@@ -13,7 +13,7 @@ from jdcev_fem.contracts.cautions import Caution
 from jdcev_fem.contracts.markets import MARKET_KEYS
 from jdcev_fem.formats.cells import PERIODS, UNITS, boolean, is_missing, normalised
 from jdcev_fem.formats.table import Column, Layout, Row, Table
-from jdcev_fem.market.books.results import RowError
+from jdcev_fem.results.book import RowError
 
 _FLOATING = {
     "floating_margin": "margin",

@@ -3,6 +3,11 @@
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
+from jdcev_fem._support.printing import HUGE_PERCENT, supported
+from jdcev_fem.results.sheet import Column, Sheet, Tabulated
+
+_ERRORS_PRINTED = 20
+
 
 @dataclass(frozen=True, slots=True)
 class BookRow:
@@ -51,8 +56,8 @@ class RowError(NamedTuple):
         return f"row {self.row}{column}{name}: {self.message}"
 
 
-@dataclass(frozen=True)
-class Book:
+@dataclass(frozen=True, repr=False)
+class Book(Tabulated):
     """The rows that were priced and those that were not, each in the table's order."""
 
     rows: tuple[BookRow, ...]
@@ -69,5 +74,48 @@ class Book:
             "versions": self.versions,
         }
 
+    def __repr__(self) -> str:
+        return f"Book({len(self.rows):,} priced, {len(self.errors):,} not priced)"
+
+    def _sheets(self) -> list[Sheet]:
+        titles = ["dirty price", "clean price", "accrued", "yield", "spread (bp)", "error"]
+        if is_quoted := any(row.oas_bp is not None for row in self.rows):
+            titles += ["to worst", "OAS (bp)"]
+        columns = [Column("id", "id"), *(Column(title, title, "s") for title in titles)]
+        rows = [_line(row, is_quoted) for row in self.rows]
+        return [Sheet("book", "", columns, rows)] if rows else []
+
+    def _remarks(self) -> list[str]:
+        lines = [f"Not priced: {error}" for error in self.errors[:_ERRORS_PRINTED]]
+        if more := len(self.errors) - len(lines):
+            lines.append(f"And {more:,} more, which are in `errors`.")
+        return lines
+
 
 Outcome = BookRow | RowError
+
+
+def _line(row: BookRow, is_quoted: bool) -> list[str]:
+    error = row.error_estimate or 0.0
+    shown_error = max(error, 1e-8 * abs(row.price))
+    return [
+        "".join(letter if letter.isprintable() else " " for letter in row.id),
+        *(
+            "" if value is None else supported(value, shown_error)
+            for value in (row.price, row.clean_price, row.accrued)
+        ),
+        _percent(row.yield_),
+        _basis_points(row.spread_bp),
+        f"{error:.0e}",
+        *([_percent(row.yield_to_worst), _basis_points(row.oas_bp)] if is_quoted else []),
+    ]
+
+
+def _basis_points(spread: float | None) -> str:
+    return "" if spread is None else f"{spread:z.1f}"
+
+
+def _percent(rate: float | None) -> str:
+    if rate is None:
+        return ""
+    return f"{rate:z.3%}" if 100 * rate < HUGE_PERCENT else f"{100 * rate:.1e}%"

@@ -1,0 +1,90 @@
+"""A calibration as tables: the parameters, and the model against each market."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.results.sheet import Column, Sheet
+
+if TYPE_CHECKING:
+    from jdcev_fem.results.calibration import Calibration, Comparison, OptionComparison
+
+
+def sheets_of(result: "Calibration") -> list[Sheet]:
+    """The parameters, then a table for each kind of quote that was fitted."""
+    curves = {
+        "zero rate": result.zero_curve,
+        "par yield": result.par_curve,
+        "CDS spread": result.cds,
+    }
+    sheets = [_parameters(result)]
+    sheets += [_against_market(name, quotes) for name, quotes in curves.items() if quotes]
+    if result.options and result.case.stock:
+        sheets.append(_options(result.options, result.case.stock.s0))
+    return sheets
+
+
+def _sheet(
+    name: str, titles: Sequence[str], rows: Iterable[Sequence[str]], caption: str = ""
+) -> Sheet:
+    columns = [Column(t, t, "" if t in ("parameter", "state") else "s") for t in titles]
+    return Sheet(name, caption, columns, list(rows))
+
+
+def _parameters(result: "Calibration") -> Sheet:
+    rows, stock, errors = [], result.case.stock, result.standard_errors
+    for name, part in (("rate", result.case.rate), ("stock", stock)):
+        for key, value in part or ():
+            state = "fitted" if f"{name}.{key}" in result.fitted else "held"
+            if key in ("b1", "b2") and "stock.b_values" in result.fitted:
+                continue
+            if not isinstance(value, tuple) and (value or key != "dividend_yield"):
+                rows.append([f"{name}.{key}", f"{value:z.6g}", state])
+            elif value and key.endswith("values"):
+                rows.append([f"{name}.{key}", f"{len(value)} values", state])
+    if stock and "volatility" in errors:
+        rows.append(["volatility", f"{stock.a2 * stock.s0**stock.beta:.6g}", "today, at s0"])
+    header = ["parameter", "value", "state"]
+    if errors:
+        header.append("standard error")
+        for row in rows:
+            unknown = "on a bound" if any(f"{row[0]} ended" in n for n in result.notes) else ""
+            row.append(f"{errors[row[0]]:.2g}" if row[0] in errors else unknown)
+    return _sheet("parameters", header, rows)
+
+
+def _options(quotes: "OptionComparison", spot: float) -> Sheet:
+    """The root mean square misses of each maturity. `to_dict` has every quote."""
+    smile, has_spread = quotes.on_smile(spot), quotes.bid < quotes.ask
+    inside = (quotes.bid <= quotes.model) & (quotes.model <= quotes.ask)
+
+    def rms(misses: Array, spec: str) -> str:
+        return format(np.sqrt(np.mean(misses**2)), spec) if len(misses) else ""
+
+    def row(label: str, which: np.ndarray) -> list[str]:
+        points = 100 * (quotes.model_volatility - quotes.market_volatility)[which & smile]
+        share = f"{inside[which & has_spread].mean():.0%}" if (which & has_spread).any() else ""
+        cells = [label, str(which.sum()), rms((quotes.model - quotes.market)[which], ".2g")]
+        return [*cells, rms(points, ".2f"), *[share] * bool(has_spread.any())]
+
+    rows = [row(f"{T:.4g}", quotes.maturities == T) for T in np.unique(quotes.maturities)]
+    header = ["years", "options", "price miss", "volatility miss (%)", "within bid and ask"]
+    rows.append(row("all", quotes.maturities > 0))
+    caption = "Misses are root mean squares; those of volatility are over the plotted smile."
+    return _sheet("options", header[: len(rows[0])], rows, caption)
+
+
+def _against_market(name: str, quotes: "Comparison") -> Sheet:
+    columns = [
+        ("years", quotes.maturities, ".4g"),
+        (f"market {name} (bp)", quotes.market_bp, "z.1f"),
+        ("model", quotes.model_bp, "z.1f"),
+        ("difference", quotes.model_bp - quotes.market_bp, "z.1f"),
+    ]
+    if quotes.market_upfront is not None and quotes.model_upfront is not None:
+        columns.append(("market upfront (%)", 100 * quotes.market_upfront, "z.2f"))
+        columns.append(("model", 100 * quotes.model_upfront, "z.2f"))
+    cells = ([format(value, spec) for value in values] for _, values, spec in columns)
+    return _sheet(name, [title for title, _, _ in columns], zip(*cells, strict=True))

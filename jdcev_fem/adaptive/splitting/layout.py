@@ -236,8 +236,10 @@ class Layout:
             steps = scale * length * self._steps_a_year
             if not timeline.is_notice:
                 steps += scale * _STEPS_TO_TODAY * length / late
-            elif timeline.shares and length > 1e-6:  # The kink at the end of a notice.
-                steps = max(steps, scale)
+            elif length > 1e-6:
+                # Near default, the value drops from the payment to the recovery within days. One
+                # step would overshoot that, and the issuer would call for less than the recovery.
+                steps = max(steps, 2)
             # A span that is a small part of a step is cut only once the steps are that short.
             count = level * math.ceil(steps) if steps > 0.3 else math.ceil(2 * level * steps)
             if held and not timeline.is_notice:

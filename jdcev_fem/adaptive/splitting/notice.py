@@ -1,5 +1,9 @@
-"""The value of a call or a put under notice: that of the short bond which the choice leaves."""
+"""The value of a call or a put under notice: that of the short bond which the choice leaves.
 
+On a single date that takes one short sweep. In a window it takes a few, with lines between them.
+"""
+
+import functools
 import math
 from collections.abc import Callable
 
@@ -9,75 +13,113 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.splitting.layout import Layout
 from jdcev_fem.adaptive.splitting.spans import Span
 from jdcev_fem.contracts.schedule import SAME_TIME
-from jdcev_fem.contracts.timeline import INSTANT, Choice, due_at
+from jdcev_fem.contracts.timeline import Choice, Timeline
+
+ShortSweep = Callable[[Timeline, float, float], Array]
+"""Solves a timeline back to a time t, on the mesh at rest at an offset."""
 
 _MOST_A_YEAR, _LINE_SHARE = 2.0, 0.2
-"""At level 1, a choice under notice is valued at most this many times a year. Fewer do, if the line
-between them is off by less than this share of the tolerance."""
+"""At level 1, a window is valued at most this many times a year. Fewer do, if the line between them
+is off by less than this share of the tolerance."""
+
+_TERMS_A_YEAR = 4.0
+"""At level 1, zero-coupon bonds are valued for this many terms in each year of a notice."""
 
 
 class Notices:
-    """Values choices under notice at one `level`.
+    """Values choices under notice at one `level`, as arrays (time, row, rate)."""
 
-    `sweep(choice, t, offset)` solves the bond that a choice at time t leaves, on the mesh at that
-    offset.
-    """
-
-    def __init__(
-        self, layout: Layout, level: int, sweep: Callable[[Choice, float, float], Array]
-    ) -> None:
+    def __init__(self, layout: Layout, level: int, sweep: ShortSweep) -> None:
         self._layout, self._level, self._sweep = layout, level, sweep
-        self._last: dict[Choice, tuple[float, float, Array]] = {}
-
-    def at(self, choice: Choice, t: float, offset: float) -> Array:
-        """The nodal values of the choice at time t."""
-        timeline, dates = self._layout.timeline, self._layout.dates
-        date = float(dates[np.abs(dates - t).argmin()])
-        if abs(date - t) > 2 * INSTANT or not timeline.pays_known_cash:
-            return self._sweep(choice, t, offset)
-        # Two spans meet on a date, and there the value changes by no more than the coupon.
-        coupon = due_at(timeline.coupons, date) if t < date - SAME_TIME else 0.0
-        cash = choice.amount(t, None, None) + self._coupons(date, t + choice.notice)
-        last = self._last.get(choice)
-        if not (last and last[0] == date and abs(last[1] - cash) < 1e-7):
-            last = self._last[choice] = (date, cash, self._sweep(choice, t, offset) - coupon)
-        return last[2] + coupon
-
-    def along(self, choice: Choice, span: Span) -> Callable[[Array], Array]:
-        """The function from times in the span to the values (time, row, rate), from a few sweeps.
-
-        What is interpolated in time is the value per unit of the cash that the choice promises.
-        That is smooth even where the accrued interest is not.
-        """
-        (early, late), steps = span.inside[[-1, 0]], len(span.times) - 1
-        middle = (early + late) / 2
-        paid = self._coupons(middle, middle + choice.notice)
-        wanted = math.ceil(self._level * (late - early) * self._pace(choice, paid))
-        chosen = np.round(np.linspace(0, steps, min(max(wanted, 1), steps) + 1)).astype(int)
-        times = span.inside[chosen]
-        values = np.array(
-            [
-                self.at(choice, t, offset) / (choice.amount(t, None, None) + paid)
-                for t, offset in zip(times.tolist(), span.offsets[chosen].tolist(), strict=True)
-            ]
+        self._is_linear = (
+            layout.timeline.pays_known_cash and not layout.coefficients.extension.is_nonlinear
+        )
+        self._cash_values = functools.cache(
+            lambda notice: _CashValues(layout, level, sweep, notice)
         )
 
-        def value(t: Array) -> Array:
-            place = np.interp(-t[:, 0, 0], -times, np.arange(len(times)))
-            hats = np.maximum(1 - np.abs(place[:, None] - np.arange(len(times))), 0)
-            weights = hats * (choice.amount(t[:, 0], None, None) + paid)
-            return (weights @ values.reshape(len(times), -1)).reshape(-1, *values.shape[1:])
+    def at(self, choice: Choice, t: float, offset: float) -> Array:
+        """The nodal values of the choice at one time."""
+        if self._is_linear and choice.is_window:
+            return self._cash_values(choice.notice)(choice, np.array([t]))[0]
+        assert choice.afterwards
+        return self._sweep(choice.afterwards(t), t, offset)
 
+    def along(self, choice: Choice, span: Span) -> Callable[[Array], Array]:
+        """The function from times in the span to the values of a window."""
+        if self._is_linear:
+            return functools.partial(self._cash_values(choice.notice), choice)
+        (early, late), steps = span.inside[[-1, 0]], len(span.times) - 1
+        count = min(math.ceil(self._level * (late - early) * _MOST_A_YEAR), steps)
+        chosen = np.round(np.linspace(steps, 0, max(count, 1) + 1)).astype(int)
+        times, offsets = span.inside[chosen], span.offsets[chosen]
+        paid = sum(x for _, x in _coupons(self._layout.timeline, choice, (early + late) / 2))
+
+        def promised(t: Array) -> Array:
+            return (choice.amount(t, None, None) + paid)[:, None, None]
+
+        # The value per unit of the promised cash is smooth even where the accrued interest is not.
+        values = [self.at(choice, *at) for at in zip(times.tolist(), offsets.tolist(), strict=True)]
+        per_unit = np.array(values) / promised(times)
+        return lambda t: _on_lines(times, per_unit, t) * promised(t)
+
+
+class _CashValues:
+    """Under a linear equation, a bond that pays known cash is a sum of zero-coupon bonds and its
+    recovery. Those change slowly with time, so all windows of one `notice` share a few of them."""
+
+    def __init__(self, layout: Layout, level: int, sweep: ShortSweep, notice: float) -> None:
+        self._timeline = timeline = layout.timeline
+        windows = [each for each in timeline.choices if each.is_window and each.notice == notice]
+        first, last = min(each.first for each in windows), max(each.last for each in windows)
+        # Between times Δ apart, a line misses the discount over the notice by notice·bend·Δ² / 8.
+        bend = math.inf if any(layout.motion.travel) else layout.features.bend
+        allowed = 8 * _LINE_SHARE * layout.relative_tol
+        a_year = min(math.sqrt(notice * bend / allowed), _MOST_A_YEAR)
+        self._times = np.linspace(first, last, level * max(round((last - first) * a_year), 1) + 1)
+        self._terms = np.linspace(0, notice, math.ceil(level * notice * _TERMS_A_YEAR) + 1)
+
+        def worth(t: float, term: float, cash: float) -> Array:
+            bond = Timeline(t + term, lambda t, S, r: cash, is_notice=True)
+            return sweep(bond, t, float(layout.motion.offset(np.array(t), t)))
+
+        self._zero_bonds: list[Array] = []
+        for term in self._terms[1:].tolist():
+            self._recovery, with_face = (
+                np.array([worth(t, term, cash) for t in self._times.tolist()]) for cash in (0, 1)
+            )
+            self._zero_bonds.append(with_face - self._recovery)
+
+    def __call__(self, choice: Choice, t: Array) -> Array:
+        """The values at times t that all have the same coupons ahead of them in the notice."""
+        *shorter, whole = self._zero_bonds
+        value = _on_lines(self._times, whole, t) * choice.amount(t, None, None)[:, None, None]
+        value += _on_lines(self._times, self._recovery, t)
+        for date, coupon in _coupons(self._timeline, choice, float(t[0] + t[-1]) / 2):
+            # Between the terms, a zero-coupon bond falls exponentially.
+            discount = np.full(value.shape, coupon)
+            for bond, share in zip(
+                (*shorter, whole), _hats(self._terms, date - t).T[1:], strict=True
+            ):
+                if share.any():
+                    discount *= _on_lines(self._times, bond, t).clip(0) ** share[:, None, None]
+            value += discount
         return value
 
-    def _pace(self, choice: Choice, coupons: float) -> float:
-        """How many times a year the choice is valued, at level 1."""
-        if coupons:  # They come nearer as time passes.
-            return _MOST_A_YEAR
-        # Between times Δ apart, a line misses the discount over the notice by notice·bend·Δ² / 8.
-        allowed = 8 * _LINE_SHARE * self._layout.relative_tol
-        return min(math.sqrt(choice.notice * self._layout.features.bend / allowed), _MOST_A_YEAR)
 
-    def _coupons(self, after: float, until: float) -> float:
-        coupons = self._layout.timeline.coupons
-        return sum(x for when, x in coupons if after + SAME_TIME < when < until + SAME_TIME / 2)
+def _coupons(timeline: Timeline, choice: Choice, t: float) -> list[tuple[float, float]]:
+    """The coupons that fall in a notice given at time t."""
+    return [x for x in timeline.coupons if SAME_TIME < x[0] - t < choice.notice + SAME_TIME / 2]
+
+
+def _hats(nodes: Array, points: Array) -> Array:
+    """The weights (point, node) of linear interpolation."""
+    numbers = np.arange(len(nodes))
+    return np.maximum(1 - np.abs(np.interp(points, nodes, numbers)[:, None] - numbers), 0)
+
+
+def _on_lines(times: Array, values: Array, t: Array) -> Array:
+    """Values (time, row, rate), interpolated to the times t."""
+    hats = _hats(times, t)
+    used = hats.any(axis=0)
+    return (hats[:, used] @ values[used].reshape(used.sum(), -1)).reshape(-1, *values.shape[1:])

@@ -161,16 +161,16 @@ class Sweep:
             S = self._mesh.positive_S[:, None] * np.exp(offsets if np.ptp(offsets) else offsets[:1])
             r = self._rates(t) if self._features.choices_use_rate else math.nan
             values = (
-                under_notice[c](t) if c.afterwards else c.amount(t, S, r) for c in span.windows
+                under_notice[c](span.inside[at]) if c.afterwards else c.amount(t, S, r)
+                for c in span.windows
             )
             return [(c, above_trigger(c, v, S)) for c, v in zip(span.windows, values, strict=True)]
 
         return offers_at
 
-    def _under_notice(self, choice: Choice, t: float, offset: float) -> Array:
-        assert choice.afterwards
+    def _under_notice(self, bond: Timeline, t: float, offset: float) -> Array:
         is_exercised = self.is_exercised
-        V = self._run(choice.afterwards(t), MovingMesh.resting_at(offset), t)
+        V = self._run(bond, MovingMesh.resting_at(offset), t)
         self.is_exercised = is_exercised
         return V
 

@@ -66,7 +66,16 @@ def test_the_order_in_space_is_the_degree_plus_one():
 
 @pytest.mark.parametrize("options", [{}, {"pc_type": "lu"}], ids=["default", "petsc"])
 @pytest.mark.parametrize(
-    "counts", [(3, 5, 1, 2), (1, 0, 4, 3), (1, 2, 3, 4), (1, 7, 1, 1), (3, 1, 2, 3)]
+    "counts",
+    [
+        (3, 5, 1, 2),
+        (1, 0, 4, 3),
+        (1, 2, 3, 4),
+        (1, 7, 1, 1),
+        (3, 1, 2, 3),
+        (7, 2, 5, 1),
+        (2, 3, 9, 2),
+    ],
 )
 def test_condensation_solves_the_system_of_a_dense_solver(counts, options):
     nx, px, nz, pz = counts

@@ -145,9 +145,21 @@ void add_products(int64_t count, int64_t size, int64_t cells, int64_t n, const i
   }
 }
 
-/* ---- Static condensation ----
-   A cell's block has a row for each node and stage, with the stage running fastest. Its first
-   `counts[cell]` unknowns are eliminated, and the rest of the block is their Schur complement. */
+/* ---- Elimination, in the order of fronts.py ----
+   A front's block has a row for each node and stage, with the stage running fastest. */
+
+typedef struct {
+  int64_t size, count; /* Its unknowns, of which the first `count` are eliminated. */
+  int64_t first;       /* Where its entries start in `places`, `targets` and `pivots`. */
+  int64_t work;        /* Where its block is, with padded rows, until its parent has been built. */
+  int64_t factors;     /* Where it keeps `count` whole rows, then `count` entries of each other. */
+  int64_t cell, children[2]; /* Each is -1 if there is none. */
+} Front;
+
+static inline int64_t kept_row(const Front *front, int64_t i) {
+  const int64_t m = front->count;
+  return front->factors + (i < m ? i * front->size : m * front->size + (i - m) * m);
+}
 
 /* Gaussian elimination of the first m of n unknowns, with pivots from their own rows. Returns 0 if
    it breaks down. The diagonal is left holding the pivots' reciprocals. */
@@ -185,63 +197,79 @@ static int eliminate(double *A, int64_t n, int64_t m, int64_t *pivots) {
   return 1;
 }
 
-/* Builds and factorises each block D (x) M + dt diag(K), with its nodes in the given `order`.
-   In a chain, a cell's Schur complement is added to the start of the next block. There are at most
-   PANEL stages, and `blocks` has PANEL spare entries at its end. */
-void factorise(int64_t cells, int64_t n, int64_t stages, int64_t is_chain, const int64_t *order,
-               const int64_t *counts, const double *D, const double *M, double dt, const double *K,
-               double *blocks, int64_t *pivots, int64_t *is_singular) {
-  const int64_t size = n * stages, width = PADDED(size);
-  FOR(c, 0, cells) {
-    double *block = blocks + c * size * width;
-    FOR(i, 0, n) FOR(s, 0, stages) {
-      const double *m = M + (c * n + order[i]) * n, *k = K + ((s * cells + c) * n + order[i]) * n;
-      double *row = block + (i * stages + s) * width;
-      double of_M[PANEL] = {0}, of_K[PANEL] = {0};
-      FOR(r, 0, stages) of_M[r] = D[s * stages + r];
-      of_K[s] = dt;
-      /* Each store runs on with zeros, into entries that are written later or are padding. */
-      FOR(j, 0, n) FOR(v, 0, (stages + LANES - 1) / LANES)
-        ((vector *)(row + j * stages))[v] =
-            m[order[j]] * ((vector *)of_M)[v] + k[order[j]] * ((vector *)of_K)[v];
-    }
-    if (is_chain && c) {
-      const int64_t done = counts[c - 1];
-      const double *previous = block - size * width + done * width + done;
-      FOR(i, 0, size - done) FOR(j, 0, size - done) block[i * width + j] += previous[i * width + j];
-    }
-    if ((*is_singular = !eliminate(block, size, counts[c], pivots + c * size))) return;
+/* The block D (x) M + dt diag(K) of a cell, with its n nodes in the given `order`. There are at
+   most PANEL stages, whose K are `apart`, and the block has PANEL spare entries at its end. */
+static void cell_block(int64_t n, int64_t stages, const int64_t *order, const double *D,
+                       const double *M, double dt, const double *K, int64_t apart, double *block) {
+  const int64_t width = PADDED(n * stages);
+  FOR(i, 0, n) FOR(s, 0, stages) {
+    const double *m = M + order[i] * n, *k = K + s * apart + order[i] * n;
+    double *row = block + (i * stages + s) * width;
+    double of_M[PANEL] = {0}, of_K[PANEL] = {0};
+    FOR(r, 0, stages) of_M[r] = D[s * stages + r];
+    of_K[s] = dt;
+    FOR(j, width - PANEL, width) row[j] = 0;
+    /* Each store runs on with zeros, into entries that are written later or are padding. */
+    FOR(j, 0, n) FOR(v, 0, (stages + LANES - 1) / LANES)
+      ((vector *)(row + j * stages))[v] =
+          m[order[j]] * ((vector *)of_M)[v] + k[order[j]] * ((vector *)of_K)[v];
   }
 }
 
-/* Forward substitution in each of the `rows`. `places` is (cell, unknown): where that is in a row. */
-void substitute_forward(int64_t count, int64_t length, int64_t cells, int64_t size,
-                        const int64_t *places, const int64_t *counts, const double *blocks,
-                        const int64_t *pivots, double *rows) {
-  const int64_t width = PADDED(size);
-  double y[count][size];
-  FOR(c, 0, cells) {
-    const int64_t m = counts[c], *at = places + c * size, *pivot = pivots + c * size;
-    FOR(r, 0, count) {
-      FOR(i, 0, size) y[r][i] = rows[r * length + at[i]];
+/* Builds and factorises each front of the `table`. `targets` says where the unknowns that a front
+   leaves are in its parent, and `orders` is (cell, node). */
+void factorise(int64_t count, const int64_t *table, const int64_t *targets, const int64_t *orders,
+               int64_t cells, int64_t n, int64_t stages, const double *D, const double *M, double dt,
+               const double *K, double *work, double *factors, int64_t *pivots,
+               int64_t *is_singular) {
+  const Front *fronts = (const Front *)table;
+  for (const Front *front = fronts; front < fronts + count; front++) {
+    const int64_t size = front->size, m = front->count, width = PADDED(size), c = front->cell;
+    double *block = work + front->work;
+    if (c < 0) memset(block, 0, size * width * sizeof(double));
+    else cell_block(n, stages, orders + c * n, D, M + c * n * n, dt, K + c * n * n, cells * n * n, block);
+    FOR(k, 0, 2) if (front->children[k] >= 0) {
+      const Front child = fronts[front->children[k]];
+      const int64_t *to = targets + child.first;
+      FOR(i, child.count, child.size) {
+        const double *restrict from = work + child.work + i * PADDED(child.size);
+        double *restrict row = block + to[i] * width;
+        FOR(j, child.count, child.size) row[to[j]] += from[j];
+      }
+    }
+    if ((*is_singular = !eliminate(block, size, m, pivots + front->first))) return;
+    FOR(i, 0, size)
+      memcpy(factors + kept_row(front, i), block + i * width, (i < m ? size : m) * sizeof(double));
+  }
+}
+
+/* Forward substitution in each of the `rows`. `places` says where a front's unknowns are in one. */
+void substitute_forward(int64_t count, const int64_t *table, const int64_t *places,
+                        const double *factors, const int64_t *pivots, int64_t height,
+                        int64_t length, double *rows) {
+  FOR(f, 0, count) {
+    const Front *front = (const Front *)table + f;
+    const int64_t m = front->count, *at = places + front->first, *pivot = pivots + front->first;
+    double y[height][front->size];
+    FOR(r, 0, height) {
+      FOR(i, 0, front->size) y[r][i] = rows[r * length + at[i]];
       FOR(i, 0, m) SWAP(y[r][i], y[r][pivot[i]]);
     }
-    FOR(i, 0, size) FOR(r, 0, count)
-      rows[r * length + at[i]] = y[r][i] -= dot(i < m ? i : m, blocks + (c * size + i) * width, y[r]);
+    FOR(i, 0, front->size) FOR(r, 0, height)
+      rows[r * length + at[i]] = y[r][i] -= dot(i < m ? i : m, factors + kept_row(front, i), y[r]);
   }
 }
 
-/* Back substitution, once the unknowns that no cell eliminates are in the `rows`. */
-void substitute_back(int64_t count, int64_t length, int64_t cells, int64_t size,
-                     const int64_t *places, const int64_t *counts, const double *blocks,
-                     double *rows) {
-  const int64_t width = PADDED(size);
-  double y[count][size];
-  for (int64_t c = cells - 1; c >= 0; c--) {
-    const int64_t *at = places + c * size;
-    FOR(r, 0, count) FOR(i, 0, size) y[r][i] = rows[r * length + at[i]];
-    for (int64_t i = counts[c] - 1; i >= 0; i--) FOR(r, 0, count) {
-      const double *row = blocks + (c * size + i) * width;
+/* Back substitution, once any unknowns that no front eliminates are in the `rows`. */
+void substitute_back(int64_t count, const int64_t *table, const int64_t *places,
+                     const double *factors, int64_t height, int64_t length, double *rows) {
+  for (int64_t f = count - 1; f >= 0; f--) {
+    const Front *front = (const Front *)table + f;
+    const int64_t size = front->size, *at = places + front->first;
+    double y[height][size];
+    FOR(r, 0, height) FOR(i, 0, size) y[r][i] = rows[r * length + at[i]];
+    for (int64_t i = front->count - 1; i >= 0; i--) FOR(r, 0, height) {
+      const double *row = factors + kept_row(front, i);
       y[r][i] = (y[r][i] - dot(size - i - 1, row + i + 1, y[r] + i + 1)) * row[i];
       rows[r * length + at[i]] = y[r][i];
     }

@@ -9,9 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.fem.condensation import Condensation
+from jdcev_fem.adaptive.fem.condensation import Condensation, SingularStep
 from jdcev_fem.adaptive.fem.operator import System
-from jdcev_fem.adaptive.fem.skeleton import SingularStep
 
 _JUMP_RESIDUAL = 1e-13
 """The relative residual to which a step with jumps is solved: a hundredth of a price's rounding."""

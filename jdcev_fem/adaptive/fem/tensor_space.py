@@ -40,6 +40,12 @@ def shape_functions(degree: int, points: Array, derivatives: int = 0) -> Array:
     return element.tabulate(derivatives, points[:, None].copy())[:, :, order, 0]
 
 
+@functools.lru_cache(maxsize=64)
+def _two_derivatives(degree: int, point: float) -> Array:
+    """The shape functions at one point, as (derivative, node). It is usually an end of the cell."""
+    return shape_functions(degree, np.array([point]), 2)[:, 0]
+
+
 @functools.cache
 def gauss_rule(count: int) -> tuple[Array, Array]:
     """Gauss–Legendre points, in order, and weights on [0, 1]."""
@@ -107,7 +113,7 @@ class Axis:
         cells = {bisect_left(edges[1:-1], point), bisect_right(edges[1:-1], point)}
         for cell in cells:
             start, width = edges[cell], edges[cell + 1] - edges[cell]
-            local = shape_functions(self.degree, np.array([(point - start) / width]), 2)[:, 0]
+            local = _two_derivatives(self.degree, (point - start) / width)
             first = cell * self.degree
             rows[:, first : first + self.degree + 1] += local / width ** np.arange(3)[:, None]
         return rows / len(cells)

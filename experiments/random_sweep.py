@@ -1,21 +1,24 @@
 """The adaptive method's true error against its estimate, on random straight bonds.
 
-    python experiments/random_sweep.py [--cases 1000] [--seed 2026] [--keep FOLDER]
+    python experiments/random_sweep.py [--cases 1000] [--seed 2026] [--keep FOLDER] [--resume]
 
-A case with δ = 0 or β = 0 has a closed form, and is priced at the tolerances 1e-4 and 1e-6. Any
-other is priced at 1e-4, against `baselines/reference.py`. That is refined until two resolutions
-agree, and the case is unchecked if none do. It takes most of the time, so `--keep` stores its
-prices for the next run. Under mpirun the ranks share the cases.
+A case with δ = 0 or β = 0 has a closed form, and is priced at the tolerances 1e-3, 1e-4 and 1e-6.
+Any other is priced at the first two, against `baselines/reference.py`. That is refined until two
+resolutions agree, and the case is unchecked if none do. It takes most of the time, so `--keep`
+stores its prices for the next run. It also stores each case's results, from which `--resume` goes
+on after a stop. Under mpirun the ranks share the cases.
 """
 
 import argparse
+import functools
 import json
 import math
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -110,14 +113,15 @@ def by_finite_differences(case: jd.Case) -> tuple[float, float]:
     return math.nan, change
 
 
-def kept(case: jd.Case, file: Path | None) -> tuple[float, float]:
-    """`by_finite_differences`, from the file if it is there."""
-    if file and file.exists():
-        return tuple(json.loads(file.read_text()))
-    found = by_finite_differences(case)
+def kept(compute: Callable[[], Any], file: Path | None, may_read: bool = True) -> Any:
+    """What `compute` returns, from the file if it is there."""
+    if file and may_read and file.exists():
+        return json.loads(file.read_text())
+    found = compute()
     if file:
         file.parent.mkdir(parents=True, exist_ok=True)
-        file.write_text(json.dumps(found))
+        file.with_suffix(".part").write_text(json.dumps(found))
+        file.with_suffix(".part").replace(file)
     return found
 
 
@@ -127,15 +131,17 @@ def measure(seed: int, number: int, folder: Path | None) -> list[Row]:
     variance = float(case.rate.integral_variance(case.bond.maturity))
     exact = case.rate.delta == 0 or case.stock.beta == 0
     group = "Var ∫r above 2" if variance > 2 else "closed form" if exact else "reference"
+    file = folder and folder / f"{seed}-{number}.json"
+    checked = functools.cache(lambda: kept(lambda: by_finite_differences(case), file))
     rows = []
-    for tol in (1e-4, 1e-6) if group == "closed form" else (1e-4,):
+    for tol in (1e-3, 1e-4, 1e-6) if group == "closed form" else (1e-3, 1e-4):
         started = time.process_time()
         price, estimate = attempt(case, tol)
         seconds, expected, doubt = time.process_time() - started, math.nan, 0.0
         if exact and math.isfinite(price):
             expected = jd.price(case, "closed-form", comm=MPI.COMM_SELF).price
         elif math.isfinite(price):
-            expected, doubt = kept(case, folder and folder / f"{seed}-{number}.json")
+            expected, doubt = checked()
         error = abs(price - expected)
         rows.append(Row(number, group, tol, error, estimate, seconds, doubt, variance))
         print(rows[-1], file=sys.stderr, flush=True)
@@ -167,11 +173,17 @@ if __name__ == "__main__":
     parser.add_argument("--cases", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--keep", type=Path)
+    parser.add_argument("--resume", action="store_true")
     given, world = parser.parse_args(), MPI.COMM_WORLD
     warnings.simplefilter("ignore")  # Many of the cases are implausible on purpose.
     jd.price(jd.load_case("ubs"), comm=MPI.COMM_SELF)  # Loading is not timed.
     # Pairs go to one rank, so that each has its share of the slower cases, with a random rate.
     numbers = [n for n in range(given.cases) if n // 2 % world.size == world.rank]
-    gathered = world.gather([row for n in numbers for row in measure(given.seed, n, given.keep)])
+    rows = []
+    for n in numbers:
+        file = given.keep and given.keep / f"{given.seed}-{n}-results.json"
+        found = kept(functools.partial(measure, given.seed, n, given.keep), file, given.resume)
+        rows += [Row(*row) for row in found]
+    gathered = world.gather(rows)
     if gathered is not None:
         report([row for part in gathered for row in part])

@@ -30,11 +30,18 @@ that errs as the plain one does by chance; and its largest value per unit of fac
 _LEAST_TAIL, _MOST_WIDENING, _MOST_VARIANCE = -45.0, 5.0, 8.0
 """The lowest level of the domain; how far one round lowers it; and how far Var ∫r does at first."""
 
-_SMOOTH_DEGREE, _ROUGH_DEGREE = 6, 4
+_SMOOTH_DEGREE, _LOW_DEGREE = 6, 4
 """Of the elements. A kink holds the error to a low order, which a higher degree would not raise."""
+
+_LOOSE_TOLERANCE = 5e-6
+"""From here up, the low degree in x costs less, even on the extra cells that it needs."""
 
 _ONE_CELL_LIMIT, _ROUGH_ONE_CELL_LIMIT = 16, 6
 """The degree in z past which more cells serve better than one."""
+
+_SLOW_DEGREE, _SLOW_EXCESS, _AFTER_SERIES = 10, 10, 1.5
+"""A series of this degree whose error is still this many times too large has met a front: the rate
+carries a quiet stock to default. It gives way to cells at this scale."""
 
 _GAIN_OF_TWO_DEGREES = 50
 """About how much two more degrees cut the error of a series in z."""
@@ -42,6 +49,13 @@ _GAIN_OF_TWO_DEGREES = 50
 _USUAL_TOLERANCE = 1e-6
 _FIRST_STOCK, _FIRST_RATE, _FIRST_TIME, _FIRST_DENSE_TIME = 0.8, 0.7, 1.2, 1.5
 """The first scales at the usual tolerance. At another they follow the orders 10 in x and 5 in t."""
+
+_MORE_AT_LOW_DEGREE = 1.35
+"""The factor on the first scale in x at a loose tolerance."""
+
+_LONG_STAGES, _LONG_STEPS = 5, 0.35
+"""At a loose tolerance, steps of this many stages, at this times the scale, cost least. Each spans
+several coupons, so they are used only if no other date cuts them short."""
 
 _FIRST_ROUGH, _ROUGH_POWER = 3.23, 0.3
 """The same with a kink, and the power of the tolerance that it follows."""
@@ -61,6 +75,14 @@ _DENSE_START = 0.3
 _DEGREES_DROPPED, _WORTH_DROPPING = 4, 2e7
 """By how much the degree of a series in z is lowered to measure the other directions, and the work
 of the base grid below which one more sweep costs more than that saves."""
+
+_MILD_VARIANCE = 0.1
+"""Below this variance of ∫r the series in z is a small perturbation, whose error shows as well at a
+low order in x and in time."""
+
+_SERIES_ERRORS = (3e-3, 2.3), (1.5e-3, 5.5)
+"""(C, p) for which a series of degree 2, and of degree 4, errs by about C·yᵖ. Here y is the rate's
+duration times its deviation at the horizon. Two more degrees multiply that by about y² / 10."""
 
 
 @dataclass(frozen=True)
@@ -103,14 +125,19 @@ class Plan:
         self.domain, self._tol, self._density, self._dense = domain, tol, density, dense
         self.stock, self.rate = StockAxis(domain, fixed, density), RateAxis(domain, fixed, density)
         self.directions = ["rate", *["stock"] * self.stock.matters, "time", "domain"]
+        if not fixed.is_estimated:
+            self.directions = []
         self.left_out = min(tol * _LEFT_OUT, _MOST_LEFT_OUT)
         self._stock_edges = functools.cache(self.stock.edges)
         self._rough = (density is not None and not dense) or not domain.coefficients.smooth
-        self._degree = _ROUGH_DEGREE if self._rough else _SMOOTH_DEGREE
-        self._stages = fixed.stages or (4 if dense else 3)
-        self._stock_degree = (fixed.stock_degree or self._degree) * self.stock.matters
+        self._degree = _LOW_DEGREE if self._rough else _SMOOTH_DEGREE
+        self._is_loose = tol >= _LOOSE_TOLERANCE and not (dense or density or fixed.fixed)
+        degree = fixed.stock_degree or (_LOW_DEGREE if self._is_loose else self._degree)
+        self._stock_degree = degree * self.stock.matters
         required = [*knots_of(domain.coefficients.case), *domain.time_breaks, *dates]
         self._required, self._coupons = merged(required, 0.0, domain.horizon, SAME_TIME), coupons
+        self._has_long_steps = self._is_loose and len(self._required) == 2 and not self._rough
+        self._stages = fixed.stages or (_LONG_STAGES if self._has_long_steps else 4 if dense else 3)
 
     def first(self) -> Level:
         """A level that is often enough for the tolerance."""
@@ -119,8 +146,10 @@ class Plan:
         tail = math.log(self.left_out) - min(domain.integral_variance, _MOST_VARIANCE)
         stock, rate, degree = _FIRST_STOCK * demand**0.1, 0.0, self._first_rate_degree()
         time = (_FIRST_DENSE_TIME if self._dense else _FIRST_TIME) * demand**0.2
+        stock *= _MORE_AT_LOW_DEGREE if self._is_loose else 1
+        time *= _LONG_STEPS if self._has_long_steps else 1
         if self._rough:
-            stock, degree = _FIRST_ROUGH * demand**_ROUGH_POWER, _ROUGH_DEGREE
+            stock, degree = _FIRST_ROUGH * demand**_ROUGH_POWER, _LOW_DEGREE
             time = _FIRST_DENSE_TIME * stock
             if not self._density:  # Its kinks lie across x, and leave the solution smooth in z.
                 rate = stock
@@ -141,13 +170,15 @@ class Plan:
             return replace(level, tail=tail, stock=stock, rate=rate)
         if direction == "rate" and not level.rate:
             limit = _ROUGH_ONE_CELL_LIMIT if self._rough else _ONE_CELL_LIMIT
-            if level.rate_degree < limit:
+            is_slow = level.rate_degree >= _SLOW_DEGREE and excess > _SLOW_EXCESS
+            if level.rate_degree < limit and not (is_slow and self.stock.matters):
                 more = 2 * min(math.ceil(math.log(excess, _GAIN_OF_TWO_DEGREES)), 3)
                 return replace(level, rate_degree=min(level.rate_degree + more, limit))
-            return replace(level, rate=1.0, rate_degree=_ROUGH_DEGREE if self._rough else 8)
-        is_low = (
-            self._rough or direction == "time" or (direction == "rate" and not self.rate.polynomial)
-        )
+            return replace(
+                level, rate=1.0 if self._rough else _AFTER_SERIES, rate_degree=self._degree
+            )
+        is_low = self._rough or direction == "time"
+        is_low |= direction == "rate" and not self.rate.polynomial
         factor = max((_OVERSHOOT * excess) ** (1 / (4 if is_low else 8)), _LEAST_FACTOR)
         factor = min(factor, _MOST_TIME_FACTOR if direction == "time" else _MOST_FACTOR)
         before = self.grid(level).describe()
@@ -176,31 +207,69 @@ class Plan:
         )
 
     def comparisons(self, level: Level, base: Grid) -> dict[str, tuple[Grid, Grid]]:
-        """For each direction, a grid and the same one with that direction much more accurate.
-
-        The errors along x, in time and of the domain hardly depend on the degree of a series in z.
-        The cost goes with its cube, so they are measured at a lower one.
-        """
-        rough, plain = self._rough, base
-        is_series = self.rate.is_series and not (level.rate or "rate" in level.neumann or rough)
-        if is_series and base.z.degree > 2 and base.work > _WORTH_DROPPING:
-            plain = replace(base, z=Axis(base.z.edges, max(base.z.degree - _DEGREES_DROPPED, 2)))
+        """For each direction, a grid and the same one with that direction much more accurate."""
+        rough, is_series = self._rough, self._is_series(level)
+        plain = self._cheaper_in_z(level, base)
+        # Cells of a low degree at the sides in z would err by more than the sides do.
+        grids = {"stock": plain, "time": plain, "domain": plain if is_series else base}
+        grids["rate"] = self._cheaper_in_x_and_t(base) if is_series and plain is not base else base
         (_, x, absorbs), (_, z) = self._along_x(level), self._along_z(level)
         halve_z = not self.rate.polynomial or (rough and bool(level.rate))
         richer = {
-            "rate": replace(base, z=_richer(base.z, halve_z)),
-            "stock": replace(plain, x=_richer(plain.x, rough)),
-            "time": replace(plain, clock=replace(plain.clock, pieces=2))
+            "rate": replace(grids["rate"], z=_richer(base.z, halve_z)),
+            "stock": replace(plain, x=_richer(base.x, rough)),
+            "time": replace(plain, clock=replace(base.clock, pieces=2))
             if rough
-            else replace(plain, stages=plain.stages + 1),
+            else replace(plain, stages=base.stages + 1),
             "domain": replace(
-                plain,
-                x=Axis(x, plain.x.degree),
-                z=plain.z if is_series else Axis(z, plain.z.degree),
+                base,
+                x=Axis(x, base.x.degree),
+                z=plain.z if is_series else Axis(z, base.z.degree),
                 conditions=self._conditions(level, absorbs, z[0]),
             ),
         }
-        return {name: (base if name == "rate" else plain, richer[name]) for name in self.directions}
+        return {name: (grids[name], richer[name]) for name in self.directions}
+
+    def _is_series(self, level: Level) -> bool:
+        return self.rate.is_series and not (level.rate or "rate" in level.neumann or self._rough)
+
+    def _cheaper_in_z(self, level: Level, base: Grid) -> Grid:
+        """With a Gaussian rate, the other errors hardly depend on the degree in z. The cost goes
+        with its cube, so they are measured at a lower one."""
+        degree = base.z.degree
+        if self._is_series(level) and base.work > _WORTH_DROPPING:
+            degree = max(degree - _DEGREES_DROPPED, 2)
+        elif level.rate and self.rate.is_series and not (self.fixed or level.neumann):
+            degree = _LOW_DEGREE
+        return replace(base, z=Axis(base.z.edges, degree)) if degree < base.z.degree else base
+
+    def _cheaper_in_x_and_t(self, base: Grid) -> Grid:
+        """The grid on which the error of a series in z is measured, if that is mild."""
+        domain = self.domain
+        is_mild = domain.integral_variance < _MILD_VARIANCE and not domain.coefficients.extended
+        if not is_mild or self._is_loose or self.fixed:
+            return base
+        x = Axis(base.x.edges, min(base.x.degree, _LOW_DEGREE))
+        return replace(base, x=x, stages=base.stages - 1)
+
+    def unaffected(self, before: Level, after: Level) -> list[str]:
+        """The directions whose error is the same at both levels, if both are nearly accurate.
+
+        With a kink, the error in each direction depends on the resolution of the others.
+        """
+        if self._rough or before.neumann != after.neumann:
+            return []
+        depends_on = {
+            "time": ["time"],
+            "stock": ["stock", "tail"],
+            "rate": ["rate", "rate_degree", "tail"],
+            "domain": ["stock", "rate", "tail", *["rate_degree"] * (not self.rate.is_series)],
+        }
+        return [
+            name
+            for name in self.directions
+            if all(getattr(before, key) == getattr(after, key) for key in depends_on[name])
+        ]
 
     def _along_x(self, level: Level) -> tuple[Array, Array, bool]:
         return self._stock_edges(level.stock, level.tail, "stock" in level.neumann)
@@ -218,12 +287,15 @@ class Plan:
         return BoundaryConditions(at_zero if absorbs else x, x, "open" if at_floor else z, z)
 
     def _first_rate_degree(self) -> int:
-        """The error of a series in z falls with powers of y, the duration times the deviation."""
+        """The lowest even degree whose `_SERIES_ERRORS` is within half of the tolerance."""
         domain, T = self.domain, self.domain.horizon
         if domain.rate_is_known:
             return 2
         y = float(domain.rate.loading(T) * domain.rate.variance(T) ** 0.5)
-        degree, error = 4, 1.5e-3 * min(y, 2) ** 5.5
+        lowest, error = (factor * min(y, 2) ** power for factor, power in _SERIES_ERRORS)
+        if self._is_loose and lowest < self._tol / 2:
+            return 2
+        degree = 4
         while error > self._tol / 2 and degree < 10:
             degree, error = degree + 2, error * min(0.2, 0.1 * y**2)
         return degree

@@ -15,7 +15,7 @@ import numpy as np
 
 from jdcev_fem._support.errors import InputError, ToleranceError
 from jdcev_fem._support.progress import track
-from jdcev_fem.adaptive.fem.skeleton import SingularStep
+from jdcev_fem.adaptive.fem.condensation import SingularStep
 from jdcev_fem.adaptive.grid import Grid
 from jdcev_fem.adaptive.plan import Level, Plan
 
@@ -42,8 +42,12 @@ _LEAST_PROGRESS = 0.95
 _SPOILS = 300
 """An error this many times another's spoils the measurement of that one."""
 
-_NEAR_MISS = 1e3
+_NEAR_MISS = 30
 """Within this many tolerances, a direction that fails is itself to blame."""
+
+_REUSE_TOLERANCES, _REUSE_ERROR = 100, 1e-3
+"""A level whose error is below both this many tolerances and this share of the face is accurate
+enough for its comparisons to be kept, in the directions that the next level leaves as they are."""
 
 _NO_DIGITS = 10
 """An error per unit of face that shows that a grid is of no use."""
@@ -63,12 +67,25 @@ class Refined(Generic[Solution]):
         solve: Callable[[Grid], Solution],
         distance: Callable[[Solution, Solution], float],
     ) -> None:
-        self.grid, self.fixed = plan.grid(level), plan.fixed
+        self.level, self.grid, self.fixed = level, plan.grid(level), plan.fixed
         self.pairs = plan.comparisons(level, self.grid)
         self._left_out = plan.left_out
         self.errors: dict[str, float] = {}
         self._solve, self._distance = solve, distance
         self._solutions: dict[Grid, Solution] = {}
+
+    def reuse(self, earlier: "Refined[Solution]", directions: list[str]) -> None:
+        """Take over the comparisons that `earlier` has made in these directions.
+
+        One that holds the base grid is still made, so that a base that breaks down is noticed.
+        """
+        kept = [name for name in directions if name in earlier.errors]
+        on_base = [name for name, pair in self.pairs.items() if self.grid in pair]
+        if on_base and set(on_base) <= set(kept):
+            kept.remove(on_base[0])
+        for name in kept:
+            self.pairs[name], self.errors[name] = earlier.pairs[name], earlier.errors[name]
+            self._solutions |= {grid: earlier._solutions[grid] for grid in self.pairs[name]}
 
     @property
     def base(self) -> Solution:
@@ -76,9 +93,9 @@ class Refined(Generic[Solution]):
         return self._on(self.grid)
 
     @property
-    def work(self) -> float:
-        """About how many operations the solutions so far have taken."""
-        return sum(grid.work for grid in self._solutions)
+    def solved(self) -> set[Grid]:
+        """The grids whose solutions have been found."""
+        return set(self._solutions)
 
     def measure(self, direction: str) -> float:
         """The error in one direction."""
@@ -112,7 +129,8 @@ class Refined(Generic[Solution]):
 
     def spread(self, read: Callable[[Solution], Any]) -> Any:
         """The error estimate of `combine(read)`."""
-        return sum(np.abs(self._change(n, read)) * (1 + (n in self.fixed)) for n in self.pairs)
+        changes = (np.abs(self._change(n, read)) * (1 + (n in self.fixed)) for n in self.pairs)
+        return sum(changes, np.zeros_like(read(self.base)))
 
     def _change(self, direction: str, read: Callable[[Solution], Any]) -> Any:
         plain, richer = map(self._on, self.pairs[direction])
@@ -142,8 +160,10 @@ def refine(
     with track("Refining", None) as advance:
         while len(attempts) < _MOST_ROUNDS and setbacks < _MOST_SETBACKS:
             attempt = Refined(plan, level, solve, distance)
-            grids = {grid for pair in attempt.pairs.values() for grid in pair}
-            work = sum(past.work for past in attempts) + sum(grid.work for grid in grids)
+            if attempts and not setbacks and _is_nearly_accurate(attempts[-1], tol):
+                attempt.reuse(attempts[-1], plan.unaffected(attempts[-1].level, level))
+            grids = {attempt.grid}.union(*attempt.pairs.values())
+            work = sum(grid.work for grid in grids.union(*(past.solved for past in attempts)))
             budget = min(most_work, _MOST_WORK_IF_LOST if lost else math.inf)
             if work > budget or max(grid.entries for grid in grids) > _MOST_ENTRIES:
                 break
@@ -162,8 +182,7 @@ def refine(
 
             share, largest = (tol - plan.left_out) / len(free), max(errors.values())
             suspects = [name for name in errors if errors[name] > max(share, largest / _SPOILS)]
-            for name in suspects:
-                level = plan.finer(level, name, min(errors[name] / share, 1e12))
+            level = _finer(plan, level, {n: min(errors[n] / share, 1e12) for n in suspects})
             lost = largest > _NO_DIGITS
             stuck = [n for n in suspects if errors[n] > _LEAST_PROGRESS * last.get(n, math.inf)]
             setbacks += bool(stuck)
@@ -180,3 +199,22 @@ def refine(
         )
     measured = [attempt for attempt in attempts if len(attempt.errors) == len(free)]
     return min([*measured, attempts[-1]], key=lambda attempt: attempt.estimate)
+
+
+def _finer(plan: Plan, level: Level, excesses: dict[str, float]) -> Level:
+    """The level with each direction refined by its excess.
+
+    A series in z that has missed a front shows false errors along x and at the sides. Those wait
+    until the cells that replace it have been tried.
+    """
+    if "rate" in excesses:
+        was_series, level = not level.rate, plan.finer(level, "rate", excesses.pop("rate"))
+        if was_series and level.rate and plan.rate.is_series:
+            excesses = {name: excess for name, excess in excesses.items() if name == "time"}
+    for name, excess in excesses.items():
+        level = plan.finer(level, name, excess)
+    return level
+
+
+def _is_nearly_accurate(attempt: Refined[Any], tol: float) -> bool:
+    return sum(attempt.errors.values()) < min(_REUSE_TOLERANCES * tol, _REUSE_ERROR)

@@ -1,6 +1,6 @@
 """What a user can ask of the adaptive method."""
 
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
@@ -42,6 +42,7 @@ class Resolution(Validated):
     graded: bool = True
     boundary: Literal["open", "neumann"] | None = None
     follow_rate: bool = True
+    is_estimated: ClassVar[bool] = True
 
     @property
     def fixed(self) -> set[str]:
@@ -53,6 +54,13 @@ class Resolution(Validated):
             "domain": (self.s_min, self.s_max, self.rate_width),
         }
         return {direction for direction, values in keys.items() if any(values)}
+
+
+class UnestimatedResolution(Resolution):
+    """For a study that fixes every direction and knows the exact solution. It gets that one solve,
+    and a result with no error estimates."""
+
+    is_estimated: ClassVar[bool] = False
 
 
 class Settings(Validated):

@@ -57,6 +57,8 @@ def solve_straight(
     def bond(grid: Grid) -> Array:
         def on_date(t: float, rows: Array) -> Array:
             rows = rows + coupon_at(schedule, t) * coupons
+            if not schedule.fixings:
+                return rows
             return set_and_restart(
                 floating.fixings, t, rows, lambda one, U: floating.smooth_value(one, grid.z, U)
             )

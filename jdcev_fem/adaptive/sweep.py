@@ -1,7 +1,7 @@
 """The backward sweep: coupons are jumps at their exact times, and recovery is the source ηλ."""
 
-from collections.abc import Callable
-from itertools import pairwise
+from collections.abc import Callable, Iterator
+from itertools import pairwise, repeat
 
 import numpy as np
 
@@ -54,26 +54,29 @@ class Sweep:
                     rows = event(times[-1], rows)
         return rows
 
-    def _impulses(self, payments: Schedule | None, breaks: Array, grid: Array) -> Array:
-        """For each step and stage, the rate of the source that stands for the coupons inside it."""
-        rates = np.zeros((len(grid) - 1, len(self._stepper.nodes)))
+    def _impulses(
+        self, payments: Schedule | None, breaks: Array, grid: Array
+    ) -> Iterator[Array | None]:
+        """For each step, the source (stage, x, z) that stands for the coupons inside it, if any."""
+        none = repeat(None, len(grid) - 1)
         if payments is None:
-            return rates
+            return none
         inside = np.abs(payments.times[:, None] - breaks).min(axis=1) > SAME_TIME
         if not inside.any():
-            return rates
+            return none
+        rates = np.zeros((len(grid) - 1, len(self._stepper.nodes)))
         times, coupons = payments.times[inside], payments.coupons[inside]
         step = np.searchsorted(-grid, -times) - 1
         dt = grid[step] - grid[step + 1]
         shares = self._stepper.impulse((grid[step] - times) / dt)
         np.add.at(rates, step, shares * (coupons / dt)[:, None])
-        return rates
+        x, z = self._operator.assembler.axes
+        of_one = self._operator.moments(np.ones((1, x.size, z.size)))
+        return (rate[:, None, None] * of_one for rate in rates)
 
-    def _step(self, rows: Array, dt: float, impulse: Array, system: System) -> Array:
+    def _step(self, rows: Array, dt: float, impulse: Array | None, system: System) -> Array:
         stages, loads, *shape = system.loads.shape
         sources = (self._mix @ system.loads.reshape(stages, loads, -1)).reshape(stages, -1, *shape)
-        if impulse.any():
-            sources[:, :1] += impulse[:, None, None, None] * self._operator.moments(
-                np.ones((1, *shape))
-            )
+        if impulse is not None:
+            sources[:, 0] += impulse
         return self._stepper.step(dt, system, self._operator.moments(rows), sources)[-1]

@@ -85,6 +85,8 @@ def _split(domain: DomainEstimate, timeline: Timeline, settings: Settings, tol: 
 def _checked(
     result: Result, answer: Answer, settings: Settings, to_tol: float, tol: float, unit: str
 ) -> Result:
+    if not settings.resolution.is_estimated:
+        return replace(result, error_estimate=None, other_errors={})
     error = (result.error_estimate or 0.0) * to_tol
     if (settings.tol or not settings.resolution.fixed) and not error <= tol:
         cause = max(answer.errors, key=answer.errors.__getitem__)

@@ -80,6 +80,7 @@ class Extrapolation:
         self.fixed = {name for name in layout.directions if counts[name]}
         self.left_out = _LEFT_OUT * layout.relative_tol * layout.features.unit
         self._solve, self._domain_is_fixed = solve, "domain" in fixed.fixed
+        self._is_estimated = fixed.is_estimated
         # Past the first rung there is also a coarser level, which has been solved already.
         self._numbers = [_level_at(k) for k in range(max(rung - 1, first), rung + 3)]
         self.levels = [self._level(number) for number in self._numbers[-3:]]
@@ -112,6 +113,8 @@ class Extrapolation:
         before, left = (1 / (a * b * (a + b)) for a, b in pairwise(numbers[-3:]))
         floor = np.maximum(_CORRECTION_SHARE * np.abs(better[-1] - fine), _EARLIER_SHARE * moves[0])
         found = {"resolution": np.maximum(_MARGIN * left / (before - left) * moves[-1], floor)}
+        if not self._is_estimated:  # Every direction is fixed, so the levels are one solve.
+            return found | {"domain": found["resolution"]}
         wider = read(self._solve(self.levels[0], True))
         found["domain"] = (1.2 + self._domain_is_fixed) * np.abs(wider - coarse)
         for name in self.fixed:

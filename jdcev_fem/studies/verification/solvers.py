@@ -10,6 +10,7 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.ranks import comm_self
+from jdcev_fem.adaptive.settings import UnestimatedResolution
 from jdcev_fem.lagrange_galerkin import Box, Problem
 from jdcev_fem.lagrange_galerkin._tuning.quads import Quads
 from jdcev_fem.lagrange_galerkin.settings import Settings
@@ -136,16 +137,18 @@ class _Adaptive(Solver):
         return self.margin * np.array([in_log_S, np.abs(rates - r0).max()])
 
     def _price(self, grid: Grid, domain: dict[str, Any]) -> Result:
-        resolution = {
+        resolution: Any = {
             **dict.fromkeys(("stock_cells", "rate_cells"), grid.mesh),
             **dict.fromkeys(("stock_degree", "rate_degree"), grid.degree),
             "steps_per_year": grid.steps / grid.maturity,
             "stages": grid.stages,
         }
+        if domain:  # With every direction fixed, the method's own estimate is of no use.
+            resolution = UnestimatedResolution(**resolution, **domain)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The contract is made up, and the grids are coarse.
             posed = self._contract(grid.maturity)
-            return price(**posed, resolution=resolution | domain, comm=comm_self())
+            return price(**posed, resolution=resolution, comm=comm_self())
 
 
 class RadauGalerkin(_Adaptive):

@@ -6,17 +6,25 @@ from typing import Any
 
 import numpy as np
 
+from jdcev_fem._support.arrays import Array
 from jdcev_fem.plots.style import COLOURS, STOCK_LABEL, figure
 from jdcev_fem.results.refinement import NORM_TITLES, Refinement
-from jdcev_fem.results.solution import Solution
 
 Costs = Mapping[str, Sequence[tuple[float, float]]]
 """The processor seconds and the L2 error of runs, under a label for each line."""
 
 _MARKERS = "osD^v<>"
-_PANEL_INCHES = 3.7
+_PANEL_INCHES, _PANEL_HEIGHT = 3.7, 4.3
 _MOST_TICKS = 7
 _LEGEND = {"fontsize": 8.5, "ncols": 2, "loc": "upper center", "bbox_to_anchor": (0.5, -0.2)}
+_SHORT_REASONS = {
+    "mesh": "mesh's error dominates",
+    "time": "step's error dominates",
+    "domain": "domain's error dominates",
+    "boundary": "spoilt by the boundary",
+    "rounding": "lost in rounding",
+    "erratic": "too coarse for an order",
+}
 _GUIDE_BELOW = 0.4
 """A guide line passes through this share of the finest error that it goes with."""
 
@@ -33,7 +41,7 @@ def plot_convergence(refinements: Sequence[Refinement], costs: Costs | None, *pa
         for each in refinements
     }
     count = len(refinements) + 1
-    with figure(*paths, size=(_PANEL_INCHES * count, 4.3)) as drawing:
+    with figure(*paths, size=(_PANEL_INCHES * count, _PANEL_HEIGHT)) as drawing:
         *panels, last = drawing.subplots(1, count, squeeze=False)[0]
         for axes, refinement in zip(panels, refinements, strict=True):
             _draw_refinement(axes, refinement)
@@ -41,53 +49,70 @@ def plot_convergence(refinements: Sequence[Refinement], costs: Costs | None, *pa
 
 
 def plot_boundary_layer(
-    refinements: Sequence[Refinement],
-    fields: Mapping[str, Solution],
-    rate: float,
+    S: Array,
+    slices: Mapping[str, Array],
     title: str,
+    sizes: Sequence[float],
+    errors: Mapping[str, Mapping[str, Sequence[float]]],
     *paths: Path,
 ) -> None:
-    """The `fields` along the lowest third of S at one `rate`, beside their errors."""
-    count = len(refinements) + 1
-    with figure(*paths, size=(_PANEL_INCHES * count, 4.3)) as drawing:
+    """The `slices` of fields along S, the last being the true one, and a panel for each set of
+    `errors`, which are at the cell `sizes`."""
+    count = len(errors) + 1
+    with figure(*paths, size=(_PANEL_INCHES * count, _PANEL_HEIGHT)) as drawing:
         first, *panels = drawing.subplots(1, count)
-        for (label, field), dashes in zip(fields.items(), ("-", "--"), strict=True):
-            low, high = field.domain[0]
-            S = np.linspace(low, low + (high - low) / 3, 500)
-            first.plot(S, field(S, rate), dashes, label=label)
+        *computed, true = slices
+        for label in computed:
+            first.plot(S, slices[label], label=label)
+        first.plot(S, slices[true], ":", color="black", label=true)
         first.set(xlabel=STOCK_LABEL, ylabel="Price")
         first.set_title(title, fontsize=10)
         first.legend(**_LEGEND)
-        for axes, refinement in zip(panels, refinements, strict=True):
+        for axes, (heading, lines) in zip(panels, errors.items(), strict=True):
             axes.sharey(panels[0])
-            _draw_refinement(axes, refinement)
+            for marker, (label, values) in zip(_MARKERS, lines.items(), strict=False):
+                axes.plot(sizes, values, marker=marker, label=label)
+            _finish(axes, heading, "Cell size h", "Maximum error")
+            _tick_sizes(axes, np.array(sizes))
 
 
 def _draw_refinement(axes: Any, refinement: Refinement) -> None:
-    """The three errors. A marker is hollow where its order would mean nothing."""
-    levels = [level for level in refinement.levels if min(level.errors) > 0]
+    """The three errors. A marker is hollow if every order that it enters would mean nothing."""
+    shown = [number for number, level in enumerate(refinement.levels) if min(level.errors) > 0]
+    levels = [refinement.levels[number] for number in shown]
+    reasons: set[str] = set()
     sizes = np.array([level.size for level in levels])
     guides: dict[float, np.ndarray] = {}
     for k, title in enumerate(NORM_TITLES.values() if levels else ()):
         errors = np.array([level.errors[k] for level in levels])
         style = {"color": COLOURS[k], "marker": _MARKERS[k], "markersize": 5.5}
         axes.plot(sizes, errors, label=title, **style)
-        hollow = np.array([isinstance(level.orders[k], str) for level in levels])
+        words = [_reason_for_no_order(refinement, number, k) for number in shown]
+        hollow = np.array([word is not None for word in words])
+        reasons.update(filter(None, words))
         axes.plot(sizes[hollow], errors[hollow], linestyle="", markerfacecolor="white", **style)
         if len(levels) > 1:
-            slope, anchor = refinement.expected[k], max(np.flatnonzero(~hollow), default=0)
+            slope, anchor = refinement.expected[k], max(np.flatnonzero(~hollow), default=-1)
             guide = _GUIDE_BELOW * errors[anchor] * (sizes / sizes[anchor]) ** slope
             guides.setdefault(slope, guide)
     for (slope, guide), dashes in zip(guides.items(), ("--", ":", "-."), strict=False):
         axes.plot(sizes, guide, dashes, color="0.3", linewidth=1, label=f"slope {slope:.3g}")
-    if any(isinstance(order, str) for level in levels for order in level.orders):
-        axes.plot([], [], "o", color="0.3", markerfacecolor="white", label="no order")
+    if reasons:
+        label = _SHORT_REASONS[reasons.pop()] if len(reasons) == 1 else "no order"
+        axes.plot([], [], "o", color="0.3", markerfacecolor="white", label=label)
     in_space = refinement.direction == "space"
     _finish(axes, refinement.title, "Cell size h" if in_space else "Time step Δt (years)", "Error")
     if levels:
-        ticks = _spaced(sizes)
-        axes.set_xticks(ticks, [_as_fraction(size) for size in ticks])
-        axes.set_xticks([], minor=True)
+        _tick_sizes(axes, sizes)
+
+
+def _reason_for_no_order(refinement: Refinement, number: int, norm: int) -> str | None:
+    """Why no order can be read from this level's error, if none can."""
+    # An order stands on the last of its levels: two with an exact solution, and else three.
+    first = number + (not any(refinement.levels[-1].errors))
+    orders = [level.orders[norm] for level in refinement.levels[first : first + 2]]
+    words = [order for order in orders if isinstance(order, str)]
+    return words[0] if words and not any(isinstance(x, float) for x in orders) else None
 
 
 def _draw_costs(axes: Any, costs: Costs) -> None:
@@ -119,13 +144,14 @@ def _finish(axes: Any, title: str, xlabel: str, ylabel: str) -> None:
         axes.text(0.5, 0.5, "nothing to compare", ha="center", transform=axes.transAxes)
 
 
-def _spaced(sizes: np.ndarray) -> list[float]:
-    """Those of the falling sizes that are far enough apart to be labelled."""
+def _tick_sizes(axes: Any, sizes: Array) -> None:
+    """Label those of the falling sizes that are far enough apart."""
     gap, kept = np.log(sizes[0] / sizes[-1]) / _MOST_TICKS, [sizes[0]]
     for size in sizes[1:]:
         if np.log(kept[-1] / size) > gap:
             kept.append(size)
-    return kept
+    axes.set_xticks(kept, [_as_fraction(size) for size in kept])
+    axes.set_xticks([], minor=True)
 
 
 def _as_fraction(size: float) -> str:

@@ -81,13 +81,17 @@ def _draw_surface(axes: Any, surface: Surface, spot: Spot, trusted: Region | Non
     )
     facets.set_edgecolor("#0003")
     axes.plot([position(spot[0])], [100 * spot[1]], [spot[2]], zorder=10, **_SPOT)
-    axes.locator_params(nbins=5, prune="both")  # Ticks at the ends would meet at a corner.
+    axes.locator_params(nbins=4, prune="both")  # Ticks at the ends would meet at a corner.
     if spans_decades(surface.S):
         ticks = logarithmic_ticks(surface.S, 4)
         axes.set_xticks(np.log10(ticks), [f"{tick:g}" for tick in ticks])
-    axes.set(xlabel=STOCK_LABEL, ylabel=RATE_LABEL, zlabel="Price")
-    # The price rises with S and falls with r, so this corner looks up the slope.
-    axes.view_init(elev=24, azim=140)
+    axes.set(xlabel=STOCK_LABEL, ylabel=RATE_LABEL)
+    axes.zaxis.set_rotate_label(False)
+    axes.set_zlabel("Price", rotation=90)
+    axes.xaxis.labelpad = axes.yaxis.labelpad = axes.zaxis.labelpad = 8
+    # Look up the slope, from the side of the highest rates. A put falls with S, and a bond rises.
+    rises = surface.values[-1].mean() >= surface.values[0].mean()
+    axes.view_init(elev=24, azim=140 if rises else 40)
     axes.set_box_aspect(None, zoom=0.88)
 
 

@@ -28,7 +28,7 @@ REASONS = {
         "most of the error is one that no mesh or step removes: that of the truncated domain, of "
         "the paper's trapezoid, or of the exact solution given"
     ),
-    "boundary": "the region reaches into the layer that the boundary conditions leave",
+    "boundary": "the region reaches where the boundary conditions spoil the field",
     "rounding": "the change between the levels is lost in rounding",
     "erratic": "the levels are too coarse for the errors to fall at a steady rate",
 }

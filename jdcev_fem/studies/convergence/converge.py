@@ -16,6 +16,7 @@ from jdcev_fem.model.term import Extension, Model, TermFunction
 from jdcev_fem.plots.convergence import plot_convergence
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.results.convergence import Convergence, Row, refinements_of, steps_a_year
+from jdcev_fem.results.refinement import Refinement
 from jdcev_fem.results.sheet import Column, Sheet
 from jdcev_fem.results.solution import Region
 from jdcev_fem.studies.convergence import study
@@ -110,12 +111,21 @@ def _exact_price(exact: Any, case: Case, region: Region | None) -> float | None:
 def plot_study(result: Convergence, *paths: Path) -> None:
     """The errors against h and Δt, and against the computing time."""
     costs: dict[str, list[tuple[float, float]]] = {}
-    for row in result.rows:
+    refinements = refinements_of(result)
+    # A run that is nearer to the finest one than that is to the truth would look too accurate.
+    least = max(map(_error_of_finest, refinements), default=0) * (result.against == "finest run")
+    for row in (row for row in result.rows if row.l2_error >= least):
         by_steps = {"time": f"Mesh {row.mesh}", "both": "both refined"}
         label = by_steps.get(result.refine, steps_a_year(row.steps_per_year))
         label = by_steps["time"] if result.rows[0].mesh == result.rows[-1].mesh else label
         costs.setdefault(label, []).append((row.processor_seconds, row.l2_error))
-    plot_convergence(refinements_of(result), costs, *paths)
+    plot_convergence(refinements, costs, *paths)
+
+
+def _error_of_finest(refinement: Refinement) -> float:
+    """Richardson's estimate in L2, from the level before, and at most that level's error."""
+    before, finest = refinement.levels[-2:]
+    return before.errors.l2 / max((before.size / finest.size) ** refinement.expected.l2 - 1, 1)
 
 
 def _write(result: Convergence, folder: Path) -> None:

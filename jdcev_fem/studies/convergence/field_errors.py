@@ -55,7 +55,9 @@ class FieldErrors:
         self._exact, self._expected = exact, expected
         self._finest = finest = solutions[plan.positions[-1]]
         self._distances = Distances(region, [*solutions.values(), *(probed or ())[1:]])
-        self._rounding = rounding_of(self._distances.size(finest))
+        # The least size, so that a run that has blown up does not make rounding of the others.
+        ends = (solutions[plan.positions[0]], finest)
+        self._rounding = rounding_of(min(map(self._distances.size, ends)))
         self._in_layer = not holds(finest.trusted, region)
 
     def errors(self, at: Position) -> Norms:

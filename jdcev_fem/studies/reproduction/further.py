@@ -2,17 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from jdcev_fem._support.ranks import on_root
 from jdcev_fem.model.term import Extension
 from jdcev_fem.plots.convergence import plot_boundary_layer, plot_convergence
-from jdcev_fem.results.convergence import order_sheets, refinements_of
+from jdcev_fem.pricing.price import price
+from jdcev_fem.results.convergence import order_sheets, refinements_of, steps_a_year
 from jdcev_fem.results.sheet import Cell, Column, Sheet
+from jdcev_fem.results.solution import Solution
 from jdcev_fem.studies.budget import budget_of
 from jdcev_fem.studies.convergence import study
 from jdcev_fem.studies.convergence.plan import plan_of
+from jdcev_fem.studies.norms import Distances
+from jdcev_fem.studies.region import spot_of
 from jdcev_fem.studies.reproduction import Paper
 from jdcev_fem.studies.reproduction.published import BONDS
 
@@ -25,12 +32,21 @@ class _Levels(NamedTuple):
 
 
 # By whether the run is quick. The levels are chosen so that the studies share their dearest runs.
-_IN_SPACE = {False: _Levels((16, 24, 32, 48, 64, 96), (64,)), True: _Levels((16, 24, 32), (16,))}
+_IN_SPACE = {False: _Levels((16, 24, 32, 48, 64, 96), (64,)), True: _Levels((32, 48, 64), (32,))}
 _IN_TIME = {False: _Levels((64,), (1, 2, 4, 8, 16)), True: _Levels((32,), (1, 2, 4, 8))}
 _AT_THE_SIDES = {False: _Levels((4, 8, 16, 32, 64), (16,)), True: _Levels((4, 8, 16), (4,))}
 
 _SLICE_RATE = 0.134
 """The short rate at which the boundary layer is drawn: it is strongest at high rates."""
+_FALL_SAMPLES = 513
+"""Along each side: eight to a cell of the finest mesh."""
+
+_CONDITIONS: dict[str, dict[str, str]] = {"Paper's data": {}, "Free sides": {"boundary": "free"}}
+_PAST_THE_SIDES = {
+    **{"s_min": 0.1, "s_max": 9, "stock_cells": 5, "stock_degree": 6, "graded": False},
+    **{"rate_width": 0.35, "rate_degree": 8, "steps_per_year": 2},
+}
+"""An adaptive grid that is accurate to 1e-5 all over the paper's domain for the JP Morgan bond."""
 
 
 def true_orders(paper: Paper, bond: str, pictures: Sequence[Path]) -> list[Sheet]:
@@ -56,21 +72,59 @@ def budgets(paper: Paper) -> Sheet:
     return Sheet("budget", caption, [Column("bond", "Bond"), *sheet.columns], rows)
 
 
-def boundary_layer(paper: Paper, pictures: Sequence[Path]) -> list[Sheet]:
-    """The errors over the whole mesh, with the paper's conditions and with free sides."""
-    levels, sheets, refinements, fields = _AT_THE_SIDES[paper.quick], [], [], {}
-    for boundary, title in (("paper", "The paper's conditions"), ("free", "Free sides")):
-        fixed = {} if boundary == "paper" else {"boundary": boundary}
-        plan = plan_of(paper.cases["jpm"], Extension(), "paper", *levels, fixed, "space")
-        (shown,) = paper.saved.prices([plan.request(levels.meshes[-2], *levels.steps)])
-        fields[title] = shown.solution
-        result = study(plan, paper.saved, region=shown.solution.domain)
-        (sheet,) = order_sheets(result, f"boundary-{boundary}")
-        sheets.append(replace(sheet, caption=f"{title}, on the JP Morgan bond. {sheet.caption}"))
-        refinements += [replace(each, title=title) for each in refinements_of(result)]
-    heading = f"Mesh {levels.meshes[-2]}, at r = {_SLICE_RATE}"
-    on_root(
-        paper.saved.comm,
-        lambda: plot_boundary_layer(refinements, fields, _SLICE_RATE, heading, *pictures),
+def boundary_layer(paper: Paper, pictures: Sequence[Path]) -> Sheet:
+    """The errors against the model's value, with the paper's conditions and with free sides."""
+    case = paper.cases["jpm"].replace({"bond.recovery": 0})
+    comm, (meshes, steps) = paper.saved.comm, _AT_THE_SIDES[paper.quick]
+    plans = [
+        plan_of(case, Extension(), "paper", meshes, steps, fixed) for fixed in _CONDITIONS.values()
+    ]
+    runs = paper.saved.prices([plan.request(mesh, *steps) for plan in plans for mesh in meshes])
+    fields = dict(zip(product(_CONDITIONS, meshes), (run.solution for run in runs), strict=True))
+    true = price(case, resolution=_PAST_THE_SIDES, comm=comm if comm.size > 1 else None).solution
+    assert true is not None
+
+    def measure() -> list[list[Cell]]:
+        found = {key: _LayerErrors.of(field, true) for key, field in fields.items()}
+        errors = {
+            heading: {name: [found[name, mesh][k] for mesh in meshes] for name in _CONDITIONS}
+            for k, heading in ((1, "Over the whole mesh"), (2, "Over the trusted region"))
+        }
+        shown = {name: fields[name, meshes[-2]] for name in _CONDITIONS} | {"The model": true}
+        S = np.linspace(max(field.domain[0][0] for field in shown.values()), spot_of(case)[0], 500)
+        slices = {name: field(S, _SLICE_RATE) for name, field in shown.items()}
+        title = f"Mesh {meshes[-2]}, at r = {_SLICE_RATE}"
+        plot_boundary_layer(S, slices, title, [1 / mesh for mesh in meshes], errors, *pictures)
+        return [[*key, *row] for key, row in found.items()]
+
+    return Sheet(
+        "boundary",
+        "The JP Morgan bond without its recovery, so that the trapezoid adds no error, and with "
+        f"{steps_a_year(*steps)}. Errors are against the adaptive method on a far wider domain, "
+        "and the first two are over the whole mesh. The model's price rises with S, so the "
+        "largest fall along S measures the oscillation.",
+        [
+            Column("conditions", "Conditions"),
+            Column("mesh", "Mesh"),
+            Column("l2_error", "L2 error", ".2e"),
+            Column("max_error", "Max error", ".2e"),
+            Column("trusted_max_error", "Max error where trusted", ".2e"),
+            Column("largest_fall", "Largest fall", ".3f"),
+        ],
+        on_root(comm, measure),
     )
-    return sheets
+
+
+class _LayerErrors(NamedTuple):
+    l2: float
+    max: float
+    trusted_max: float
+    largest_fall: float
+
+    @classmethod
+    def of(cls, field: Solution, true: Solution) -> "_LayerErrors":
+        whole, trusted = (Distances(x, [field])(field, true) for x in (field.domain, field.trusted))
+        S, r = (np.linspace(*ends, _FALL_SAMPLES) for ends in field.domain)
+        values = field(S[:, None], r)
+        fall = float((np.maximum.accumulate(values) - values).max())
+        return cls(whole.l2, whole.max, trusted.max, fall)

@@ -54,6 +54,10 @@ _NOTES = {
         "The surfaces cover the whole mesh. Near its sides they show the paper's boundary data as "
         "well as the model. That part is grey or hatched, and is 0 in the -trusted.csv files."
     ),
+    "jpm-orders": (
+        "On Mesh 24 and coarser, the oscillation from the side at the lowest S still reaches the "
+        "region. It dies out faster than any power of h, so those meshes show no order."
+    ),
     "budget": (
         "The trapezoid makes nearly all of the error, and no mesh or step removes it. A part that "
         "is below its uncertainty is not resolved."
@@ -61,7 +65,8 @@ _NOTES = {
     "boundary": (
         "The paper's Dirichlet data are not the solution's values, so the field jumps to them "
         "across a layer that is thinner than a cell, and oscillates. A finer mesh narrows the "
-        "oscillation but hardly lowers it. Free sides impose no data, and leave no layer."
+        "oscillation but hardly lowers it. Free sides impose no data, and leave no layer. They "
+        "still err near the sides, where they can only continue the solution from inside."
     ),
     "comparison": (
         "The trapezoid on the five coupon dates makes the difference between each bond's two "
@@ -148,7 +153,7 @@ def _compute(paper: Paper, part: str, folder: Path, comm: Comm) -> tuple[list[Sh
     stem = f"{bond}-convergence" if part in BONDS else part
     paths = [folder / f"{stem}{suffix}" for suffix in (".png", ".pdf")]
     if part == "boundary":
-        return further.boundary_layer(paper, paths), paths
+        return [further.boundary_layer(paper, paths)], paths
     if kind == "orders":
         return further.true_orders(paper, bond, paths), paths
     if kind == "surface":

@@ -20,8 +20,7 @@ def seconds(ranks: str, *arguments: str) -> float:
 
 if __name__ == "__main__":
     ranks, arguments = (sys.argv[1:] or ["2"])[0], sys.argv[2:] or ["ubs"]
-    seconds(
-        "1", *arguments, "--refine", "all", "--meshes", "8", "--steps-per-year", "1"
-    )  # Compiles.
+    # A tiny study compiles the forms, so that neither timing includes that.
+    seconds("1", *arguments, "--refine", "all", "--meshes", "8", "--steps-per-year", "1")
     alone, shared = seconds("1", *arguments), seconds(ranks, *arguments)
     print(f"1 rank: {alone:.1f} s   {ranks} ranks: {shared:.1f} s   speed-up: {alone / shared:.2f}")

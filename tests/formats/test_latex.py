@@ -30,7 +30,7 @@ def test_a_large_table_is_split_and_loses_no_cell():
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs TeX Live")
 def test_every_table_compiles_with_no_package_and_fits_the_page(tmp_path):
-    tables = "\\clearpage\n".join([latex(LARGE)])
+    tables = "\\clearpage\n".join([latex(LARGE), *(path.read_text() for path in PUBLISHED)])
     document = rf"\documentclass{{article}}\begin{{document}}{tables}\end{{document}}"
     (tmp_path / "all.tex").write_text(document)
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "all.tex"]

@@ -1,5 +1,6 @@
 """`converge` and `error_budget`, against prices and fields that are known."""
 
+import contextlib
 import csv
 import json
 
@@ -143,6 +144,21 @@ def test_a_study_is_a_table_in_a_notebook():
     assert study._repr_html_().count("<table>") == 2
     assert f">{study.rows[0].l2_error:.2e}</td>" in study._repr_html_()
     assert len(repr(study)) < 400
+
+
+def test_the_plot_marks_a_meaningless_order_and_flatters_no_run(tmp_path, monkeypatch):
+    drawn = []
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *x: drawn.append(x[0]))
+    monkeypatch.setattr("jdcev_fem.plots.style.atomic", contextlib.nullcontext)
+    study = jd.converge(ZERO, meshes=[4, 6, 8], steps_per_year=[8, 16, 32], output=tmp_path)
+    assert study.rows[-1].notes["l2_time_order"] == "mesh"
+    in_space, in_time, costs = drawn[0].axes
+    assert "mesh's error dominates" in in_time.get_legend_handles_labels()[1]
+    (guide,) = (line for line in in_space.lines if line.get_label() == "slope 3")
+    assert np.polyfit(*np.log(guide.get_data()), 1)[0] == pytest.approx(3)
+    # The runs on Mesh 8 differ from the reference by far less than their error.
+    shown = {error for line in costs.lines for error in line.get_ydata()}
+    assert {row.mesh for row in study.rows if row.l2_error in shown} == {4, 6}
 
 
 def test_the_budget_of_a_bond_with_a_known_price():

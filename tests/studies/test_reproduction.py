@@ -45,7 +45,7 @@ def fresh(tmp_path_factory):
     return folder
 
 
-@pytest.fixture(params=["fresh"])
+@pytest.fixture(params=["fresh", "published"])
 def folder(request):
     return request.getfixturevalue("fresh") if request.param == "fresh" else PUBLISHED
 
@@ -98,11 +98,28 @@ def test_the_budget_adds_up_and_finds_the_trapezoid(folder):
         assert sum(part["error"] for part in parts) == pytest.approx(total["error"])
 
 
+@pytest.mark.parametrize("bond", ["ubs", "jpm"])
+def test_the_published_orders_are_the_theory_s(bond):
+    space, time = (read(PUBLISHED / f"{bond}-orders-{x}.csv") for x in ("space", "time"))
+    assert all(2.7 <= row["l2_order"] < 3.3 for row in space[-2:])
+    assert [row["l2_order"] for row in time[2:]] == pytest.approx([2, 2, 2], abs=0.2)
+
+
+def test_free_sides_leave_no_layer(folder):
+    rows = read(folder / "boundary.csv")
+    paper, free = rows[: len(rows) // 2], rows[len(rows) // 2 :]
+    assert paper[-1]["max_error"] > 0.9 * paper[0]["max_error"]
+    assert paper[-1]["trusted_max_error"] < paper[-1]["max_error"] / 20
+    assert free[-1]["max_error"] < paper[-1]["max_error"] / 10
+    assert free[-1]["largest_fall"] < paper[-1]["largest_fall"] / 100
+
+
 def test_the_report_has_every_part_and_its_pictures(folder):
     report = (folder / "report.md").read_text()
     assert re.findall(r"(?m)^## (.*)", report) == list(PARTS.values())
     pictures = re.findall(r"\]\((.*)\)", report)
     assert len(pictures) == 7
+    assert all((folder / name).exists() for name in pictures)
 
 
 def test_no_two_columns_of_a_table_have_one_title(folder):

@@ -106,9 +106,11 @@ def test_a_run_never_serves_for_another_claim_term_or_density(reused, method):
         {"claim": call(), "terms": jumps(scipy.stats.norm(0, 0.1))},
         {"claim": call(), "terms": jumps(scipy.stats.norm(0, 0.1001))},
     ]
-    assert not [given for given in different if reused(method=method, **given)]
-    assert reused(method=method)
-    assert reused(method=method, claim=call(), terms=jumps(scipy.stats.norm(0, 0.1)))
+    coarse = {"rate_cells": 4, "s_min": 0.5, "s_max": 2} if method == "adaptive" else None
+    same = {"method": method, "resolution": coarse}
+    assert not [given for given in different if reused(**same, **given)]
+    assert reused(**same)
+    assert reused(**same, claim=call(), terms=jumps(scipy.stats.norm(0, 0.1)))
 
 
 def test_a_saved_field_runs_no_code(reused, tmp_path):

@@ -55,11 +55,12 @@ def conditions_of(problem: "Problem") -> dict[str, str]:
     else:
         if problem._boundary == "free":
             found = {
-                side: "linear" if is_swept(problem, side, OUTWARD) else "free" for side in SIDES
+                side: "linear" if is_convective(problem, side, OUTWARD) else "free"
+                for side in SIDES
             }
         else:
             found = {
-                side: "natural" if is_swept(problem, side, INWARD) else "dirichlet"
+                side: "natural" if is_convective(problem, side, INWARD) else "dirichlet"
                 for side in SIDES
             }
             found["right"] = "neumann"
@@ -72,9 +73,11 @@ def conditions_of(problem: "Problem") -> dict[str, str]:
     return found
 
 
-def is_swept(problem: "Problem", side: str, way: int) -> bool:
-    """Whether the drift crosses the side this way, with a layer diffusion / drift too thin for a
-    mesh."""
+def is_convective(problem: "Problem", side: str, way: int) -> bool:
+    """Whether convection dominates at the side, in the direction `way`, at all times.
+
+    It does if a boundary layer, whose width is diffusion / drift, would be too thin for a mesh.
+    """
     box, (axis, value) = problem.box, SIDES[side]
     t, x = np.linspace(SAME_TIME, problem.dates[-1], 33), problem.spot.copy()
     x[axis] = value

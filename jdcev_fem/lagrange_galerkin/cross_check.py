@@ -14,7 +14,7 @@ from jdcev_fem import adaptive
 from jdcev_fem._support.errors import AccuracyWarning, ComputationError, JdcevError
 from jdcev_fem._support.ranks import Comm
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.lagrange_galerkin.boundary import INWARD, is_swept
+from jdcev_fem.lagrange_galerkin.boundary import INWARD, is_convective
 from jdcev_fem.lagrange_galerkin.coordinates import SIDES
 from jdcev_fem.lagrange_galerkin.problem import Problem
 from jdcev_fem.results.price import Legs, Result
@@ -73,9 +73,9 @@ def _integral(case: Case, legs: Legs) -> float:
 
 def _likely_cause(problem: Problem, result: Result) -> str:
     case, used = problem.case, result.settings
-    is_convective = any(is_swept(problem, side, INWARD) for side in SIDES)
+    lacks_diffusion = any(is_convective(problem, side, INWARD) for side in SIDES)
     stretch = case.rate.kappa * problem.dates[-1]
-    if used["degree"] > 2 and is_convective:
+    if used["degree"] > 2 and lacks_diffusion:
         return f"degree {used['degree']} can be unstable where there is drift and no diffusion"
     if stretch > _STRETCHED:
         return f"with κT = {stretch:.3g}, y = r·exp(κt) stretches the mesh thin"

@@ -39,14 +39,17 @@ _PAST_THE_DRIFT = 3.0
 _WIDEST_EXPONENT = 30.0
 """Discount factors on the mesh may differ by exp(30), which leaves three digits of the least."""
 
-_SPOILT = Deviations(2.5, 2.5, 2.5, 2.5)
-"""A state that is nearer than this to a side with artificial data is not trusted."""
+_LAYER_DEVIATIONS = 2.5
+"""A state that is within so many deviations of a side with artificial data is not trusted."""
 
-_SPOILT_WITHOUT_DATA = Deviations(1.0, 1.0, 1.0, 1.0)
-"""A free side is some fifty times less wrong, and this leaves about as small an error."""
+_LAYER_WITHOUT_DATA = 1.0
+"""The same for a free side, whose error is some fifty times smaller."""
 
-_SPOILT_CELLS = 3
-"""Nor are so many cells next to a side with data, since a thin layer oscillates there."""
+_LAYER_CELLS = 3
+"""So many cells next to a side with data are not trusted, since a thin layer oscillates there."""
+
+_CANDIDATES = 33
+"""The places that are tried for each limit of the trusted region."""
 
 
 def spot_of(case: Case) -> tuple[float, float]:
@@ -105,27 +108,36 @@ def trusted_region(problem: "Problem", edges: tuple[Array, Array]) -> Region:
     maturity. The region always holds the spot.
     """
     box, case = problem.box, problem.case
-    is_flat = not problem._extension.claim  # A bond's value is, where the Neumann side lies.
-    limits = np.array([[0.0, 1.0], [0.0, 1.0]])
-    for side, (axis, value) in SIDES.items():
-        condition = problem.conditions[side]
-        if condition == "natural" or (condition == "neumann" and is_flat):
-            continue
-        starts = np.repeat(problem.spot[:, None], 33, axis=1)
-        has_data = condition not in WITHOUT_DATA
-        cells = min(_SPOILT_CELLS, len(edges[axis]) - 1) * has_data
-        deviations = _SPOILT if has_data else _SPOILT_WITHOUT_DATA
+    # ∂u/∂S = 0 is nearly true of a bond at a high S, but need not be with a user's terms or claim.
+    is_flat = not problem._extension
+    # The sides whose condition the true solution does not meet, and whether each has data.
+    artificial = {
+        side: condition not in WITHOUT_DATA
+        for side, condition in problem.conditions.items()
+        if condition != "natural" and not (condition == "neumann" and is_flat)
+    }
+    # For each side, candidates for the limit, from that side to the spot.
+    starts = np.tile(problem.spot[:, None, None], (1, len(SIDES), _CANDIDATES))
+    k = np.zeros(starts.shape[1:])
+    for row, (side, has_data) in enumerate(artificial.items()):
+        axis, value = SIDES[side]
+        cells = min(_LAYER_CELLS, len(edges[axis]) - 1) * has_data
         nearest = np.sort([edges[axis][-1 - cells if value else cells], problem.spot[axis]])
-        starts[axis] = np.linspace(nearest[value], problem.spot[axis], 33)
-        safe = np.ones(33, bool)
-        if not (side == "left" and box.s_min == 0):  # The data at S = 0 are the true ones.
-            S, r = box.state(0.0, starts)
-            found = state_range(
-                case, problem._formulation, problem.dates[-1], box.pivot, (S, r), deviations
-            )
-            ends = (S * found.stock_low, found.y_low), (S * found.stock_high, found.y_high)
-            safe = abs(box.point(0.0, *ends[value])[axis] - 0.5) < 0.5
-        limits[axis, value] = starts[axis, np.append(np.flatnonzero(safe), -1)[0]]
+        starts[axis, row] = np.linspace(nearest[value], problem.spot[axis], _CANDIDATES)
+        k[row] = _LAYER_DEVIATIONS if has_data else _LAYER_WITHOUT_DATA
+    S, r = box.state(0.0, starts.reshape(2, -1))
+    deviations = Deviations(*[k.ravel()] * 4)
+    found = state_range(
+        case, problem._formulation, problem.dates[-1], box.pivot, (S, r), deviations
+    )
+    ends = (S * found.stock_low, found.y_low), (S * found.stock_high, found.y_high)
+
+    limits = np.array([[0.0, 1.0], [0.0, 1.0]])
+    for row, side in enumerate(artificial):
+        axis, value = SIDES[side]
+        safe = abs(box.point(0.0, *ends[value])[axis].reshape(k.shape)[row] - 0.5) < 0.5
+        safe |= side == "left" and box.s_min == 0  # The data at S = 0 are the true ones.
+        limits[axis, value] = starts[axis, row, np.append(np.flatnonzero(safe), -1)[0]]
     (S1, S2), (r1, r2) = np.array(box.state(0.0, limits)).tolist()
     s0, r0 = spot_of(case)
     return (min(S1, s0), max(min(S2, box.s_max), s0)), (min(r1, r0), max(min(r2, box.y_max), r0))

@@ -2,6 +2,7 @@
 
 import math
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI  # noqa: F401
 
@@ -25,6 +26,8 @@ _JUST_INSIDE = 2e-9
 _PAST_NEUMANN = {1: 0.21, 2: 0.11, 3: 0.07, 4: 0.05}
 """How far the last cell's polynomial is continued past the Neumann side, in cells, for each degree:
 the gap between the side and its nearest Gauss points. Going further makes long steps unstable."""
+
+_TAGGED_SIDES: WeakKeyDictionary[Any, list[tuple[int, np.ndarray]]] = WeakKeyDictionary()
 
 
 def time_levels(t: float, dt: float) -> tuple[float, float]:
@@ -130,8 +133,8 @@ class Feet:
         if side:
             self.points = quadrature.points[:, quadrature.inner :]
             self._rows, self._point_of_row = self._rows[quadrature.facets[:, 0]], quadrature.facing
-            tagged = [(1, quadrature.facets.ravel())]
-            self.measure = ufl.ds(1, subdomain_data=tagged, **options)
+            tag = list(SIDES).index(side)
+            self.measure = ufl.ds(tag, subdomain_data=_tagged_sides(space), **options)
         else:
             self.points, self.measure = quadrature.points, ufl.dx(**options)
         self.value = data[0]
@@ -150,6 +153,14 @@ class Feet:
         jet = self._values.jets(in_lanes([u.x.array]))[:, :, 0]
         table = np.vstack([jet.T, where_defined(self._problem, feet, self.points)])
         self._data.x.array.reshape(-1, 5)[self._rows.ravel()] = table.T[self._point_of_row]
+
+
+def _tagged_sides(space: Space) -> list[tuple[int, np.ndarray]]:
+    """Each side's facets. DOLFINx needs all the measures of a form to share this one object."""
+    if space.mesh not in _TAGGED_SIDES:
+        facets = (Quadrature(space, [side]).facets.ravel() for side in SIDES)
+        _TAGGED_SIDES[space.mesh] = list(enumerate(facets))
+    return _TAGGED_SIDES[space.mesh]
 
 
 def evaluate(u: Any, x: Any) -> tuple[Any, Any]:

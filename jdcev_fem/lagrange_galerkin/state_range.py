@@ -27,12 +27,12 @@ _JUMP_BINS = 2**13
 
 
 class Deviations(NamedTuple):
-    """Numbers of standard deviations."""
+    """Numbers of standard deviations: one for all starts, or an array with one for each."""
 
-    stock_down: float
-    stock_up: float
-    rate_down: float
-    rate_up: float
+    stock_down: Any
+    stock_up: Any
+    rate_down: Any
+    rate_up: Any
 
 
 class StateRange(NamedTuple):
@@ -63,7 +63,8 @@ def state_range(
     lowest = -math.inf if floor is None else floor
     s0, r0 = np.atleast_1d(*start)
     # Arrays are indexed by the factor (log S/S₀ or y), the path and the start.
-    push = np.array([[0, -k[0], k[1], 0, 0], [0, 0, 0, -k[2], k[3]]])[..., None]
+    push = np.zeros((2, 5, len(r0)))
+    push[0, 1], push[0, 2], push[1, 3], push[1, 4] = -k[0], k[1], -k[2], k[3]
     state = np.array([0 * r0, r0])[:, None] + 0 * push
     bounds = np.array([[math.log(LEAST_STOCK) - 1, lowest], [_LARGEST_LOG_STOCK, math.inf]])
     variance, step = 0 * state[:, :1], horizon / _STEPS

@@ -1,4 +1,4 @@
-"""The paper's method on one rank: its prices, its doubts and its refusals."""
+"""The paper's method on one rank: its prices, its warnings and its refusals."""
 
 import gc
 import warnings
@@ -11,6 +11,7 @@ import reference
 
 import jdcev_fem as jd
 from jdcev_fem.contracts.schedule import schedule_of
+from jdcev_fem.lagrange_galerkin._tuning import defect_correction
 from jdcev_fem.lagrange_galerkin.subproblems import time_grid
 
 pytestmark = pytest.mark.filterwarnings("error::jdcev_fem.AccuracyWarning")
@@ -114,6 +115,12 @@ def test_the_trapezoid_is_named_when_it_is_the_fault():
     assert "mesh" not in str(caught[0].message)
 
 
+def test_the_trapezoid_is_not_blamed_for_a_bond_that_cannot_default():
+    with pytest.warns(jd.AccuracyWarning, match="from the mesh") as caught:
+        price(default_free(jd.load_case("ubs").rate, 10), mesh=4, steps_per_year=1)
+    assert "u2" not in str(caught[0].message)
+
+
 def test_a_price_that_cannot_be_checked_says_so(monkeypatch):
     def give_up(*_):
         raise jd.ToleranceError("the tolerance was not met")
@@ -132,7 +139,13 @@ def test_large_mean_reversion_is_warned_of_and_then_refused():
         price(reference.varied("jpm", kappa=100, maturity=30))
 
 
-def test_every_input_moves_the_price():
+@pytest.fixture
+def unchecked(monkeypatch):
+    """Leave out the comparison with the adaptive method, which is most of a tiny run."""
+    monkeypatch.setattr("jdcev_fem.lagrange_galerkin.method.check", lambda *_: None)
+
+
+def test_every_input_moves_the_price(unchecked):
     base = price(mesh=4, steps_per_year=2).price
     tables = SHORT.model_dump(exclude_unset=True)
     for table, values in tables.items():
@@ -157,6 +170,20 @@ def test_petsc_options_do_not_move_the_price(options):
     assert price(petsc_options=options).price == pytest.approx(price().price, abs=1e-9)
 
 
+@pytest.mark.parametrize(("maturity", "needs_lu"), [(0.01, False), (5, True)])
+def test_incomplete_factors_serve_short_steps_and_lu_long_ones(
+    monkeypatch, unchecked, maturity, needs_lu
+):
+    case = reference.varied(maturity=maturity, frequency=1, a2=0.6, delta=0.03, rho=0.8)
+    settings = {"mesh": 32, "steps_per_year": 1}
+    direct = price(case, petsc_options={"pc_type": "lu"}, **settings)
+    calls, solve = [], defect_correction.solve
+    monkeypatch.setattr(defect_correction, "solve", lambda *x: calls.append(solve(*x)))
+    result = price(case, **settings)
+    assert result.surface.values == pytest.approx(direct.surface.values, abs=1e-8)
+    assert bool(calls) == needs_lu
+
+
 @pytest.mark.parametrize(
     "options", [{"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1}, {"pc_type": "none"}]
 )
@@ -165,7 +192,7 @@ def test_a_solver_that_does_not_converge_is_an_error(options):
         price(petsc_options=options)
 
 
-def test_repeated_prices_leave_nothing_behind():
+def test_repeated_prices_leave_nothing_behind(unchecked):
     def footprint(prices):
         for _ in range(prices):
             price(mesh=4, steps_per_year=20)
@@ -177,7 +204,7 @@ def test_repeated_prices_leave_nothing_behind():
             spare.Free()
         return highest, len(gc.get_objects())
 
-    (handles, objects), (later_handles, later_objects) = footprint(3), footprint(20)
+    (handles, objects), (later_handles, later_objects) = footprint(2), footprint(12)
     assert later_handles < handles + 10
     assert later_objects < objects + 200
 

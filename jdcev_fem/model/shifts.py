@@ -126,6 +126,15 @@ def jumps_with_rate(extension: Extension) -> bool:
     )
 
 
+def jump_intensity_uses_rate(extension: Extension) -> bool:
+    """Whether a move of the curve changes how often any of the user's jumps happen."""
+    from jdcev_fem.model.symbolic.expressions import depends_on
+    from jdcev_fem.model.symbolic.tracing import SYMBOLS
+
+    t, S, r = (SYMBOLS[name] for name in ("t", "S", "r"))
+    return any(depends_on(intensity, r) for intensity in extension.jump_intensities(t, S, r))
+
+
 def with_volatility_raised(extension: Extension, by: Expr, s0: float, beta: float) -> Extension:
     """The user's `volatility` or `a`, scaled at each time so that σ at the spot is `by` higher."""
     from jdcev_fem.model.symbolic.tracing import SYMBOLS

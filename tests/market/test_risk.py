@@ -151,6 +151,23 @@ def test_two_factors_and_a_users_terms_match_finite_differences():
     assert risk.dv01 == pytest.approx(parallel, rel=2e-3)
 
 
+@pytest.mark.parametrize("law", ["log_stock", "rate"])
+def test_the_adjoint_honours_jumps(law):
+    size = norm(-0.3, 0.2) if law == "log_stock" else norm(0.005, 0.004)
+    terms = [lambda t, S, r: jd.Term(jumps=jd.Jumps(intensity=0.3, **{law: size}))]
+    case = CASE.replace({"bond.maturity": 0.5})
+    risk = jd.risk(case, terms=terms, key_rates=[1])
+    assert risk.method == "adjoint"
+
+    def price(case):
+        return jd.price(case, terms=terms, tol=1e-5).price
+
+    for steps in ({"stock.a2": 0.02, "stock.rho": 0.05}, {"rate.kappa": 0.01, "rate.r0": 1e-5}):
+        assert predicted(risk, steps) == pytest.approx(difference(price, case, steps), rel=2e-3)
+    parallel = difference(price, case, {"rate.r0": BP, "rate.theta": BP})
+    assert risk.dv01 == pytest.approx(parallel, rel=2e-3)
+
+
 def test_all_of_a_straight_bonds_risk_costs_less_than_four_prices():
     def seconds(function):
         started = time.process_time()
@@ -310,6 +327,19 @@ def test_a_convertible_matches_differences_of_the_baseline():
     assert 20 * risk.dv01 == pytest.approx(parallel, rel=0.01)
 
 
+def test_a_time_is_moved_to_the_side_on_which_the_price_is_continuous():
+    """A call just before the coupon would force a conversion without it."""
+    stock = dict.fromkeys(STOCK, 0) | {"s0": 40, "a2": 0.3}
+    bond = {"face": 100, "maturity": 1, "coupon_rate": 0.05, "frequency": 2}
+    bond |= {"recovery": 0, "conversion_ratio": 2.5, "call": [{"at": 0.5, "price": 100}]}
+    case = jd.Case.parse({"bond": bond, "stock": stock, "rate": RATE | {"delta": 0}})
+    key = "bond.call[0].at"
+    before, at, after = (jd.price(moved(case, {key: h}), tol=1e-4).price for h in (-1e-3, 0, 5e-3))
+    assert at - before > 0.5
+    found = jd.risk(case, key_rates=[1]).sensitivities[key]
+    assert found == pytest.approx((after - at) / 5e-3, rel=0.02)
+
+
 def test_a_callable_bonds_risk_does_not_jump_as_the_rate_moves():
     call = [{"start": 0.5, "end": 3, "price": 100}]
     bond = {"face": 100, "maturity": 3, "coupon_rate": 0.04, "frequency": 1, "call": call}
@@ -320,7 +350,8 @@ def test_a_callable_bonds_risk_does_not_jump_as_the_rate_moves():
     table = np.array([[r.dv01, *map(r.sensitivities.get, keys)] for r in risks])
     misses = table - np.vander(rates, 2) @ np.polyfit(rates, table, 1)
     assert (np.abs(misses) < 3e-3 * np.abs(table[0])).all()  # A tenth of the promised accuracy.
-    slope = (risks[2].price - risks[0].price) / 4e-4
+    middle = jd.Case.parse({"bond": bond, "rate": RATE | {"r0": rates[1]}})
+    slope = difference(lambda c: jd.price(c, tol=5e-4).price, middle, {"rate.r0": 1e-3}) / 1e-3
     assert risks[1].sensitivities["rate.r0"] == pytest.approx(slope, rel=0.01)
 
 

@@ -36,6 +36,8 @@ class FrozenGrids:
         self._layout, _, self._levels = solved_levels(domain, timeline, Resolution(), tol)
         self.left_out = self._levels.left_out
         """The error in the value that no change between the grids would show."""
+        self.value = float(self._levels.combine(lambda reading: reading.values[0, 0]))
+        """The problem's own value at the spot."""
         self.axes = len(self._layout.directions) - 1
         """How many of S and r have a mesh."""
         self.value_on = functools.cache(self.solver_of(coefficients, timeline))

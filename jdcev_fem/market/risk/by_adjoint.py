@@ -39,7 +39,7 @@ def serves(request: Request) -> bool:
     """Whether the contract is a fixed-rate straight bond, under an equation that is linear and that
     UFL can differentiate in r."""
     case, extension = request.case, request.extension
-    if extension.claim or case.option or extension.is_nonlinear or extension.jump_laws:
+    if extension.claim or case.option or extension.is_nonlinear:
         return False
     schedule, recovery = schedule_of(case.bond), extension.model.recovery
     return not (
@@ -49,6 +49,7 @@ def serves(request: Request) -> bool:
         or rights_of(case, schedule)
         or (recovery and recovery.uses("r"))  # type: ignore[attr-defined]
         or (extension and shifts.jumps_with_rate(extension))
+        or shifts.jump_intensity_uses_rate(extension)
     )
 
 

@@ -45,6 +45,9 @@ _MESHES_ON_ONE_AXIS, _MESHES_ON_TWO, _MESHES_OF_CONVERTIBLE = 8, 4, 2
 """The shifted meshes of a contract with a free boundary. Each costs one more price a derivative. On
 one axis the staircase is steepest, and a convertible's boundaries cut across the mesh."""
 
+_CLEAR_JUMP = 3
+"""Two prices that differ by this many tolerances are not the same price."""
+
 _RAMP = 1e-5
 """The years over which a jump of the forward curve is spread, where the mesh cannot follow it."""
 
@@ -57,12 +60,13 @@ class _Job(NamedTuple):
     """The derivatives along `moves` that share their grids, if a `stencil` can find them.
 
     They go to these `places` of the answer, and one more place takes their sum. With no moves, they
-    are the solution's own slopes in S and r.
+    are the solution's own slopes in S and r. A time may also have a stencil on its `other` side.
     """
 
     places: list[int]
     moves: list[Move]
     stencil: Stencil | None
+    other: Stencil | None = None
 
 
 def by_repricing(request: Request, value: float, error: float, comm: Comm) -> Figures:
@@ -116,13 +120,35 @@ class _Repricer:
         scales = self._request.scales[job.places]
         allowed = functools.partial(self._request.allowed, scales=scales, share=self.share)
         best, least = Slopes(*np.full((3, len(scales)), np.nan)), np.inf
-        for attempt in self._attempts(job, scales, allowed):
+        for attempt in self._attempts(self._on_continuous_side(job), scales, allowed):
             steepest = np.abs(attempt.values) + np.abs(attempt.kinks) / 2
             if (excess := (attempt.errors / allowed(steepest)).max()) < least:
                 best, least = attempt, excess
             if excess <= 1:
                 break
         return best
+
+    def _on_continuous_side(self, job: _Job) -> _Job:
+        """The job with its `other` stencil, if the price jumps on the first one's side alone.
+
+        A call just before a coupon, for one, can force a conversion without that coupon.
+        """
+        if job.stencil is None or job.other is None:
+            return job
+        tol, scale = self._request.tol, self._request.scales[job.places[0]]
+
+        def jumps(stencil: Stencil) -> bool:
+            # The price is smooth on each side, so a line through two points gives its limit.
+            grids = FrozenGrids(*job.moves[0](stencil.middle * scale), tol)
+            nearer = grids.solver_of(*job.moves[0](stencil.step * scale))
+            limit = 2 * grids.extrapolated(lambda grid: np.array(nearer(grid, 0.0)))[0]
+            return abs(limit - grids.value - self._own_grids(tol).value) > _CLEAR_JUMP * tol
+
+        try:
+            is_better = jumps(job.stencil) and not jumps(job.other)
+        except ToleranceError:
+            return job
+        return job._replace(stencil=job.other) if is_better else job
 
     def _attempts(
         self, job: _Job, scales: Array, allowed: Callable[[Array], Array]
@@ -174,8 +200,10 @@ class _Repricer:
                 return False
             return True
 
-        stencils = (BELOW, ABOVE) if parameter.is_time else (CENTRAL, ABOVE, BELOW)
-        return _Job([place], [move], next(filter(fits, stencils), None))
+        if parameter.is_time:
+            sides = filter(fits, (BELOW, ABOVE))
+            return _Job([place], [move], next(sides, None), next(sides, None))
+        return _Job([place], [move], next(filter(fits, (CENTRAL, ABOVE, BELOW)), None))
 
     def _of_stock_moves(self, places: dict[str, int]) -> list[_Job]:
         """The moves of σ and of λ. Unless the user has replaced those, a2 and b2 make them.

@@ -44,7 +44,8 @@ _SETTLEMENT_STEP = 1e-3
 """The discount factor to settlement is differenced over this share of a parameter's scale."""
 
 _DOUBT = 1.5
-"""A warning names each figure whose error estimate is this many times its target."""
+"""A warning names each figure whose error estimate is this many times its target, unless the
+error would not move the price by its tolerance over a large move."""
 
 
 @entry_point
@@ -133,7 +134,8 @@ def _warn_of_doubts(request: Request, figures: Figures) -> None:
     names = np.array(_names(request))
     steepest = np.abs(figures.derivatives) + np.abs(figures.kinks) / 2
     allowed = request.allowed(steepest, request.scales, figures.share)
-    if loose := names[figures.errors > _DOUBT * allowed].tolist():
+    harmless = request.tol / request.scales
+    if loose := names[figures.errors > np.maximum(_DOUBT * allowed, harmless)].tolist():
         warnings.warn(
             "the grid could not be refined far enough, so these have fewer digits than usual: "
             + ", ".join(loose),

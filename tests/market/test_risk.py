@@ -151,11 +151,12 @@ def test_two_factors_and_a_users_terms_match_finite_differences():
     assert risk.dv01 == pytest.approx(parallel, rel=2e-3)
 
 
-@pytest.mark.parametrize("law", ["log_stock", "rate"])
-def test_the_adjoint_honours_jumps(law):
-    size = norm(-0.3, 0.2) if law == "log_stock" else norm(0.005, 0.004)
-    terms = [lambda t, S, r: jd.Term(jumps=jd.Jumps(intensity=0.3, **{law: size}))]
-    case = CASE.replace({"bond.maturity": 0.5})
+@pytest.mark.parametrize(
+    ("law", "maturity"), [({"log_stock": norm(-0.3, 0.2)}, 2), ({"rate": norm(0.005, 0.004)}, 0.5)]
+)
+def test_the_adjoint_honours_jumps(law, maturity):
+    terms = [lambda t, S, r: jd.Term(jumps=jd.Jumps(intensity=0.3, **law))]
+    case = CASE.replace({"bond.maturity": maturity})
     risk = jd.risk(case, terms=terms, key_rates=[1])
     assert risk.method == "adjoint"
 

@@ -100,8 +100,9 @@ def compare(seed):
     The other solver's own uncertainty is taken off each error first.
     """
     case, terms, equation, resolution, _ = draw(seed)
+    tol = None if resolution else (1e-3, 1e-4)[seed % 2]
     try:
-        result = jd.price(case, terms=terms, resolution=resolution)
+        result = jd.price(case, terms=terms, resolution=resolution, tol=tol)
     except jd.ToleranceError as error:
         result = error.result
     keys = ("dV_dS", "d2V_dS2", "dV_dr")

@@ -31,7 +31,7 @@ class Discretiser:
 
     def operator(self, grid: Grid, adjoint: bool = False) -> Operator:
         """The system, whose loads are λ, λ·recovery, the source and l − λ."""
-        assembler = Assembler(grid.x, grid.z, grid.conditions)
+        assembler = Assembler(grid.x, grid.z, grid.conditions, not self.coefficients.extended)
         density, slope = grid.weight(assembler.points[0])
         fields = partial(self._fields, grid, slope[:, None])
         return Operator(assembler, density, fields, self._jumps(grid, assembler), adjoint)

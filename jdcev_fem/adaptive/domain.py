@@ -42,6 +42,13 @@ _ROOM = 0.02
 """Even a state that hardly moves gets room for the derivatives: enough each way to change the
 stock, or the price of a default-free bond, by this fraction."""
 
+_NEAR_FLOOR = 0.9
+"""An open side just above a rate's floor would feel the singularity there. So a domain that covers
+this share of the way to the floor goes all the way."""
+
+_JUMP_X, _JUMP_Z = 0.5, 0.02
+"""The intensity of jumps is read this far each side of the spot: about a year or two's move."""
+
 _JUMP_MEMORY = 1.5
 """A jump of the rate fades as the rate reverts, so only those of this many durations add up."""
 
@@ -126,8 +133,7 @@ class DomainEstimate:
         """The z outside which the logarithm of the chance is below `level`, or the rate's floor."""
         (low, high), floor = self.z.extent(level), self.coefficients.z_floor
         low, high = min(low, -self.rate_room), max(high, self.rate_room)
-        # An open side just above a floor would feel the floor's singularity, so go all the way.
-        return floor if low < 0.9 * floor else low, high
+        return floor if low < _NEAR_FLOOR * floor else low, high
 
     def likely_stock(
         self, level: float, s_min: float | None, s_max: float | None
@@ -259,7 +265,8 @@ class DomainEstimate:
         """Each law of jumps, with its largest intensity near the spot."""
         if not (laws := self.coefficients.extension.jump_laws):
             return []
-        x, z = np.array([-0.5, 0, 0.5]), np.array([max(self.coefficients.z_floor, -0.02), 0, 0.02])
+        sides = np.array([-1, 0, 1])
+        x, z = _JUMP_X * sides, np.maximum(_JUMP_Z * sides, self.coefficients.z_floor)
         found = self.coefficients.jump_intensities(self._probes[:, :, None], x, z[:, None])
         return [
             (law, float(np.nanmax(rate, initial=0))) for law, rate in zip(laws, found, strict=True)

@@ -27,6 +27,9 @@ from jdcev_fem.contracts.schedule import SAME_TIME
 _STOCK_DEGREE, _RATE_DEGREE = 4, 4
 """Of the elements. With these the errors in x and z were alike on five-year quarterly floaters."""
 
+_FIRST_RATE, _RATE_POWER = 0.8, 0.12
+"""The first scale in z at a tolerance of 1e-6, and the power of 1 / tol that it follows."""
+
 _LEAST_SIZE = 0.01
 """Per unit of face. Floorlets that are worth less at the spot are not so small elsewhere."""
 
@@ -74,7 +77,8 @@ class FloorletPlan(Plan):
         if self.resolution.rate_cells == 1:
             return self._first
         degree = self.resolution.rate_degree or _RATE_DEGREE
-        return replace(self._first, rate=0.8 * self._demand**0.12, rate_degree=degree)
+        scale = _FIRST_RATE * self._demand**_RATE_POWER
+        return replace(self._first, rate=scale, rate_degree=degree)
 
 
 class _CellsInRate(RateAxis):

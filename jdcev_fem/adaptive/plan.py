@@ -43,8 +43,8 @@ _SLOW_DEGREE, _SLOW_EXCESS, _AFTER_SERIES = 10, 10, 1.5
 """A series of this degree whose error is still this many times too large has met a front: the rate
 carries a quiet stock to default. It gives way to cells at this scale."""
 
-_GAIN_OF_TWO_DEGREES = 50
-"""About how much two more degrees cut the error of a series in z."""
+_GAIN_OF_TWO_DEGREES, _MOST_MORE_DEGREES = 50, 6
+"""About how much two more degrees cut the error of a series in z, and the most added in a round."""
 
 _USUAL_TOLERANCE = 1e-6
 _FIRST_STOCK, _FIRST_RATE, _FIRST_TIME, _FIRST_DENSE_TIME = 0.8, 0.7, 1.2, 1.5
@@ -57,11 +57,17 @@ _LONG_STAGES, _LONG_STEPS = 5, 0.35
 """At a loose tolerance, steps of this many stages, at this times the scale, cost least. Each spans
 several coupons, so they are used only if no other date cuts them short."""
 
+_STAGES, _DENSE_STAGES = 3, 4
+"""Of a step. Between the ends of steps the order is only one more than this."""
+
 _FIRST_ROUGH, _ROUGH_POWER = 3.23, 0.3
 """The same with a kink, and the power of the tolerance that it follows."""
 
 _LEAST_FACTOR, _MOST_FACTOR, _MOST_TIME_FACTOR, _SMALL_FACTOR = 1.25, 2.2, 3.0, 1.15
 """By which a round multiplies a scale. A coarse grid's error is a poor guide, hence the limits."""
+
+_SAFE_ORDER, _LOW_ORDER = 8, 4
+"""The orders that a round counts on: for smooth elements, and for time steps or across a kink."""
 
 _OVERSHOOT = 1.5
 """A round aims this far below the error that is allowed, since another round costs more."""
@@ -74,7 +80,8 @@ _DENSE_START = 0.3
 
 _DEGREES_DROPPED, _WORTH_DROPPING = 4, 2e7
 """By how much the degree of a series in z is lowered to measure the other directions, and the work
-of the base grid below which one more sweep costs more than that saves."""
+of the base grid below which one more sweep costs more than that saves. It stays at 2 or more:
+degree 1 shows only half of the error in time."""
 
 _MILD_VARIANCE = 0.1
 """Below this variance of ∫r the series in z is a small perturbation, whose error shows as well at a
@@ -82,7 +89,8 @@ low order in x and in time."""
 
 _SERIES_ERRORS = (3e-3, 2.3), (1.5e-3, 5.5)
 """(C, p) for which a series of degree 2, and of degree 4, errs by about C·yᵖ. Here y is the rate's
-duration times its deviation at the horizon. Two more degrees multiply that by about y² / 10."""
+duration times its deviation at the horizon. Two more degrees multiply that by about y² / 10,
+and by 1 / 5 at most."""
 
 
 @dataclass(frozen=True)
@@ -133,11 +141,14 @@ class Plan:
         self._degree = _LOW_DEGREE if self._rough else _SMOOTH_DEGREE
         self._is_loose = tol >= _LOOSE_TOLERANCE and not (dense or density or fixed.fixed)
         degree = fixed.stock_degree or (_LOW_DEGREE if self._is_loose else self._degree)
+        is_plain = not (domain.coefficients.extended or density or dense or self.fixed)
+        self._is_mild = is_plain and domain.integral_variance < _MILD_VARIANCE
         self._stock_degree = degree * self.stock.matters
         required = [*knots_of(domain.coefficients.case), *domain.time_breaks, *dates]
         self._required, self._coupons = merged(required, 0.0, domain.horizon, SAME_TIME), coupons
         self._has_long_steps = self._is_loose and len(self._required) == 2 and not self._rough
-        self._stages = fixed.stages or (_LONG_STAGES if self._has_long_steps else 4 if dense else 3)
+        stages = _LONG_STAGES if self._has_long_steps else _DENSE_STAGES if dense else _STAGES
+        self._stages = fixed.stages or stages
 
     def first(self) -> Level:
         """A level that is often enough for the tolerance."""
@@ -172,14 +183,17 @@ class Plan:
             limit = _ROUGH_ONE_CELL_LIMIT if self._rough else _ONE_CELL_LIMIT
             is_slow = level.rate_degree >= _SLOW_DEGREE and excess > _SLOW_EXCESS
             if level.rate_degree < limit and not (is_slow and self.stock.matters):
-                more = 2 * min(math.ceil(math.log(excess, _GAIN_OF_TWO_DEGREES)), 3)
+                more = min(
+                    2 * math.ceil(math.log(excess, _GAIN_OF_TWO_DEGREES)), _MOST_MORE_DEGREES
+                )
                 return replace(level, rate_degree=min(level.rate_degree + more, limit))
             return replace(
                 level, rate=1.0 if self._rough else _AFTER_SERIES, rate_degree=self._degree
             )
         is_low = self._rough or direction == "time"
         is_low |= direction == "rate" and not self.rate.polynomial
-        factor = max((_OVERSHOOT * excess) ** (1 / (4 if is_low else 8)), _LEAST_FACTOR)
+        order = _LOW_ORDER if is_low else _SAFE_ORDER
+        factor = max((_OVERSHOOT * excess) ** (1 / order), _LEAST_FACTOR)
         factor = min(factor, _MOST_TIME_FACTOR if direction == "time" else _MOST_FACTOR)
         before = self.grid(level).describe()
         while True:
@@ -245,11 +259,9 @@ class Plan:
 
     def _cheaper_in_x_and_t(self, base: Grid) -> Grid:
         """The grid on which the error of a series in z is measured, if that is mild."""
-        domain = self.domain
-        is_mild = domain.integral_variance < _MILD_VARIANCE and not domain.coefficients.extended
-        if not is_mild or self._is_loose or self.fixed:
+        if not self._is_mild or self._is_loose or base.z.degree <= _LOW_DEGREE:
             return base
-        x = Axis(base.x.edges, min(base.x.degree, _LOW_DEGREE))
+        x = Axis(base.x.edges, base.x.degree // 2)
         return replace(base, x=x, stages=base.stages - 1)
 
     def unaffected(self, before: Level, after: Level) -> list[str]:
@@ -296,7 +308,7 @@ class Plan:
         if self._is_loose and lowest < self._tol / 2:
             return 2
         degree = 4
-        while error > self._tol / 2 and degree < 10:
+        while error > self._tol / 2 and degree < _SLOW_DEGREE:
             degree, error = degree + 2, error * min(0.2, 0.1 * y**2)
         return degree
 

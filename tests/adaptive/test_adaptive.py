@@ -5,19 +5,23 @@ import math
 import numpy as np
 import pytest
 import reference
+import threadpoolctl
 
 import jdcev_fem as jd
+from jdcev_fem._support import threads
 from jdcev_fem.adaptive import refine
+from jdcev_fem.adaptive.discretise import Discretiser
+from jdcev_fem.adaptive.settings import UnestimatedResolution
 
 
-@pytest.mark.parametrize("tol", [1e-4, 1e-6])
+@pytest.mark.parametrize("tol", [1e-3, 1e-4, 1e-6])
 @pytest.mark.parametrize("name", [*reference.PRICES, "dated"])
 def test_the_error_is_within_the_tolerance_and_the_estimate_is_honest(name, tol):
     case = reference.dated_case() if name == "dated" else reference.case(name)
     result = jd.price(case, tol=tol)
     error = abs(result.price - reference.PRICES.get(name, reference.DATED["price"]))
     assert max(error, result.error_estimate) <= tol
-    assert error <= 3 * result.error_estimate + reference.UNCERTAINTY
+    assert error <= result.error_estimate + reference.UNCERTAINTY
 
 
 def test_default_by_diffusion_alone_matches_the_closed_form():
@@ -111,7 +115,50 @@ def test_a_fixed_resolution_shows_the_order_and_its_estimate_stays_honest():
 )
 def test_the_estimate_notices_a_poor_choice(fixed):
     result = jd.price(reference.case("correlated"), resolution=fixed, tol=None)
-    assert 1e-4 < abs(result.price - reference.PRICES["correlated"]) <= 3 * result.error_estimate
+    assert 1e-4 < abs(result.price - reference.PRICES["correlated"]) <= result.error_estimate
+
+
+@pytest.fixture
+def sweeps(monkeypatch):
+    """The grid of each sweep, with the most threads that a BLAS has during it."""
+    seen, original = [], Discretiser.open
+
+    def recording(self, grid):
+        seen.append((grid, blas_threads()))
+        return original(self, grid)
+
+    monkeypatch.setattr(Discretiser, "open", recording)
+    return seen
+
+
+def blas_threads():
+    pools = threadpoolctl.threadpool_info()
+    return max(pool["num_threads"] for pool in pools if pool["user_api"] == "blas")
+
+
+def test_blas_has_one_thread_in_a_call_and_the_hosts_number_afterwards(sweeps, monkeypatch):
+    for name in threads._VARIABLES:
+        monkeypatch.delenv(name, raising=False)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        jd.price(jd.load_case("jpm"))
+        assert ({count for _, count in sweeps}, blas_threads()) == ({1}, 2)
+
+
+def test_a_study_that_needs_no_estimate_gets_the_same_price_from_one_sweep(sweeps):
+    case = jd.load_case("jpm")
+    fixed = {"stock_cells": 4, "rate_cells": 2, "steps_per_year": 1, "rate_width": 0.1}
+    alone = jd.price(case, resolution=UnestimatedResolution(**fixed))
+    assert (len(sweeps), alone.error_estimate, alone.other_errors) == (1, None, {})
+    assert alone.price == jd.price(case, resolution=fixed).price
+
+
+def test_a_second_round_keeps_the_comparisons_that_still_hold(sweeps, monkeypatch):
+    monkeypatch.setattr("jdcev_fem.adaptive.plan._FIRST_TIME", 1.2)
+    case = reference.varied(delta=0, coupon_rate=0, maturity=10)
+    result = jd.price(case, tol=4e-4)
+    assert len({grid.steps for grid, _ in sweeps}) > 1
+    assert [grid.x.degree for grid, _ in sweeps].count(8) == 1
+    assert abs(result.price - jd.price(case, "closed-form").price) <= result.error_estimate
 
 
 def test_a_tolerance_that_is_not_met_exits_with_status_1(jdcev, monkeypatch):

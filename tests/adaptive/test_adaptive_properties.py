@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 
 import jdcev_fem as jd
 
+TOLERANCES = st.sampled_from([1e-3, 1e-4, 1e-6])
+
 
 def seeded(count):
     return settings(
@@ -42,17 +44,17 @@ def cases(draw, longest=50, **fixed):
 def assert_honest(case, tol):
     result = jd.price(case, tol=tol)
     error = abs(result.price - jd.price(case, "closed-form").price)
-    assert error <= min(tol, 3 * result.error_estimate)
+    assert error <= result.error_estimate <= tol
 
 
 @seeded(25)
-@given(cases(delta=0), st.sampled_from([1e-4, 1e-6]))
+@given(cases(delta=0), TOLERANCES)
 def test_a_known_rate_matches_carr_and_linetsky(case, tol):
     assert_honest(case, tol)
 
 
 @seeded(15)
-@given(cases(beta=0), st.sampled_from([1e-4, 1e-6]))
+@given(cases(beta=0), TOLERANCES)
 def test_a_lognormal_stock_matches_vasicek(case, tol):
     assert_honest(case, tol)
 

@@ -16,7 +16,7 @@ FLAT = reference.varied(coupon_rate=0, recovery=0, beta=0, c=0, b2=0, delta=0, t
 
 
 def assert_price(result, exact, slack=0.0):
-    assert abs(result.price - exact) <= min(1e-4, 3 * result.error_estimate) + slack
+    assert abs(result.price - exact) <= min(1e-4, result.error_estimate) + slack
 
 
 @pytest.mark.parametrize(

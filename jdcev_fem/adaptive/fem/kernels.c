@@ -122,8 +122,9 @@ void add_loads(int64_t times, const int64_t *sizes, const double *hx, const doub
   FOR(t, 0, times) FOR(k, 0, count) FOR(cx, 0, nx) {
     const int64_t *term = terms + 4 * k;
     const double *field = fields + t * per_time + term[0] * per_field + cx * qx * line;
-    double factor = scale(term[2], 0, cx, nx, hx);
-    if (factor) FOR(i, 0, px) {
+    double factor = scale(term[2], 0, cx, nx, hx), size = 0;
+    if (factor) FOR(b, 0, qx * line) size += fabs(field[b]);
+    if (size) FOR(i, 0, px) {
       double *load = loads + ((t * kinds + term[1]) * x_size + cx * (px - 1) + i) * z_size;
       memset(over_x, 0, sizeof over_x);
       FOR(a, 0, qx) FOR(b, 0, line)

@@ -20,7 +20,7 @@ _REACTION, _ABSORPTION = 5, 6
 """The places of l and p among the operator's fields."""
 
 _EXTRA_POINTS = 3
-"""Quadrature points a cell, beyond the degree. One would do for constant coefficients; with three,
+"""Quadrature points a cell, beyond the degree. One is exact for linear coefficients; with three,
 a coefficient can be of degree 5 in the cell and the integral is still exact."""
 
 
@@ -39,8 +39,8 @@ class _Rules(NamedTuple):
 
 
 @functools.cache
-def _rules(degree: int) -> _Rules:
-    points, own_weights = gauss_rule(degree + _EXTRA_POINTS if degree else 1)
+def _rules(degree: int, extra: int) -> _Rules:
+    points, own_weights = gauss_rule(degree + extra if degree else 1)
     legendre, top = np.polynomial.legendre.legvander, len(points) - 1
     # A coefficient on a side is that of the polynomial through its values in the cell.
     to_ends = np.linalg.solve(legendre(2 * points - 1, top).T, legendre([-1, 1], top).T).T
@@ -98,9 +98,13 @@ def cell_nodes(nx: int, px: int, nz: int, pz: int) -> np.ndarray:
 class Assembler:
     """Assembles on the space of two axes. `points` has the quadrature points along each."""
 
-    def __init__(self, x: Axis, z: Axis, conditions: BoundaryConditions) -> None:
+    def __init__(
+        self, x: Axis, z: Axis, conditions: BoundaryConditions, is_linear_in_z: bool = False
+    ) -> None:
         self.axes, self._conditions = (x, z), conditions
-        self._rules = along_x, along_z = _rules(x.degree), _rules(z.degree)
+        along_x = _rules(x.degree, _EXTRA_POINTS)
+        along_z = _rules(z.degree, 1 if is_linear_in_z else _EXTRA_POINTS)
+        self._rules = along_x, along_z
         self.points = in_cells(x.edges, along_x.points), in_cells(z.edges, along_z.points)
         self.cell_nodes = cell_nodes(x.cells, x.degree, z.cells, z.degree)
         self._widths = x.widths, z.widths

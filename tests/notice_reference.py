@@ -23,7 +23,7 @@ def _derivatives(nodes):
 
 
 def _one_day(case, cells):
-    """The step back over a day, with and without the recovery, the number of nodes, and the spot's."""
+    """The step back over a day, the number of nodes, and the index of the spot."""
     stock, rate = case.stock, case.rate
     xs = np.arange(-7 * cells, 2 * cells + 1) * 2 / cells
     rs = rate.r0 + np.linspace(-0.09, 0.09, 2 * cells + 1)

@@ -134,18 +134,23 @@ link_missing() {
     done
 }
 
-install_packages() {
-    say "Installing the Python packages into .venv"
+# Install this package with the extra $1.
+install_extra() {
     if [ "$stack" = wheel ]; then
-        set -- --constraint constraints.txt --editable ".[binary,test]"
+        set -- --constraint constraints.txt --editable ".[binary,$1]"
     else
-        share_packages
         # DOLFINx and petsc4py were built for this NumPy, so pip may not put another before it.
         numpy=$("$python" -c 'import numpy; print(numpy.__version__)')
-        set -- "numpy==$numpy" --editable ".[test]"
+        set -- "numpy==$numpy" --editable ".[$1]"
     fi
     PYTHONPATH= .venv/bin/python -m pip install --quiet --disable-pip-version-check "$@" >&2 ||
         fail "pip could not install the packages; docs/install.md has other routes"
+}
+
+install_packages() {
+    say "Installing the Python packages into .venv"
+    [ "$stack" = wheel ] || share_packages
+    install_extra test
     # Activating .venv must bring mpirun and the compiler too.
     [ "$stack" != conda ] || link_missing "$here/.conda-env/bin" .venv/bin
     # pip compiles no bytecode for an editable package, and the start is slower without it.
@@ -200,6 +205,18 @@ update_venv() {
     fi
     install_packages
     echo "$wanted" >"$stamp"
+}
+
+# Only scripts/docs needs Sphinx, so the other scripts do not wait for it.
+install_docs_tools() {
+    if [ ! -e "$stamp" ]; then
+        python -c 'import myst_parser' 2>/dev/null ||
+            fail "the .venv here is your own, and lacks Sphinx: pip install --editable '.[docs]'"
+    elif ! cmp -s "$stamp" "$stamp-docs"; then
+        say "Installing Sphinx into .venv"
+        install_extra docs
+        cp "$stamp" "$stamp-docs"
+    fi
 }
 
 here=$(pwd -P)

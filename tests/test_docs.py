@@ -11,11 +11,12 @@ from pathlib import Path
 
 import pytest
 
+import jdcev_fem
 from jdcev_fem.cli.main import COMMANDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^( *)```(\S*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 
 
 def examples(page):
@@ -73,6 +74,7 @@ def anchors(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
+    """As plain files, the README included. scripts/docs checks the links of the site."""
     text = re.sub(r"`[^`\n]*`", "", BLOCK.sub("", page.read_text(encoding="utf-8")))
     for link in re.findall(r"\]\((?!\w+:)([^)\s]+)\)", text):
         file, _, anchor = link.partition("#")
@@ -86,3 +88,8 @@ def test_every_command_and_every_option_of_price_is_listed(jdcev):
     options = re.findall(r"(?m)^  (--[\w-]+)", jdcev("price", "--help").out)
     wanted = [*options, *(f"jdcev {name}" for name in COMMANDS)]
     assert not [words for words in wanted if f"`{words}" not in page]
+
+
+def test_the_api_page_has_every_public_name_once():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"(?m)^\.\. auto\w+:: (\w+)", page)) == sorted(jdcev_fem.__all__)

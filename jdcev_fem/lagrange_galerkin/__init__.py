@@ -2,16 +2,15 @@
 
 Each sub-problem is ∂τ u − Div(A ∇u) + v · ∇u + l u = f on the unit square. In the paper's order:
 
-    Problem, Box            the truncated domain, the change of coordinates and the payoffs
-    Coefficients            A, v, l and f as UFL expressions
-    BoundaryConditions      the Dirichlet nodes and their data
-    runge_kutta_feet, Feet  the feet Xⁿ, and uⁿ∘Xⁿ with its gradient
-    StepForms               the variational form of one step
-    unit_square, function_space, evaluate
-                            the mesh, the space, and a function at given points
-    Stepper                 the same steps, tuned, with terms in V and jumps as well
-    SubProblem, sub_problems, share_out
-                            u1 and u2 for each coupon date, and their spread over ranks
+- `Problem`, `Box`: the truncated domain, the change of coordinates and the payoffs.
+- `Coefficients`: A, v, l and f as UFL expressions.
+- `BoundaryConditions`: the Dirichlet nodes and their data.
+- `runge_kutta_feet`, `Feet`: the feet Xⁿ, and uⁿ∘Xⁿ with its gradient.
+- `StepForms`: the variational form of one step.
+- `unit_square`, `function_space`, `evaluate`: the mesh, the space, and a function at given points.
+- `Stepper`: the same steps, tuned, with terms in V and jumps as well.
+- `SubProblem`, `sub_problems`, `share_out`: u1 and u2 for each coupon date, and their spread over
+  ranks.
 
 Times are calendar years t, so a step of Δτ goes from t back to t − Δτ. Points are arrays x with
 coordinates x[0] and x[1], as in DOLFINx. What only makes `Stepper` fast is in `_tuning`.

@@ -18,7 +18,7 @@ SAME_COORDINATE = 1e-9
 
 @dataclass(frozen=True)
 class Box:
-    """The truncated domain, s_min < S < s_max and y_min < y < y_max, where
+    """The truncated domain, s_min < S < s_max and y_min < y < y_max, where::
 
         y = pivot + (r − pivot)·exp(κt).
 

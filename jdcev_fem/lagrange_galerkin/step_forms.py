@@ -24,7 +24,7 @@ from jdcev_fem.lagrange_galerkin.subproblems import SubProblem
 class StepForms:
     """Crank–Nicolson along characteristics: find uⁿ⁺¹ in V such that a(uⁿ⁺¹, ψ) = L(ψ).
 
-    With F = A ∇uⁿ and L = ∇v, and with everything of the old level n taken at the feet Xⁿ(x),
+    With F = A ∇uⁿ and L = ∇v, and with everything of the old level n taken at the feet Xⁿ(x)::
 
         a = ∫ uⁿ⁺¹ψ / Δτ + ½ A ∇uⁿ⁺¹ · ∇ψ + ½ l uⁿ⁺¹ψ  −  ½ ∮ a₁₂ ∂₂uⁿ⁺¹ ψ,
 

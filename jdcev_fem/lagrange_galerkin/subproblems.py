@@ -23,12 +23,15 @@ Kind = Literal["u1", "u2", "sources", "recovery", "contract"]
 class SubProblem:
     """One Cauchy problem, from `maturity` back to today. `weight` times it enters the price.
 
-    | kind     | pays at maturity        | pays before                    |
-    | u1       | 1                       |                                |
-    | u2       | the short rate          |                                |
-    | sources  |                         | the terms' sources             |
-    | recovery |                         | the recovery, at default       |
-    | contract | the face, or the payoff | both of those, and any coupons |
+    ========  =======================  ==============================
+    kind      pays at maturity         pays before
+    ========  =======================  ==============================
+    u1        1
+    u2        the short rate
+    sources                            the terms' sources
+    recovery                           the recovery, at default
+    contract  the face, or the payoff  both of those, and any coupons
+    ========  =======================  ==============================
     """
 
     kind: Kind

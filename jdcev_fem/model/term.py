@@ -44,12 +44,18 @@ then `reaction` and `source` may use V, `ufl.diff(V, S)` and `ufl.diff(V, r)`.""
 class Model:
     """Replacements for parts of the model. Each takes and returns UFL expressions.
 
-    `a(t)` and `b(t)` replace the linear functions. `intensity(t, S, r)` replaces λ in the drift,
-    the discounting and the recovery together. `rate_drift(t, r)` and `rate_volatility(t, r)`
-    replace κ(θ − r) and δ. `rate_floor` is a level that the rate cannot cross, such as 0 for
-    Cox–Ingersoll–Ross: the domain stops there. `volatility(t, S)` replaces σ, in the diffusion
-    and in λ = b + c·σ². `correlation(t)` replaces ρ, and `recovery(t, S, r)` the fraction of face
-    that a bond pays at default.
+    Attributes:
+        a: `a(t)` replaces the linear function in the volatility.
+        b: `b(t)` replaces the linear function in the intensity.
+        intensity: `intensity(t, S, r)` replaces λ in the drift, the discounting and the recovery
+            together.
+        rate_drift: `rate_drift(t, r)` replaces κ(θ − r).
+        rate_volatility: `rate_volatility(t, r)` replaces δ.
+        rate_floor: a level that the rate cannot cross, such as 0 for Cox–Ingersoll–Ross. The
+            domain stops there.
+        volatility: `volatility(t, S)` replaces σ, in the diffusion and in λ = b + c·σ².
+        correlation: `correlation(t)` replaces ρ.
+        recovery: `recovery(t, S, r)` replaces the fraction of face that a bond pays at default.
     """
 
     a: Callable[[Expr], Expr] | None = None
@@ -72,7 +78,10 @@ class Model:
             raise InputError(f"Model.rate_floor = {floor!r}: it must be a number between -1 and 1")
 
     def replaced(self, name: str, own: Expr, *arguments: Expr) -> Expr:
-        """The value of the part `name`, which is `own` unless it has been replaced."""
+        """The value of the part `name`, which is `own` unless it has been replaced.
+
+        :meta private:
+        """
         part = getattr(self, name)
         return part(*arguments) if part else own
 

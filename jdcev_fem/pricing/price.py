@@ -69,7 +69,7 @@ def price(
 
     `terms` add to the equation and `model` replaces parts of it. The other arguments are settings:
 
-    - adaptive: `tol` (per 100 of face; else money), `resolution`, `petsc_options`
+    - adaptive: `tol` (per 100 of face for a bond, else money), `resolution`, `petsc_options`
     - paper: `mesh`, `degree`, `steps_per_year`, `boundary`, `s_max`, `y_max`, `ranks_per_problem`,
       `petsc_options`
     - monte-carlo: `paths`, `seed`, `crude`

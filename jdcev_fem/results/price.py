@@ -70,7 +70,16 @@ class Legs(_Record):
 
 @dataclass(frozen=True)
 class Result(_Record):
-    """A dirty price and what its method knows about it. Fields of other methods are `None`."""
+    """A dirty price and what its method knows about it. Fields of other methods are `None`.
+
+    The fields are the JSON keys of ``jdcev price``, with `yield_` for ``yield``, and three more.
+
+    Attributes:
+        solution: today's value as a function of (S, r).
+        surface: `values[i, j]` is today's price at `S[i]` and `r[j]`.
+        regions: for some times `t`, `action[i, j]` is what is done at `S[i]` and `r[j]`. It is 0
+            to hold, 1 to call, 2 to put, 3 to convert and 4 to exercise a claim.
+    """
 
     price: float
     method: str

@@ -44,6 +44,9 @@ STUDIES = {"straight": Study(2e-3, 1e-5, 0.02, 12), "rights": Study(3e-2, 5e-4, 
 NOISE = 0.1
 """A price is taken to be off by this share of its tolerance."""
 
+JUMP = 3 * random_rights.TOLERANCE
+"""A gap in the price that is larger than this is a jump."""
+
 WILD_VARIANCE = 2
 SMOOTH_KEYS = ("stock.s0", "stock.a2", "stock.b2", "stock.beta", "rate.r0", "rate.delta")
 
@@ -63,15 +66,21 @@ class Figure(NamedTuple):
 
 
 def differenced(price: Callable[[float], float], h: float, one_sided: bool) -> tuple[float, float]:
-    """The slope at 0 of a polynomial through four prices, and its change from a lower degree."""
+    """The slope at 0 of a polynomial through four prices, and its change from a lower degree.
+
+    One side is taken from below, unless the price jumps there and not above.
+    """
+    found = []
     for moves in ([-2, -1, 1, 2], [-1, -2, -3, -4], [1, 2, 3, 4])[one_sided:]:
         try:
             values = [price(move * h) for move in moves]
         except jd.InputError:
             continue
-        best, rough = (np.polyfit(moves, values, degree)[-2] / h for degree in (3, 2))
-        return float(best), float(abs(best - rough))
-    return np.nan, np.nan
+        best, rough = (np.polyfit(moves, values, degree) for degree in (3, 2))
+        found.append((float(best[-2] / h), float(abs(best[-2] - rough[-2]) / h)))
+        if not one_sided or abs(best[-1] - price(0.0)) < JUMP:
+            return found[-1]
+    return found[0] if found else (np.nan, np.nan)
 
 
 def figures(case: jd.Case, risk: jd.Risk, study: Study, seed: int) -> list[Figure]:

@@ -27,6 +27,11 @@ move a price per 100 by less than 1e-5."""
 _MOST_ITERATIONS = 100
 """Newton needs two or three. This leaves room for several jumps in one step."""
 
+_STALLED_PASSES, _PROGRESS = 4, 0.95
+"""The elements have no maximum principle, so policy iteration can alternate between two choices for
+ever. If so many passes in a row leave this share of the least residual, each linearisation from
+then on is averaged with the last."""
+
 
 class ImplicitTerms:
     """R(u) at the Gauss `points` of a space, or at their feet. Every rank must call each method."""
@@ -53,6 +58,7 @@ class ImplicitTerms:
         """
         intensities = self._intensities(t, self._points)
         slopes = rest = np.zeros(())
+        kept, least, stalled = 0.0, np.inf, 0
         for iteration in range(_MOST_ITERATIONS + 1):
             jet = self._probe.evaluate(u)
             linearised = self._nonlinear(t, self._points, jet)
@@ -63,9 +69,12 @@ class ImplicitTerms:
                 left_over = weight * self._largest(R - rest - (slopes * jet).sum(axis=0))
                 if left_over <= _TOLERANCE * self._largest(u):
                     return u
+                stalled = 0 if left_over < _PROGRESS * least else stalled + 1
+                least, kept = min(least, left_over), 0.5 if stalled >= _STALLED_PASSES else kept
             # A term such as |∇V| has no derivative at 0, and any finite slope serves there.
-            slopes = np.nan_to_num(linearised[1:], posinf=0, neginf=0)
-            rest = R - (slopes * jet).sum(axis=0)
+            tangent = np.nan_to_num(linearised[1:], posinf=0, neginf=0)
+            slopes = kept * slopes + (1 - kept) * tangent
+            rest = kept * rest + (1 - kept) * (R - (tangent * jet).sum(axis=0))
             u = solve(slopes, rest, u)
         raise ComputationError(
             f"the iteration for {self._names()} did not converge in {_MOST_ITERATIONS} passes at "

@@ -104,6 +104,19 @@ def test_a_term_in_V_sees_the_whole_bond_with_its_coupons():
     assert result.price == pytest.approx(100 * value, abs=3e-4)
 
 
+def test_a_step_on_which_newton_would_cycle(monkeypatch):
+    monkeypatch.setattr("jdcev_fem.lagrange_galerkin.method.check", lambda *_: None)
+
+    def saturating(t, S, r, V):
+        return jd.Term(source=-4.8 * ufl.max_value(-0.1, ufl.min_value(V - 0.89, 0.1)))
+
+    # One step from V = 1 solves V = 1 − 0.12 − 1.2 (V − 0.89). Newton's goes to 0.76, 1, 0.76, …
+    bond = {"maturity": 0.5, "coupon_rate": 0, "recovery": 0}
+    case = no_stock(bond, r0=0, kappa=0, theta=0, delta=0)
+    result = jd.price(case, "paper", terms=[saturating], mesh=8, steps_per_year=2, boundary="free")
+    assert result.price == pytest.approx(100 * (0.88 + 1.2 * 0.89) / 2.2, abs=1e-4)
+
+
 def test_a_term_that_does_not_converge_is_an_error():
     def flips(t, S, r, V):
         return jd.Term(source=ufl.conditional(V > 0.9, -50, 50))

@@ -3,21 +3,38 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from jdcev_fem.results.sheet import Cell, Sheet
 
 _LINE_POINTS = 345.0
 """The text width of the article class at 10 pt, which is narrower than most journals'."""
 
-_SIZES = {r"\normalsize": 10.0, r"\small": 9.25, r"\footnotesize": 8.5, r"\scriptsize": 8.0}
-"""The em of Computer Modern in points, at each size that a table may take."""
 
-_COLUMN_GAP_POINTS = 8.0
-"""Two thirds of LaTeX's usual gap, so that a table of errors and orders fits one line."""
+class _Layout(NamedTuple):
+    """A size of type, the em of Computer Modern at it, and the gap between columns, in points."""
+
+    size: str
+    em: float
+    gap: float
+
+
+_LAYOUTS = (
+    _Layout(r"\normalsize", 10.0, 10),
+    _Layout(r"\small", 9.25, 8),
+    _Layout(r"\footnotesize", 8.5, 8),
+    _Layout(r"\footnotesize", 8.5, 6),
+    _Layout(r"\scriptsize", 8.0, 6),
+    _Layout(r"\scriptsize", 8.0, 4),
+)
+"""A table takes the first in which it fits a line."""
+
 _MOST_ROWS = 32
 """Of one float: a page holds these, a header of three lines and a long caption."""
 _LONGEST_LINE = 24
 """Characters. Longer text, such as a file's path, is broken into lines."""
+_LONGEST_TITLE, _LONGEST_PHRASE = 7, 16
+"""Characters. A longer title, or text in a cell, takes two lines if it has a space."""
 
 _MARKS = {
     **{mark: f"\\{mark}" for mark in "&%#_{}"},
@@ -52,20 +69,20 @@ def latex(sheet: Sheet) -> str:
 
 def _float(sheet: Sheet, columns: Sequence[int], rows: slice, is_first: bool) -> str:
     sides = sheet.alignment().replace("<", "l").replace(">", "r")
-    size = _largest_size(sheet, columns) or r"\scriptsize"
-    header = [_stacked(_title_lines(sheet.titles[k]), sides[k], "b") for k in columns]
+    size, _, gap = _layout(sheet, columns) or _LAYOUTS[-1]
+    header = [_stacked(_halves(sheet.titles[k], _LONGEST_TITLE), sides[k], "b") for k in columns]
     body = [
         [_typeset(cells[k], texts[k], sides[k]) for k in columns]
         for cells, texts in zip(sheet.rows[rows], sheet.printed()[rows], strict=True)
     ]
     lines = [
         r"\begin{table}[!htbp]",
-        rf"\centering{size}\setlength{{\tabcolsep}}{{{_COLUMN_GAP_POINTS / 2:g}pt}}"
+        rf"\centering{size}\setlength{{\tabcolsep}}{{{gap / 2:g}pt}}"
         r"\renewcommand{\arraystretch}{1.15}",
         rf"\begin{{tabular}}{{@{{}}{''.join(sides[k] for k in columns)}@{{}}}}",
         r"\hline",
         " & ".join(header) + r" \\",
-        r"\hline",
+        r"\hline\noalign{\vskip 2pt}",  # Exponents would touch the rule.
         *(" & ".join(row) + r" \\" for row in body),
         r"\hline",
         r"\end{tabular}",
@@ -80,23 +97,25 @@ def _column_groups(sheet: Sheet) -> list[list[int]]:
     """As many columns at a time as fit a line. Each group starts with the first column."""
     groups = [[0]]
     for column in range(1, len(sheet.columns)):
-        if len(groups[-1]) > 1 and not _largest_size(sheet, [*groups[-1], column]):
+        if len(groups[-1]) > 1 and not _layout(sheet, [*groups[-1], column]):
             groups.append([0])
         groups[-1].append(column)
     return groups
 
 
-def _largest_size(sheet: Sheet, columns: Sequence[int]) -> str | None:
-    """The largest type in which these columns fit a line, if there is one."""
+def _layout(sheet: Sheet, columns: Sequence[int]) -> _Layout | None:
+    """The roomiest layout in which these columns fit a line, if there is one."""
     printed, ems = sheet.printed(), 0.0
     for k in columns:
-        widths = [_text_ems(line) for line in _title_lines(sheet.titles[k])]
+        widths = [_text_ems(line) for line in _halves(sheet.titles[k], _LONGEST_TITLE)]
         for cells, texts in zip(sheet.rows, printed, strict=True):
-            is_text = isinstance(cells[k], str)
-            widths += map(_text_ems, _lines(texts[k])) if is_text else [_number_ems(texts[k])]
+            if isinstance(cells[k], str):
+                widths += map(_text_ems, _halves(texts[k], _LONGEST_PHRASE))
+            else:
+                widths.append(_number_ems(texts[k]))
         ems += max(widths)
-    room = _LINE_POINTS - _COLUMN_GAP_POINTS * (len(columns) - 1)
-    return next((size for size, em in _SIZES.items() if ems * em <= room), None)
+    gaps = len(columns) - 1
+    return next((x for x in _LAYOUTS if ems * x.em + gaps * x.gap <= _LINE_POINTS), None)
 
 
 def _text_ems(text: str) -> float:
@@ -111,16 +130,16 @@ def _text_ems(text: str) -> float:
 def _number_ems(text: str) -> float:
     mantissa, _, exponent = text.partition("e")
     ems = sum({".": 0.28, "-": 0.78, ",": 0.28}.get(mark, 0.5) for mark in mantissa)
-    return ems + (3.0 + 0.46 * len(exponent[1:].lstrip("0")) if exponent else 0)
+    return ems + (2.55 + 0.46 * len(exponent[1:].lstrip("0")) if exponent else 0)
 
 
-def _title_lines(title: str) -> list[str]:
-    """A long title takes two lines, broken at the space that is nearest to its middle."""
-    spaces = [k for k, mark in enumerate(title) if mark == " "]
-    if len(title) < 9 or not spaces:
-        return _lines(title)
-    middle = min(spaces, key=lambda k: abs(2 * k - len(title)))
-    return [*_lines(title[:middle]), *_lines(title[middle + 1 :])]
+def _halves(text: str, longest: int) -> list[str]:
+    """The lines of a text. A long one is broken at the space that is nearest to its middle."""
+    spaces = [k for k, mark in enumerate(text) if mark == " "]
+    if len(text) <= longest or not spaces:
+        return _lines(text)
+    middle = min(spaces, key=lambda k: abs(2 * k - len(text)))
+    return [*_lines(text[:middle]), *_lines(text[middle + 1 :])]
 
 
 def _lines(text: str) -> list[str]:
@@ -137,8 +156,8 @@ def _stacked(lines: Sequence[str], side: str, baseline: str) -> str:
 
 def _typeset(cell: Cell, text: str, side: str) -> str:
     if cell is None or isinstance(cell, str):
-        return _stacked(_lines(text), side, "t")
-    text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text.removesuffix("e+00"))
+        return _stacked(_halves(text, _LONGEST_PHRASE), side, "t")
+    text = re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", text.removesuffix("e+00"))
     return f"${text.replace(',', '{,}')}$"
 
 
@@ -154,7 +173,8 @@ def _typesettable(mark: str) -> str:
 def _escaped(text: str) -> str:
     """Text that LaTeX prints as it stands, and never runs."""
     parts = []
-    for mark in "".join(map(_typesettable, text)):
+    # A hyphen that starts a number is a minus sign.
+    for mark in "".join(map(_typesettable, re.sub(r"(?<= )-(?=\d)", "−", text))):
         letter, *accents = list(unicodedata.normalize("NFD", mark))
         letter = _MARKS.get(letter, letter)
         parts.append(rf"\{_ACCENTS[accents[0]]}{{{letter}}}" if accents else letter)

@@ -138,6 +138,9 @@ def _finish(axes: Any, title: str, xlabel: str, ylabel: str) -> None:
     axes.set_title(_plain(title), fontsize=10)
     if axes.lines:
         axes.set(xscale="log", yscale="log")
+        if np.ptp(np.log10(axes.get_ylim())) < 1.2:  # So that a power of ten is in view.
+            axes.set_ylim(np.sqrt(np.prod(axes.get_ylim())) * np.array([1 / 4, 4]))
+        axes.tick_params(axis="y", which="minor", labelleft=False)
         axes.legend(**_LEGEND)
     else:
         axes.set(xticks=[], yticks=[])

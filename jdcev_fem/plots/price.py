@@ -88,9 +88,10 @@ def _draw_surface(axes: Any, surface: Surface, spot: Spot, trusted: Region | Non
     axes.set(xlabel=STOCK_LABEL, ylabel=RATE_LABEL)
     axes.zaxis.set_rotate_label(False)
     axes.set_zlabel("Price", rotation=90)
-    axes.xaxis.labelpad = axes.yaxis.labelpad = axes.zaxis.labelpad = 8
+    axes.xaxis.labelpad = axes.yaxis.labelpad = 8
     # Look up the slope, from the side of the highest rates. A put falls with S, and a bond rises.
-    rises = surface.values[-1].mean() >= surface.values[0].mean()
+    along_S = surface.values[:, np.abs(surface.r - spot[1]).argmin()]
+    rises = np.interp(spot[0], surface.S, np.gradient(along_S)) >= 0
     axes.view_init(elev=24, azim=140 if rises else 40)
     axes.set_box_aspect(None, zoom=0.88)
 

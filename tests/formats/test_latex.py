@@ -28,6 +28,10 @@ def test_a_large_table_is_split_and_loses_no_cell():
     assert r"\input" not in text
 
 
+def test_no_published_table_is_split():
+    assert not [path.name for path in PUBLISHED if "continued" in path.read_text()]
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs TeX Live")
 def test_every_table_compiles_with_no_package_and_fits_the_page(tmp_path):
     tables = "\\clearpage\n".join([latex(LARGE), *(path.read_text() for path in PUBLISHED)])

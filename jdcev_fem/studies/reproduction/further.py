@@ -101,8 +101,8 @@ def boundary_layer(paper: Paper, pictures: Sequence[Path]) -> Sheet:
         "boundary",
         "The JP Morgan bond without its recovery, so that the trapezoid adds no error, and with "
         f"{steps_a_year(*steps)}. Errors are against the adaptive method on a far wider domain, "
-        "and the first two are over the whole mesh. The model's price rises with S, so the "
-        "largest fall along S measures the oscillation.",
+        "and the first two are over the whole mesh. The model's price rises with S, so any "
+        "fall along S comes from the boundary.",
         [
             Column("conditions", "Conditions"),
             Column("mesh", "Mesh"),

@@ -11,10 +11,11 @@ import pytest
 import reference
 
 import jdcev_fem as jd
+from jdcev_fem._support.printing import supported
 from jdcev_fem._support.progress import announce, shown_on, track
 from jdcev_fem.cli import display
 from jdcev_fem.cli.options import assignments, petsc_options
-from jdcev_fem.cli.output import show_json, supported
+from jdcev_fem.cli.output import show_json
 from jdcev_fem.pricing.quote_report import subject_of
 from jdcev_fem.results.price_report import as_text
 

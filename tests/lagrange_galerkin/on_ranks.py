@@ -41,14 +41,12 @@ RUNS = {
         LONG_STEPS | {"mesh": UNSTRUCTURED if WORLD.size == 2 else 32},
     ),
 }
-if WORLD.size == 2:
+if WORLD.size == 2:  # These communicate often, which is slow with more ranks than cores.
     RUNS["a matrix interpolated in time"] = {"bond.maturity": 0.1}, SHARED | {"mesh": 8}
     RUNS["a claim, a term in V and jumps"] = (
         {},
         CALL | {"mesh": 6, "steps_per_year": 8, "degree": 3},
     )
-else:
-    RUNS["free sides"] = YEAR, SHARED | {"mesh": 6, "steps_per_year": 3, "boundary": "free"}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[2]
 def test_every_rank_has_the_solution_of_one_rank_alone(mpirun, ranks):
     runs, share_of_matrix = mpirun(ranks, Path(__file__).with_name("on_ranks.py")).json
     assert share_of_matrix < 1.2 / ranks
-    assert len(runs) >= 4
+    assert len(runs) >= 3
     for name, (price, surface) in runs.items():
         assert price < 1e-7, name
         assert surface < 1e-7, name

@@ -45,6 +45,11 @@ class Outcome:
         return json.loads(self.out)
 
     @property
+    def messages(self):
+        """`err` without the lines of progress, which a first run or a busy machine brings."""
+        return re.sub(r"(?m)^.* s (so far|left)\n", "", self.err)
+
+    @property
     def refusal(self):
         """The one line of a run that refused its input."""
         assert (self.status, self.out) == (2, ""), self

@@ -123,7 +123,7 @@ price.show = lambda *_: signal.raise_signal(signal.SIGTERM)
 main.main()
 """
     outcome = python("-c", code, "price", "ubs")
-    assert (outcome.status, outcome.out, outcome.err) == (-signal.SIGTERM, "", "")
+    assert (outcome.status, outcome.out, outcome.messages) == (-signal.SIGTERM, "", "")
 
 
 def test_a_rank_can_run_the_command_as_a_child(mpirun):

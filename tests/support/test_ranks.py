@@ -154,7 +154,7 @@ PMIX = {"PMIX_RANK": 0, "PMIX_NAMESPACE": "slurm.pmix.7.0", "SLURM_PROCID": 0, "
 )
 def test_a_process_that_is_alone_ignores_its_launcher(jdcev_process, variables):
     outcome = jdcev_process("price", "ubs", "--json", env=variables)
-    assert (outcome.json["price"], outcome.err) == (pytest.approx(102.61, abs=1e-3), "")
+    assert (outcome.json["price"], outcome.messages) == (pytest.approx(102.61, abs=1e-3), "")
 
 
 def test_ranks_that_are_forced_to_work_alone_each_print_a_price(mpirun):

@@ -22,7 +22,7 @@ _ROUTES = (
     f"run conda install -c conda-forge fenics-dolfinx={_SERIES}, or, for a third party's wheel, "
     'pip install ".[binary]" in a clone of jdcev-fem (Linux x86-64, Python 3.12 or later)'
 )
-_OTHERWISE = "The monte-carlo and asymptotic methods work without it"
+_OTHERWISE = "The monte-carlo, asymptotic and closed-form methods work without it"
 
 
 def require_dolfinx() -> None:

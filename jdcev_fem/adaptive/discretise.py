@@ -30,10 +30,13 @@ class Discretiser:
         self.coefficients, self._options = coefficients, chosen_options(options)
 
     def operator(self, grid: Grid, adjoint: bool = False) -> Operator:
-        """The system, whose loads are λ, λ·recovery, the source and l − λ."""
+        """The system, whose loads are λ, λ·recovery, the source and l − λ.
+
+        Only a forward sweep, the `adjoint` one, reads the first and the last. Else they are 0.
+        """
         assembler = Assembler(grid.x, grid.z, grid.conditions, not self.coefficients.extended)
         density, slope = grid.weight(assembler.points[0])
-        fields = partial(self._fields, grid, slope[:, None])
+        fields = partial(self._fields, grid, adjoint, slope[:, None])
         return Operator(assembler, density, fields, self._jumps(grid, assembler), adjoint)
 
     @contextmanager
@@ -43,7 +46,9 @@ class Discretiser:
         with condensation(operator.assembler, grid.stages, self._options) as solver:
             yield operator, Radau(solver, operator.mass, grid.stages)
 
-    def _fields(self, grid: Grid, slope: Array, t: Array, x: Array, z: Array) -> list[Any]:
+    def _fields(
+        self, grid: Grid, adjoint: bool, slope: Array, t: Array, x: Array, z: Array
+    ) -> list[Any]:
         """`slope` is w′ / w, for the grid's weight w."""
         c = self.coefficients(t, x, z)
         if self.coefficients.extended:
@@ -57,7 +62,8 @@ class Discretiser:
             fall = np.maximum(-c.stock_return, 0)
             absorption, A_xx = A_xx + fall, A_xx + _STREAMLINE_TIME * fall**2
         operator = (A_xx, c.A_xz, c.A_zz, v_x, v_z, c.l + c.jump_intensity, absorption)
-        loads = (c.intensity, c.intensity * c.recovery, c.source, c.discount_rate)
+        default, discounting = (c.intensity, c.discount_rate) if adjoint else (0.0, 0.0)
+        loads = (default, c.intensity * c.recovery, c.source, discounting)
         return [*operator, *loads, absorption * c.recovery]
 
     def _jumps(self, grid: Grid, assembler: Assembler) -> Jumps | None:

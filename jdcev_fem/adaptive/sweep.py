@@ -1,5 +1,6 @@
 """The backward sweep: coupons are jumps at their exact times, and recovery is the source ηλ."""
 
+from bisect import bisect
 from collections.abc import Callable, Iterator
 from itertools import pairwise, repeat
 
@@ -18,7 +19,7 @@ Event = Callable[[float, Array], Array]
 
 def coupon_at(schedule: Schedule, t: float) -> float:
     """The coupon that is paid at time t, if any."""
-    first, last = schedule.times.searchsorted((t - SAME_TIME, t + SAME_TIME)).tolist()
+    first, last = bisect(schedule.times, t - SAME_TIME), bisect(schedule.times, t + SAME_TIME)
     return sum(schedule.coupons[first:last].tolist())
 
 

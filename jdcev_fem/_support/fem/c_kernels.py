@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,12 @@ def kernel(file: Path, function: str) -> Callable[..., None]:
         )
 
     return call
+
+
+def pointers(file: Path, arguments: Iterable[Any]) -> list[Any]:
+    """Arguments for a `kernel`, with each array as a pointer that keeps it alive."""
+    pointer = _module(file).ffi.from_buffer
+    return [pointer(_POINTERS[a.dtype], a) if isinstance(a, np.ndarray) else a for a in arguments]
 
 
 @functools.cache

@@ -13,7 +13,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ComputationError
 from jdcev_fem.adaptive.fem.fronts import Fronts, fronts_of
-from jdcev_fem.adaptive.fem.kernels import PANEL, compiled, padded
+from jdcev_fem.adaptive.fem.kernels import PANEL, bound, padded
 from jdcev_fem.adaptive.fem.skeleton import SkeletonSolver, skeleton_solver
 from jdcev_fem.adaptive.fem.tensor_assembly import Assembler
 
@@ -30,31 +30,33 @@ class Condensation:
 
     def __init__(self, fronts: Fronts, shared: SkeletonSolver | None) -> None:
         self._fronts, self._shared = fronts, shared
-        self._work, self._factors = _workspace(fronts.work_size), np.empty(fronts.factor_size)
-        self._pivots, self._is_singular = np.empty_like(fronts.places), np.zeros(1, np.int64)
+        self._work = _workspace(fronts.work_size)
+        pivots, self._is_singular = np.empty_like(fronts.places), np.zeros(1, np.int64)
+        factors, table = np.empty(fronts.factor_size), (len(fronts.table), fronts.table)
+        results = (self._work, factors, pivots, self._is_singular)
+        self._factorise = bound("factorise", *table, fronts.targets, fronts.orders, *results)
+        self._forward = bound("substitute_forward", *table, fronts.places, factors, pivots)
+        self._back = bound("substitute_back", *table, fronts.places, factors)
 
     def factorise(self, D: Array, M: Array, dt: float, K: Array) -> None:
         """Set the matrix. M is (cell, i, j), and K is (stage, cell, i, j)."""
-        fronts, results = self._fronts, (self._factors, self._pivots, self._is_singular)
-        layout = (len(fronts.table), fronts.table, fronts.targets, fronts.orders, *M.shape[:2])
-        compiled("factorise")(*layout, len(D), D, M, dt, K, self._work, *results)
+        self._factorise(*M.shape[:2], len(D), D, M, dt, K)
         if self._is_singular[0]:
             raise SingularStep
         if self._shared:
-            size, count = fronts.table[0, :2]
+            size, count = self._fronts.table[0, :2]
             blocks = self._work.reshape(len(M), -1)[:, :-PANEL].reshape(-1, size, padded(size))
             self._shared.assemble(blocks[:, count:, count:size])
 
     def solve(self, rhs: Array) -> Array:
         """U for nodal right-hand sides (stage, row, x, z)."""
-        rows, fronts = rhs.swapaxes(0, 1).copy(), self._fronts
-        layout = (len(fronts.table), fronts.table, fronts.places, self._factors)
+        rows = rhs.swapaxes(0, 1).copy()
         flat = rows.reshape(len(rows), -1)
-        compiled("substitute_forward")(*layout, self._pivots, *flat.shape, flat)
+        self._forward(*flat.shape, flat)
         if self._shared:
             for row in flat:
                 row[self._shared.places] = self._shared.solve(row[self._shared.places])
-        compiled("substitute_back")(*layout, *flat.shape, flat)
+        self._back(*flat.shape, flat)
         return rows.swapaxes(0, 1)
 
 

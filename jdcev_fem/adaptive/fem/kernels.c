@@ -220,9 +220,9 @@ static void cell_block(int64_t n, int64_t stages, const int64_t *order, const do
 /* Builds and factorises each front of the `table`. `targets` says where the unknowns that a front
    leaves are in its parent, and `orders` is (cell, node). */
 void factorise(int64_t count, const int64_t *table, const int64_t *targets, const int64_t *orders,
-               int64_t cells, int64_t n, int64_t stages, const double *D, const double *M, double dt,
-               const double *K, double *work, double *factors, int64_t *pivots,
-               int64_t *is_singular) {
+               double *work, double *factors, int64_t *pivots, int64_t *is_singular, int64_t cells,
+               int64_t n, int64_t stages, const double *D, const double *M, double dt,
+               const double *K) {
   const Front *fronts = (const Front *)table;
   for (const Front *front = fronts; front < fronts + count; front++) {
     const int64_t size = front->size, m = front->count, width = PADDED(size), c = front->cell;

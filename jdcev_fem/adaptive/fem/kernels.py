@@ -3,8 +3,11 @@
 import functools
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from jdcev_fem._support.fem.c_kernels import kernel
+from jdcev_fem._support.fem.c_kernels import kernel, pointers
+
+_FILE = Path(__file__).with_name("kernels.c")
 
 PANEL = 8
 """The kernels' rows are padded to a multiple of this many entries."""
@@ -13,7 +16,12 @@ PANEL = 8
 @functools.cache
 def compiled(name: str) -> Callable[..., None]:
     """One function. Its arrays must be contiguous."""
-    return kernel(Path(__file__).with_name("kernels.c"), name)
+    return kernel(_FILE, name)
+
+
+def bound(name: str, *first: Any) -> Callable[..., None]:
+    """One function with its `first` arguments given, so that they are made pointers only once."""
+    return functools.partial(compiled(name), *pointers(_FILE, first))
 
 
 def padded(length: int) -> int:

@@ -19,6 +19,9 @@ _BATCH = 20_000
 """Coefficients are evaluated for about this many pairs of a time and a point at once: enough to
 hide the cost of a call, and few enough to stay in the cache."""
 
+_CACHED_ENTRIES = 40_000
+"""Matrices are made for as many steps at once as have this many entries, to stay in the cache."""
+
 
 class Jumps(NamedTuple):
     """J u = Σ ∫ intensity·E[u(after the jump)]·ψ, over the kinds of jump.
@@ -74,9 +77,11 @@ class Operator:
             fields *= self._density
             loads = assembler.loads(fields)
             rates = self._jumps and assembler.sampled(self._jumps.intensities(*point), len(t))
+            ahead = stages * max(1, _CACHED_ENTRIES // (stages * self.mass.size))
             for start in range(0, len(t), stages):
-                step = slice(start, start + stages)
-                K = assembler.matrices(fields[step])
+                if not (offset := start % ahead):
+                    matrices = assembler.matrices(fields[start : start + ahead])
+                step, K = slice(start, start + stages), matrices[offset : offset + stages]
                 J = None if rates is None else functools.partial(self._jumped, rates[step])
                 yield System(K.swapaxes(2, 3).copy() if self._adjoint else K, loads[step], J)
 

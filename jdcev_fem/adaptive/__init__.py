@@ -14,7 +14,7 @@ __all__ = ["Settings", "price"]
 
 def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> Result:
     """Price on rank 0: the systems are too small to gain from more."""
-    check(case, extension, settings.resolution)
+    check(case, extension, settings)
     if not extension.claim:
         schedule = schedule_of(case.bond)
         rights = rights_of(case, schedule)

@@ -201,7 +201,8 @@ class Coefficients:
                 t, x, z = (float(axis[where][0]) for axis in point)
                 S, r = self.s0 * np.exp(x), self.centre(t) + z
                 self.extension.refuse_undefined(t, S, r)
-                suspects = " and ".join(function.name for _, function in self.extension.functions)
+                functions = replace(self.extension, claim=None).functions
+                suspects = " and ".join(function.name for _, function in functions)
                 raise InputError(
                     f"the equation {fault} at t = {t:.4g}, S = {S:.4g}, r = {r:.4g}: check "
                     f"{suspects or 'the model'} there"

@@ -13,6 +13,8 @@ STRAIGHT_TOLERANCE = 1e-4
 RIGHTS_TOLERANCE = 5e-3
 """The default errors per 100 of face, for a straight bond and for one with exercise rights."""
 
+_LOOSEST_TOLERANCE = 10
+"""For a bond. A claim's tolerance is money, and so has no upper limit."""
 
 _CLAIM_TOLERANCE, _EARLY_TOLERANCE = 1e-6, 5e-5
 """The same in units of today's stock price, for a claim without and with early exercise."""
@@ -68,13 +70,22 @@ class Settings(Validated):
 
     Where `resolution` is fixed, only a `tol` that is given binds."""
 
-    tol: float | None = Field(default=None, ge=1e-8, le=10)
+    tol: float | None = Field(default=None, ge=1e-8)
     resolution: Resolution = Field(default_factory=Resolution)
     petsc_options: dict[str, Any] = Field(default_factory=dict)
 
 
-def check(case: Case, extension: Extension, fixed: Resolution) -> None:
-    """Refuse a domain that the spot is not in."""
+def check_tolerance(tol: float | None) -> None:
+    """Refuse a tolerance that would say nothing about a bond."""
+    if tol and tol > _LOOSEST_TOLERANCE:
+        raise InputError(f"tol = {tol:g}: it must be at most {_LOOSEST_TOLERANCE}")
+
+
+def check(case: Case, extension: Extension, settings: Settings) -> None:
+    """Refuse a bond's tolerance that is too large, and a domain that the spot is not in."""
+    if not extension.claim:
+        check_tolerance(settings.tol)
+    fixed = settings.resolution
     s0, floor = case.stock.s0 if case.stock else 1.0, extension.model.rate_floor
     if fixed.s_min and fixed.s_min >= s0:
         raise InputError(f"resolution.s_min = {fixed.s_min:g}: it must be below stock.s0 = {s0:g}")

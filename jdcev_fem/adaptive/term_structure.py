@@ -27,7 +27,7 @@ from jdcev_fem.adaptive.grid import Grid
 from jdcev_fem.adaptive.plan import Plan
 from jdcev_fem.adaptive.refine import ROUNDING, refine
 from jdcev_fem.adaptive.resolved_density import Falls, ResolvedDensity
-from jdcev_fem.adaptive.settings import Resolution, check
+from jdcev_fem.adaptive.settings import Resolution, Settings, check
 from jdcev_fem.contracts.case import Case, check_horizon
 from jdcev_fem.contracts.cds import Swaps
 from jdcev_fem.contracts.schedule import SAME_TIME
@@ -128,7 +128,7 @@ def term_structure(
         names = " and ".join(term.name for term in extension.terms if term.is_nonlinear)
         raise InputError(f"{names} depends on V, so values do not add up to a term structure")
     check_horizon(case, horizon)
-    check(case, extension, Resolution())
+    check(case, extension, Settings())
     coefficients = Coefficients(case, extension, discounting)
     discretiser = Discretiser(coefficients, petsc_options or {})
     falls = falls_of(case, horizon) if discounting != "rate" else []

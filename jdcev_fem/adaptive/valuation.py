@@ -1,6 +1,6 @@
 """Choosing the engine, and turning its answer into a `Result`."""
 
-import dataclasses
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -39,9 +39,11 @@ def value_bond(
     """Price a bond on this rank. A tolerance that is not met raises `ToleranceError`."""
     tol, face = settings.tol or default_tolerance(case, extension), case.bond.face
     domain = _domain(case, extension, settings, schedule.maturity)
+    if is_split := extension.is_nonlinear or dividends_before(case, schedule.maturity):
+        _warn_of_unused(settings)
 
     def straight_to(allowed: float) -> Answer:
-        if extension.is_nonlinear or dividends_before(case, schedule.maturity):
+        if is_split:
             return _split(domain, bond_timeline(case, schedule, Rights()), settings, allowed)
         return solve_straight(domain, schedule, settings, allowed)
 
@@ -64,7 +66,8 @@ def value_claim(case: Case, settings: Settings, extension: Extension) -> Result:
     s0, (low, high) = case.stock.s0 if case.stock else 1.0, claim.barriers
     if case.stock and not (low or 0) < s0 < (high or np.inf):  # It is knocked out already.
         zeros = dict.fromkeys(SENSITIVITIES, 0.0)
-        return dataclasses.replace(Result(0.0, "adaptive", 0.0, other_errors=zeros), **zeros)  # type: ignore[arg-type]
+        return replace(Result(0.0, "adaptive", 0.0, other_errors=zeros), **zeros)  # type: ignore[arg-type]
+    _warn_of_unused(settings)
     domain = _domain(case, extension, settings, claim.maturity)
     answer = _split(domain, claim_timeline(case, claim), settings, 0.99 * tol)
     result = _result(case, answer, 1.0, float(np.abs(answer.surface).max()), tol)
@@ -82,6 +85,20 @@ def _split(domain: DomainEstimate, timeline: Timeline, settings: Settings, tol: 
     return solve_timeline(domain, timeline, settings.resolution, tol)
 
 
+def _warn_of_unused(settings: Settings) -> None:
+    """Name the settings that mean nothing to split steps."""
+    unused = {
+        "petsc_options": settings.petsc_options,
+        "resolution.stages": settings.resolution.stages not in (None, 2),
+    }
+    for name in filter(unused.get, unused):
+        warnings.warn(
+            f"{name} is not used: this contract takes split steps, which have two stages and "
+            "solve only tridiagonal systems",
+            stacklevel=1,
+        )
+
+
 def _checked(
     result: Result, answer: Answer, settings: Settings, to_tol: float, tol: float, unit: str
 ) -> Result:
@@ -94,7 +111,11 @@ def _checked(
         raise ToleranceError(
             f"the error estimate {error:.2g} is above tol = {tol:g} (both {unit}), and {where}, "
             "where most of it lies, "
-            + ("is fixed" if cause in answer.fixed else "cannot be refined further"),
+            + (
+                "is fixed"
+                if cause in answer.fixed
+                else "cannot be refined enough: give a larger tol"
+            ),
             result,
         )
     return result

@@ -108,13 +108,11 @@ def trusted_region(problem: "Problem", edges: tuple[Array, Array]) -> Region:
     maturity. The region always holds the spot.
     """
     box, case = problem.box, problem.case
-    # ∂u/∂S = 0 is nearly true of a bond at a high S, but need not be with a user's terms or claim.
-    is_flat = not problem._extension
     # The sides whose condition the true solution does not meet, and whether each has data.
     artificial = {
         side: condition not in WITHOUT_DATA
         for side, condition in problem.conditions.items()
-        if condition != "natural" and not (condition == "neumann" and is_flat)
+        if condition != "natural"
     }
     # For each side, candidates for the limit, from that side to the spot.
     starts = np.tile(problem.spot[:, None, None], (1, len(SIDES), _CANDIDATES))

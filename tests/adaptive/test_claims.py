@@ -58,6 +58,24 @@ def test_a_term_in_v_that_does_not_converge_is_an_error():
         jd.price(market(0.03, 0.2), claim=jd.Claim(1, lambda S, r: 5), terms=[explodes])
 
 
+def test_a_claims_tolerance_is_money_and_one_out_of_reach_is_given_up_early():
+    case, known = jd.load_case("jpm"), jd.Claim(1, lambda S, r: ufl.max_value(1 - S, 0))
+    million = jd.Claim(1, lambda S, r: 1e6 * ufl.max_value(1 - S, 0))
+    one, many = jd.price(case, claim=known), jd.price(case, claim=million, tol=50)
+    assert abs(many.price - 1e6 * one.price) <= many.error_estimate + 1e6 * one.error_estimate
+    with pytest.raises(jd.ToleranceError, match="give a larger tol") as failure:
+        jd.price(case, claim=million)
+    assert failure.value.result.settings["steps"] < 1000
+
+
+def test_settings_that_split_steps_do_not_use_are_named():
+    case, claim = jd.load_case("jpm"), jd.Claim(1, lambda S, r: S)
+    with pytest.warns(UserWarning, match="petsc_options is not used"):
+        jd.price(case, claim=claim, petsc_options={"ksp_type": "cg"})
+    with pytest.warns(UserWarning, match="stages is not used"):
+        jd.price(case, claim=claim, resolution={"stages": 3})
+
+
 def test_a_claim_beyond_its_barrier_is_worth_nothing():
     assert jd.price(market(0.03, 0.2, s0=130), **call(1, 100, barriers=(None, 125))).price == 0
 

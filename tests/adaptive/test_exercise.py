@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import QuantLib as ql
 import reference
-from scipy import special
+from scipy import integrate, special, stats
 
 import jdcev_fem as jd
 
@@ -68,6 +68,33 @@ def test_a_zero_coupon_convertible_is_a_call_on_the_forward_with_both_factors_ra
     assert abs(result.price - exact) <= result.error_estimate
     assert result.dV_dS == pytest.approx(80 * special.ndtr(d), rel=1e-4)
     assert result.d2V_dS2 == pytest.approx(80 * math.exp(-d * d / 2) / s / math.tau**0.5, rel=2e-3)
+
+
+def test_cash_dividends_can_take_a_lognormal_stock_to_default():
+    """With a constant r and λ, the price needs only the chance of outliving each dividend."""
+    r, intensity, dividend, times = 0.03, 0.01, 0.3, (1.25, 3.75)
+    case = reference.varied(**FLAT | {"b2": intensity})
+    case = case.replace({"stock.dividend": [{"at": t, "amount": dividend} for t in times]})
+    first, second = (
+        stats.lognorm(0.3 * math.sqrt(t), scale=math.exp((r + intensity - 0.3**2 / 2) * t))
+        for t in (1.25, 2.5)
+    )
+    both = integrate.quad(lambda S: first.pdf(dividend + S) * second.sf(dividend / S), 0, np.inf)[0]
+    alive, ends = np.array([1, first.sf(dividend), both]), np.array([0, *times, 5])
+    discount, years = np.exp(-(r + intensity) * ends), np.arange(1, 6)
+    paid = np.exp(-(r + intensity) * years) * alive[np.searchsorted(times, years)]
+    defaults = -intensity / (r + intensity) * np.diff(discount) @ alive
+    defaults -= discount[1:-1] @ np.diff(alive)
+    result = jd.price(case)
+    expected = 5 * paid.sum() + 100 * paid[-1] + 40 * defaults
+    assert abs(result.price - expected) <= result.error_estimate <= 1e-4
+
+
+def test_fixed_cells_are_not_stretched_over_a_wider_domain():
+    case = jd.load_case("jpm").replace({"bond.call": [{"at": t, "price": 100} for t in (2, 3, 4)]})
+    free, fixed = jd.price(case), jd.price(case, resolution={"rate_cells": 4})
+    assert abs(fixed.price - free.price) <= fixed.error_estimate < 0.1
+    assert fixed.settings["steps"] <= free.settings["steps"]
 
 
 def test_dividends_make_conversion_an_american_option():

@@ -176,3 +176,4 @@ def test_the_layer_is_outside_the_trusted_region_and_free_sides_have_none():
     )
     assert worst(paper, paper.trusted) < 0.02 < 0.5 < worst(paper, paper.domain)
     assert worst(free, free.domain) < 2e-3
+    assert paper.trusted[0][1] < paper.domain[0][1]  # ∂u/∂S = 0 is not true of the solution either.

@@ -37,6 +37,15 @@ _LEFT_OUT = 0.03
 """The share of the tolerance for what no change shows: what lies outside even the wider domain, and
 what Newton's method leaves."""
 
+_BESIDE_FIXED = 0.05
+"""The free directions are refined no further than to this share of the fixed ones' error."""
+
+_BEST_ORDER = 5
+"""No estimate falls faster than with this power of the level."""
+
+_FURTHEST_TAIL = -40
+"""The domain is widened no further once the logarithm of the weight outside it is below this."""
+
 _MOST_WORK = 8e9
 """Steps times nodes, after which the method gives up: about a minute."""
 
@@ -59,6 +68,13 @@ class Reading(NamedTuple):
     is_exercised: bool
     steps: int
     grid: Grid
+
+
+class _Truncation(NamedTuple):
+    """The logarithm of the weight that a domain leaves out, and the `error` that this causes."""
+
+    tail: float
+    error: float
 
 
 class Extrapolation:
@@ -164,13 +180,14 @@ def extrapolate(layout: Layout, points: Points, tol: float) -> Extrapolation:
     tail, rung, first, work = math.log(layout.relative_tol), 0, 0, 0.0
     tol *= 1 - _LEFT_OUT
     attempts: list[Extrapolation] = []
-    failures = 0
+    failures, may_widen = 0, "domain" not in layout.fixed.fixed
+    narrower: _Truncation | None = None
     solver = functools.cache(lambda tail: _solver(layout, points, scale, tail))
     with track("Refining", None) as advance:
         while True:
             attempt = Extrapolation(layout, solver(tail), rung, first)
-            work += _work(layout, layout.grid(scale, tail, attempt.levels[2]))
-            if work > _MOST_WORK:
+            last_work = _work(layout, layout.grid(scale, tail, attempt.levels[2]))
+            if (work := work + last_work) > _MOST_WORK:
                 break
             try:
                 errors = attempt.errors
@@ -181,14 +198,26 @@ def extrapolate(layout: Layout, points: Points, tol: float) -> Extrapolation:
                 continue
             attempts.append(attempt)
             advance(1)
-            domain = 0.0 if "domain" in layout.fixed.fixed else errors["domain"]
-            if errors["resolution"] + domain <= tol or len(attempts) > 20:
+            if narrower and errors["domain"] > narrower.error / 2:
+                # A fixed number of cells is stretched over the wider domain, which gained nothing.
+                tail, narrower, may_widen = narrower.tail, None, False
+                continue
+            domain, narrower = errors["domain"] if may_widen else 0.0, None
+            free = errors["resolution"] + domain
+            goal = max(tol, _BESIDE_FIXED * (sum(errors.values()) - free))
+            if free <= goal or len(attempts) > 20:
                 break
-            if domain > 0.3 * tol and tail > -40:
-                tail, first = tail - min(math.log(domain / tol) + 3, 8), rung
-                if errors["resolution"] < 0.8 * tol:
+            if domain > 0.3 * goal:
+                if attempt.fixed - {"time"}:
+                    narrower = _Truncation(tail, domain)
+                tail, first = tail - min(math.log(domain / goal) + 3, 8), rung
+                may_widen = tail > _FURTHEST_TAIL
+                if errors["resolution"] < 0.8 * goal:
                     continue
-            if attempt.fixed == set(layout.directions):
+            refined = len(set(layout.directions) - attempt.fixed)
+            least_work = last_work * (errors["resolution"] / goal) ** (refined / _BEST_ORDER)
+            # The coarsest levels can be far off, so they do not show that a goal is out of reach.
+            if not refined or (rung >= first + 3 and least_work > _MOST_WORK):
                 break
             rung += 1
     if not attempts:

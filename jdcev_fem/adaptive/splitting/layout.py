@@ -138,7 +138,10 @@ class Layout:
         if fall := 2 * sum(amount for _, amount in self.timeline.dividends) / s0:
             lowest = math.exp(low) - fall
             dies = dies or math.exp(self.domain.stock_extent(tail - MARGIN)[0]) < 1.1 * fall
-            low = min(low, math.log(max(lowest, fall * (1e-3 if wide else 1e-2))))
+            # Dividends carry the stock arbitrarily near 0, with a chance in proportion to S there.
+            weight = float(np.interp(math.log(fall), profile.points, profile.weight))
+            depth = min(tail - weight, -MARGIN) - MARGIN * wide
+            low = min(low, math.log(max(lowest, fall * math.exp(depth))))
         least, most = self.motion.travel
         ends = [low - most, high - least]
         limits = (self.fixed.s_min, self.fixed.s_max)

@@ -13,7 +13,7 @@ from jdcev_fem._support.progress import track
 from jdcev_fem._support.ranks import Comm, collective, default_comm, on_root
 from jdcev_fem._support.validation import Validated
 from jdcev_fem._support.versions import versions
-from jdcev_fem.adaptive.settings import Settings
+from jdcev_fem.adaptive.settings import Settings, check_tolerance
 from jdcev_fem.contracts.case import Case, require_case
 from jdcev_fem.formats.table import Source, Table
 from jdcev_fem.market.books.fund_holdings import read_bonds
@@ -53,7 +53,7 @@ def book(
     started = time.perf_counter()
     require_case(case := Case.parse(case) if isinstance(case, Mapping) else case)
     valuation_date = _Settings.parse({"valuation_date": valuation_date}).valuation_date
-    tol = Settings.parse({"tol": tol}).tol
+    check_tolerance(tol := Settings.parse({"tol": tol}).tol)
     extension, comm = Extension.of(terms, model), comm or default_comm()
 
     def read() -> tuple[Table, date | None]:

@@ -73,7 +73,7 @@ def risk(
     require_case(case, with_bond=claim is None and not getattr(case, "option", None))
     settings = adaptive.Settings.parse({"tol": tol})
     priced = checked_extension(case, "adaptive", terms, model, claim)
-    check(case, priced, settings.resolution)
+    check(case, priced, settings)
     horizon = priced.claim.maturity if priced.claim else case.bond.horizon
     usual = default_tolerance(case, priced)
     request = Request(

@@ -26,8 +26,8 @@ from jdcev_fem.market.risk.by_repricing import by_repricing
 from jdcev_fem.market.risk.figures import Request
 from jdcev_fem.market.risk.key_rates import key_tenors, tenor_name
 from jdcev_fem.market.risk.parameters import Parameter, changed, parameters_of
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.shifts import CurveMove, MovedRate
-from jdcev_fem.model.term import Extension
 
 
 class Study(NamedTuple):

@@ -6,7 +6,7 @@ from jdcev_fem.adaptive.settings import Settings, check
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.exercise import rights_of
 from jdcev_fem.contracts.schedule import schedule_of
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.results.price import Result
 
 __all__ = ["Settings", "price"]

@@ -27,9 +27,9 @@ from jdcev_fem.adaptive.sweep import Sweep, coupon_at
 from jdcev_fem.contracts.schedule import Schedule
 from jdcev_fem.model import shifts
 from jdcev_fem.model.equation import Equation, Parameters
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.symbolic.expressions import derivative, is_zero, new_symbol
 from jdcev_fem.model.symbolic.numeric import Numeric
-from jdcev_fem.model.term import Extension
 from jdcev_fem.model.total import total
 
 _PARAMETERS = tuple(field.name for field in fields(Parameters))

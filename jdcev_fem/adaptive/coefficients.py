@@ -18,10 +18,10 @@ from jdcev_fem.adaptive.grading import roots
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.model.divergence import divergence_form
 from jdcev_fem.model.equation import Equation, Parameters
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.symbolic.expressions import depends_on, derivative, new_symbol
 from jdcev_fem.model.symbolic.numeric import Numeric
 from jdcev_fem.model.symbolic.switches import switches
-from jdcev_fem.model.term import Extension
 from jdcev_fem.model.total import total
 
 Discounting = Literal["all", "intensity", "rate"]

@@ -28,7 +28,7 @@ from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.contracts.case import Case, check_horizon
 from jdcev_fem.contracts.option import Options
 from jdcev_fem.contracts.schedule import SAME_TIME
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.reference.panels import antiderivative
 
 

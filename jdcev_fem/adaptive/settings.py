@@ -7,7 +7,7 @@ from pydantic import Field
 from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 
 STRAIGHT_TOLERANCE = 1e-4
 RIGHTS_TOLERANCE = 5e-3

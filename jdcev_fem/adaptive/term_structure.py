@@ -31,7 +31,7 @@ from jdcev_fem.adaptive.settings import Resolution, Settings, check
 from jdcev_fem.contracts.case import Case, check_horizon
 from jdcev_fem.contracts.cds import Swaps
 from jdcev_fem.contracts.schedule import SAME_TIME
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 
 _AFTER_DIVIDEND = 4.0 ** np.arange(-2, 4) / 365
 """Steps end this long after each cash dividend, from 90 minutes to two months. The dividend leaves

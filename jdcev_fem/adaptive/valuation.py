@@ -18,7 +18,7 @@ from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.exercise import Rights
 from jdcev_fem.contracts.schedule import Schedule
 from jdcev_fem.contracts.timeline import Timeline, bond_timeline, claim_timeline, dividends_before
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.results.price import Legs, Result, Surface
 
 _MARGIN = 3
@@ -108,14 +108,10 @@ def _checked(
     if (settings.tol or not settings.resolution.fixed) and not error <= tol:
         cause = max(answer.errors, key=answer.errors.__getitem__)
         where = "the grid" if cause == "resolution" else f"the {cause} direction"
+        why = "is fixed" if cause in answer.fixed else "cannot be refined enough: give a larger tol"
         raise ToleranceError(
             f"the error estimate {error:.2g} is above tol = {tol:g} (both {unit}), and {where}, "
-            "where most of it lies, "
-            + (
-                "is fixed"
-                if cause in answer.fixed
-                else "cannot be refined enough: give a larger tol"
-            ),
+            f"where most of it lies, {why}",
             result,
         )
     return result

@@ -16,9 +16,10 @@ from jdcev_fem.lagrange_galerkin.coordinates import Box
 from jdcev_fem.lagrange_galerkin.forms import old_level
 from jdcev_fem.model.divergence import DivergenceForm, divergence_form
 from jdcev_fem.model.equation import Equation, Parameters
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.symbolic.expressions import depends_on, derivative, is_zero, new_symbol
 from jdcev_fem.model.symbolic.numeric import Numeric
-from jdcev_fem.model.term import Expr, Extension, Term
+from jdcev_fem.model.term import Expr, Term
 from jdcev_fem.model.total import total
 
 

@@ -14,8 +14,8 @@ from jdcev_fem.lagrange_galerkin.cross_check import check
 from jdcev_fem.lagrange_galerkin.problem import Problem
 from jdcev_fem.lagrange_galerkin.settings import Settings
 from jdcev_fem.lagrange_galerkin.subproblems import share_out, sub_problems
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.symbolic.fingerprint import digest
-from jdcev_fem.model.term import Extension
 from jdcev_fem.results.price import Result
 
 __all__ = ["Settings", "price"]

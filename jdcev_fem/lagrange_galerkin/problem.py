@@ -18,10 +18,11 @@ from jdcev_fem.lagrange_galerkin.domain import choose_box, spot_of
 from jdcev_fem.lagrange_galerkin.formulation import Constants, Local, formulate
 from jdcev_fem.lagrange_galerkin.settings import Settings
 from jdcev_fem.lagrange_galerkin.subproblems import SubProblem
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.symbolic.expressions import derivative, new_symbol
 from jdcev_fem.model.symbolic.numeric import Numeric
 from jdcev_fem.model.symbolic.tracing import trace_function
-from jdcev_fem.model.term import Expr, Extension, Model, TermFunction
+from jdcev_fem.model.term import Expr, Model, TermFunction
 
 
 class Problem:

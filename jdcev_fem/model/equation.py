@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 from jdcev_fem._support.arrays import Times
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.rate import Rate
 from jdcev_fem.model.stock import Stock
-from jdcev_fem.model.term import Expr, Extension, Term, TermFunction
+from jdcev_fem.model.term import Expr, Term, TermFunction
 
 
 @dataclass(frozen=True)

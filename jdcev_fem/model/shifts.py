@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from jdcev_fem._support.arrays import Array, Times
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.rate import Rate
-from jdcev_fem.model.term import Expr, Extension
+from jdcev_fem.model.term import Expr
 
 
 class CurveMove:

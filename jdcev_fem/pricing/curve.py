@@ -19,7 +19,8 @@ from jdcev_fem.adaptive.settings import STRAIGHT_TOLERANCE
 from jdcev_fem.contracts.bond import MAX_YEARS
 from jdcev_fem.contracts.case import Case, check_horizon, require_case
 from jdcev_fem.contracts.cautions import Caution, warn
-from jdcev_fem.model.term import Extension, Model, TermFunction
+from jdcev_fem.model.extension import Extension
+from jdcev_fem.model.term import Model, TermFunction
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.results.price import Curve
 

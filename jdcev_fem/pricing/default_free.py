@@ -7,7 +7,8 @@ from jdcev_fem._support.errors import JdcevError
 from jdcev_fem._support.ranks import Comm, default_comm, on_root
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.cautions import Caution, warn
-from jdcev_fem.model.term import Extension, Model
+from jdcev_fem.model.extension import Extension
+from jdcev_fem.model.term import Model
 
 _TOLERANCES = (1e-9, 1e-7)
 """The default-free curve is made as good as a price, but within this range per unit of face."""

@@ -17,8 +17,8 @@ from jdcev_fem._support.lock import solver_lock
 from jdcev_fem._support.ranks import Comm, default_comm
 from jdcev_fem._support.stack import needing_dolfinx
 from jdcev_fem._support.threads import one_thread
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.symbolic.fingerprint import digest, of_extension
-from jdcev_fem.model.term import Extension
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")

@@ -11,7 +11,7 @@ from jdcev_fem.adaptive.settings import Settings
 from jdcev_fem.adaptive.valuation import value_claim
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.claim import Claim
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 
 
 def zero_coupon_values(

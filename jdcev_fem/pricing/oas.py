@@ -9,7 +9,8 @@ from jdcev_fem import adaptive
 from jdcev_fem._support.errors import ToleranceError
 from jdcev_fem._support.ranks import comm_self
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.model.term import Extension, Term
+from jdcev_fem.model.extension import Extension
+from jdcev_fem.model.term import Term
 from jdcev_fem.pricing.analytics import FlatRate, NoRateError
 from jdcev_fem.pricing.default_free import rate_part_of
 

@@ -7,7 +7,7 @@ import warnings
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.case import Case, dividends_of
 from jdcev_fem.contracts.claim import Claim
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.reference import black_scholes
 from jdcev_fem.results.price import Result
 

@@ -20,7 +20,8 @@ from jdcev_fem.contracts.case import Case, check_horizon, require_case
 from jdcev_fem.contracts.cautions import warn
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.contracts.plausibility import likely_mistakes
-from jdcev_fem.model.term import Extension, Model, TermFunction
+from jdcev_fem.model.extension import Extension
+from jdcev_fem.model.term import Model, TermFunction
 from jdcev_fem.pricing.default_free import default_free_factors
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.pricing.option import option_claim, with_implied_volatility

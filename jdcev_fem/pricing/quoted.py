@@ -11,7 +11,7 @@ from jdcev_fem._support.ranks import Comm, on_root
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.cautions import Caution, warn
 from jdcev_fem.contracts.schedule import Schedule, schedule_of
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.pricing.analytics import (
     BASIS_POINT,
     NoRateError,

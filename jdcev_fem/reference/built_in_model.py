@@ -1,7 +1,7 @@
 """These methods are derived for the built-in model, and so refuse a user's changes to it."""
 
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 
 
 def refuse_extension(extension: Extension, method: str) -> None:

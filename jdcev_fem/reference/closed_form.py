@@ -21,7 +21,7 @@ from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.option import Option, Options
 from jdcev_fem.contracts.schedule import schedule_of
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.reference.built_in_model import refuse_extension
 from jdcev_fem.reference.carr_linetsky import european_prices
 from jdcev_fem.reference.panels import integrals, panel_edges

@@ -27,7 +27,8 @@ from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.formats.meshes.tiling import MAX_CELLS_A_SIDE
 from jdcev_fem.formats.sheet_file import write_record, write_sheet
-from jdcev_fem.model.term import Extension, Model, TermFunction
+from jdcev_fem.model.extension import Extension
+from jdcev_fem.model.term import Model, TermFunction
 from jdcev_fem.pricing.curve import curve
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.pricing.price import price, settings_of

@@ -8,7 +8,7 @@ import numpy as np
 from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.results.refinement import describe_region
 from jdcev_fem.results.solution import Region, Solution
 

@@ -18,8 +18,8 @@ from jdcev_fem._support.files import atomic, read_bytes, read_text
 from jdcev_fem._support.ranks import Comm, comm_self, on_each, on_root
 from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem.contracts.case import Case
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.symbolic.fingerprint import digest, of_extension
-from jdcev_fem.model.term import Extension
 from jdcev_fem.pricing.price import price
 from jdcev_fem.results.price import Surface
 from jdcev_fem.results.solution import Solution

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jdcev_fem.contracts.case import Case, dividends_of
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.results.refinement import Norms
 from jdcev_fem.results.solution import Solution
 

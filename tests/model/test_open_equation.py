@@ -8,9 +8,9 @@ import ufl
 from scipy import interpolate, stats
 
 import jdcev_fem as jd
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.jumps import law_of
 from jdcev_fem.model.symbolic.fingerprint import of_extension
-from jdcev_fem.model.term import Extension
 
 
 def traced(term):

@@ -12,8 +12,8 @@ import scipy.stats
 import ufl
 
 import jdcev_fem as jd
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.symbolic.fingerprint import digest, of_extension
-from jdcev_fem.model.term import Extension
 from jdcev_fem.studies import fingerprint
 
 SHORT = reference.varied("jpm", maturity=1)

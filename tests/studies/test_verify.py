@@ -10,7 +10,7 @@ import ufl
 import jdcev_fem as jd
 from jdcev_fem._support.ranks import comm_self
 from jdcev_fem.lagrange_galerkin import forms
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.studies.verification.manufactured import Manufactured
 from jdcev_fem.studies.verification.orders import Verifier
 from jdcev_fem.studies.verification.solvers import Characteristics, RadauGalerkin

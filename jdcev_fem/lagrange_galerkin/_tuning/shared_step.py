@@ -29,10 +29,10 @@ from jdcev_fem.lagrange_galerkin.feet import (
 from jdcev_fem.lagrange_galerkin.newton import ImplicitTerms
 from jdcev_fem.lagrange_galerkin.problem import Problem
 from jdcev_fem.lagrange_galerkin.subproblems import SubProblem
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.symbolic.expressions import depends_on
 from jdcev_fem.model.symbolic.switches import switches
 from jdcev_fem.model.symbolic.tracing import SYMBOLS
-from jdcev_fem.model.term import Extension
 
 _EXTRAPOLATION = np.array([[1.0, 0, 0, 0], [2, -1, 0, 0], [3, -3, 1, 0], [4, -6, 4, -1]])
 """The weights of the last levels in a guess of the next. A cubic usually saves the second solve."""

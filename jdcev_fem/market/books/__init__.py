@@ -20,7 +20,8 @@ from jdcev_fem.market.books.fund_holdings import read_bonds
 from jdcev_fem.market.books.output import WRITERS, write_book
 from jdcev_fem.market.books.pricing import price_holdings
 from jdcev_fem.market.books.table import holdings_of, warn_of_blanks
-from jdcev_fem.model.term import Extension, Model, TermFunction
+from jdcev_fem.model.extension import Extension
+from jdcev_fem.model.term import Model, TermFunction
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.results.book import Book, BookRow, RowError
 

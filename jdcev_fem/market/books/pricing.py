@@ -12,7 +12,7 @@ from jdcev_fem.contracts.case import Case, check_horizon
 from jdcev_fem.contracts.cautions import BookCautions, Caution, collecting
 from jdcev_fem.market.books.shared_solve import SharedSolve, error_weights
 from jdcev_fem.market.books.table import Holding, column_at_fault
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.pricing.analytics import Analytics
 from jdcev_fem.pricing.price import price
 from jdcev_fem.results.book import BookRow, Outcome, RowError

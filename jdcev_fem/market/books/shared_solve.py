@@ -20,7 +20,7 @@ from jdcev_fem.contracts.cautions import BookCautions, collecting, warn
 from jdcev_fem.contracts.plausibility import likely_mistakes
 from jdcev_fem.contracts.schedule import Schedule, schedule_of
 from jdcev_fem.market.books.table import Holding
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.pricing.analytics import analytics_of
 from jdcev_fem.pricing.default_free import default_free_curve
 from jdcev_fem.results.book import BookRow, Outcome, RowError

@@ -15,7 +15,7 @@ from jdcev_fem._support.progress import track
 from jdcev_fem._support.ranks import comm_self
 from jdcev_fem.contracts.case import Case, dividends_of
 from jdcev_fem.contracts.option import Options
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.reference import black_scholes, one_factor
 
 _ANCHOR_MATURITIES, _ANCHOR_STRIKES = 4, 6

@@ -32,7 +32,7 @@ from jdcev_fem.market.risk.differences import (
 from jdcev_fem.market.risk.figures import Figures, Request
 from jdcev_fem.market.risk.parameters import Parameter, changed
 from jdcev_fem.model import shifts
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.pricing.option import option_claim
 
 _SHARE, _SHARE_WITH_RIGHTS = 2e-3, 2e-2

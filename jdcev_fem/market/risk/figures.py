@@ -8,8 +8,8 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.market.risk.parameters import Parameter
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.shifts import CurveMove
-from jdcev_fem.model.term import Extension
 
 MOVE_SCALES = {"volatility": 0.2, "intensity": 0.02, "curve": 0.02}
 """A large move of each, as for a `Parameter`."""

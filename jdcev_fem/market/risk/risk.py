@@ -23,7 +23,8 @@ from jdcev_fem.contracts.schedule import schedule_of
 from jdcev_fem.market.risk.figures import Figures, Request
 from jdcev_fem.market.risk.key_rates import key_tenors, tenor_name
 from jdcev_fem.market.risk.parameters import changed, parameters_of
-from jdcev_fem.model.term import Extension, Model, TermFunction
+from jdcev_fem.model.extension import Extension
+from jdcev_fem.model.term import Model, TermFunction
 from jdcev_fem.plots.risk import plot_risk
 from jdcev_fem.plots.style import check_plot_path
 from jdcev_fem.pricing.analytics import BASIS_POINT

@@ -3,7 +3,8 @@
 import hashlib
 from collections.abc import Sequence
 
-from jdcev_fem.model.term import Expr, Extension
+from jdcev_fem.model.extension import Extension
+from jdcev_fem.model.term import Expr
 
 
 def digest(*parts: str | bytes) -> str:

@@ -11,7 +11,7 @@ from jdcev_fem._support.ranks import Comm
 from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.schedule import schedule_of
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.reference.asymptotic.expansion import corrections
 from jdcev_fem.reference.built_in_model import refuse_extension
 from jdcev_fem.reference.closed_form import chance_of_zero

@@ -11,7 +11,7 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import AccuracyWarning, InputError
 from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.reference.built_in_model import refuse_extension
 from jdcev_fem.reference.closed_form import LOGNORMAL, chance_of_zero
 from jdcev_fem.reference.monte_carlo.estimator import fitted_mixture, sample

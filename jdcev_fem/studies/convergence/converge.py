@@ -12,7 +12,8 @@ from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.formats.sheet_file import write_csv, write_latex, write_record
-from jdcev_fem.model.term import Extension, Model, TermFunction
+from jdcev_fem.model.extension import Extension
+from jdcev_fem.model.term import Model, TermFunction
 from jdcev_fem.plots.convergence import plot_convergence
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.results.convergence import Convergence, Row, refinements_of, steps_a_year

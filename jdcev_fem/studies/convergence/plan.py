@@ -16,7 +16,7 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.validation import plain_key
 from jdcev_fem.contracts.case import Case, dividends_of, knots_of, require_case
 from jdcev_fem.contracts.schedule import SAME_TIME, schedule_of
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.pricing.price import method_named, settings_of
 from jdcev_fem.results.refinement import Norms
 from jdcev_fem.studies.saved_runs import Request

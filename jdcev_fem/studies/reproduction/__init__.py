@@ -10,7 +10,7 @@ from jdcev_fem._support.errors import AccuracyWarning
 from jdcev_fem._support.ranks import comm_self, on_root
 from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.pricing.price import price
 from jdcev_fem.results.convergence import Convergence
 from jdcev_fem.results.price import Result

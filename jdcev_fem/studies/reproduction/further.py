@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jdcev_fem._support.ranks import on_root
-from jdcev_fem.model.term import Extension
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.plots.convergence import plot_boundary_layer, plot_convergence
 from jdcev_fem.pricing.price import price
 from jdcev_fem.results.convergence import order_sheets, refinements_of, steps_a_year

@@ -13,10 +13,11 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.case import Case, knots_of
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.model.equation import Equation, Parameters
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.jumps import JumpLaw
 from jdcev_fem.model.symbolic.expressions import derivative
 from jdcev_fem.model.symbolic.tracing import trace_function, trace_term
-from jdcev_fem.model.term import Expr, Extension, Term
+from jdcev_fem.model.term import Expr, Term
 from jdcev_fem.model.total import total
 from jdcev_fem.results.solution import Region
 from jdcev_fem.studies.region import likely_region, spot_of

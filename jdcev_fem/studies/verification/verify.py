@@ -17,7 +17,8 @@ from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.formats.sheet_file import write_record, write_sheet
 from jdcev_fem.lagrange_galerkin.settings import MAX_DEGREE
-from jdcev_fem.model.term import Expr, Extension, Model, TermFunction
+from jdcev_fem.model.extension import Extension
+from jdcev_fem.model.term import Expr, Model, TermFunction
 from jdcev_fem.plots.convergence import plot_convergence
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.results.solution import Region

@@ -60,7 +60,11 @@ def test_a_callable_convertible_under_a_known_rate_is_a_step_up_bond(delta):
 def test_a_notice_runs_through_later_fixings():
     put = at_par(start=1.1, end=1.9, notice=0.8)
     case = floater({"margin": -0.01}, **CONSTANT_INTENSITY | {"delta": 0}, theta=0.15, put=put)
-    assert jd.price(case).price == pytest.approx(jd.price(with_steps(case)).price, abs=1e-6)
+    floating, fixed = (jd.price(bond, tol=5e-7).price for bond in (case, with_steps(case)))
+    assert floating == pytest.approx(fixed, abs=1e-6)
+    # The fixed bond's notices are interpolated, and its estimate must cover that.
+    quick = jd.price(with_steps(case), tol=1e-4)
+    assert abs(quick.price - floating) <= quick.error_estimate
 
 
 def test_a_term_in_V_that_is_a_reaction():

@@ -1,6 +1,7 @@
 """The value of a call or a put under notice: that of the short bond which the choice leaves.
 
-On a single date that takes one short sweep. In a window it takes a few, with lines between them.
+On a single date that takes one short sweep. In a window it takes a few, with cubics between them.
+A line's error would depend on where the best time falls between two, which spoils extrapolation.
 """
 
 import functools
@@ -10,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
+from jdcev_fem.adaptive.splitting.elements import Interpolation
 from jdcev_fem.adaptive.splitting.layout import Layout
 from jdcev_fem.adaptive.splitting.spans import Span
 from jdcev_fem.contracts.schedule import SAME_TIME
@@ -19,11 +21,15 @@ ShortSweep = Callable[[Timeline, float, float], Array]
 """Solves a timeline back to a time t, on the mesh at rest at an offset."""
 
 _MOST_A_YEAR, _LINE_SHARE = 2.0, 0.2
-"""At level 1, a window is valued at most this many times a year. Fewer do, if the line between them
-is off by less than this share of the tolerance."""
+"""At level 1, a window is valued at most this many times a year. Fewer do, if even a line between
+them is off by less than this share of the tolerance."""
 
 _TERMS_A_YEAR = 4.0
 """At level 1, zero-coupon bonds are valued for this many terms in each year of a notice."""
+
+_MOST_BULGE = 0.1
+"""How far the logarithm of a zero-coupon bond may stray from the line between two terms. Near
+default it is noise, through which a cubic would swing widely."""
 
 
 class Notices:
@@ -61,7 +67,7 @@ class Notices:
         # The value per unit of the promised cash is smooth even where the accrued interest is not.
         values = [self.at(choice, *at) for at in zip(times.tolist(), offsets.tolist(), strict=True)]
         per_unit = np.array(values) / promised(times)
-        return lambda t: _on_lines(times, per_unit, t) * promised(t)
+        return lambda t: _between(times, per_unit, t) * promised(t)
 
 
 class _CashValues:
@@ -92,19 +98,23 @@ class _CashValues:
 
     def __call__(self, choice: Choice, t: Array) -> Array:
         """The values at times t that all have the same coupons ahead of them in the notice."""
-        *shorter, whole = self._zero_bonds
-        value = _on_lines(self._times, whole, t) * choice.amount(t, None, None)[:, None, None]
-        value += _on_lines(self._times, self._recovery, t)
+        amount = choice.amount(t, None, None)[:, None, None]
+        value = _between(self._times, self._zero_bonds[-1], t) * amount
+        value += _between(self._times, self._recovery, t)
         for date, coupon in _coupons(self._timeline, choice, float(t[0] + t[-1]) / 2):
-            # Between the terms, a zero-coupon bond falls exponentially.
-            discount = np.full(value.shape, coupon)
-            for bond, share in zip(
-                (*shorter, whole), _hats(self._terms, date - t).T[1:], strict=True
-            ):
-                if share.any():
-                    discount *= _on_lines(self._times, bond, t).clip(0) ** share[:, None, None]
-            value += discount
+            value += coupon * self._zero_bond(t, date - t)
         return value
+
+    def _zero_bond(self, t: Array, terms: Array) -> Array:
+        """The value of 1 paid `terms` after the times t. Its logarithm is smooth in the term."""
+        line, cubic = (_weights(self._terms, terms, count).T[1:, :, None, None] for count in (2, 4))
+        straight = bulge = 0.0
+        for bond, in_line, in_cubic in zip(self._zero_bonds, line, cubic, strict=True):
+            if in_cubic.any():
+                logarithm = np.log(_between(self._times, bond, t).clip(1e-300))
+                straight += in_line * logarithm
+                bulge += (in_cubic - in_line) * logarithm
+        return np.exp(straight + np.clip(bulge, -_MOST_BULGE, _MOST_BULGE))
 
 
 def _coupons(timeline: Timeline, choice: Choice, t: float) -> list[tuple[float, float]]:
@@ -112,14 +122,13 @@ def _coupons(timeline: Timeline, choice: Choice, t: float) -> list[tuple[float, 
     return [x for x in timeline.coupons if SAME_TIME < x[0] - t < choice.notice + SAME_TIME / 2]
 
 
-def _hats(nodes: Array, points: Array) -> Array:
-    """The weights (point, node) of linear interpolation."""
-    numbers = np.arange(len(nodes))
-    return np.maximum(1 - np.abs(np.interp(points, nodes, numbers)[:, None] - numbers), 0)
+def _weights(nodes: Array, points: Array, count: int = 4) -> Array:
+    """The weights (point, node) of the polynomial through the `count` nearest nodes."""
+    return Interpolation(nodes, points.clip(nodes[0], nodes[-1]), count).matrix(len(nodes))
 
 
-def _on_lines(times: Array, values: Array, t: Array) -> Array:
+def _between(times: Array, values: Array, t: Array) -> Array:
     """Values (time, row, rate), interpolated to the times t."""
-    hats = _hats(times, t)
-    used = hats.any(axis=0)
-    return (hats[:, used] @ values[used].reshape(used.sum(), -1)).reshape(-1, *values.shape[1:])
+    weights = _weights(times, t)
+    used = weights.any(axis=0)
+    return (weights[:, used] @ values[used].reshape(used.sum(), -1)).reshape(-1, *values.shape[1:])

@@ -22,9 +22,10 @@ def test_a_known_claim_is_within_the_estimate_and_the_default_tolerance(name):
     assert abs(result.price - known.value) - known.uncertainty <= result.error_estimate <= tol
 
 
-@pytest.mark.parametrize("number", (2, 3, 4, 5))
-def test_a_random_claim_with_a_random_rate_and_default(number):
-    row = random_claims.check(11, number)
+@pytest.mark.parametrize(("seed", "number"), [(11, 2), (11, 3), (11, 4), (11, 5), (1, 53)])
+def test_a_random_claim_with_a_random_rate_and_default(seed, number):
+    """In the last, with jumps, Newton's method takes fewer iterations at each finer level."""
+    row = random_claims.check(seed, number)
     assert "NOT MET" not in row.what
     assert row.error - row.uncertainty <= row.estimate, row
 

@@ -1,8 +1,9 @@
 """The terms that no stencil holds: jumps, and terms that depend on the solution.
 
-Both are taken at the middle of a step, V½ = (V_old + V_new) / 2. Jumps are a source there. A
-nonlinear term N(V, ∂V/∂S, ∂V/∂r) is linearised about a guess of V½ with UFL's derivatives, and the
-step is repeated until the guess holds. That is Newton's method, or policy iteration for a max.
+Both are taken at the middle of a step, V½ = (V_old + V_new) / 2. Jumps are a source there, from
+a V½ that the last step predicts, or else a trial step. A nonlinear term N(V, ∂V/∂S, ∂V/∂r) is
+linearised about a guess of V½ with UFL's derivatives, and the step is repeated until the guess
+holds. That is Newton's method, or policy iteration for a max.
 """
 
 import numpy as np
@@ -91,7 +92,10 @@ class CoupledTerms:
         intensities = self._coefficients.jump_intensities(t, x, z)
         linearised = self._linearised(t, x, z, middle)
         for iteration in range(_MOST_ITERATIONS):
-            stepper.advance(dt, self._with(operator, linearised, intensities, middle), held)
+            # The jumps' error must not depend on Newton's count, which changes between levels.
+            if iteration <= (not is_predicted):
+                with_jumps = self._with_jumps(operator, intensities, middle)
+            stepper.advance(dt, _with_linearised(with_jumps, linearised), held)
             middle = (old + stepper.V) / 2
             previous, linearised = linearised, self._linearised(t, x, z, middle)
             if (is_predicted or iteration) and self._agree(previous, linearised, middle, held.top):
@@ -106,21 +110,11 @@ class CoupledTerms:
             "solution may blow up there, or the term may be undefined or jump as V changes"
         )
 
-    def _with(
-        self, operator: Operator, linearised: list[Array], rates: list[Array], V: Array
-    ) -> Operator:
+    def _with_jumps(self, operator: Operator, intensities: list[Array], V: Array) -> Operator:
         source = operator.source
-        for law, matrix, rate in zip(self._laws, self._matrices, rates, strict=True):
+        for law, matrix, rate in zip(self._laws, self._matrices, intensities, strict=True):
             source = source + rate * (matrix @ V if law.variable == "log_stock" else V @ matrix.T)
-        if not linearised:
-            return operator._replace(source=source)
-        constant, by_V, by_slope, by_rate = linearised
-        return operator._replace(
-            source=source + constant,
-            reaction=operator.reaction - by_V,
-            stock_return=operator.stock_return + by_slope,
-            drift_z=operator.drift_z + by_rate,
-        )
+        return operator._replace(source=source)
 
     def _linearised(self, t: float, x: Array, z: Array, V: Array) -> list[Array]:
         """The coefficients of N ≈ c₀ + c₁·V + c₂·S ∂V/∂S + c₃·∂V/∂r near this V."""
@@ -150,3 +144,15 @@ class CoupledTerms:
         missed = sum((a - b) * u for a, b, u in zip(used, exact, jet, strict=True))
         within = np.abs(missed)[0] <= self._residual * (self._unit + np.abs(V))
         return bool(within[int(self._mesh.has_known_bottom) : top].all())
+
+
+def _with_linearised(operator: Operator, linearised: list[Array]) -> Operator:
+    if not linearised:
+        return operator
+    constant, by_V, by_slope, by_rate = linearised
+    return operator._replace(
+        source=operator.source + constant,
+        reaction=operator.reaction - by_V,
+        stock_return=operator.stock_return + by_slope,
+        drift_z=operator.drift_z + by_rate,
+    )

@@ -271,6 +271,7 @@ def _work(layout: Layout, grid: Grid) -> float:
     # What NumPy evaluates at every node costs several times as much as the compiled step.
     is_plain = layout.features.is_linear_in_z and not extension.jump_laws
     a_node = 20 if extension.is_nonlinear else 1 if is_plain else 5
-    under_notice = any(choice.afterwards for choice in layout.timeline.choices)
+    # A notice adds short sweeps, and a longer one holds more coupons.
+    notices = [3 + 20 * choice.notice for choice in layout.timeline.choices if choice.afterwards]
     rates *= copies_of(layout, grid.mesh)
-    return steps * (rows * max(rates, 12) * a_node * (1 + 2 * under_notice) + dense / 8)
+    return steps * (rows * max(rates, 12) * a_node * max(notices, default=1) + dense / 8)

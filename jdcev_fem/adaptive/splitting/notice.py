@@ -7,6 +7,7 @@ A line's error would depend on where the best time falls between two, which spoi
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,12 +25,13 @@ _MOST_A_YEAR, _LINE_SHARE = 2.0, 0.2
 """At level 1, a window is valued at most this many times a year. Fewer do, if even a line between
 them is off by less than this share of the tolerance."""
 
-_TERMS_A_YEAR = 4.0
-"""At level 1, zero-coupon bonds are valued for this many terms in each year of a notice."""
+_LEAST_TERMS, _TERMS_A_YEAR, _USUAL_TOLERANCE = 0.5, 2.0, 5e-5
+"""At level 1 and this relative tolerance, zero-coupon bonds are valued for so many terms of a
+notice, and so many more for each year of it. A cubic needs few more as those two get finer."""
 
-_MOST_BULGE = 0.1
-"""How far the logarithm of a zero-coupon bond may stray from the line between two terms. Near
-default it is noise, through which a cubic would swing widely."""
+_WORTHLESS, _MOST_BULGE = 1e-9, 0.1
+"""Near default a zero-coupon bond is noise, through whose logarithm a cubic would swing widely. So
+the bond counts as at least the first figure, and the cubic stays within the second of the line."""
 
 
 class Notices:
@@ -66,8 +68,16 @@ class Notices:
 
         # The value per unit of the promised cash is smooth even where the accrued interest is not.
         values = [self.at(choice, *at) for at in zip(times.tolist(), offsets.tolist(), strict=True)]
-        per_unit = np.array(values) / promised(times)
-        return lambda t: _between(times, per_unit, t) * promised(t)
+        per_unit = list(np.array(values) / promised(times))
+        return lambda t: _combined(_weights(times, t), per_unit) * promised(t)
+
+
+class _ShortBond(NamedTuple):
+    """The nodal values of 1 paid at its end, their logarithm, and those of the recovery."""
+
+    zero: Array
+    logarithm: Array
+    recovery: Array
 
 
 class _CashValues:
@@ -83,38 +93,52 @@ class _CashValues:
         allowed = 8 * _LINE_SHARE * layout.relative_tol
         a_year = min(math.sqrt(notice * bend / allowed), _MOST_A_YEAR)
         self._times = np.linspace(first, last, level * max(round((last - first) * a_year), 1) + 1)
-        self._terms = np.linspace(0, notice, math.ceil(level * notice * _TERMS_A_YEAR) + 1)
-
-        def worth(t: float, term: float, cash: float) -> Array:
-            bond = Timeline(t + term, lambda t, S, r: cash, is_notice=True)
-            return sweep(bond, t, float(layout.motion.offset(np.array(t), t)))
-
-        self._zero_bonds: list[Array] = []
-        for term in self._terms[1:].tolist():
-            self._recovery, with_face = (
-                np.array([worth(t, term, cash) for t in self._times.tolist()]) for cash in (0, 1)
-            )
-            self._zero_bonds.append(with_face - self._recovery)
+        fineness = math.sqrt(level) * max(_USUAL_TOLERANCE / layout.relative_tol, 1) ** (1 / 6)
+        count = math.ceil(fineness * (_LEAST_TERMS + _TERMS_A_YEAR * notice))
+        self._terms = np.linspace(0, notice, count + 1)
+        self._sweep, self._motion = sweep, layout.motion
+        self._solved: dict[tuple[int, int], _ShortBond] = {}
 
     def __call__(self, choice: Choice, t: Array) -> Array:
         """The values at times t that all have the same coupons ahead of them in the notice."""
-        amount = choice.amount(t, None, None)[:, None, None]
-        value = _between(self._times, self._zero_bonds[-1], t) * amount
-        value += _between(self._times, self._recovery, t)
+        in_time = _weights(self._times, t)
+        used = np.flatnonzero(in_time.any(axis=0)).tolist()
+        # The sweep runs backward, so it is done with later times.
+        self._solved = {key: bond for key, bond in self._solved.items() if key[0] <= used[-1] + 1}
+        in_time, whole = in_time[:, used], [self._bond(k, len(self._terms) - 1) for k in used]
+        value = _combined(
+            np.hstack([in_time * choice.amount(t, None, None)[:, None], in_time]),
+            [*(bond.zero for bond in whole), *(bond.recovery for bond in whole)],
+        )
         for date, coupon in _coupons(self._timeline, choice, float(t[0] + t[-1]) / 2):
-            value += coupon * self._zero_bond(t, date - t)
+            value += coupon * self._zero_bond(used, in_time, date - t)
         return value
 
-    def _zero_bond(self, t: Array, terms: Array) -> Array:
-        """The value of 1 paid `terms` after the times t. Its logarithm is smooth in the term."""
-        line, cubic = (_weights(self._terms, terms, count).T[1:, :, None, None] for count in (2, 4))
-        straight = bulge = 0.0
-        for bond, in_line, in_cubic in zip(self._zero_bonds, line, cubic, strict=True):
-            if in_cubic.any():
-                logarithm = np.log(_between(self._times, bond, t).clip(1e-300))
-                straight += in_line * logarithm
-                bulge += (in_cubic - in_line) * logarithm
-        return np.exp(straight + np.clip(bulge, -_MOST_BULGE, _MOST_BULGE))
+    def _bond(self, time: int, term: int) -> _ShortBond:
+        """The bond that starts at this number of the times, and has this number of the terms."""
+        if (time, term) not in self._solved:
+            t = float(self._times[time])
+            offset, maturity = float(self._motion.offset(np.array(t), t)), t + self._terms[term]
+
+            def worth(cash: float) -> Array:
+                bond = Timeline(float(maturity), lambda t, S, r: cash, is_notice=True)
+                return self._sweep(bond, t, offset)
+
+            recovery = worth(0)
+            zero = worth(1) - recovery
+            self._solved[time, term] = _ShortBond(zero, np.log(zero.clip(_WORTHLESS)), recovery)
+        return self._solved[time, term]
+
+    def _zero_bond(self, used: list[int], in_time: Array, terms: Array) -> Array:
+        """The value of 1 that is paid after the `terms`, from its logarithm, which is smoother."""
+        line, cubic = (_weights(self._terms, terms, count) for count in (2, 4))
+        needed = [j for j in np.flatnonzero(cubic.any(axis=0)).tolist() if j] or [1]
+        logarithms = [self._bond(k, j).logarithm for k in used for j in needed]
+        straight, bulge = (
+            _combined((in_time[:, :, None] * w[:, None, needed]).reshape(len(w), -1), logarithms)
+            for w in (line, cubic - line)
+        )
+        return np.exp(straight + bulge.clip(-_MOST_BULGE, _MOST_BULGE))
 
 
 def _coupons(timeline: Timeline, choice: Choice, t: float) -> list[tuple[float, float]]:
@@ -127,8 +151,6 @@ def _weights(nodes: Array, points: Array, count: int = 4) -> Array:
     return Interpolation(nodes, points.clip(nodes[0], nodes[-1]), count).matrix(len(nodes))
 
 
-def _between(times: Array, values: Array, t: Array) -> Array:
-    """Values (time, row, rate), interpolated to the times t."""
-    weights = _weights(times, t)
-    used = weights.any(axis=0)
-    return (weights[:, used] @ values[used].reshape(used.sum(), -1)).reshape(-1, *values.shape[1:])
+def _combined(weights: Array, values: list[Array]) -> Array:
+    """For each row of weights, that combination of the nodal values."""
+    return (weights @ np.reshape(values, (len(values), -1))).reshape(-1, *values[0].shape)

@@ -1,14 +1,14 @@
-"""Speed and memory, and error against time for the four methods. Run it on an idle machine.
+"""Speed and memory, and error against time for four methods. Run it on an idle machine.
 
     python experiments/benchmark.py [FOLDER]
 
-Times are in B: one `LinearProblem.solve()`, with LU, of the paper's left-hand side on Mesh 32.
-It takes about ten minutes, and writes error-against-time.png to FOLDER (default: results).
+B is the time of one `LinearProblem.solve()`, with LU, of the paper's left-hand side on Mesh 32.
+The script prints the tables of docs/benchmarks.md, and writes error-against-time.png to FOLDER
+(default: results).
 """
 
 import functools
 import itertools
-import json
 import os
 import resource
 import shutil
@@ -17,16 +17,22 @@ import subprocess
 import sys
 import tempfile
 import time
+import tomllib
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 
 from mpi4py import MPI
 
+import book_scaling
 import numpy as np
+import random_rights
+import study_speedup
 import ufl
+from baselines import adi
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
+from known_claims import KNOWN
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
@@ -38,9 +44,10 @@ import reference
 
 JDCEV = [sys.executable, "-m", "jdcev_fem"]
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+RIGHTS = Path(__file__).parents[1] / "tests" / "adaptive" / "rights"
 PEAK_MEMORY = """
 import sys, jdcev_fem as jd
-jd.price(jd.load_case("jpm"), sys.argv[1])
+jd.price(jd.load_case(sys.argv[1]), sys.argv[2])
 print(next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1])
 """
 
@@ -83,101 +90,114 @@ def unit() -> float:
     return seconds(problem.solve, 50)
 
 
-def row(job: str, measured: str, target: str = "") -> None:
-    """Print one line of the table."""
-    print(f"| {job} | {measured} | {target} |", flush=True)
+def table(title: str) -> None:
+    """Start a table."""
+    print(f"\n{title}\n\n| job | seconds | ratio |\n|---|---|---|")
+
+
+def row(job: str, took: float, ratio: str = "") -> None:
+    """Print one line of it."""
+    print(f"| {job} | {float(f'{took:.2g}'):g} | {ratio} |", flush=True)
+
+
+def pricing(case: jd.Case, *method: str, **settings: object) -> float:
+    """The time of one price, once everything is compiled."""
+    return seconds(functools.partial(jd.price, case, *method, **settings), 3)
 
 
 def repeated(name: str) -> float:
-    """The time of a price at tolerance 1e-5, with other parameters at every call."""
+    """The time of a price at tolerance 1e-6, with other parameters at every call."""
     case, count = jd.load_case(name), itertools.count()
 
     def price() -> None:
         change = 1 + 0.01 * np.sin(next(count))
         changes = {"rate.r0": change * case.rate.r0, "stock.a2": change * case.stock.a2}
-        jd.price(case.replace(changes), tol=1e-5)
+        jd.price(case.replace(changes), tol=1e-6)
 
-    return seconds(price, 40)
+    return seconds(price, 100)
 
 
-def adaptive(B: float) -> None:
-    """The rows of the adaptive method on straight bonds."""
+def straight_bonds(B: float) -> None:
+    """The adaptive method's high-order solver."""
+    table("Straight bonds")
     for name in ("ubs", "jpm"):
-        row(
-            f"adaptive, `{name}`, tolerance 1e-5, repeated call",
-            f"{repeated(name) / B:.1f} B",
-            "8 B",
-        )
+        row(f"`{name}` to 1e-6, a repeated call", took := repeated(name), f"{took / B:.1f} B")
     load = [sys.executable, "-c", "from mpi4py import MPI; import dolfinx.fem.petsc"]
-    for name in ("ubs", "jpm"):
-        command = [*JDCEV, "price", name, "--tol", "1e-5"]
-        pairs = [
-            [seconds(functools.partial(run, *c), 1, False) for c in (command, load)]
-            for _ in range(9)
-        ]
-        ratio = statistics.median(ours / theirs for ours, theirs in pairs)
-        row(f"the same from the command line, `{name}`", f"{ratio:.2f} × importing DOLFINx", "2")
-    cases = {name: reference.case(name) for name in reference.PRICES}
-    cases["dated"] = reference.dated_case()
-    times = {name: seconds(functools.partial(jd.price, c), 3) / B for name, c in cases.items()}
-    slowest = max(times, key=times.__getitem__)
-    text = f"median {statistics.median(times.values()):.0f} B, `{slowest}` {times[slowest]:.0f} B"
-    row(f"adaptive, the {len(cases)} test cases, default tolerance", text, "100 B")
+    whole, loading = (
+        seconds(functools.partial(run, *command), 9)
+        for command in ([*JDCEV, "price", "ubs", "--tol", "1e-6"], load)
+    )
+    row("`ubs` to 1e-6, the whole command", whole, f"{whole / loading:.1f} × importing DOLFINx")
     with tempfile.TemporaryDirectory() as empty:
         cold = seconds(lambda: run(*JDCEV, "price", "ubs", XDG_CACHE_HOME=empty), 1, False)
-    row("first run, with compilation", f"{cold:.0f} s", "30 s")
+    row("the first command, which compiles", cold)
 
-    case = cases["thirty-years"]
+    cases = {name: reference.case(name) for name in reference.PRICES}
+    times = {name: pricing(c) for name, c in (cases | {"dated": reference.dated_case()}).items()}
+    median, slowest = statistics.median(times.values()), max(times, key=times.__getitem__)
+    row(f"the median of {len(times)} test cases", median, f"{median / B:.1f} B")
+    row(f"the slowest of them, `{slowest}`", times[slowest], f"{times[slowest] / B:.0f} B")
+    case, alone = cases["thirty-years"], times["thirty-years"]
+    took = pricing(case.replace({"bond.frequency": 10}))
+    row("`thirty-years` with ten coupons a year", took, f"{took / alone:.1f} × one a year")
     many, one = (
         seconds(functools.partial(jd.curve, case, t), 3) for t in (np.arange(1, 41) * 0.75, [30])
     )
-    row("`curve`, 40 maturities against the longest alone", f"{many / one:.2f} ×", "2")
-    monthly = case.replace({"bond.frequency": 10})
-    ratio = seconds(lambda: jd.price(monthly), 3) / (B * times["thirty-years"])
-    row("adaptive, ten times the coupons", f"{ratio:.1f} ×", "10")
+    row("its `curve` at 40 maturities", many, f"{many / one:.1f} × the longest alone")
+    took = seconds(functools.partial(jd.risk, cases["jpm"]))
+    row("`risk` of `jpm`", took, f"{took / times['jpm']:.1f} × its price")
 
 
-def paper(B: float) -> None:
-    """The rows of the paper's method, and the memory of both."""
+def papers_method(B: float) -> None:
+    """Whole commands, on the JP Morgan bond."""
 
     def solve(ranks: int, *options: object) -> float:
-        command = [MPIRUN, "-n", ranks, *JDCEV, "price", "jpm", "--method", "paper", "--json"]
-        return json.loads(run(*command, *options))["seconds"]
+        command = [MPIRUN, "-n", ranks, *JDCEV, "price", "jpm", "--method", "paper", *options]
+        return seconds(functools.partial(run, *command), 1, False)
 
+    table("The paper's method")
     solve(1, "--mesh", 4, "--steps-per-year", 4)
-    one, two = np.median([[solve(1), solve(2)] for _ in range(3)], axis=0)
-    row("paper, Mesh 32, 360 steps a year, one rank", f"{one / B:,.0f} B", "2,500 B")
-    row("the same on two ranks", f"{one / two:.2f} × faster", "1.6")
-    short = solve(1, "--steps-per-year", 36)
-    row("paper, ten times the steps", f"{one / short:.1f} ×", "10")
-    ratio = solve(1, "--steps-per-year", 40, "--set", "bond.frequency=10") / solve(
-        1, "--steps-per-year", 40
-    )
-    row("paper, ten times the coupons", f"{ratio:.1f} ×", "10")
-    for method in ("adaptive", "paper"):
-        peak = int(run(sys.executable, "-c", PEAK_MEMORY, method)) / 1024
-        row(f"peak memory, {method}", f"{peak:.0f} MB", "500 MB")
+    one, two = np.median([[solve(1), solve(2)] for _ in range(5)], axis=0)
+    row("Mesh 32 with 360 steps a year, one rank", one, f"{one / B:,.0f} B")
+    row("the same on two ranks", two, f"{two / B:,.0f} B")
+    took = solve(1, "--steps-per-year", 3600)
+    row("ten times the steps, one rank", took, f"{took / one:.1f} × the first row")
+    took = solve(1, "--set", "bond.frequency=10")
+    row("ten times the coupons, one rank", took, f"{took / one:.1f} × the first row")
 
 
-def leaks() -> None:
-    """The growth of the process over 5,000 prices, on more meshes than are kept."""
-    case, sizes = reference.case("five-weeks"), []
-    fixed = {"stock_degree": 2, "rate_degree": 2, "stages": 1, "s_min": 0.5, "s_max": 2}
-    for count in range(5500):
-        jd.price(case, resolution=fixed | {"stock_cells": 1 + count // 20 % 15})
-        sizes.append(int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize())
-    row("growth of memory over 5,000 prices", f"{(sizes[-1] - sizes[499]) / 2**20:.0f} MB")
+def against_the_baseline(what: str, bonds: list[dict]) -> None:
+    """Two rows: the bonds with the median and the worst ratio to the finite differences."""
+    timed = []
+    for tables in bonds:
+        ours = pricing(jd.Case.parse(tables))
+        theirs = seconds(functools.partial(adi.price_to, tables, random_rights.TOLERANCE), 3, False)
+        timed.append((ours / theirs, ours))
+    timed.sort()
+    for which, (ratio, took) in (("median", timed[len(timed) // 2]), ("worst", timed[-1])):
+        row(f"the {which} of {len(bonds)} {what}", took, f"{ratio:.2f} × the baseline")
 
 
-def exercise() -> None:
-    """The rows of bonds with exercise rights."""
+def rights() -> None:
+    """Bonds with calls, puts or conversion."""
+    table("Exercise rights")
+    files = [tomllib.loads(path.read_text()) for path in sorted(RIGHTS.glob("*.toml"))]
+    in_years = [f for f in files if "bond" in f and "valuation_date" not in f["bond"]]
+    against_the_baseline("test bonds", in_years)
+    against_the_baseline("random bonds", [random_rights.draw(1, n) for n in range(204)])
+
+    noticed = jd.load_case(RIGHTS / "high-yield-with-notice.toml")
+    calls = [call.model_dump(include={"start", "end", "price"}) for call in noticed.bond.call]
+    plain = pricing(noticed.replace({"bond.call": calls, "bond.day_count": "ACT/365F"}))
+    took = pricing(noticed)
+    row("call windows under notice and 30/360", took, f"{took / plain:.1f} × the bond without them")
+    row("the Ayache–Forsyth–Vetzal convertible", pricing(exercise_reference.afv()))
     both_random = exercise_reference.afv(kappa=0.2, delta=0.015, rho=-0.3)
-    for job, case, tol, target in (
-        ("the Swiss callable, tolerance 1e-3", exercise_reference.swiss(), 1e-3, "10 s"),
-        ("the Ayache–Forsyth–Vetzal convertible", exercise_reference.afv(), None, "10 s"),
-        ("the same with δ = 0.015 and ρ = −0.3", both_random, None, "60 s"),
-    ):
-        row(job, f"{seconds(functools.partial(jd.price, case, tol=tol), 1):.1f} s", target)
+    row("the same with δ = 0.015 and ρ = −0.3", price := pricing(both_random))
+    took = seconds(functools.partial(jd.risk, both_random), 1)
+    row("its `risk`", took, f"{took / price:.0f} × its price")
+    quiet = reference.varied(coupon_rate=0, conversion_ratio=1, s0=85, a2=0, beta=0, delta=0)
+    row("a convertible with no volatility", pricing(quiet))
 
     case = exercise_reference.default_free_callable()
     exact, tree = jd.price(case, tol=1e-5).price, exercise_reference.hull_white_tree(case)
@@ -186,10 +206,51 @@ def exercise() -> None:
     for tol in (5e-3, 1e-3):
         # The tree's error swings with its steps, so it must stay within the tolerance from there.
         steps = next((n for k, n in enumerate(ladder) if max(errors[k:]) <= tol), ladder[-1])
-        ours = seconds(functools.partial(jd.price, case, tol=tol), 3)
-        theirs = seconds(functools.partial(tree, steps), 3)
-        text = f"{1e3 * ours:.0f} ms; QuantLib's tree, {steps} steps, {1e3 * theirs:.0f} ms"
-        row(f"a default-free callable, to {tol:g}", text)
+        ours, theirs = pricing(case, tol=tol), seconds(functools.partial(tree, steps), 3)
+        ratio = f"{ours / theirs:.2g} × QuantLib's tree of {steps:,} steps"
+        row(f"a default-free callable, to {tol:g}", ours, ratio)
+
+
+def claims(B: float) -> None:
+    """Other payoffs, jumps and nonlinear terms."""
+    table("Claims")
+    times = {name: pricing(known.case, **known.arguments) for name, known in KNOWN.items()}
+    median, slowest = statistics.median(times.values()), max(times, key=times.__getitem__)
+    row(f"the median of {len(times)} known claims", median, f"{median / B:.1f} B")
+    row(f"the slowest of them, {slowest}", times[slowest], f"{times[slowest] / B:.0f} B")
+
+
+def ranks() -> None:
+    """Whole commands that share their work out."""
+    table("Books and studies")
+    small, large, shared = book_scaling.runs()
+    row(f"a book of {book_scaling.BONDS} bonds with rights", small.seconds)
+    ratio = f"{large.seconds / small.seconds:.1f} × the time"
+    ratio += f", {large.megabytes / small.megabytes:.2f} × the memory"
+    row("ten times the bonds", large.seconds, ratio)
+    row("those on two ranks", shared.seconds, f"{large.seconds / shared.seconds:.2f} × as fast")
+    alone, two = study_speedup.times("2", "ubs")
+    row("`jdcev converge ubs`", alone)
+    row("the same on two ranks", two, f"{alone / two:.2f} × as fast")
+
+
+def memory() -> None:
+    """The peak of a process that makes one price, and the growth of one that makes 5,000."""
+    print("\nMemory\n\n| job | MB |\n|---|---|")
+
+    def peak(case: object, method: str = "adaptive") -> int:
+        return int(run(sys.executable, "-c", PEAK_MEMORY, case, method)) // 1024
+
+    print(f"| peak, `jpm` | {peak('jpm')} |")
+    print(f"| peak, `jpm` by the paper's method | {peak('jpm', 'paper')} |")
+    largest = max(map(peak, RIGHTS.glob("*.toml")))
+    print(f"| the largest peak of the test bonds with rights | {largest} |")
+    case, sizes = reference.case("five-weeks"), []
+    fixed = {"stock_degree": 2, "rate_degree": 2, "stages": 1, "s_min": 0.5, "s_max": 2}
+    for count in range(5500):  # On more meshes than are kept.
+        jd.price(case, resolution=fixed | {"stock_cells": 1 + count // 20 % 15})
+        sizes.append(int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize())
+    print(f"| growth over 5,000 prices | {(sizes[-1] - sizes[499]) / 2**20:.1f} |")
 
 
 def error_against_time(B: float, path: Path) -> None:
@@ -228,9 +289,12 @@ if __name__ == "__main__":
     threadpool_limits(1)
     warnings.simplefilter("ignore", jd.AccuracyWarning)
     B = unit()
-    print(f"B = {1e3 * B:.1f} ms\n\n| job | measured | target |\n|---|---|---|")
-    adaptive(B)
-    paper(B)
-    exercise()
-    leaks()
+    print(f"B = {1e3 * B:.1f} ms")
+    straight_bonds(B)
+    papers_method(B)
+    rights()
+    claims(B)
+    ranks()
+    memory()
+    print(f"\nAfterwards, B = {1e3 * unit():.1f} ms")
     error_against_time(B, Path(*sys.argv[1:2] or ["results"]) / "error-against-time.png")

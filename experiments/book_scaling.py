@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 CASE = Path(__file__).parents[1] / "examples" / "dated.toml"
+BONDS = 40
 
 
 class Cost(NamedTuple):
@@ -62,14 +63,22 @@ def cost(bonds: int, ranks: int, folder: Path) -> Cost:
     return Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
 
 
-def main(bonds: int = 40) -> None:
-    """Print the three runs, and their ratios."""
+def runs(bonds: int = BONDS) -> list[Cost]:
+    """So many bonds, ten times as many, and those on two ranks."""
     with tempfile.TemporaryDirectory() as name:
         cost(4, 1, Path(name))  # The kernels are compiled here, if they have to be.
-        sizes = ((bonds, 1), (10 * bonds, 1), (10 * bonds, 2))
-        small, large, shared = runs = [cost(*size, Path(name)) for size in sizes]
+        return [cost(*size, Path(name)) for size in _sizes(bonds)]
+
+
+def _sizes(bonds: int) -> list[tuple[int, int]]:
+    return [(bonds, 1), (10 * bonds, 1), (10 * bonds, 2)]
+
+
+def main(bonds: int = BONDS) -> None:
+    """Print the three runs, and their ratios."""
+    small, large, shared = costs = runs(bonds)
     print("bonds  ranks  seconds  processor seconds  MB a rank")
-    for (count, ranks), run in zip(sizes, runs, strict=True):
+    for (count, ranks), run in zip(_sizes(bonds), costs, strict=True):
         print(f"{count:5}  {ranks:5}  {run[0]:7.1f}  {run[1]:17.1f}  {run[2]:9.0f}")
     print(
         f"ten times the bonds: {large.processor_seconds / small.processor_seconds:.1f} × the time"

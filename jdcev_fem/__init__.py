@@ -30,17 +30,17 @@ if TYPE_CHECKING:
     from jdcev_fem.pricing.curve import curve as curve
     from jdcev_fem.pricing.price import price as price
     from jdcev_fem.results.book import Book as Book
+    from jdcev_fem.results.budget import ErrorBudget as ErrorBudget
     from jdcev_fem.results.calibration import Calibration as Calibration
     from jdcev_fem.results.convergence import Convergence as Convergence
     from jdcev_fem.results.price import Curve as Curve
     from jdcev_fem.results.price import Result as Result
+    from jdcev_fem.results.reproduction import Reproduction as Reproduction
     from jdcev_fem.results.risk import Risk as Risk
     from jdcev_fem.results.solution import Solution as Solution
     from jdcev_fem.results.verification import Verification as Verification
-    from jdcev_fem.studies.budget import ErrorBudget as ErrorBudget
     from jdcev_fem.studies.budget import error_budget as error_budget
     from jdcev_fem.studies.convergence.converge import converge as converge
-    from jdcev_fem.studies.reproduction import Reproduction as Reproduction
     from jdcev_fem.studies.reproduction.reproduce import reproduce as reproduce
     from jdcev_fem.studies.verification.verify import verify as verify
 
@@ -53,12 +53,12 @@ _HOMES = {
     "ComputationError": "_support.errors",
     "Convergence": "results.convergence",
     "Curve": "results.price",
-    "ErrorBudget": "studies.budget",
+    "ErrorBudget": "results.budget",
     "InputError": "_support.errors",
     "JdcevError": "_support.errors",
     "Jumps": "model.jumps",
     "Model": "model.term",
-    "Reproduction": "studies.reproduction",
+    "Reproduction": "results.reproduction",
     "Result": "results.price",
     "Risk": "results.risk",
     "Solution": "results.solution",

@@ -81,6 +81,18 @@ def check_output(path: str | Path, suffixes: Collection[str] = ()) -> None:
         raise InputError(f"cannot write {path}: {_reason(error)}") from None
 
 
+def make_folder(output: str | Path, inner: str = "") -> Path:
+    """Make the folder `output`, or one inside it, and return it."""
+    folder = Path(output).expanduser() / inner
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"output = {output}: it must be a folder to write in ({_reason(error)})"
+        ) from None
+    return folder
+
+
 @contextmanager
 def atomic(path: str | Path) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which becomes `path` if the block succeeds.

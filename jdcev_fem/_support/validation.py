@@ -23,6 +23,11 @@ def plain_key(key: Any) -> str:
     return "_".join(str(key).lower().replace("-", " ").split())
 
 
+def given_settings(**settings: Any) -> dict[str, Any]:
+    """Those of a public function's settings that are not `None`, which stands for the default."""
+    return {name: value for name, value in settings.items() if value is not None}
+
+
 class Validated(BaseModel):
     """Frozen data that refuses unknown keys, NaN and infinity. Keys match in any letter case.
 

@@ -14,7 +14,7 @@ Job = TypeVar("Job")
 Done = TypeVar("Done")
 
 
-def share_out(
+def run_jobs(
     comm: Comm, jobs: Sequence[Job], work: Callable[[Job], Done], label: str
 ) -> list[Done]:
     """`work(job)` for each job, on every rank. All must give the same jobs, the longest first.

@@ -15,7 +15,7 @@ import ufl
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.adaptive.grading import roots
-from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.case import Case, spot_of
 from jdcev_fem.model.divergence import divergence_form
 from jdcev_fem.model.equation import Equation, Parameters
 from jdcev_fem.model.extension import Extension
@@ -129,7 +129,7 @@ class Coefficients:
         self.extended = bool(replace(extension, claim=None) or (claim and claim.at_default))
         """Whether any coefficient is the user's."""
         self._recovery = case.bond.recovery if case.bond and not claim else 0.0
-        self.s0 = case.stock.s0 if case.stock else 1.0
+        self.s0, _ = spot_of(case)
         self.extension = extension
         self._symbolic = _Symbolic(extension) if self.extended else _plain()
         model = extension.model

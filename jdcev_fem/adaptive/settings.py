@@ -6,7 +6,7 @@ from pydantic import Field
 
 from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.validation import Validated
-from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.case import Case, spot_of
 from jdcev_fem.model.extension import Extension
 
 STRAIGHT_TOLERANCE = 1e-4
@@ -23,9 +23,8 @@ _CLAIM_TOLERANCE, _EARLY_TOLERANCE = 1e-6, 5e-5
 def default_tolerance(case: Case, extension: Extension) -> float:
     """The error allowed unless the user says: money for a claim, and else per 100 of face."""
     if claim := extension.claim:
-        return (_EARLY_TOLERANCE if claim.early else _CLAIM_TOLERANCE) * (
-            case.stock.s0 if case.stock else 1.0
-        )
+        s0, _ = spot_of(case)
+        return (_EARLY_TOLERANCE if claim.early else _CLAIM_TOLERANCE) * s0
     return RIGHTS_TOLERANCE if case.bond.has_rights else STRAIGHT_TOLERANCE
 
 
@@ -86,10 +85,10 @@ def check(case: Case, extension: Extension, settings: Settings) -> None:
     if not extension.claim:
         check_tolerance(settings.tol)
     fixed = settings.resolution
-    s0, floor = case.stock.s0 if case.stock else 1.0, extension.model.rate_floor
+    (s0, r0), floor = spot_of(case), extension.model.rate_floor
     if fixed.s_min and fixed.s_min >= s0:
         raise InputError(f"resolution.s_min = {fixed.s_min:g}: it must be below stock.s0 = {s0:g}")
     if fixed.s_max and fixed.s_max <= s0:
         raise InputError(f"resolution.s_max = {fixed.s_max:g}: it must be above stock.s0 = {s0:g}")
-    if floor is not None and not floor <= case.rate.r0:
-        raise InputError(f"Model.rate_floor = {floor}: it must be at most rate.r0 = {case.rate.r0}")
+    if floor is not None and not floor <= r0:
+        raise InputError(f"Model.rate_floor = {floor}: it must be at most rate.r0 = {r0}")

@@ -125,8 +125,9 @@ def term_structure(
     """
     extension = extension or Extension()
     if extension.is_nonlinear and discounting == "all":
-        names = " and ".join(term.name for term in extension.terms if term.is_nonlinear)
-        raise InputError(f"{names} depends on V, so values do not add up to a term structure")
+        raise InputError(
+            f"{extension.nonlinear_names} depends on V, so values do not add up to a term structure"
+        )
     check_horizon(case, horizon)
     check(case, extension, Settings())
     coefficients = Coefficients(case, extension, discounting)

@@ -14,7 +14,7 @@ from jdcev_fem.adaptive.refine import ROUNDING
 from jdcev_fem.adaptive.settings import Settings, default_tolerance
 from jdcev_fem.adaptive.solution import TensorSolution
 from jdcev_fem.adaptive.straight import solve_straight
-from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.case import Case, spot_of
 from jdcev_fem.contracts.exercise import Rights
 from jdcev_fem.contracts.schedule import Schedule
 from jdcev_fem.contracts.timeline import Timeline, bond_timeline, claim_timeline, dividends_before
@@ -63,8 +63,8 @@ def value_bond(
 def value_claim(case: Case, settings: Settings, extension: Extension) -> Result:
     """Price a claim on this rank. A tolerance that is not met raises `ToleranceError`."""
     tol, claim = settings.tol or default_tolerance(case, extension), extension.claim
-    s0, (low, high) = case.stock.s0 if case.stock else 1.0, claim.barriers
-    if case.stock and not (low or 0) < s0 < (high or np.inf):  # It is knocked out already.
+    low, high = claim.barriers
+    if case.stock and not (low or 0) < case.stock.s0 < (high or np.inf):  # Knocked out already.
         zeros = dict.fromkeys(SENSITIVITIES, 0.0)
         return replace(Result(0.0, "adaptive", 0.0, other_errors=zeros), **zeros)  # type: ignore[arg-type]
     _warn_of_unused(settings)
@@ -119,7 +119,7 @@ def _checked(
 
 def _result(case: Case, answer: Answer, money: float, size: float, tol: float) -> Result:
     """`money` is the worth of 1 in the answer, and `size` that of a typical price."""
-    s0, r0, points = case.stock.s0 if case.stock else 1.0, case.rate.r0, answer.points
+    (s0, r0), points = spot_of(case), answer.points
     price = money * answer.price
     error = money * answer.error + ROUNDING * max(abs(price), size)
     sensitivities = dict(zip(SENSITIVITIES, (money * answer.sensitivities).tolist(), strict=True))

@@ -12,7 +12,7 @@ from jdcev_fem.cli.options import (
     petsc_options,
     read_case,
 )
-from jdcev_fem.cli.output import show, show_json
+from jdcev_fem.cli.output import show_result
 from jdcev_fem.cli.study_options import (
     BoundaryOption,
     DegreeOption,
@@ -58,7 +58,4 @@ def command(
         petsc_options=petsc_options(petsc),
         **read_terms(terms_file),
     )
-    if as_json:
-        show_json(result.to_dict())
-    else:
-        show(str(result))
+    show_result(result, as_json)

@@ -14,7 +14,7 @@ from jdcev_fem.cli.options import (
     petsc_options,
     read_case,
 )
-from jdcev_fem.cli.output import once, show, show_json
+from jdcev_fem.cli.output import once, show_result
 from jdcev_fem.cli.terms_file import TermsOption, read_terms
 from jdcev_fem.plots.curve import plot_curve
 from jdcev_fem.plots.style import check_plot_path
@@ -50,9 +50,6 @@ def command(
         petsc_options=petsc_options(petsc),
         **read_terms(terms_file, takes_claim=False),
     )
-    if as_json:
-        show_json(result.to_dict())
-    else:
-        show(str(result))
+    show_result(result, as_json)
     if plot is not None:
         once(lambda: plot_curve(result, plot))

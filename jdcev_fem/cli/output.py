@@ -27,8 +27,16 @@ def show_json(record: Mapping[str, Any]) -> None:
     show(json.dumps(json.loads(text, parse_constant=lambda _: None)))
 
 
+def show_result(result: Any, as_json: bool) -> None:
+    """Print a result as text or as JSON, from rank 0."""
+    if as_json:
+        show_json(result.to_dict())
+    else:
+        show(str(result))
+
+
 @contextmanager
-def best_attempt(describe: Callable[[Any], str], as_json: bool) -> Iterator[None]:
+def best_attempt(as_json: bool) -> Iterator[None]:
     """If the block misses its tolerance, show its best result, marked as such, and fail.
 
     In JSON the result is nested, so that no script mistakes it for a good one.
@@ -39,5 +47,5 @@ def best_attempt(describe: Callable[[Any], str], as_json: bool) -> Iterator[None
         if error.result is not None and as_json:
             show_json({"error": str(error), "best_attempt": error.result.to_dict()})
         elif error.result is not None:
-            show(f"TOLERANCE NOT MET. The best attempt was:\n\n{describe(error.result)}")
+            show(f"TOLERANCE NOT MET. The best attempt was:\n\n{error.result}")
         raise

@@ -16,7 +16,7 @@ from jdcev_fem.cli.options import (
     petsc_options,
     read_case,
 )
-from jdcev_fem.cli.output import best_attempt, once, show, show_json
+from jdcev_fem.cli.output import best_attempt, once, show_result
 from jdcev_fem.cli.terms_file import TermsOption, read_terms
 from jdcev_fem.formats.surface_file import check_surface_path, write_surface
 from jdcev_fem.plots.price import plot_price
@@ -106,7 +106,7 @@ def command(
     """Price a bond or an option."""
     case = read_case(source, changes)
     once(lambda: _check_outputs(method_named(method), plot, surfaces or [], mark_trusted))
-    with best_attempt(str, as_json):
+    with best_attempt(as_json):
         result = price(
             case,
             method,
@@ -127,10 +127,7 @@ def command(
             trapezoid=trapezoid or None,
             **read_terms(terms_file),
         )
-    if as_json:
-        show_json(result.to_dict())
-    else:
-        show(str(result))
+    show_result(result, as_json)
     for path in surfaces or []:
         once(partial(_write_surface, result, path, mark_trusted))
     if plot is not None:

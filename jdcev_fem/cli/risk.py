@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from jdcev_fem.cli.options import CaseArgument, JsonOption, SetOption, listed, read_case
-from jdcev_fem.cli.output import best_attempt, once, show, show_json
+from jdcev_fem.cli.output import best_attempt, once, show_result
 from jdcev_fem.cli.terms_file import TermsOption, read_terms
 from jdcev_fem.market.risk.risk import risk
 from jdcev_fem.plots.risk import plot_risk
@@ -34,11 +34,8 @@ def command(
     tenors = None if key_rates is None else listed(key_rates, "--key-rates", str)
     if plot is not None:
         once(lambda: check_plot_path(plot))
-    with best_attempt(str, as_json):
+    with best_attempt(as_json):
         result = risk(case, tol=tol, key_rates=tenors, **read_terms(terms_file))
-    if as_json:
-        show_json(result.to_dict())
-    else:
-        show(str(result))
+    show_result(result, as_json)
     if plot is not None:
         once(lambda: plot_risk(result, plot))

@@ -14,6 +14,7 @@ from jdcev_fem.contracts.dated import DAYS_A_YEAR
 from jdcev_fem.contracts.option import Option
 from jdcev_fem.model.rate import Rate
 from jdcev_fem.model.stock import Stock
+from jdcev_fem.model.term import Model
 
 # a(t) and b(t) may end at zero, and rounding then leaves them a little below it.
 _ROUNDING = 1e-12
@@ -98,6 +99,21 @@ def require_case(case: Any, *, with_bond: bool = True) -> None:
     if with_bond and case.bond is None:
         other = ", not an [option]" if case.option else ", or an [option] or a claim to price"
         raise InputError("bond is missing: the case needs a [bond] table" + other)
+
+
+def require_contract(case: Any, claim: Any) -> None:
+    """Refuse an argument that is not a `Case`, or that has no bond, option or `claim` to price."""
+    require_case(case, with_bond=claim is None and not getattr(case, "option", None))
+
+
+def spot_of(case: Case) -> tuple[float, float]:
+    """(S₀, r₀). Without a stock, S₀ is a nominal 1."""
+    return case.stock.s0 if case.stock else 1.0, case.rate.r0
+
+
+def can_default(case: Case, model: Model) -> bool:
+    """Whether the issuer has an intensity of default: its stock's, or the user's own."""
+    return bool(case.stock or model.intensity or model.b)
 
 
 def valuation_date_of(case: Case) -> date | None:

@@ -9,6 +9,8 @@ from datetime import date, datetime
 from numbers import Real
 from typing import Any
 
+from jdcev_fem._support.error_messages import short_repr
+from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.dated import DAYS_A_YEAR
 from jdcev_fem.contracts.tenors import PERIODS as PERIODS
 from jdcev_fem.contracts.tenors import years_of_tenor
@@ -27,6 +29,9 @@ COMPOUNDING_WORDS = {
     "simple": "simple",
 }
 """How each compounding is spelt. `semi annual` must be tried before `annual`."""
+
+TIMES_A_YEAR = {"annual": 1, "semiannual": 2, "quarterly": 4, "monthly": 12}
+"""The words for a frequency of coupons or of compounding."""
 
 _MISSING = re.compile(r"[-.—]*|#?n[/.]? ?[ad]\.?(?: n/a)?|nan|nat|<na>|null|none|#(?:value|ref)!")
 _IN_BRACKETS = re.compile(r"\( ?(\d[^()]*|\.\d[^()]*)\)( ?(?:%|bps?))?")
@@ -57,6 +62,17 @@ def normalised(cell: Any) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
     return " ".join(text.lower().split())
+
+
+def check_date_order(date_order: str | None) -> None:
+    """Refuse a user's order of day and month that is neither of the two."""
+    if date_order not in (None, *DATE_ORDERS):
+        raise InputError(f"date_order = {short_repr(date_order)}: it must be dmy or mdy")
+
+
+def as_inert_text(text: str) -> str:
+    """Text for a CSV cell, behind an apostrophe if a spreadsheet would run it as a formula."""
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
 
 
 def is_missing(cell: Any) -> bool:

@@ -13,7 +13,14 @@ from typing import Any, NamedTuple
 
 from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.formats.cells import DATE_ORDERS, PERIODS, CellFormat, is_missing, normalised
+from jdcev_fem.formats.cells import (
+    DATE_ORDERS,
+    PERIODS,
+    CellFormat,
+    check_date_order,
+    is_missing,
+    normalised,
+)
 from jdcev_fem.formats.headers import (
     UNIT_WORDS,
     Column,
@@ -125,8 +132,7 @@ def _tenors_across(
     date_order: str | None,
 ) -> QuoteTable:
     name, header = lines.name, lines.header
-    if date_order not in (None, *DATE_ORDERS):
-        raise InputError(f"date_order = {short_repr(date_order)}: it must be dmy or mdy")
+    check_date_order(date_order)
     others = [at for at in range(len(header)) if at not in tenors]
     date_at = min(others, key=lambda at: "date" not in normalised(header[at]), default=None)
     stated = {(unit, None) for _, unit in tenors.values()} | {_stated_in(lines.titles)}

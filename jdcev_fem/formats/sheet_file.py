@@ -3,14 +3,14 @@
 import csv
 import io
 import json
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from jdcev_fem._support.files import atomic
+from jdcev_fem.formats.cells import as_inert_text
 from jdcev_fem.formats.latex import latex
-from jdcev_fem.results.sheet import Cell, Sheet
+from jdcev_fem.results.sheet import Sheet
 
 _LAYOUT = 1
 """It changes only if a key is removed, or changes its meaning."""
@@ -54,12 +54,11 @@ def markdown(sheet: Sheet) -> str:
 
 
 def _csv(sheet: Sheet) -> str:
-    def inert(cell: Cell) -> Cell:
-        """A spreadsheet would run text such as a file name that starts with = as a formula."""
-        return f"'{cell}" if isinstance(cell, str) and re.match(r"[-=+@\t\r]", cell) else cell
-
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(column.key for column in sheet.columns)
-    writer.writerows(map(inert, row) for row in sheet.rows)
+    writer.writerows(
+        [as_inert_text(cell) if isinstance(cell, str) else cell for cell in row]
+        for row in sheet.rows
+    )
     return text.getvalue()

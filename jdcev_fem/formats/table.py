@@ -10,7 +10,13 @@ from typing import Any, NamedTuple
 
 from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.formats.cells import DATE_ORDERS, CellFormat, is_missing, normalised
+from jdcev_fem.formats.cells import (
+    DATE_ORDERS,
+    CellFormat,
+    check_date_order,
+    is_missing,
+    normalised,
+)
 from jdcev_fem.formats.headers import Column as Column
 from jdcev_fem.formats.headers import Heading, unit_named, words
 from jdcev_fem.formats.headers import Layout as Layout
@@ -54,8 +60,7 @@ def read_table(source: Source, layout: Layout, name: str, date_order: str | None
 
 def table_of(lines: Lines, layout: Layout, date_order: str | None) -> Table:
     """Find the layout's columns in the header, and give each row's cells under their keys."""
-    if date_order not in (None, *DATE_ORDERS):
-        raise InputError(f"date_order = {short_repr(date_order)}: it must be dmy or mdy")
+    check_date_order(date_order)
     name, width = lines.name, len(lines.header)
     headings = _columns(name, lines.header, layout)
     if (first := next(lines.body, None)) and _is_row_of_units(first[1], headings, layout):

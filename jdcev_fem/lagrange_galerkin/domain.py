@@ -7,7 +7,7 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.case import Case, spot_of
 from jdcev_fem.lagrange_galerkin.boundary import WITHOUT_DATA
 from jdcev_fem.lagrange_galerkin.coordinates import SIDES, Box
 from jdcev_fem.lagrange_galerkin.formulation import Formulation
@@ -50,11 +50,6 @@ _LAYER_CELLS = 3
 
 _CANDIDATES = 33
 """The places that are tried for each limit of the trusted region."""
-
-
-def spot_of(case: Case) -> tuple[float, float]:
-    """(S₀, r₀). Without a stock, S₀ is a nominal 1."""
-    return (case.stock.s0 if case.stock else 1.0), case.rate.r0
 
 
 def choose_box(

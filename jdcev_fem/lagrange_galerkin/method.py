@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jdcev_fem._support.collective_call import require_same_inputs
+from jdcev_fem._support.digest import digest
 from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.ranks import Comm, collective, comm_world, default_comm
 from jdcev_fem._support.stack import require_dolfinx
@@ -15,7 +16,6 @@ from jdcev_fem.lagrange_galerkin.problem import Problem
 from jdcev_fem.lagrange_galerkin.settings import Settings
 from jdcev_fem.lagrange_galerkin.subproblems import share_out, sub_problems
 from jdcev_fem.model.extension import Extension
-from jdcev_fem.model.symbolic.fingerprint import digest
 from jdcev_fem.results.price import Result
 
 __all__ = ["Settings", "price"]

@@ -9,12 +9,12 @@ import ufl
 
 from jdcev_fem._support.arrays import Array, Times
 from jdcev_fem._support.errors import ComputationError, InputError
-from jdcev_fem.contracts.case import Case, check_horizon, require_case
+from jdcev_fem.contracts.case import Case, can_default, check_horizon, require_case, spot_of
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.contracts.schedule import SAME_TIME, schedule_of
 from jdcev_fem.lagrange_galerkin.boundary import conditions_of
 from jdcev_fem.lagrange_galerkin.coordinates import Box, on_side
-from jdcev_fem.lagrange_galerkin.domain import choose_box, spot_of
+from jdcev_fem.lagrange_galerkin.domain import choose_box
 from jdcev_fem.lagrange_galerkin.formulation import Constants, Local, formulate
 from jdcev_fem.lagrange_galerkin.settings import Settings
 from jdcev_fem.lagrange_galerkin.subproblems import SubProblem
@@ -59,7 +59,7 @@ class Problem:
         settings = Settings.parse({"s_max": s_max, "y_max": y_max, "boundary": boundary})
         self.case = case
         self._extension = extension = Extension.of(terms, model, claim)
-        _refuse_what_is_beyond(case, extension)
+        _refuse_unsupported(case, extension)
         self._exact = trace_function(exact, "exact", ("t", "S", "r")) if exact else None
         if forcing is not None and not (exact and callable(forcing)):
             raise InputError("forcing must be a function of (t, S, r), and needs `exact` with it")
@@ -110,8 +110,8 @@ class Problem:
         """The η of the paper's formula. Without default its term is 0, and all that the trapezoid
         would add is its own error."""
         model = self._extension.model
-        can_default = self.case.stock or model.intensity or model.b
-        return self.case.bond.recovery if can_default and not model.recovery else 0.0
+        is_constant = can_default(self.case, model) and not model.recovery
+        return self.case.bond.recovery if is_constant else 0.0
 
     def _sources_of(self, sub: SubProblem) -> tuple[bool, bool]:
         """Whether the sub-problem collects the terms' source, and the payment at default."""
@@ -174,16 +174,16 @@ def _checked(box: Box | None, settings: Settings) -> Box | None:
     return box
 
 
-def _refuse_what_is_beyond(case: Case, extension: Extension) -> None:
+def _refuse_unsupported(case: Case, extension: Extension) -> None:
     """The scheme has no obstacle, no barrier and no event between its dates."""
     claim, bond = extension.claim, None if extension.claim else case.bond
-    beyond = {
+    unsupported = {
         "calls, puts or conversion": bond and bond.has_rights,
         "floating coupons (bond.floating)": getattr(bond, "floating", None),
         "cash dividends (stock.dividend)": case.stock and case.stock.dividend,
         "early exercise (Claim.early, or an American option)": claim and claim.early,
         "barriers (Claim.barriers)": claim and any(claim.barriers),
     }
-    for what, is_given in beyond.items():
+    for what, is_given in unsupported.items():
         if is_given:
             raise InputError(f"the paper method cannot price {what}: use the adaptive method")

@@ -73,6 +73,11 @@ class Extension:
         """Whether a term depends on the solution."""
         return any(term.is_nonlinear for term in self.terms)
 
+    @property
+    def nonlinear_names(self) -> str:
+        """The terms that depend on the solution, for a message."""
+        return " and ".join(term.name for term in self.terms if term.is_nonlinear)
+
     def nonlinear(self, t: Expr, S: Expr, r: Expr, V: Expr, V_S: Expr, V_r: Expr) -> Expr:
         """N, the sum of the sources less reaction·V that depend on the solution.
 

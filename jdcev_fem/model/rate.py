@@ -93,6 +93,10 @@ class Rate(Validated):
         x = self.kappa * t
         return self.delta**2 * t**3 * (4 * _phi(3, 2 * x) - 2 * _phi(3, x))
 
+    def forward(self, t: Times) -> Times:
+        """The instantaneous forward rate, −d log `discount`(t) / dt."""
+        return self.mean(t) - (self.delta * self.loading(t)) ** 2 / 2
+
     def discount(self, t: Times) -> Times:
         """The default-free discount factor E[exp(−∫₀ᵗ r)]."""
         return np.exp(self.integral_variance(t) / 2 - self.mean_integral(t))

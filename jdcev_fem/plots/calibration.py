@@ -39,8 +39,7 @@ def _rates(axes: Any, curve: Comparison, rate: Rate, is_par: bool) -> None:
     else:
         axes.plot(t, -100 * np.log(rate.discount(t)) / t, label="model")
         axes.set(title="Zero curve", ylabel="continuous rate (%)")
-    forward = rate.mean(t) - (rate.delta * rate.loading(t)) ** 2 / 2
-    axes.plot(t, 100 * forward, "--", label="model's forward rate")
+    axes.plot(t, 100 * rate.forward(t), "--", label="model's forward rate")
     axes.set(xlabel="maturity (years)")
     axes.legend()
 

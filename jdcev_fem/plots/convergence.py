@@ -8,6 +8,7 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.plots.style import COLOURS, STOCK_LABEL, figure
+from jdcev_fem.results.convergence import Convergence, refinements_of, steps_a_year
 from jdcev_fem.results.refinement import NORM_TITLES, Refinement
 
 Costs = Mapping[str, Sequence[tuple[float, float]]]
@@ -27,6 +28,26 @@ _SHORT_REASONS = {
 }
 _GUIDE_BELOW = 0.4
 """A guide line passes through this share of the finest error that it goes with."""
+
+
+def plot_study(result: Convergence, *paths: Path) -> None:
+    """The errors against h and Δt, and against the computing time."""
+    costs: dict[str, list[tuple[float, float]]] = {}
+    refinements = refinements_of(result)
+    # A run that is nearer to the finest one than that is to the truth would look too accurate.
+    least = max(map(_error_of_finest, refinements), default=0) * (result.against == "finest run")
+    for row in (row for row in result.rows if row.l2_error >= least):
+        by_steps = {"time": f"Mesh {row.mesh}", "both": "both refined"}
+        label = by_steps.get(result.refine, steps_a_year(row.steps_per_year))
+        label = by_steps["time"] if result.rows[0].mesh == result.rows[-1].mesh else label
+        costs.setdefault(label, []).append((row.processor_seconds, row.l2_error))
+    plot_convergence(refinements, costs, *paths)
+
+
+def _error_of_finest(refinement: Refinement) -> float:
+    """Richardson's estimate in L2, from the level before, and at most that level's error."""
+    before, finest = refinement.levels[-2:]
+    return before.errors.l2 / max((before.size / finest.size) ** refinement.expected.l2 - 1, 1)
 
 
 def plot_convergence(refinements: Sequence[Refinement], costs: Costs | None, *paths: Path) -> None:

@@ -113,7 +113,7 @@ def _solve(case: Case, times: Array, settings: _Settings, extension: Extension) 
         from jdcev_fem.pricing.nonlinear_curve import zero_coupon_values
 
         u1, error = zero_coupon_values(case, extension, times, 0.7 * settings.tol / 100)
-        names = " and ".join(term.name for term in extension.terms if term.is_nonlinear)
+        names = extension.nonlinear_names
         reason = f"{names} depends on V, so the values of a contract's legs do not add up"
         warn([Caution("curve", f"there is no u2 and no CDS spread: {reason}")])
     else:

@@ -11,6 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 from pydantic import BaseModel
 
 from jdcev_fem._support.collective_call import collective_call
+from jdcev_fem._support.digest import digest
 from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.lock import solver_lock
@@ -18,7 +19,7 @@ from jdcev_fem._support.ranks import Comm, default_comm
 from jdcev_fem._support.stack import needing_dolfinx
 from jdcev_fem._support.threads import one_thread
 from jdcev_fem.model.extension import Extension
-from jdcev_fem.model.symbolic.fingerprint import digest, of_extension
+from jdcev_fem.model.symbolic.fingerprint import of_extension
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")

@@ -14,9 +14,9 @@ import numpy as np
 from jdcev_fem._support.error_messages import short_repr, suggestion
 from jdcev_fem._support.errors import ComputationError, InputError, ToleranceError
 from jdcev_fem._support.ranks import Comm, default_comm
-from jdcev_fem._support.validation import plain_key
+from jdcev_fem._support.validation import given_settings, plain_key
 from jdcev_fem._support.versions import versions
-from jdcev_fem.contracts.case import Case, check_horizon, require_case
+from jdcev_fem.contracts.case import Case, check_horizon, require_contract
 from jdcev_fem.contracts.cautions import warn
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.contracts.plausibility import likely_mistakes
@@ -79,25 +79,24 @@ def price(
     A method refuses a setting, a term or an exercise right that it cannot honour.
     """
     started = time.perf_counter()
-    settings = {
-        "tol": tol,
-        "resolution": resolution,
-        "mesh": mesh,
-        "degree": degree,
-        "steps_per_year": steps_per_year,
-        "boundary": boundary,
-        "s_max": s_max,
-        "y_max": y_max,
-        "ranks_per_problem": ranks_per_problem,
-        "petsc_options": petsc_options,
-        "paths": paths,
-        "seed": seed,
-        "crude": crude,
-        "order": order,
-        "trapezoid": trapezoid,
-    }
-    given = {name: value for name, value in settings.items() if value is not None}
-    require_case(case, with_bond=claim is None and not getattr(case, "option", None))
+    given = given_settings(
+        tol=tol,
+        resolution=resolution,
+        mesh=mesh,
+        degree=degree,
+        steps_per_year=steps_per_year,
+        boundary=boundary,
+        s_max=s_max,
+        y_max=y_max,
+        ranks_per_problem=ranks_per_problem,
+        petsc_options=petsc_options,
+        paths=paths,
+        seed=seed,
+        crude=crude,
+        order=order,
+        trapezoid=trapezoid,
+    )
+    require_contract(case, claim)
     name = method_named(method)
     extension = checked_extension(case, name, terms, model, claim)
     option = None if claim else case.option
@@ -136,7 +135,7 @@ def checked_extension(
         raise InputError(f"the {name} method cannot price an [option]: use the adaptive method")
     if option and name != "closed-form":
         extension = Extension.of(terms, model, option_claim(case, extension))
-    _refuse_what_is_beyond(name, case, extension)
+    _refuse_unsupported(name, case, extension)
     if claim:
         check_horizon(case, claim.maturity)
     elif not option:
@@ -144,10 +143,10 @@ def checked_extension(
     return extension
 
 
-def _refuse_what_is_beyond(method: str, case: Case, extension: Extension) -> None:
-    """Refuse the keys of a case that only the finite-element methods honour."""
+def _refuse_unsupported(method: str, case: Case, extension: Extension) -> None:
+    """Refuse the keys of a case that this method cannot honour. The adaptive one takes them all."""
     stock = case.stock
-    beyond = {
+    unsupported = {
         "calls, puts or conversion": not extension.claim and case.bond and case.bond.has_rights,
         "cash dividends (stock.dividend)": stock and stock.dividend,
         "stock.dividend_yield": stock
@@ -156,7 +155,7 @@ def _refuse_what_is_beyond(method: str, case: Case, extension: Extension) -> Non
     }
     if not extension.claim and case.bond and case.bond.floating:
         _refuse_floating(method, extension)
-    for what, is_given in beyond.items():
+    for what, is_given in unsupported.items():
         if is_given and method != "adaptive":
             raise InputError(f"the {method} method cannot price {what}: use the adaptive method")
 

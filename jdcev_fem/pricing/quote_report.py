@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jdcev_fem._support.printing import HUGE_PERCENT, supported
-from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.case import Case, spot_of
 from jdcev_fem.contracts.schedule import dated_periods, schedule_of
 from jdcev_fem.pricing.analytics import BASIS_POINT, calls_of, flat_rate, yield_to_worst
 from jdcev_fem.results.price import Result
@@ -22,7 +22,7 @@ _LEAST_VOLATILITY_ERROR = 1e-8
 
 def subject_of(case: Case) -> Subject:
     """What the report of a price needs from its case."""
-    scale = case.bond.face if case.bond else case.stock.s0 if case.stock else 1.0
+    scale = case.bond.face if case.bond else spot_of(case)[0]
     return Subject(scale, case.stock is not None, functools.partial(_quote_rows, case))
 
 

@@ -59,11 +59,6 @@ def _require_closed_form(case: Case) -> None:
         )
 
 
-def bond_price(case: Case) -> float:
-    """The dirty price of the straight bond, with the recovery integrated exactly."""
-    return price(case, Settings(), Extension(), None).price
-
-
 def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> Result:
     """The paper's formula, in which u2 is u1 times the default-free forward rate."""
     refuse_extension(extension, "closed-form")
@@ -73,13 +68,10 @@ def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> R
     # Survival is independent of the rate here, so a floating coupon is worth its forecast.
     schedule = schedule_of(bond, forecast=rate)
 
-    def forward_rate(t: Array) -> Array:
-        return rate.mean(t) - (rate.delta * rate.loading(t)) ** 2 / 2
-
     alive, defaulted = u1(case, schedule.times), 0.0
     if case.stock is not None:
         edges = panel_edges(case, schedule.maturity)
-        interest = integrals(lambda t: forward_rate(t) * u1(case, t), edges[:-1], edges[1:])
+        interest = integrals(lambda t: rate.forward(t) * u1(case, t), edges[:-1], edges[1:])
         defaulted = 1 - alive[-1] - interest.sum()
     legs = bond.face * np.array([schedule.coupons @ alive, alive[-1], bond.recovery * defaulted])
     return Result(
@@ -88,7 +80,7 @@ def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> R
         legs=Legs(*legs.tolist()),
         maturities=schedule.times,
         u1=alive,
-        u2=forward_rate(schedule.times) * alive,
+        u2=rate.forward(schedule.times) * alive,
     )
 
 

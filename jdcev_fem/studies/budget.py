@@ -12,18 +12,16 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jdcev_fem._support.errors import ToleranceError
-from jdcev_fem._support.printing import supported
 from jdcev_fem._support.ranks import Comm, collective, default_comm, on_root
-from jdcev_fem._support.validation import Validated
+from jdcev_fem._support.validation import Validated, given_settings
 from jdcev_fem._support.versions import versions
-from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.case import Case, require_contract
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.formats.meshes.tiling import MAX_CELLS_A_SIDE
 from jdcev_fem.formats.sheet_file import write_record, write_sheet
@@ -32,9 +30,9 @@ from jdcev_fem.model.term import Model, TermFunction
 from jdcev_fem.pricing.curve import curve
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.pricing.price import price, settings_of
+from jdcev_fem.results.budget import ErrorBudget
 from jdcev_fem.results.price import Result
-from jdcev_fem.results.sheet import Column, Sheet, Tabulated
-from jdcev_fem.studies.convergence.plan import Plan, plan_of, require_contract
+from jdcev_fem.studies.convergence.plan import Plan, plan_of
 from jdcev_fem.studies.saved_runs import SavedRuns, prepare_folder
 
 CONVERGED_TOLERANCE = 1e-7
@@ -46,59 +44,6 @@ _MESH_MULTIPLE = 32
 """It keeps the spot on a vertex of that mesh, and of the one with three quarters of its cells."""
 _STEP_RATIOS = (4, 8, 16)
 """The steps a year on that mesh, as multiples of the fewest that divide the contract's dates."""
-
-_PARTS = {
-    "mesh": "Mesh",
-    "time_step": "Time step",
-    "domain": "Truncated domain",
-    "trapezoid": "Trapezoid",
-}
-
-
-@dataclass(frozen=True, repr=False)
-class ErrorBudget(Tabulated):
-    """`price` − `model_price` = `total` = `mesh` + `time_step` + `domain` + `trapezoid`, in money.
-
-    `uncertainties` has an estimate of each part's own error. A part below it is not resolved.
-    """
-
-    price: float
-    model_price: float
-    total: float
-    mesh: float
-    time_step: float
-    domain: float
-    trapezoid: float
-    uncertainties: dict[str, float]
-    settings: dict[str, Any]
-    seconds: float
-    versions: dict[str, str]
-
-    def to_dict(self) -> dict[str, Any]:
-        """The budget as plain Python values, under its JSON keys."""
-        return asdict(self)
-
-    def __repr__(self) -> str:
-        parts = ", ".join(f"{key}={getattr(self, key):.2e}" for key in ("total", *_PARTS))
-        return f"ErrorBudget({parts})"
-
-    def _sheets(self) -> list[Sheet]:
-        model_price = supported(self.model_price, self.uncertainties["total"])
-        caption = (
-            f"The error of the paper method with Mesh {self.settings['mesh']} and "
-            f"{self.settings['steps_per_year']} steps a year. Its price is {self.price:#.10g}, "
-            f"and the model's is {model_price}."
-        )
-        columns = [
-            Column("source", "Source"),
-            Column("error", "Error", ".2e"),
-            Column("uncertainty", "Uncertainty", ".0e"),
-        ]
-        titles = {**_PARTS, "total": "Total"}
-        rows = [
-            [title, getattr(self, key), self.uncertainties[key]] for key, title in titles.items()
-        ]
-        return [Sheet("budget", caption, columns, rows)]
 
 
 class _Arguments(Validated):
@@ -130,15 +75,14 @@ def error_budget(
     require_contract(case, claim)
     folder = _Arguments.parse({"output": output}).output
     extension, comm = Extension.of(terms, model, claim), comm or default_comm()
-    settings = {
-        "degree": degree,
-        "boundary": boundary,
-        "s_max": s_max,
-        "y_max": y_max,
-        "ranks_per_problem": ranks_per_problem,
-        "petsc_options": petsc_options,
-    }
-    fixed = {name: value for name, value in settings.items() if value is not None}
+    fixed = given_settings(
+        degree=degree,
+        boundary=boundary,
+        s_max=s_max,
+        y_max=y_max,
+        ranks_per_problem=ranks_per_problem,
+        petsc_options=petsc_options,
+    )
     usual = settings_of("paper", {})
     meshes = [usual.mesh if mesh is None else mesh]
     steps = [usual.steps_per_year if steps_per_year is None else steps_per_year]

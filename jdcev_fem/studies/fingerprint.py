@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from jdcev_fem._support.digest import digest
 from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem._support.versions import versions
-from jdcev_fem.model.symbolic.fingerprint import digest
 
 _SOLVING_LAYERS = (
     "_support/fem",

@@ -7,7 +7,7 @@ import numpy as np
 
 from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.case import Case, spot_of
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.results.refinement import describe_region
 from jdcev_fem.results.solution import Region, Solution
@@ -31,11 +31,6 @@ def checked_region(region: Any) -> Region | None:
             "and r1 ≤ r2"
         )
     return (S1, S2), (r1, r2)
-
-
-def spot_of(case: Case) -> tuple[float, float]:
-    """(S₀, r₀). Without a stock, S₀ is a nominal 1."""
-    return case.stock.s0 if case.stock else 1.0, case.rate.r0
 
 
 def likely_region(case: Case, extension: Extension, horizon: float) -> Region:

@@ -13,13 +13,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jdcev_fem._support.digest import digest
 from jdcev_fem._support.errors import AccuracyWarning, InputError, JdcevError
-from jdcev_fem._support.files import atomic, read_bytes, read_text
+from jdcev_fem._support.files import atomic, make_folder, read_bytes, read_text
 from jdcev_fem._support.ranks import Comm, comm_self, on_each, on_root
 from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.model.extension import Extension
-from jdcev_fem.model.symbolic.fingerprint import digest, of_extension
+from jdcev_fem.model.symbolic.fingerprint import of_extension
 from jdcev_fem.pricing.price import price
 from jdcev_fem.results.price import Surface
 from jdcev_fem.results.solution import Solution
@@ -212,14 +213,3 @@ def _checksum(result: Any, told: Any) -> str:
 def prepare_folder(output: str | Path) -> Path:
     """Make a study's folder and the one for its runs, which is returned."""
     return make_folder(output, "runs")
-
-
-def make_folder(output: str | Path, inner: str = "") -> Path:
-    """Make the folder `output`, or one inside it, and return it."""
-    folder = Path(output).expanduser() / inner
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        reason = (error.strerror or str(error)).lower()
-        raise InputError(f"output = {output}: it must be a folder to write in ({reason})") from None
-    return folder

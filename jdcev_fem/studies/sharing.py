@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from jdcev_fem._support.progress import track
 from jdcev_fem._support.ranks import Comm, comm_self
-from jdcev_fem._support.work_queue import share_out
+from jdcev_fem._support.work_queue import run_jobs
 
 Outcome = TypeVar("Outcome")
 
@@ -50,7 +50,7 @@ def run_all(
         joint = joint_runs(costs, comm.size) if can_join else 0
     outcomes = {}
     if alone := dearest[joint:]:
-        found = share_out(comm, alone, lambda number: run(number, comm_self()), description)
+        found = run_jobs(comm, alone, lambda number: run(number, comm_self()), description)
         outcomes = dict(zip(alone, found, strict=True))
     # The cheapest goes first, so that a wrong setting shows at once.
     ticks = {k: max(1, round(1000 * costs[k] / max(costs))) for k in reversed(dearest[:joint])}

@@ -225,7 +225,7 @@ def test_a_funds_holdings(tmp_path):
 QUEUE = """
 import time
 from mpi4py import MPI
-from jdcev_fem._support.work_queue import share_out
+from jdcev_fem._support.work_queue import run_jobs
 
 comm = MPI.COMM_WORLD
 
@@ -233,11 +233,11 @@ def work(seconds):
     time.sleep(seconds)
     return comm.rank
 
-ranks = share_out(comm, [1.5] + [0.02] * 9, work, "Sleeping")
+ranks = run_jobs(comm, [1.5] + [0.02] * 9, work, "Sleeping")
 try:
-    share_out(comm, [0, 0, -1, 0], work, "Failing")
+    run_jobs(comm, [0, 0, -1, 0], work, "Failing")
 except ValueError:
-    ranks += share_out(comm, [0], work, "Going on")
+    ranks += run_jobs(comm, [0], work, "Going on")
 assert ranks == [0] + [1] * 9 + [0], ranks
 """
 

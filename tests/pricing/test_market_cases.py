@@ -7,7 +7,6 @@ import QuantLib as ql
 import reference
 
 import jdcev_fem as jd
-from jdcev_fem.reference import closed_form
 
 RATE, INTENSITY = 0.03, 0.05
 TODAY = ql.Date(10, 3, 2026)
@@ -37,7 +36,7 @@ def test_every_method_prices_the_dated_bond(method, settings, error):
 
 def test_a_fitted_case_meets_its_closed_form():
     case = reference.varied("jpm", delta=0).replace(FITTED)
-    expected = closed_form.bond_price(case)
+    expected = reference.closed_form_price(case)
     assert expected < reference.PRICES["jpm"] - 1
     assert jd.price(case, tol=1e-6).price == pytest.approx(expected, abs=1e-6)
 

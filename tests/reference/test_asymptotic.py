@@ -5,7 +5,6 @@ import pytest
 import reference
 
 import jdcev_fem as jd
-from jdcev_fem.reference import closed_form
 
 # Orders 1 to 4 with the trapezoid, computed for this project by a separate implementation.
 TABLE = {
@@ -70,7 +69,7 @@ def test_a_fitted_model_against_the_closed_form():
         }
     )
     price = jd.price(case, "asymptotic", order=4).price
-    assert price == pytest.approx(closed_form.bond_price(case), abs=1e-4)
+    assert price == pytest.approx(reference.closed_form_price(case), abs=1e-4)
 
 
 def test_a_bond_without_a_stock_recovers_nothing():
@@ -78,7 +77,7 @@ def test_a_bond_without_a_stock_recovers_nothing():
     case = jd.Case(bond=jpm.bond, rate=jpm.rate)
     result = jd.price(case, "asymptotic", order=4)
     assert result.legs.recovery == 0
-    assert result.price == pytest.approx(closed_form.bond_price(case), abs=1e-4)
+    assert result.price == pytest.approx(reference.closed_form_price(case), abs=1e-4)
 
 
 def test_an_order_past_four_is_refused():

@@ -7,7 +7,6 @@ from scipy.integrate import quad
 from scipy.special import erf
 
 import jdcev_fem as jd
-from jdcev_fem.reference import closed_form
 from jdcev_fem.reference.monte_carlo.stock_step import stock_step
 
 
@@ -67,12 +66,12 @@ def test_the_interval_is_neither_too_narrow_nor_too_wide():
 def test_extreme_models_against_the_closed_form(values):
     case = reference.varied(**{"maturity": 2, **values})
     solvable = case.replace({"stock.beta": 0}) if case.stock.a2 == 0 else case
-    assert_agrees(simulate(case), closed_form.bond_price(solvable))
+    assert_agrees(simulate(case), reference.closed_form_price(solvable))
 
 
 def test_the_interval_allows_for_a_default_that_no_path_met():
     case = reference.varied(beta=-1, a2=0.22, c=0, b2=0, delta=0, maturity=1)
-    result, exact = simulate(case), closed_form.bond_price(case)
+    result, exact = simulate(case), reference.closed_form_price(case)
     assert result.legs.recovery == 0
     assert 1e-5 < abs(result.price - exact) <= half_width(result)
 
@@ -101,7 +100,7 @@ def test_a_fitted_model_against_the_closed_form():
     )
     result = simulate(case)
     assert half_width(result) < 0.01
-    assert_agrees(result, closed_form.bond_price(case))
+    assert_agrees(result, reference.closed_form_price(case))
 
 
 @pytest.mark.parametrize("crude", [False, True])
@@ -110,7 +109,7 @@ def test_a_bond_without_a_stock(crude):
     case = jd.Case(bond=ubs.bond, rate=ubs.rate)
     result = simulate(case, crude=crude)
     assert result.legs.recovery == 0
-    assert_agrees(result, closed_form.bond_price(case))
+    assert_agrees(result, reference.closed_form_price(case))
 
 
 def test_the_legs_are_the_discounted_coupons_and_principal():

@@ -12,8 +12,9 @@ import scipy.stats
 import ufl
 
 import jdcev_fem as jd
+from jdcev_fem._support.digest import digest
 from jdcev_fem.model.extension import Extension
-from jdcev_fem.model.symbolic.fingerprint import digest, of_extension
+from jdcev_fem.model.symbolic.fingerprint import of_extension
 from jdcev_fem.studies import fingerprint
 
 SHORT = reference.varied("jpm", maturity=1)
@@ -36,7 +37,7 @@ def write_mesh(path, lines):
 @pytest.fixture
 def reused(tmp_path, monkeypatch):
     """Make one tiny run in one folder, and say whether it was read from there."""
-    monkeypatch.setattr("jdcev_fem.studies.convergence.converge.plot_convergence", lambda *_: None)
+    monkeypatch.setattr("jdcev_fem.studies.convergence.converge.plot_study", lambda *_: None)
     return lambda case=SHORT, **changes: (
         jd.converge(case, output=tmp_path, **{**TINY, **changes}).rows[0].reused
     )

@@ -10,10 +10,10 @@ from typing import Any
 
 from jdcev_fem._support.files import atomic
 from jdcev_fem._support.progress import track
+from jdcev_fem.formats.cells import as_inert_text
 from jdcev_fem.results.book import ROW_KEYS, Book, RowError
 
 _ALWAYS_WRITTEN = ("id", "row", "price", "clean_price", "accrued", "yield", "spread_bp")
-_FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 
 
 def write_book(result: Book, path: str | Path) -> None:
@@ -50,7 +50,7 @@ def _write_csv(result: Book, path: Path) -> None:
         file.write(",".join(columns) + "\n")
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
         for name, *figures in _records(result, columns):
-            writer.writerow(["'" * name.startswith(_FORMULA_START) + name, *figures])
+            writer.writerow([as_inert_text(name), *figures])
     fragile = (row.id for row in result.rows if re.fullmatch(r"0\d+|\d{12,}|\d+[eE]\d+", row.id))
     if name := next(fragile, None):
         warnings.warn(

@@ -6,7 +6,7 @@ from functools import partial
 from jdcev_fem._support.errors import InputError, JdcevError, exit_status
 from jdcev_fem._support.ranks import Comm, comm_self, on_each
 from jdcev_fem._support.stack import require_dolfinx
-from jdcev_fem._support.work_queue import share_out
+from jdcev_fem._support.work_queue import run_jobs
 from jdcev_fem.contracts.bond import Bond
 from jdcev_fem.contracts.case import Case, check_horizon
 from jdcev_fem.contracts.cautions import BookCautions, Caution, collecting
@@ -52,7 +52,7 @@ def price_holdings(
 
     jobs.sort(key=lambda holding: (-_relative_cost(holding.bond), holding.row))
     work = partial(_priced_alone, case, tol, extension)
-    for outcome, own_cautions in share_out(comm, jobs, work, "Pricing bonds one by one"):
+    for outcome, own_cautions in run_jobs(comm, jobs, work, "Pricing bonds one by one"):
         outcomes.append(outcome)
         cautions.count(outcome.row, outcome.id, own_cautions)
     cautions.warn()

@@ -11,7 +11,7 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.bond import DATED_KEYS, Bond
 from jdcev_fem.contracts.cautions import Caution
 from jdcev_fem.contracts.markets import MARKET_KEYS
-from jdcev_fem.formats.cells import PERIODS, UNITS, boolean, is_missing, normalised
+from jdcev_fem.formats.cells import PERIODS, TIMES_A_YEAR, UNITS, boolean, is_missing, normalised
 from jdcev_fem.formats.table import Column, Layout, Row, Table
 from jdcev_fem.results.book import RowError
 
@@ -51,7 +51,6 @@ LAYOUT = Layout(
     unrelated=r"market (?!pr)|redemption (date|yield|type)|settle\w* (date|curr)|^(?!mar)\w+ price",
 )
 
-_FREQUENCIES = {"annual": 1, "semiannual": 2, "quarterly": 4, "monthly": 12}
 _ENTRY = re.compile(r"(.+?)(?: to (.+?))?(?: at | ?@ ?)(.+?)((?: (?:notice|trigger) .+)?)")
 _TOTAL = re.compile(r"(?:grand |sub-?)?(?:totals?|sum):?", re.IGNORECASE)
 _KEY = re.compile(rf"\b(floating\.\w+|trigger|{'|'.join(Bond.model_fields)})\b")
@@ -201,7 +200,7 @@ def _readers(table: Table) -> dict[str, Callable[[Any], Any]]:
 
     def frequency(cell: Any) -> float:
         word = re.sub(r"[ -]", "", normalised(cell)).replace("ally", "al")
-        return _FREQUENCIES.get(word) or whole(cell)
+        return TIMES_A_YEAR.get(word) or whole(cell)
 
     def per_100(cell: Any) -> float:
         return cell_format.number(cell.removesuffix("%") if isinstance(cell, str) else cell)

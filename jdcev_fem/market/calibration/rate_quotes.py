@@ -11,7 +11,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.schedule import SAME_TIME
-from jdcev_fem.formats.cells import COMPOUNDING_WORDS, UNITS
+from jdcev_fem.formats.cells import COMPOUNDING_WORDS, TIMES_A_YEAR, UNITS
 from jdcev_fem.formats.headers import unit_named
 from jdcev_fem.formats.quote_table import DATE, QuoteTable, read_quote_table
 from jdcev_fem.formats.table import Column, Layout, Source
@@ -25,7 +25,6 @@ from jdcev_fem.market.calibration.quote_rows import (
 from jdcev_fem.model.pillars import MAX_PILLARS
 from jdcev_fem.model.rate import Rate
 
-_TIMES_A_YEAR = {"annual": 1, "semiannual": 2, "quarterly": 4, "monthly": 12}
 _SHARED = {"maturity": MATURITY, "date": DATE, "compounding": Column(("frequency", "freq"))}
 _DAY_COUNT = (
     r"day ?count|\bbasis$|\bdcc\b",
@@ -106,7 +105,7 @@ def read_zero_curve(source: Source, today: date | None, date_order: str | None) 
     for index, row in enumerate(rows):
         kind = _compounding(row, "zero_rate") or "continuous"
         if kind != "continuous":
-            period = years[index] if kind == "simple" else 1 / _TIMES_A_YEAR[kind]
+            period = years[index] if kind == "simple" else 1 / TIMES_A_YEAR[kind]
             if rates[index] * period <= -1:
                 raise InputError(f"{row.source}: this zero_rate gives no positive discount factor")
             rates[index] = math.log1p(rates[index] * period) / period
@@ -122,9 +121,9 @@ def read_par_curve(source: Source, today: date | None, date_order: str | None) -
         if kind == "continuous" or (kind == "simple" and maturity > 1):
             raise InputError(
                 f"{row.source}: a par yield cannot be {kind}; "
-                f"it must be {', '.join(_TIMES_A_YEAR)}, or given as --zero-curve"
+                f"it must be {', '.join(TIMES_A_YEAR)}, or given as --zero-curve"
             )
-    frequencies = np.array([_TIMES_A_YEAR.get(kind, 1) for kind in kinds], float)
+    frequencies = np.array([TIMES_A_YEAR.get(kind, 1) for kind in kinds], float)
     return RateQuotes(years, _rates(found, rows, "par_yield"), frequencies)
 
 
@@ -200,7 +199,7 @@ def _compounding(row: QuoteRow, key: str) -> str | None:
     """The row's own compounding, as a word or a number of times a year, or else the header's."""
 
     def read(cell: Any) -> str:
-        counts = {str(count): name for name, count in _TIMES_A_YEAR.items()}
+        counts = {str(count): name for name, count in TIMES_A_YEAR.items()}
         named = counts.get(str(cell).removesuffix(".0")) or (unit_named(cell) or (None, None))[1]
         if not named:
             raise ValueError(f"it must be one of {', '.join(COMPOUNDING_WORDS)}")

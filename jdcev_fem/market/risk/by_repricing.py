@@ -12,7 +12,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError, ToleranceError
 from jdcev_fem._support.ranks import Comm
-from jdcev_fem._support.work_queue import share_out
+from jdcev_fem._support.work_queue import run_jobs
 from jdcev_fem.adaptive.coefficients import Coefficients
 from jdcev_fem.adaptive.splitting.frozen import FrozenGrids
 from jdcev_fem.contracts.case import Case
@@ -74,7 +74,7 @@ def by_repricing(request: Request, value: float, error: float, comm: Comm) -> Fi
     repricer = _Repricer(request)
     jobs = repricer.jobs()
     found = np.zeros((3, len(request.scales)))
-    for job, done in zip(jobs, share_out(comm, jobs, repricer.do, "Repricing"), strict=True):
+    for job, done in zip(jobs, run_jobs(comm, jobs, repricer.do, "Repricing"), strict=True):
         found[:, job.places] = done
     for place, (like, factor) in repricer.multiples.items():
         found[:, place] = factor * found[:, like]

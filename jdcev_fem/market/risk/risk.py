@@ -17,7 +17,7 @@ from jdcev_fem._support.ranks import Comm, default_comm, on_root
 from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem._support.versions import versions
 from jdcev_fem.adaptive.settings import check, default_tolerance
-from jdcev_fem.contracts.case import Case, require_case
+from jdcev_fem.contracts.case import Case, can_default, require_contract
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.contracts.schedule import schedule_of
 from jdcev_fem.market.risk.figures import Figures, Request
@@ -71,7 +71,7 @@ def risk(
     a file to draw the result in.
     """
     started, comm = time.perf_counter(), comm or default_comm()
-    require_case(case, with_bond=claim is None and not getattr(case, "option", None))
+    require_contract(case, claim)
     settings = adaptive.Settings.parse({"tol": tol})
     priced = checked_extension(case, "adaptive", terms, model, claim)
     check(case, priced, settings)
@@ -214,12 +214,12 @@ def _result(request: Request, priced: Extension, figures: Figures) -> Risk:
     case, count = request.case, len(request.parameters)
     paid = _paid_at_default(Coefficients(case, priced))
     recovery = paid if not priced.claim and paid < 1 else _USUAL_RECOVERY
-    can_default = bool(case.stock or priced.model.intensity or priced.model.b)
+    is_risky = can_default(case, priced.model)
     units = np.full(len(request.scales), BASIS_POINT)
     units[: count + 2] = [
         *[1] * count,
         _VOLATILITY_POINT,
-        can_default * BASIS_POINT / (1 - recovery),
+        is_risky * BASIS_POINT / (1 - recovery),
     ]
     values, errors, kinks = (
         {
@@ -239,10 +239,10 @@ def _result(request: Request, priced: Extension, figures: Figures) -> Risk:
         cs01=values["cs01"],
         dv01=values.get("dv01"),
         key_rate_dv01={t: values[f"key_rate_dv01[{t}]"] for t in tenors if "dv01" in values},
-        jump_to_default=paid - figures.value if can_default else 0.0,
+        jump_to_default=paid - figures.value if is_risky else 0.0,
         sensitivities={p.key: values[p.key] for p in request.parameters if p.key in values},
         parameters={p.key: p.value for p in request.parameters if p.key in values},
-        errors=errors | {"jump_to_default": figures.error * can_default},
+        errors=errors | {"jump_to_default": figures.error * is_risky},
         cs01_recovery=recovery,
         kinks={k: (values[k] - gap / 2, values[k] + gap / 2) for k, gap in kinks.items() if gap},
     )

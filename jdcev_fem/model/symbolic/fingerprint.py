@@ -1,19 +1,10 @@
 """A digest of a user's equation that is the same in every process."""
 
-import hashlib
 from collections.abc import Sequence
 
+from jdcev_fem._support.digest import digest
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.term import Expr
-
-
-def digest(*parts: str | bytes) -> str:
-    """SHA-256 of the parts, each with its length so that no two lists give the same bytes."""
-    summed = hashlib.sha256()
-    for part in parts:
-        data = part.encode() if isinstance(part, str) else part
-        summed.update(b"%d:" % len(data) + data)
-    return summed.hexdigest()
 
 
 def of_extension(extension: Extension) -> str | None:

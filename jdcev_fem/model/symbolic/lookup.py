@@ -39,7 +39,7 @@ class Steps:
             return ufl.as_ufl(float(self(float(x)) if np.ptp(self.values) else self.values[0]))
         # FFCx knows no such node, so an expression that belongs to a mesh gets conditionals.
         on_mesh = classes.GeometricQuantity | classes.FormArgument
-        if any(isinstance(node, on_mesh) or _is_dolfinx_constant(node) for node in nodes_of([x])):
+        if any(isinstance(node, on_mesh) or is_dolfinx_constant(node) for node in nodes_of([x])):
             return self._search(x, 0, len(self.knots))
         return Lookup(self, x)
 
@@ -52,7 +52,8 @@ class Steps:
         return ufl.conditional(ufl.lt(x, float(self.knots[middle])), below, above)
 
 
-def _is_dolfinx_constant(node: Expr) -> bool:
+def is_dolfinx_constant(node: Expr) -> bool:
+    """Whether the node is a `dolfinx.fem.Constant`, which unlike a symbol has a value."""
     return isinstance(node, classes.Constant) and hasattr(node, "value")
 
 

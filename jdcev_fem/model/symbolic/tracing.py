@@ -34,7 +34,7 @@ from jdcev_fem.model.symbolic.expressions import (
     with_balanced_sums,
     without_variables,
 )
-from jdcev_fem.model.symbolic.lookup import Lookup
+from jdcev_fem.model.symbolic.lookup import Lookup, is_dolfinx_constant
 from jdcev_fem.model.symbolic.numeric import OPERATIONS, Numeric
 from jdcev_fem.model.term import Expr, Term
 
@@ -322,7 +322,7 @@ def _scalars(value: Any, shape: tuple[int, ...], name: str) -> list[Expr]:
 def _elementary(node: Expr) -> Expr:
     """The node with a DOLFINx constant's present value, a derivative taken or a tensor written
     out. Its operands have been treated already."""
-    if isinstance(node, classes.Constant) and hasattr(node, "value"):
+    if is_dolfinx_constant(node):
         values = np.asarray(node.value).tolist()
         return ufl.as_tensor(values) if node.ufl_shape else values
     if not node.ufl_operands or node.ufl_shape or node.ufl_free_indices:

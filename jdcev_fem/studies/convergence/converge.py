@@ -8,22 +8,21 @@ from typing import Any
 import numpy as np
 
 from jdcev_fem._support.ranks import Comm, collective, default_comm, on_root
-from jdcev_fem._support.validation import Validated
-from jdcev_fem.contracts.case import Case
+from jdcev_fem._support.validation import Validated, given_settings
+from jdcev_fem.contracts.case import Case, require_contract, spot_of
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.formats.sheet_file import write_csv, write_latex, write_record
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.term import Model, TermFunction
-from jdcev_fem.plots.convergence import plot_convergence
+from jdcev_fem.plots.convergence import plot_study
 from jdcev_fem.pricing.entry_point import entry_point
-from jdcev_fem.results.convergence import Convergence, Row, refinements_of, steps_a_year
-from jdcev_fem.results.refinement import Refinement
+from jdcev_fem.results.convergence import Convergence, Row
 from jdcev_fem.results.sheet import Column, Sheet
 from jdcev_fem.results.solution import Region
 from jdcev_fem.studies.convergence import study
-from jdcev_fem.studies.convergence.plan import plan_of, require_contract
+from jdcev_fem.studies.convergence.plan import plan_of
 from jdcev_fem.studies.norms import values_of
-from jdcev_fem.studies.region import checked_region, spot_of
+from jdcev_fem.studies.region import checked_region
 from jdcev_fem.studies.saved_runs import SavedRuns, prepare_folder
 
 
@@ -75,16 +74,15 @@ def converge(
     given = _Arguments.parse({"reference": reference, "output": output, "exact": exact})
     extension, comm = Extension.of(terms, model, claim), comm or default_comm()
     region, reference, folder = checked_region(region), given.reference, given.output
-    settings = {
-        "resolution": resolution,
-        "degree": degree,
-        "boundary": boundary,
-        "s_max": s_max,
-        "y_max": y_max,
-        "ranks_per_problem": ranks_per_problem,
-        "petsc_options": petsc_options,
-    }
-    fixed = {name: value for name, value in settings.items() if value is not None}
+    fixed = given_settings(
+        resolution=resolution,
+        degree=degree,
+        boundary=boundary,
+        s_max=s_max,
+        y_max=y_max,
+        ranks_per_problem=ranks_per_problem,
+        petsc_options=petsc_options,
+    )
     plan = collective(
         comm,
         lambda: plan_of(case, extension, method, meshes, steps_per_year, fixed, refine),
@@ -107,26 +105,6 @@ def _exact_price(exact: Any, case: Case, region: Region | None) -> float | None:
     nearest = spot.clip(low, high)
     values = values_of(exact, *np.column_stack([nearest, low, high]))
     return float(values[0]) if (nearest == spot).all() else None
-
-
-def plot_study(result: Convergence, *paths: Path) -> None:
-    """The errors against h and Δt, and against the computing time."""
-    costs: dict[str, list[tuple[float, float]]] = {}
-    refinements = refinements_of(result)
-    # A run that is nearer to the finest one than that is to the truth would look too accurate.
-    least = max(map(_error_of_finest, refinements), default=0) * (result.against == "finest run")
-    for row in (row for row in result.rows if row.l2_error >= least):
-        by_steps = {"time": f"Mesh {row.mesh}", "both": "both refined"}
-        label = by_steps.get(result.refine, steps_a_year(row.steps_per_year))
-        label = by_steps["time"] if result.rows[0].mesh == result.rows[-1].mesh else label
-        costs.setdefault(label, []).append((row.processor_seconds, row.l2_error))
-    plot_convergence(refinements, costs, *paths)
-
-
-def _error_of_finest(refinement: Refinement) -> float:
-    """Richardson's estimate in L2, from the level before, and at most that level's error."""
-    before, finest = refinement.levels[-2:]
-    return before.errors.l2 / max((before.size / finest.size) ** refinement.expected.l2 - 1, 1)
 
 
 def _write(result: Convergence, folder: Path) -> None:

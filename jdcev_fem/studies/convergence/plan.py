@@ -14,7 +14,7 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.validation import plain_key
-from jdcev_fem.contracts.case import Case, dividends_of, knots_of, require_case
+from jdcev_fem.contracts.case import Case, dividends_of, knots_of
 from jdcev_fem.contracts.schedule import SAME_TIME, schedule_of
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.pricing.price import method_named, settings_of
@@ -147,11 +147,6 @@ class Plan:
         if self.free == "time":
             return replace(self, steps=(3 * self.steps[0],))
         return replace(self, meshes=(2 * int(self.sizes[0]),), sizes=(2 * int(self.sizes[0]),))
-
-
-def require_contract(case: Case, claim: Any) -> None:
-    """Refuse what is no case, or has nothing to price."""
-    require_case(case, with_bond=claim is None and not getattr(case, "option", None))
 
 
 def dates_of(case: Case, extension: Extension) -> Array:

@@ -3,8 +3,6 @@
 import functools
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
 
 from jdcev_fem._support.errors import AccuracyWarning
 from jdcev_fem._support.ranks import comm_self, on_root
@@ -14,7 +12,7 @@ from jdcev_fem.model.extension import Extension
 from jdcev_fem.pricing.price import price
 from jdcev_fem.results.convergence import Convergence
 from jdcev_fem.results.price import Result
-from jdcev_fem.results.sheet import Cell, Column, Sheet, Tabulated
+from jdcev_fem.results.sheet import Cell, Column, Sheet
 from jdcev_fem.studies.budget import model_price, trapezoid_error
 from jdcev_fem.studies.convergence import study
 from jdcev_fem.studies.convergence.plan import DEFAULTS, plan_of
@@ -31,32 +29,6 @@ _ERRORS = (
     Column("our_error", "Our error", ".1e"),
     Column("published_error", "Published error", ".1e"),
 )
-
-
-@dataclass(frozen=True, repr=False)
-class Reproduction(Tabulated):
-    """`tables` holds each table's rows under their CSV keys, and `report` is Markdown."""
-
-    tables: dict[str, list[dict[str, Cell]]]
-    files: tuple[str, ...]
-    report: str
-    quick: bool
-    seconds: float
-    versions: dict[str, str]
-    _tables: Sequence[Sheet] = field(default=(), compare=False)
-
-    def to_dict(self) -> dict[str, Any]:
-        """All but the report, as plain Python values under their JSON keys."""
-        record = {key: x for key, x in vars(self).items() if key not in ("report", "_tables")}
-        return {**record, "files": list(self.files)}
-
-    def __repr__(self) -> str:
-        return (
-            f"Reproduction({len(self.tables)} tables, {len(self.files)} files, quick={self.quick})"
-        )
-
-    def _sheets(self) -> list[Sheet]:
-        return list(self._tables)
 
 
 def _beside(ours: float, theirs: float | None, converged: float) -> list[Cell]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jdcev_fem._support.ranks import on_root
+from jdcev_fem.contracts.case import spot_of
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.plots.convergence import plot_boundary_layer, plot_convergence
 from jdcev_fem.pricing.price import price
@@ -19,7 +20,6 @@ from jdcev_fem.studies.budget import budget_of
 from jdcev_fem.studies.convergence import study
 from jdcev_fem.studies.convergence.plan import plan_of
 from jdcev_fem.studies.norms import Distances
-from jdcev_fem.studies.region import spot_of
 from jdcev_fem.studies.reproduction import Paper
 from jdcev_fem.studies.reproduction.published import BONDS
 

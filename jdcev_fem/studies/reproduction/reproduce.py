@@ -14,12 +14,13 @@ from jdcev_fem._support.versions import versions
 from jdcev_fem.formats.case_file import load_case
 from jdcev_fem.formats.sheet_file import markdown, write_sheet, write_text
 from jdcev_fem.formats.surface_file import write_surface
+from jdcev_fem.plots.convergence import plot_study
 from jdcev_fem.plots.price import plot_price
 from jdcev_fem.pricing.entry_point import entry_point
+from jdcev_fem.results.reproduction import Reproduction
 from jdcev_fem.results.sheet import Sheet
 from jdcev_fem.studies.budget import CONVERGED_TOLERANCE
-from jdcev_fem.studies.convergence.converge import plot_study
-from jdcev_fem.studies.reproduction import Paper, Reproduction, further
+from jdcev_fem.studies.reproduction import Paper, further
 from jdcev_fem.studies.reproduction.published import BONDS
 from jdcev_fem.studies.saved_runs import SavedRuns, prepare_folder
 

@@ -10,7 +10,7 @@ import ufl
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.contracts.case import Case, knots_of
+from jdcev_fem.contracts.case import Case, knots_of, spot_of
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.model.equation import Equation, Parameters
 from jdcev_fem.model.extension import Extension
@@ -20,7 +20,7 @@ from jdcev_fem.model.symbolic.tracing import trace_function, trace_term
 from jdcev_fem.model.term import Expr, Term
 from jdcev_fem.model.total import total
 from jdcev_fem.results.solution import Region
-from jdcev_fem.studies.region import likely_region, spot_of
+from jdcev_fem.studies.region import likely_region
 
 SolutionFunction = Callable[[Expr, Expr, Expr], Expr]
 """Takes (t, S, r) as UFL expressions."""

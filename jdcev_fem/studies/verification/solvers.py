@@ -11,6 +11,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.ranks import comm_self
 from jdcev_fem.adaptive.settings import UnestimatedResolution
+from jdcev_fem.contracts.case import spot_of
 from jdcev_fem.lagrange_galerkin import Box, Problem
 from jdcev_fem.lagrange_galerkin._tuning.quads import Quads
 from jdcev_fem.lagrange_galerkin.settings import Settings
@@ -18,7 +19,7 @@ from jdcev_fem.lagrange_galerkin.solve import solve
 from jdcev_fem.pricing.price import price
 from jdcev_fem.results.price import Result
 from jdcev_fem.results.solution import Region
-from jdcev_fem.studies.region import likely_region, spot_of
+from jdcev_fem.studies.region import likely_region
 from jdcev_fem.studies.theory import theoretical_orders
 from jdcev_fem.studies.verification.manufactured import Manufactured
 

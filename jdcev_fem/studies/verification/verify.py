@@ -9,11 +9,12 @@ from typing import Any
 from pydantic import Field, field_validator
 
 from jdcev_fem._support.errors import InputError
+from jdcev_fem._support.files import make_folder
 from jdcev_fem._support.ranks import Comm, default_comm, on_root
 from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem._support.validation import Validated
 from jdcev_fem._support.versions import versions
-from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.case import Case, require_contract
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.formats.sheet_file import write_record, write_sheet
 from jdcev_fem.lagrange_galerkin.settings import MAX_DEGREE
@@ -23,9 +24,8 @@ from jdcev_fem.plots.convergence import plot_convergence
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.results.solution import Region
 from jdcev_fem.results.verification import Verification
-from jdcev_fem.studies.convergence.plan import dates_of, meshed_method, require_contract
+from jdcev_fem.studies.convergence.plan import dates_of, meshed_method
 from jdcev_fem.studies.region import checked_region
-from jdcev_fem.studies.saved_runs import make_folder
 from jdcev_fem.studies.theory import takes_split_steps
 
 _LARGEST = 256

@@ -60,7 +60,7 @@ def launch() -> Launch | None:
 
 
 def maybe_parallel() -> bool:
-    """Whether this process may have fellow ranks. Some launchers give a rank and no size."""
+    """Whether this process may be one of several ranks. Some launchers give a rank and no size."""
     return launch() is not None or any(name in os.environ for name in _RANK_ONLY)
 
 

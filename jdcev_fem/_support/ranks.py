@@ -29,7 +29,8 @@ _STUCK_SECONDS = 30.0
 _depth: ContextVar[int] = ContextVar("depth", default=0)
 """The number of `on_each` calls that this rank is inside."""
 
-_LAST_WORD_TAG = 32_749
+_ABORT_TAG = 32_749
+"""The tag by which a rank tells those above it that it is ending the job. Every MPI allows it."""
 
 
 class _OneRank:
@@ -54,8 +55,8 @@ def comm_world() -> Comm:
 
 def default_comm() -> Comm:
     """`comm_world()` for callers that only pass it to this module: a lone process starts no MPI."""
-    has_fellows = (maybe_parallel() or "mpi4py.MPI" in sys.modules) and not runs_alone()
-    return comm_world() if has_fellows else _OneRank()
+    has_others = (maybe_parallel() or "mpi4py.MPI" in sys.modules) and not runs_alone()
+    return comm_world() if has_others else _OneRank()
 
 
 def comm_self() -> Comm:
@@ -133,13 +134,14 @@ def _wait_for_all(comm: Comm, failure: BaseException | None, limit: float) -> No
 
 
 def _end_job(failure: BaseException) -> None:
-    """Abort every rank. Of the ranks that get here together, only the lowest speaks."""
+    """Abort every rank. Of the ranks that get here together, only the lowest prints."""
     comm = comm_world()
     for rank in range(comm.rank + 1, comm.size):
-        comm.Isend(b"", rank, _LAST_WORD_TAG).Free()
+        comm.Isend(b"", rank, _ABORT_TAG).Free()
+    # Listen for half a second. If a lower rank is reporting, wait to be killed by its abort.
     for _ in range(50):
         time.sleep(0.01)
-        if comm.iprobe(tag=_LAST_WORD_TAG):
+        if comm.iprobe(tag=_ABORT_TAG):
             time.sleep(10)
             break
     with suppress(OSError):

@@ -42,7 +42,8 @@ def _is_chosen() -> bool:
 
 @functools.lru_cache(maxsize=1)
 def _libraries(modules: int) -> Any:
-    """The loaded libraries. The search takes milliseconds, and is made again after an import."""
+    """The loaded libraries. The search takes milliseconds, so it is cached until the number of
+    imported `modules` changes."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

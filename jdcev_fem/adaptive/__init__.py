@@ -1,4 +1,17 @@
-"""The adaptive method: high-order Galerkin in (log S, r − E[r_t]), refined to a tolerance."""
+"""The adaptive method: high-order Galerkin in (log S, r − E[r_t]), refined to a tolerance.
+
+`valuation` picks one of two solvers. `splitting` takes what has kinks. The rest of this folder
+takes a straight bond with a linear equation, and reads best in this order:
+
+- the equation in these coordinates: `coefficients`;
+- how far the state can go, which both solvers use: `profiles`, `stock_profile`, `domain`;
+- cells and steps: `grading`, `stock_axis`, `rate_axis`, `time_grid`, and the `grid` that has them;
+- one solve: `discretise`, with the elements of `fem`, then `sweep` and `straight`;
+- the error estimate: `plan` proposes grids, and `refine` compares them;
+- floating coupons: `floating`, `floorlets`;
+- sweeps forward from the spot: `forward_sweep`, for `term_structure` and `option_surface`, and
+  `adjoint` for risk.
+"""
 
 from jdcev_fem._support.ranks import Comm, default_comm, on_root
 from jdcev_fem._support.stack import require_dolfinx

@@ -18,8 +18,8 @@ import ufl
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.coefficients import Coefficients, widened_for_powers
-from jdcev_fem.adaptive.discretise import Discretiser
-from jdcev_fem.adaptive.fem.radau import Radau, collocation, times_in_steps
+from jdcev_fem.adaptive.discretise import LOADS, RECOVERY, SOURCE, Discretiser
+from jdcev_fem.adaptive.fem.radau import Radau, collocation, stages_to_powers, times_in_steps
 from jdcev_fem.adaptive.fem.tensor_space import Axis, gauss_rule, in_cells, shape_functions
 from jdcev_fem.adaptive.forward_sweep import step_times
 from jdcev_fem.adaptive.grid import Grid
@@ -95,7 +95,8 @@ class Adjoint:
         with self._discretiser.open(grid) as (operator, stepper):
             recording = _Recording(stepper)
             rows = pay(self._schedule.maturity, np.ones((1, grid.x.size, grid.z.size)))
-            sweep = Sweep(operator, recording, grid.clock, np.array([[0.0, 1, 1, 0]]))  # type: ignore[arg-type]
+            load_weights = np.isin([LOADS], (RECOVERY, SOURCE)).astype(float)
+            sweep = Sweep(operator, recording, grid.time_grid, load_weights)  # type: ignore[arg-type]
             sweep.run(rows, grid.breaks, pay, self._schedule)
         return np.array(recording.stages[::-1])[:, :, 0]
 
@@ -155,9 +156,9 @@ class _Derivatives:
         self._jet = V, SV_S, SSV_SS, V_r, SV_Sr, V_rr, one = [new_symbol() for _ in range(7)]
         self._moves = [new_symbol() for _ in _MOVES]
         variables = [ufl.variable(x) for x in (*vars(self._p).values(), *self._moves)]
-        *parameters, lift, volatility, intensity = variables
+        *parameters, rate_move, volatility, intensity = variables
         if extension:
-            extension = shifts.with_rate_raised(extension, lambda _: lift)
+            extension = shifts.with_rate_raised(extension, lambda _: rate_move)
             extension = shifts.with_volatility_raised(extension, volatility, s0, self._p.beta)
             extension = shifts.with_intensity_raised(extension, intensity)
         equation = Equation(Parameters(*parameters), extension)
@@ -167,9 +168,9 @@ class _Derivatives:
             L.diffusion[0][0] / S**2 * SSV_SS
             + 2 * L.diffusion[0][1] / S * SV_Sr
             + L.diffusion[1][1] * V_rr
-            + (L.drift[0] / S + lift) * SV_S
+            + (L.drift[0] / S + rate_move) * SV_S
             + L.drift[1] * V_r
-            - (L.reaction + lift) * V
+            - (L.reaction + rate_move) * V
             + (L.source + paid) * one
         )
         derivatives = [derivative(residual, variable) for variable in variables]
@@ -179,7 +180,10 @@ class _Derivatives:
     def __call__(
         self, coefficients: Coefficients, t: Array, x: Array, z: Array, jet: list[Array]
     ) -> Array:
-        """Their sums over the points x × z, as (parameter, time), given the weighted `jet`."""
+        """Their sums over the points x × z, as (parameter, time), from the `jet`.
+
+        That is p times each of the derivatives of V in `ORDERS`, and then p, with their weights.
+        """
         case, t = coefficients.case, t[:, None, None]
         S = coefficients.s0 * np.exp(widened_for_powers(x))[:, None]
         point = (t, S, coefficients.centre(t) + z, coefficients.s0, case.bond.recovery)
@@ -202,8 +206,7 @@ def _in_time(stages: int) -> tuple[Array, Array]:
 
     Radau IIA is a Galerkin method in time, whose solution is the polynomial through the stages.
     """
-    nodes = collocation(stages)[0]
-    to_powers = np.linalg.inv(np.vander(nodes, increasing=True))
+    nodes, to_powers = collocation(stages)[0], stages_to_powers(stages)
     return np.vander(1 - nodes, increasing=True) @ to_powers, to_powers.T
 
 

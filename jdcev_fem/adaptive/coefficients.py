@@ -101,7 +101,7 @@ class _Symbolic:
         self.switches = [(self._axes(gap), Numeric([gap])) for gap in switches(values)]
 
     def _axes(self, gap: Any) -> tuple[bool, ...]:
-        groups = ((self.t, self.p.a, self.p.b, self.p.pull), (self.x,), (self.z,))
+        groups = ((self.t, self.p.a, self.p.b, self.p.kappa_theta), (self.x,), (self.z,))
         return tuple(any(depends_on(gap, symbol) for symbol in group) for group in groups)
 
 
@@ -226,10 +226,10 @@ class Coefficients:
         s, p, m = self._symbolic, Parameters.at(self.case.stock, self.case.rate, t), self.centre(t)
         if expressions is s.pointwise:
             p = replace(
-                p, **{name: unless_constant(getattr(p, name)) for name in ("a", "b", "pull")}
+                p, **{name: unless_constant(getattr(p, name)) for name in ("a", "b", "kappa_theta")}
             )
             m = unless_constant(m)
-        slope = p.pull - p.kappa * m if self.follows_rate else 0.0
+        slope = p.kappa_theta - p.kappa * m if self.follows_rate else 0.0
         point = {
             s.t: t,
             s.x: widened_for_powers(x),

@@ -11,12 +11,15 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.fem.linear_solver import chosen_options
 from jdcev_fem.adaptive.coefficients import Coefficients
 from jdcev_fem.adaptive.fem.condensation import condensation
-from jdcev_fem.adaptive.fem.operator import Jumps, Operator
+from jdcev_fem.adaptive.fem.operator import JumpIntegrals, Operator
 from jdcev_fem.adaptive.fem.radau import Radau
 from jdcev_fem.adaptive.fem.tensor_assembly import Assembler
 from jdcev_fem.adaptive.fem.tensor_space import Axis
 from jdcev_fem.adaptive.grid import Grid
 from jdcev_fem.model.jumps import JumpLaw
+
+DEFAULT, RECOVERY, SOURCE, DISCOUNTING = LOADS = range(4)
+"""The places of a system's loads, which are ∫ f·ψ for f = λ, λ·recovery, the source and l − λ."""
 
 _STREAMLINE_TIME = 1e-12
 """Where a drift toward S = 0 grows without bound, a cell's matrix tends to a skew one, which is
@@ -30,7 +33,7 @@ class Discretiser:
         self.coefficients, self._options = coefficients, chosen_options(options)
 
     def operator(self, grid: Grid, adjoint: bool = False) -> Operator:
-        """The system, whose loads are λ, λ·recovery, the source and l − λ.
+        """The system, with its `LOADS`.
 
         Only a forward sweep, the `adjoint` one, reads the first and the last. Else they are 0.
         """
@@ -66,7 +69,7 @@ class Discretiser:
         loads = (default, c.intensity * c.recovery, c.source, discounting)
         return [*operator, *loads, absorption * c.recovery]
 
-    def _jumps(self, grid: Grid, assembler: Assembler) -> Jumps | None:
+    def _jumps(self, grid: Grid, assembler: Assembler) -> JumpIntegrals | None:
         x, z = assembler.points
         landings = [
             (_landing(law, grid.x, x, True), grid.z.evaluation(z))
@@ -74,7 +77,7 @@ class Discretiser:
             else (grid.x.evaluation(x), _landing(law, grid.z, z, grid.z.cells > 1))
             for law in self.coefficients.extension.jump_laws
         ]
-        return Jumps(self.coefficients.jump_intensities, landings) if landings else None
+        return JumpIntegrals(self.coefficients.jump_intensities, landings) if landings else None
 
 
 def _landing(law: JumpLaw, axis: Axis, points: Array, stops_at_ends: bool) -> Array:

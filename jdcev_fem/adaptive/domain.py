@@ -53,10 +53,11 @@ _JUMP_MEMORY = 1.5
 """A jump of the rate fades as the rate reverts, so only those of this many durations add up."""
 
 _SERIES_SHRINK = 0.75
-"""The bound behind a profile lies about a quarter too far out for a Gaussian."""
+"""Chernoff's bound lies about a quarter too far out for a Gaussian, so a series' cell is shrunk."""
 
 _SURFACE_DEGREE, _SURFACE_SPREAD = 4, 0.8
-"""A surface spans the cell of a series of this degree in z, and at most this × the level in x."""
+"""A surface spans the cell of a series of this degree in z, and in x it reaches at most
+the second figure times minus its level."""
 
 _FEATURE_SAMPLES, _SWITCH_SAMPLES = 2001, 20_001
 """Points along an axis at which a user's terms are searched for a change, and for a switch."""
@@ -104,9 +105,12 @@ class DomainEstimate:
         self.x, self.test_weight = self._stock_profile(_NEAR_X, power)
         if max(self.x.weight[0], self.x.weight[-1]) > NEGLIGIBLE:
             self.x, self.test_weight = self._stock_profile(_ALL_X, power)
+        # The drift and the diffusion each take some time to cross the length 1 / variation.
         variation = float(np.interp(0, self.x.points, self.x.variation))
         moving = variation * np.abs(spot.drift_x) + 2 * variation**2 * spot.A_xx
-        self.fast = max(1 / horizon, self.rate.kappa, float((np.abs(spot.l) + moving).mean()))
+        self.initial_pace = max(
+            1 / horizon, self.rate.kappa, float((np.abs(spot.l) + moving).mean())
+        )
         """How fast, a year, the distribution of (x, z) changes at first."""
         discounting = float(np.abs(near.discount_rate[:, :2]).mean())
         self.slow = discounting + self.integral_variance / horizon

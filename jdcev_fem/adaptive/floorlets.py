@@ -4,7 +4,7 @@ When a floorlet is set, its kinked value is projected in L² along z, by a rule 
 kink. So it keeps its moments, and a price is its moment against the density of the state at that
 time. The cells in z must resolve that smooth density, and need not follow each coupon's kink.
 
-Such cells make a step dear. But the floorlets are a small part of the bond, and so can do with a
+Such cells make a step costly. But the floorlets are a small part of the bond, and so can do with a
 far coarser mesh in x than the rest of it.
 """
 
@@ -25,16 +25,18 @@ from jdcev_fem.contracts.floating import Fixing
 from jdcev_fem.contracts.schedule import SAME_TIME
 
 _STOCK_DEGREE, _RATE_DEGREE = 4, 4
-"""Of the elements. With these the errors in x and z were alike on five-year quarterly floaters."""
+"""With these degrees the errors in x and z are alike on five-year quarterly floaters."""
 
 _FIRST_RATE, _RATE_POWER = 0.8, 0.12
 """The first scale in z at a tolerance of 1e-6, and the power of 1 / tol that it follows."""
 
 _LEAST_SIZE = 0.01
-"""Per unit of face. Floorlets that are worth less at the spot are not so small elsewhere."""
+"""The grids are coarser in proportion to the floorlets' value per unit of face, down to this. Those
+that are worth less at the spot are not so small elsewhere."""
 
 _FINEST_CELL = 1e-3
-"""As a share of the axis. A floorlet that is set sooner than this resolves has no time value."""
+"""The narrowest cell, as a share of the axis. A floorlet that is set before the rate has spread
+that far has next to no time value."""
 
 
 def floorlet(floating: FloatingCoupons, fixing: Fixing, z: Axis, U: Array) -> Array:

@@ -13,11 +13,11 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.discretise import Discretiser
-from jdcev_fem.adaptive.fem.radau import collocation, times_in_steps
+from jdcev_fem.adaptive.fem.radau import stages_to_powers, times_in_steps
 from jdcev_fem.adaptive.fem.tensor_space import gauss_rule, in_cells
 from jdcev_fem.adaptive.grading import split
 from jdcev_fem.adaptive.grid import Grid
-from jdcev_fem.adaptive.resolved_density import Falls
+from jdcev_fem.adaptive.resolved_density import RelativeDividends
 from jdcev_fem.contracts.case import Case, dividends_of
 from jdcev_fem.contracts.schedule import SAME_TIME
 
@@ -37,28 +37,31 @@ class Step(NamedTuple):
     recovered: float
 
 
-def falls_of(case: Case, horizon: float) -> Falls:
+def relative_dividends(case: Case, horizon: float) -> RelativeDividends:
     """The case's cash dividends up to `horizon`, with those of one moment added up."""
-    falls: dict[float, float] = {}
+    dividends: dict[float, float] = {}
     for t, amount in dividends_of(case):
         if case.stock and t <= horizon + SAME_TIME:
-            falls[t] = falls.get(t, 0.0) + amount / case.stock.s0
-    return list(falls.items())
+            dividends[t] = dividends.get(t, 0.0) + amount / case.stock.s0
+    return list(dividends.items())
 
 
 def step_times(grid: Grid) -> Array:
     """The ends of the grid's time steps, from 0."""
-    return np.unique(np.concatenate([grid.clock.steps(*span) for span in pairwise(grid.breaks)]))
+    steps = [grid.time_grid.steps(*span) for span in pairwise(grid.breaks)]
+    return np.unique(np.concatenate(steps))
 
 
-def sweep_forward(discretiser: Discretiser, grid: Grid, falls: Falls) -> Iterator[Step]:
+def sweep_forward(
+    discretiser: Discretiser, grid: Grid, dividends: RelativeDividends
+) -> Iterator[Step]:
     """Yield each step. Every dividend must fall on one of the grid's breaks."""
     times, coefficients = step_times(grid), discretiser.coefficients
     paid = np.zeros(len(times))
-    for t, amount in falls:
+    for t, amount in dividends:
         paid[np.abs(times - t).argmin()] += amount
-    marginal = Marginal(grid) if falls else None
-    to_powers = np.linalg.inv(np.vander(collocation(grid.stages)[0], increasing=True)).T
+    marginal = Marginal(grid) if dividends else None
+    to_powers = stages_to_powers(grid.stages).T
     with discretiser.open(grid, adjoint=True) as (operator, stepper):
         # The density starts as a point mass: its moments are the shape functions at the spot.
         after = grid.x.evaluation(0.0).T * grid.z.evaluation(0.0)

@@ -18,20 +18,20 @@ _PER_ENTRY, _PER_STEP = 30, 5e5
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The steps of `clock` end on every one of the `breaks`."""
+    """The steps of `time_grid` end on every one of the `breaks`."""
 
     x: Axis
     z: Axis
     conditions: BoundaryConditions
     weight: TestWeight
     breaks: Array
-    clock: TimeGrid
+    time_grid: TimeGrid
     stages: int
 
     @functools.cached_property
     def steps(self) -> int:
         """About how many time steps there are."""
-        return sum(self.clock.count(*span) for span in pairwise(self.breaks.tolist()))
+        return sum(self.time_grid.count(*span) for span in pairwise(self.breaks.tolist()))
 
     @property
     def entries(self) -> int:

@@ -16,7 +16,7 @@ from jdcev_fem.adaptive.discretise import Discretiser
 from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.forward_sweep import (
     Marginal,
-    falls_of,
+    relative_dividends,
     step_times,
     sweep_forward,
 )
@@ -57,13 +57,13 @@ def option_surface(
 
     if like is not None:
         return OptionSurface(solve(like.grid), like.grid)
-    falls, tol = falls_of(case, horizon), float(allowed.min()) / case.stock.s0
+    dividends, tol = relative_dividends(case, horizon), float(allowed.min()) / case.stock.s0
     plan = Plan(
         DomainEstimate(coefficients, horizon),
         tol,
         Resolution(),
-        dates=[*np.unique(options.maturities), *dict(falls)],
-        density=ResolvedDensity(float(options.maturities.min()), falls),
+        dates=[*np.unique(options.maturities), *dict(dividends)],
+        density=ResolvedDensity(float(options.maturities.min()), dividends),
     )
     refined = refine(plan, solve, lambda a, b: tol * float(np.max(np.abs(a - b) / allowed)), tol)
     if not refined.estimate <= tol:
@@ -78,8 +78,8 @@ def _prices(case: Case, options: Options, discretiser: Discretiser, grid: Grid) 
     assert case.stock is not None
     s0, q = case.stock.s0, case.stock.dividend_yield
     times, marginal = step_times(grid)[1:], Marginal(grid)
-    falls = falls_of(case, times[-1])
-    steps = list(sweep_forward(discretiser, grid, falls))
+    dividends = relative_dividends(case, times[-1])
+    steps = list(sweep_forward(discretiser, grid, dividends))
 
     def covered(moments: Array, strikes: Array) -> Array:
         """The value of min(S, K), with S and K as fractions of S₀."""
@@ -91,7 +91,7 @@ def _prices(case: Case, options: Options, discretiser: Discretiser, grid: Grid) 
 
     T, strikes = options.maturities, options.strikes / s0
     shares = np.exp(-q * T)
-    for t, amount in falls:
+    for t, amount in dividends:
         paid = covered(steps[np.abs(times - t).argmin()].moments, np.array([amount]))
         shares -= (t <= T + SAME_TIME) * paid * np.exp(-q * (T - t))
     prices = np.where(options.is_put, strikes * case.rate.discount(T), shares)

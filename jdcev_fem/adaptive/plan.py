@@ -2,6 +2,10 @@
 
 The constants of `first` only set where refinement starts. They were fitted so that the first level
 meets the tolerance on ordinary bonds; a poor guess costs a round, and never accuracy.
+
+A *series* is a single cell in z, whose degree is raised in place of adding cells. A solution is
+*rough* if a term switches, or if an option's kink is read from it. A *scale* multiplies the number
+of cells or steps, and a *tail* is the logarithm of the weight that lies outside the domain.
 """
 
 import functools
@@ -24,29 +28,32 @@ from jdcev_fem.contracts.case import knots_of
 from jdcev_fem.contracts.schedule import SAME_TIME
 
 _LEFT_OUT, _MOST_LEFT_OUT = 0.02, 1e-4
-"""The share of the tolerance for what lies outside even the wider domain, and for a richer grid
-that errs as the plain one does by chance; and its largest value per unit of face."""
+"""The share of the tolerance that is set aside for errors which no comparison shows, and the most
+that this comes to per unit of face. One is the weight outside even the wider domain."""
 
 _LEAST_TAIL, _MOST_WIDENING, _MOST_VARIANCE = -45.0, 5.0, 8.0
-"""The lowest level of the domain; how far one round lowers it; and how far Var ∫r does at first."""
+"""The lowest tail; the most by which one round lowers it; and the most by which the variance of ∫r
+lowers the first one."""
 
 _SMOOTH_DEGREE, _LOW_DEGREE = 6, 4
-"""Of the elements. A kink holds the error to a low order, which a higher degree would not raise."""
+"""The elements' degree for a smooth solution, and for a rough one, where a kink holds the error to
+a low order whatever the degree."""
 
 _LOOSE_TOLERANCE = 5e-6
 """From here up, the low degree in x costs less, even on the extra cells that it needs."""
 
 _ONE_CELL_LIMIT, _ROUGH_ONE_CELL_LIMIT = 16, 6
-"""The degree in z past which more cells serve better than one."""
+"""The highest degree of a series, for a smooth and a rough solution. Past it, cells do better."""
 
 _SLOW_DEGREE, _SLOW_EXCESS, _AFTER_SERIES = 10, 10, 1.5
-"""A series of this degree whose error is still this many times too large has met a front: the rate
-carries a quiet stock to default. It gives way to cells at this scale."""
+"""A series of this degree whose error is still this many times too large has met a steep front, as
+where the rate carries a stock of low volatility to default. It gives way to cells at this scale."""
 
 _GAIN_OF_TWO_DEGREES, _MOST_MORE_DEGREES = 50, 6
 """About how much two more degrees cut the error of a series in z, and the most added in a round."""
 
 _USUAL_TOLERANCE = 1e-6
+"""Per unit of face: the default of a straight bond, at which the next constants were fitted."""
 _FIRST_STOCK, _FIRST_RATE, _FIRST_TIME, _FIRST_DENSE_TIME = 0.8, 0.7, 1.2, 1.5
 """The first scales at the usual tolerance. At another they follow the orders 10 in x and 5 in t."""
 
@@ -58,13 +65,15 @@ _LONG_STAGES, _LONG_STEPS = 5, 0.35
 several coupons, so they are used only if no other date cuts them short."""
 
 _STAGES, _DENSE_STAGES = 3, 4
-"""Of a step. Between the ends of steps the order is only one more than this."""
+"""The stages s of a step, and those for dense output: between the ends of steps the order is only
+s + 1."""
 
 _FIRST_ROUGH, _ROUGH_POWER = 3.23, 0.3
-"""The same with a kink, and the power of the tolerance that it follows."""
+"""The first scale for a rough solution, and the power of 1 / tol that it follows."""
 
 _LEAST_FACTOR, _MOST_FACTOR, _MOST_TIME_FACTOR, _SMALL_FACTOR = 1.25, 2.2, 3.0, 1.15
-"""By which a round multiplies a scale. A coarse grid's error is a poor guide, hence the limits."""
+"""The least and the most by which a round multiplies a scale, the most in time, and a nudge that is
+repeated until the grid changes. There are limits because a coarse grid's error is a poor guide."""
 
 _SAFE_ORDER, _LOW_ORDER = 8, 4
 """The orders that a round counts on: for smooth elements, and for time steps or across a kink."""
@@ -83,7 +92,7 @@ _DEGREES_DROPPED, _WORTH_DROPPING = 4, 2e7
 of the base grid below which one more sweep costs more than that saves. It stays at 2 or more:
 degree 1 shows only half of the error in time."""
 
-_MILD_VARIANCE = 0.1
+_LOW_VARIANCE = 0.1
 """Below this variance of ∫r the series in z is a small perturbation, whose error shows as well at a
 low order in x and in time."""
 
@@ -111,8 +120,8 @@ class Plan:
     """The ladder of grids for one equation, whose steps end on all `dates` and most `coupons`.
 
     A smooth solution is made more accurate by raising the degree or the number of stages. With
-    terms that switch, or an option's `density`, cells and steps are halved instead. `dense` says
-    that the solution is read between the ends of steps, too.
+    terms that switch, or an option's `density`, cells and steps are halved instead. `dense` asks
+    for dense output: the solution is read between the ends of steps, too.
     """
 
     def __init__(
@@ -142,7 +151,7 @@ class Plan:
         self._is_loose = tol >= _LOOSE_TOLERANCE and not (dense or density or fixed.fixed)
         degree = fixed.stock_degree or (_LOW_DEGREE if self._is_loose else self._degree)
         is_plain = not (domain.coefficients.extended or density or dense or self.fixed)
-        self._is_mild = is_plain and domain.integral_variance < _MILD_VARIANCE
+        self._has_low_variance = is_plain and domain.integral_variance < _LOW_VARIANCE
         self._stock_degree = degree * self.stock.matters
         required = [*knots_of(domain.coefficients.case), *domain.time_breaks, *dates]
         self._required, self._coupons = merged(required, 0.0, domain.horizon, SAME_TIME), coupons
@@ -176,6 +185,7 @@ class Plan:
         """A level whose error in `direction` should be `excess` times smaller."""
         if direction == "domain":
             # The change may also come from coarse cells at the sides, so those get finer too.
+            # The error of truncation goes with exp(tail), and the aim is e² below what is allowed.
             tail = max(level.tail - min(math.log(excess) + 2, _MOST_WIDENING), _LEAST_TAIL)
             stock, rate = _SMALL_FACTOR * level.stock, _SMALL_FACTOR * level.rate
             return replace(level, tail=tail, stock=stock, rate=rate)
@@ -206,17 +216,19 @@ class Plan:
         """The grid of a level."""
         domain, (x, _, absorbs) = self.domain, self._along_x(level)
         z, _ = self._along_z(level)
-        start = (_DENSE_START if self._dense else 1) / domain.fast
+        start = (_DENSE_START if self._dense else 1) / domain.initial_pace
         start = min(start, self._density.soonest if self._density else math.inf)
         least = _LEAST_SWITCHING_SPAN if domain.time_breaks else _LEAST_SPAN
-        clock = TimeGrid(start, domain.slow, level.time, 1, self.resolution.steps_per_year, least)
+        time_grid = TimeGrid(
+            start, domain.slow, level.time, 1, self.resolution.steps_per_year, least
+        )
         return Grid(
             Axis(x, self._stock_degree),
             Axis(z, level.rate_degree),
             self._conditions(level, absorbs, z[0]),
             domain.test_weight,
-            clock.breaks(self._required, self._coupons),
-            clock,
+            time_grid.breaks(self._required, self._coupons),
+            time_grid,
             self._stages,
         )
 
@@ -232,7 +244,7 @@ class Plan:
         richer = {
             "rate": replace(grids["rate"], z=_richer(base.z, halve_z)),
             "stock": replace(plain, x=_richer(base.x, rough)),
-            "time": replace(plain, clock=replace(base.clock, pieces=2))
+            "time": replace(plain, time_grid=replace(base.time_grid, pieces=2))
             if rough
             else replace(plain, stages=base.stages + 1),
             "domain": replace(
@@ -258,8 +270,8 @@ class Plan:
         return replace(base, z=Axis(base.z.edges, degree)) if degree < base.z.degree else base
 
     def _cheaper_in_x_and_t(self, base: Grid) -> Grid:
-        """The grid on which the error of a series in z is measured, if that is mild."""
-        if not self._is_mild or self._is_loose or base.z.degree <= _LOW_DEGREE:
+        """The grid on which the error of a series in z is measured, if ∫r has a low variance."""
+        if not self._has_low_variance or self._is_loose or base.z.degree <= _LOW_DEGREE:
             return base
         x = Axis(base.x.edges, base.x.degree // 2)
         return replace(base, x=x, stages=base.stages - 1)

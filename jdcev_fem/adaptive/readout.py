@@ -1,4 +1,4 @@
-"""Where today's solution is read, and what both engines hand back."""
+"""Where today's solution is read, and what both solvers return."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +13,10 @@ from jdcev_fem.results.price import ExerciseRegions
 SENSITIVITIES = ("dV_dS", "dV_dr", "d2V_dS2", "d2V_dSdr", "d2V_dr2")
 
 SURFACE_POINTS = 41
+SURFACE_LEVEL = -2.0
+"""The surface spans the S whose chance is above exp(this): about two standard deviations."""
+NEIGHBOURS_SHARE = 0.25
+"""Errors beside the spot are larger than at it, where there is an edge, and count by this share."""
 _NEIGHBOURS = np.array([0.15, 0.05, 0.05, 0.15])
 """Where the error is also measured, as fractions of the surface's half-widths."""
 
@@ -36,6 +40,7 @@ class Points:
         self.x = np.concatenate([[0], _NEIGHBOURS * x[[0, 0, -1, -1]], self.surface_x])
         random = not domain.rate_is_known
         self.z = np.concatenate([[0], _NEIGHBOURS * z[[0, 0, -1, -1]] * random, self.surface_z])
+        # A derivative's error is about the price's over half the length on which the price varies.
         by_S = 2 / min(-x[0], x[-1], 0.5) / stock.s0 if stock else 0.0
         by_r = 2 * max(domain.horizon, 1)
         self.error_ratios = np.array([by_S, by_r, by_S**2, by_S * by_r, by_r**2])
@@ -44,7 +49,7 @@ class Points:
 
 @dataclass(frozen=True)
 class Answer:
-    """An engine's answer: per unit of face for a bond, and money for a claim.
+    """A solver's answer: per unit of face for a bond, and money for a claim.
 
     `error` is the price's estimate and `errors` its causes, of which the user has `fixed` some.
     The `changes` are how far the sensitivities and the surface moved as the grid was refined. The

@@ -24,7 +24,7 @@ Solution = TypeVar("Solution")
 ROUNDING = 1e-11
 """The relative error that rounding leaves in a price."""
 
-_MOST_WORK, _MOST_WORK_IF_LOST = 3e12, 1.5e11
+_MOST_WORK, _MOST_WORK_WITH_NO_DIGITS = 3e12, 1.5e11
 """`Grid.work` after which the method gives up: a few minutes, or ten seconds if not one digit is
 right so far."""
 
@@ -33,17 +33,21 @@ _HIGH_VARIANCE, _MOST_WORK_AT_HIGH_VARIANCE = 2.0, 1.2e11
 supports such a model, so it gets a few seconds."""
 
 _MOST_ENTRIES = 4e7
-"""Of the matrix of one step: 320 MB."""
+"""The most entries in the matrix of one step: 320 MB."""
 
 _MOST_ROUNDS, _MOST_SETBACKS, _SETBACKS_BEFORE_NEUMANN = 16, 5, 2
+"""The rounds and the setbacks after which refinement stops, and the setbacks after which an open
+side is taken to be unstable."""
 _LEAST_PROGRESS = 0.95
 """A setback is an error that is still above this share of itself after it was refined."""
 
-_SPOILS = 300
-"""An error this many times another's spoils the measurement of that one."""
+_OVERSHADOWED = 300
+"""An error that is this many times smaller than the largest may be only an effect of that one, so
+its direction is not refined yet."""
 
 _NEAR_MISS = 30
-"""Within this many tolerances, a direction that fails is itself to blame."""
+"""A direction that misses by less than this many tolerances is refined before the others are
+measured. A larger miss may come from a coarse grid in another direction."""
 
 _REUSE_TOLERANCES, _REUSE_ERROR = 100, 1e-3
 """A level whose error is below both this many tolerances and this share of the face is accurate
@@ -154,7 +158,7 @@ def refine(
     level, suspects = plan.first(), [name for name in free if name != "rate"]
     attempts: list[Refined[Solution]] = []
     last: dict[str, float] = {}
-    setbacks, lost = 0, False
+    setbacks, has_no_digits = 0, False
     is_extreme = plan.domain.integral_variance > _HIGH_VARIANCE and not plan.fixed
     most_work = _MOST_WORK_AT_HIGH_VARIANCE if is_extreme else _MOST_WORK
     with track("Refining", None) as advance:
@@ -164,7 +168,7 @@ def refine(
                 attempt.reuse(attempts[-1], plan.unaffected(attempts[-1].level, level))
             grids = {attempt.grid}.union(*attempt.pairs.values())
             work = sum(grid.work for grid in grids.union(*(past.solved for past in attempts)))
-            budget = min(most_work, _MOST_WORK_IF_LOST if lost else math.inf)
+            budget = min(most_work, _MOST_WORK_WITH_NO_DIGITS if has_no_digits else math.inf)
             if work > budget or max(grid.entries for grid in grids) > _MOST_ENTRIES:
                 break
             attempts.append(attempt)
@@ -181,9 +185,11 @@ def refine(
                 return attempt
 
             share, largest = (tol - plan.left_out) / len(free), max(errors.values())
-            suspects = [name for name in errors if errors[name] > max(share, largest / _SPOILS)]
+            suspects = [
+                name for name in errors if errors[name] > max(share, largest / _OVERSHADOWED)
+            ]
             level = _finer(plan, level, {n: min(errors[n] / share, 1e12) for n in suspects})
-            lost = largest > _NO_DIGITS
+            has_no_digits = largest > _NO_DIGITS
             stuck = [n for n in suspects if errors[n] > _LEAST_PROGRESS * last.get(n, math.inf)]
             setbacks += bool(stuck)
             last = {name: errors[name] for name in suspects}

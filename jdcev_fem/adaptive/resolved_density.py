@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-Falls = Sequence[tuple[float, float]]
+RelativeDividends = Sequence[tuple[float, float]]
 """The time of each cash dividend, and its amount as a fraction of today's stock price."""
 
 _LEAST_LEFT = 0.02
@@ -13,16 +13,18 @@ _LEAST_LEFT = 0.02
 
 @dataclass(frozen=True)
 class ResolvedDensity:
-    """A smooth payoff needs only the first moments of the density. An option's payoff or one of the
-    `falls` has a kink, so the mesh must resolve the density itself, from the time `soonest` on."""
+    """A request that the mesh resolve the density itself, from the time `soonest` on.
+
+    A smooth payoff needs only its first moments. An option's has a kink, and so do the `dividends`.
+    """
 
     soonest: float
-    falls: Falls
+    dividends: RelativeDividends
 
     @property
     def paid(self) -> float:
         """All the dividends together."""
-        return sum(amount for _, amount in self.falls)
+        return sum(amount for _, amount in self.dividends)
 
     @property
     def depth(self) -> float:

@@ -13,11 +13,13 @@ STRAIGHT_TOLERANCE = 1e-4
 RIGHTS_TOLERANCE = 5e-3
 """The default errors per 100 of face, for a straight bond and for one with exercise rights."""
 
+SOLVER_SHARE = 0.99
+"""A solver aims at this share of the tolerance, since rounding is then added to its estimate."""
 _LOOSEST_TOLERANCE = 10
-"""For a bond. A claim's tolerance is money, and so has no upper limit."""
+"""The most for a bond, per 100 of face. A claim's tolerance is money, with no limit."""
 
 _CLAIM_TOLERANCE, _EARLY_TOLERANCE = 1e-6, 5e-5
-"""The same in units of today's stock price, for a claim without and with early exercise."""
+"""The default errors of a claim without and with early exercise, as shares of S₀."""
 
 
 def default_tolerance(case: Case, extension: Extension) -> float:

@@ -23,7 +23,8 @@ _ORDER = 12
 """Cells widen as the weight to the power −1 / this: the order of a value's error at degree 6."""
 
 _SHORT_LIFE = 1.5
-"""Where the logarithm of the chance exceeds that of the weight by this, σ is large."""
+"""A point's weight is below its chance where the stock has little time left before default. If
+their logarithms differ by this much, σ counts as large there."""
 
 _ABSORBS_BEYOND, _ABSORBS_BEYOND_IF_LARGE = 1.35, 1.1
 """The lower side absorbs if an open one would lie this many times as far out. An open side saves
@@ -43,7 +44,7 @@ class StockAxis:
         self._domain, self._profile, self._fixed, self._density = domain, domain.x, fixed, density
         coefficients, self._ends = domain.coefficients, domain.stock_extent
         jumps = any(law.variable == "log_stock" for law in coefficients.extension.jump_laws)
-        self._continues = density is None and coefficients.smooth and not jumps
+        self._is_smooth = density is None and coefficients.smooth and not jumps
         self._depth = density.depth if density else 0.0
         self.matters = bool(density) or domain.depends_on_stock(self._ends(ANY_EFFECT))
         if self.matters and coefficients.case.stock is None:
@@ -62,7 +63,7 @@ class StockAxis:
         # An open cell continues a smooth solution past its side, and does so best when it is
         # short. So it stops half way, and the wider domain checks the rest.
         full = (tail, tail - MARGIN)
-        levels = (tail / 2, tail) if self._continues and not neumann else full
+        levels = (tail / 2, tail) if self._is_smooth and not neumann else full
         high, higher = (self._ends(level)[1] for level in levels)
         low, lower = self._absorbing_ends(full) if absorbs else self._open_ends(levels)
         low, high = self._limits[0] or low, self._limits[1] or high
@@ -91,7 +92,7 @@ class StockAxis:
 
     def _open_ends(self, levels: tuple[float, float]) -> list[float]:
         ends = [self._ends(level, of_chance=True)[0] - self._depth for level in levels]
-        if not (self._density and self._density.falls):
+        if not (self._density and self._density.dividends):
             return ends
         # A dividend can leave any small part of the stock, with a chance in proportion to it.
         taken = math.log(min(self._density.paid, 1))

@@ -2,7 +2,8 @@
 
 Toward S = 0, σ² or a downward drift may grow like a power of 1 / S. The stock then has a short life
 left: about 1 / (D·growth) years under a diffusion D, and 1 / |return| under a drift. A boundary
-there can move the time of default by that at most, so such a point has less weight than chance.
+there can move the time of default by that at most, so such a point's weight in the price is less
+than the chance of reaching it.
 """
 
 from dataclasses import dataclass
@@ -30,7 +31,8 @@ _LEAST_HAZARD = 0.01
 
 _FELT_SLOPE, _SLOPE_POWER = 1 / 30, 1 / 8
 """Where the coefficients' slopes add up to less than the first over the horizon, the solution is
-flatter in proportion. An error goes with about a cell's width to the 8th, hence the second."""
+flatter in proportion. The error goes with about the 8th power of a cell's width, so the cells widen
+by only the second figure's power of that proportion."""
 
 _MOST_VARIATION = 50.0
 """A steeper coefficient is a switch, which gets an edge of its own and not fine cells."""
@@ -88,23 +90,23 @@ def stock_profile(
         growth = -_slope(np.log(D + 1e-300), x)
         growth[~np.isfinite(growth)] = 0
         by_drift = power * (_MEAN @ np.maximum(-line.stock_return, 0))
-        dying = np.where(is_low, np.fmax(D * np.maximum(growth, 0), by_drift), 0)
+        absorption = np.where(is_low, np.fmax(D * np.maximum(growth, 0), by_drift), 0)
         growth = np.where(by_drift * T > _FELT_DRIFT, np.fmax(growth, power), growth)
-        weight = chance - np.log(np.maximum(1, dying / (2 * max(1 / T, _LEAST_DECAY))))
+        weight = chance - np.log(np.maximum(1, absorption / (2 * max(1 / T, _LEAST_DECAY))))
         weight[np.isnan(weight)] = -np.inf
 
         hazard = _MEAN @ (np.abs(line.l - r) + np.abs(line.source))
         slope, steepness = np.abs(_slope(hazard, x)), np.abs(growth)
         # A small power changes the coefficients slowly, but survival still falls off in a front.
-        front = np.sqrt(steepness * np.minimum(1, dying * T))
+        front = np.sqrt(steepness * np.minimum(1, absorption * T))
         variation = np.maximum(steepness, np.maximum(slope / (hazard + _LEAST_HAZARD / T), front))
         size = np.minimum(1, T * (slope + D * steepness + by_drift) / _FELT_SLOPE)
         variation = np.minimum(variation * size**_SLOPE_POWER, _MOST_VARIATION)
         variation[np.isnan(variation)] = 0
-        is_doomed = ((D * growth * T > 1) | (is_low & (by_drift * T > 1))) & np.isfinite(D)
+        is_absorbed = ((D * growth * T > 1) | (is_low & (by_drift * T > 1))) & np.isfinite(D)
     test_weight = TestWeight()
-    if is_doomed.any():
-        last = np.flatnonzero(is_doomed)[-1]
+    if is_absorbed.any():
+        last = np.flatnonzero(is_absorbed)[-1]
         if growth[last] * abs(x[last]) < _MOST_EXPONENT:
             test_weight = TestWeight(float(growth[last]), float(x[last]), power > 0)
     return Profile(x, chance, falling(x, weight), variation), test_weight

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.discretise import Discretiser
+from jdcev_fem.adaptive.discretise import LOADS, RECOVERY, SOURCE, Discretiser
 from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.fem.tensor_space import Axis
 from jdcev_fem.adaptive.floating import FloatingCoupons, dates_of, set_and_restart
 from jdcev_fem.adaptive.floorlets import FloorletPlan, floorlet
 from jdcev_fem.adaptive.grid import Grid
 from jdcev_fem.adaptive.plan import Plan
-from jdcev_fem.adaptive.readout import Answer, Points
+from jdcev_fem.adaptive.readout import NEIGHBOURS_SHARE, SURFACE_LEVEL, Answer, Points
 from jdcev_fem.adaptive.refine import refine
 from jdcev_fem.adaptive.settings import Settings
 from jdcev_fem.adaptive.solution import Part
@@ -22,10 +22,7 @@ from jdcev_fem.adaptive.sweep import Sweep, coupon_at
 from jdcev_fem.contracts.schedule import Schedule
 
 _SHARE_WITHOUT_FLOORLETS = 0.15
-"""Of the tolerance. The floorlets take the rest, since their accuracy costs much more."""
-
-_NEIGHBOURS_SHARE = 0.25
-"""Errors beside the spot are larger than at it, where there is an edge, and count by this share."""
+"""The bond's share of the tolerance. Its floorlets take the rest, since their digits cost more."""
 
 
 class _Reading(NamedTuple):
@@ -46,13 +43,14 @@ def solve_straight(
     coefficients, fixed, T = domain.coefficients, settings.resolution, schedule.maturity
     floating = FloatingCoupons(domain, schedule.fixings)
     discretiser = Discretiser(coefficients, settings.petsc_options)
-    x_ends = domain.likely_stock(-2, fixed.s_min, fixed.s_max)
+    x_ends = domain.likely_stock(SURFACE_LEVEL, fixed.s_min, fixed.s_max)
     points = Points(domain, x_ends, domain.likely_rates(fixed.rate_width))
     legs = 4 if coefficients.extended else 3
-    # Floating coupons add a last row, U, which has no source.
-    mix = np.zeros((legs + bool(schedule.fixings), 4))
-    mix[2, 1] = mix[3:legs, 2] = 1
-    coupons, principal = np.eye(len(mix))[:2, :, None, None]
+    # The rows are the coupons, the principal, the recovery and any sources. Floating coupons add
+    # a last one, U, which takes no load.
+    load_weights = np.zeros((legs + bool(schedule.fixings), len(LOADS)))
+    load_weights[2, RECOVERY] = load_weights[3:legs, SOURCE] = 1
+    coupons, principal = np.eye(len(load_weights))[:2, :, None, None]
 
     def bond(grid: Grid) -> Array:
         def on_date(t: float, rows: Array) -> Array:
@@ -65,7 +63,7 @@ def solve_straight(
 
         with discretiser.open(grid) as (operator, stepper):
             rows = on_date(T, principal * np.ones((grid.x.size, grid.z.size)))
-            rows = Sweep(operator, stepper, grid.clock, mix).run(
+            rows = Sweep(operator, stepper, grid.time_grid, load_weights).run(
                 rows, grid.breaks, on_date, schedule
             )
         return on_date(0.0, rows)[:legs]
@@ -78,7 +76,7 @@ def solve_straight(
 
         with discretiser.open(grid) as (operator, stepper):
             rows = on_date(T, np.zeros((2, grid.x.size, grid.z.size)))
-            sweep = Sweep(operator, stepper, grid.clock, np.zeros((2, 4)))
+            sweep = Sweep(operator, stepper, grid.time_grid, np.zeros((2, len(LOADS))))
             return coupons[:legs] * on_date(0.0, sweep.run(rows, grid.breaks, on_date))[0]
 
     own_tol = tol * (_SHARE_WITHOUT_FLOORLETS if floating.kinked else 1)
@@ -140,5 +138,5 @@ def _distance(a: _Reading, b: _Reading) -> float:
     """
     near = slice(Points.NEAR)
     nearby = np.abs(a.values[near, near] - b.values[near, near])
-    changes = [nearby[0, 0], np.abs(a.legs - b.legs).sum(), _NEIGHBOURS_SHARE * nearby.max()]
+    changes = [nearby[0, 0], np.abs(a.legs - b.legs).sum(), NEIGHBOURS_SHARE * nearby.max()]
     return float(np.max(changes))

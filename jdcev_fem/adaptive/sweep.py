@@ -24,10 +24,13 @@ def coupon_at(schedule: Schedule, t: float) -> float:
 
 
 class Sweep:
-    """Marches values (row, x, z) back in time. Row k's source is `mix[k]`·loads."""
+    """Marches values (row, x, z) back in time. Row k's source is Σ `load_weights[k]`·loads."""
 
-    def __init__(self, operator: Operator, stepper: Radau, clock: TimeGrid, mix: Array) -> None:
-        self._operator, self._stepper, self._clock, self._mix = operator, stepper, clock, mix
+    def __init__(
+        self, operator: Operator, stepper: Radau, time_grid: TimeGrid, load_weights: Array
+    ) -> None:
+        self._operator, self._stepper = operator, stepper
+        self._time_grid, self._load_weights = time_grid, load_weights
 
     def run(
         self, rows: Array, breaks: Array, event: Event, payments: Schedule | None = None
@@ -37,7 +40,7 @@ class Sweep:
         `event` acts at each break between. The coupons of `payments` that fall between breaks are
         paid into the first row.
         """
-        steps = [self._clock.steps(*span)[::-1] for span in pairwise(breaks.tolist())][::-1]
+        steps = [self._time_grid.steps(*span)[::-1] for span in pairwise(breaks.tolist())][::-1]
         grid = np.concatenate([times[:-1] for times in steps] + [breaks[:1]])
         operators = self._operator.along(times_in_steps(grid, self._stepper.nodes))
         systems = zip(
@@ -77,7 +80,8 @@ class Sweep:
 
     def _step(self, rows: Array, dt: float, impulse: Array | None, system: System) -> Array:
         stages, loads, *shape = system.loads.shape
-        sources = (self._mix @ system.loads.reshape(stages, loads, -1)).reshape(stages, -1, *shape)
+        sources = self._load_weights @ system.loads.reshape(stages, loads, -1)
+        sources = sources.reshape(stages, -1, *shape)
         if impulse is not None:
             sources[:, 0] += impulse
         return self._stepper.step(dt, system, self._operator.moments(rows), sources)[-1]

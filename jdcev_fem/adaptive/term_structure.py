@@ -1,8 +1,8 @@
 """Every maturity at once, from one sweep of the adjoint equation forward from the spot.
 
-The integral of the discounted density of `forward_sweep` is u1(t), and its
-moments against the loads are the rates at which value is lost to default, to sources and to
-discounting. Those are polynomials within each time step, so any maturity can be read off.
+The integral of the discounted density of `forward_sweep` is u1(t). Its moments against the loads
+are the rates of default, recovery, sources and discounting. Those are polynomials within each time
+step, so any maturity can be read off.
 """
 
 from collections.abc import Callable, Mapping
@@ -18,7 +18,7 @@ from jdcev_fem.adaptive.coefficients import Coefficients, Discounting
 from jdcev_fem.adaptive.discretise import Discretiser
 from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.forward_sweep import (
-    falls_of,
+    relative_dividends,
     step_times,
     sweep_forward,
 )
@@ -26,7 +26,7 @@ from jdcev_fem.adaptive.grading import split
 from jdcev_fem.adaptive.grid import Grid
 from jdcev_fem.adaptive.plan import Plan
 from jdcev_fem.adaptive.refine import ROUNDING, refine
-from jdcev_fem.adaptive.resolved_density import Falls, ResolvedDensity
+from jdcev_fem.adaptive.resolved_density import RelativeDividends, ResolvedDensity
 from jdcev_fem.adaptive.settings import Resolution, Settings, check
 from jdcev_fem.contracts.case import Case, check_horizon
 from jdcev_fem.contracts.cds import Swaps
@@ -132,20 +132,20 @@ def term_structure(
     check(case, extension, Settings())
     coefficients = Coefficients(case, extension, discounting)
     discretiser = Discretiser(coefficients, petsc_options or {})
-    falls = falls_of(case, horizon) if discounting != "rate" else []
+    dividends = relative_dividends(case, horizon) if discounting != "rate" else []
     if like is not None:
-        return _curves(discretiser, like.grid, falls)
+        return _curves(discretiser, like.grid, dividends)
 
     plan = Plan(
         DomainEstimate(coefficients, horizon, relative=bool(distance)),
         tol,
         Resolution(),
-        dates=[t + delay for t, _ in falls for delay in (0, *_AFTER_DIVIDEND)],
-        density=ResolvedDensity(falls[0][0], falls) if falls else None,
+        dates=[t + delay for t, _ in dividends for delay in (0, *_AFTER_DIVIDEND)],
+        density=ResolvedDensity(dividends[0][0], dividends) if dividends else None,
         dense=True,
     )
-    distance = distance or partial(_apart, falls)
-    refined = refine(plan, lambda grid: _curves(discretiser, grid, falls), distance, tol)
+    distance = distance or partial(_largest_difference, dividends)
+    refined = refine(plan, lambda grid: _curves(discretiser, grid, dividends), distance, tol)
     result = TermStructure(
         lambda name, t: refined.combine(lambda solution: solution.read(name, t)),
         refined.grid,
@@ -160,20 +160,21 @@ def term_structure(
     return result
 
 
-def _apart(falls: Falls, a: TermStructure, b: TermStructure) -> float:
+def _largest_difference(dividends: RelativeDividends, a: TermStructure, b: TermStructure) -> float:
+    # Several times in each step, since the curves are read between the steps' ends too.
     t = split(step_times(a.grid), 7)
-    for paid, _ in falls:
+    for paid, _ in dividends:
         t = t[(t <= paid) | (t >= paid + _AFTER_DIVIDEND[0])]
     names = ("u1", "default_leg", "recovery_leg", "sources")
     return float(np.max([np.abs(a.read(name, t) - b.read(name, t)) for name in names]))
 
 
-def _curves(discretiser: Discretiser, grid: Grid, falls: Falls) -> TermStructure:
+def _curves(discretiser: Discretiser, grid: Grid, dividends: RelativeDividends) -> TermStructure:
     times = step_times(grid)
     rates, moments, after, at_dividends = map(
-        np.array, zip(*sweep_forward(discretiser, grid, falls), strict=True)
+        np.array, zip(*sweep_forward(discretiser, grid, dividends), strict=True)
     )
-    default, recovered, sources, carry = np.swapaxes(rates, 0, 1)
+    default, recovered, sources, discounting = np.swapaxes(rates, 0, 1)
     alive = np.append(1.0, after.sum(axis=1)[:-1])
     default_leg = _Piecewise(times, default).integral()
     # A dividend that takes the whole of the stock is a default.
@@ -181,8 +182,8 @@ def _curves(discretiser: Discretiser, grid: Grid, falls: Falls) -> TermStructure
     recovery_leg = _Piecewise(times, recovered).integral()
     recovery_leg.coefficients[1:, 0] += np.cumsum(at_dividends)[:-1]
     curves = {
-        "u1": _Piecewise(times, -default - carry).integral(alive),
-        "u2": _Piecewise(times, carry),
+        "u1": _Piecewise(times, -default - discounting).integral(alive),
+        "u2": _Piecewise(times, discounting),
         "default_leg": default_leg,
         "recovery_leg": recovery_leg,
         "default_area": default_leg.integral(),

@@ -32,7 +32,7 @@ class TimeGrid:
     least: float = 0.0
 
     def breaks(self, required: Array, coupons: Sequence[float]) -> Array:
-        """The `required` times, and the coupon dates but for those that crowd a single step."""
+        """The `required` times, and the coupon dates unless several fall within one step."""
         kept, last = [], 0.0
         for t, following in zip(coupons, [*coupons[1:], math.inf], strict=False):
             last = max(last, required[np.searchsorted(required, t) - 1])

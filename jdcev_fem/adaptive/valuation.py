@@ -1,4 +1,4 @@
-"""Choosing the engine, and turning its answer into a `Result`."""
+"""Choosing the solver, and turning its answer into a `Result`."""
 
 import warnings
 from dataclasses import replace
@@ -11,7 +11,7 @@ from jdcev_fem.adaptive.coefficients import Coefficients
 from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.readout import SENSITIVITIES, SURFACE_POINTS, Answer
 from jdcev_fem.adaptive.refine import ROUNDING
-from jdcev_fem.adaptive.settings import Settings, default_tolerance
+from jdcev_fem.adaptive.settings import SOLVER_SHARE, Settings, default_tolerance
 from jdcev_fem.adaptive.solution import TensorSolution
 from jdcev_fem.adaptive.straight import solve_straight
 from jdcev_fem.contracts.case import Case, spot_of
@@ -47,9 +47,10 @@ def value_bond(
             return _split(domain, bond_timeline(case, schedule, Rights()), settings, allowed)
         return solve_straight(domain, schedule, settings, allowed)
 
-    answer = straight = straight_to((_STRAIGHT_SHARE if rights else 0.99) * tol / 100)
+    answer = straight = straight_to((_STRAIGHT_SHARE if rights else SOLVER_SHARE) * tol / 100)
     if rights:
-        answer = _split(domain, bond_timeline(case, schedule, rights), settings, 0.99 * tol / 100)
+        timeline = bond_timeline(case, schedule, rights)
+        answer = _split(domain, timeline, settings, SOLVER_SHARE * tol / 100)
         # A right that is never used is worth exactly nothing.
         answer = answer if answer.is_exercised else replace(straight, regions=answer.regions)
         answer = replace(answer, error=max(answer.error, straight.error), legs=straight.legs)
@@ -69,7 +70,7 @@ def value_claim(case: Case, settings: Settings, extension: Extension) -> Result:
         return replace(Result(0.0, "adaptive", 0.0, other_errors=zeros), **zeros)  # type: ignore[arg-type]
     _warn_of_unused(settings)
     domain = _domain(case, extension, settings, claim.maturity)
-    answer = _split(domain, claim_timeline(case, claim), settings, 0.99 * tol)
+    answer = _split(domain, claim_timeline(case, claim), settings, SOLVER_SHARE * tol)
     result = _result(case, answer, 1.0, float(np.abs(answer.surface).max()), tol)
     return _checked(result, answer, settings, 1.0, tol, "in money")
 
@@ -123,17 +124,17 @@ def _result(case: Case, answer: Answer, money: float, size: float, tol: float) -
     price = money * answer.price
     error = money * answer.error + ROUNDING * max(abs(price), size)
     sensitivities = dict(zip(SENSITIVITIES, (money * answer.sensitivities).tolist(), strict=True))
-    doubts = np.maximum(_MARGIN * money * answer.sensitivity_changes, error * points.error_ratios)
-    other_errors = dict(zip(SENSITIVITIES, doubts.tolist(), strict=True))
+    errors = np.maximum(_MARGIN * money * answer.sensitivity_changes, error * points.error_ratios)
+    other_errors = dict(zip(SENSITIVITIES, errors.tolist(), strict=True))
 
     x, z, values = points.surface_x, points.surface_z, money * answer.surface
-    doubt = error + _MARGIN * money * np.nan_to_num(answer.surface_changes, nan=np.inf)
-    box = _reliable_box(doubt, x, z, max(_SURFACE_ERROR * size, _SURFACE_RATIO * error))
-    other_errors["surface"] = float(doubt[box].max())
+    on_surface = error + _MARGIN * money * np.nan_to_num(answer.surface_changes, nan=np.inf)
+    box = _reliable_box(on_surface, x, z, max(_SURFACE_ERROR * size, _SURFACE_RATIO * error))
+    other_errors["surface"] = float(on_surface[box].max())
     S_ends, r_ends = s0 * np.exp(x[box[0]][[0, -1]]), r0 + z[box[1]][[0, -1]]
     parts = [part._replace(weight=money * part.weight) for part in answer.parts]
     solution = TensorSolution(parts, s0, r0, (tuple(S_ends), tuple(r_ends)))
-    if doubt[box].shape != doubt.shape:
+    if on_surface[box].shape != on_surface.shape:
         x, z = x[box[0]], z[box[1]]
         other_errors["surface"] += float(np.abs(solution.on_grid(x, z) - values[box]).max())
         x, z = (np.linspace(a[0], a[-1], SURFACE_POINTS) if len(a) > 1 else a for a in (x, z))
@@ -157,15 +158,15 @@ def _result(case: Case, answer: Answer, money: float, size: float, tol: float) -
     )
 
 
-def _reliable_box(doubt: Array, x: Array, z: Array, limit: float) -> tuple[slice, slice]:
-    """Rows and columns around the spot in which `doubt` is below `limit`, as far as there are any.
+def _reliable_box(errors: Array, x: Array, z: Array, limit: float) -> tuple[slice, slice]:
+    """Rows and columns around the spot in which the `errors` are below `limit`, if there are any.
 
-    The side with the largest doubt on it is given up first.
+    The side with the largest errors on it is given up first.
     """
     box = [0, len(x), 0, len(z)]
     spot = [int(np.searchsorted(axis, 0)) for axis in (x, z)]
     innermost = (spot[0] - 1, spot[0] + 1, spot[1] - 1, spot[1] + 1)
-    while (inside := doubt[box[0] : box[1], box[2] : box[3]]).max() > limit:
+    while (inside := errors[box[0] : box[1], box[2] : box[3]]).max() > limit:
         sides = (inside[0], inside[-1], inside[:, 0], inside[:, -1])
         free = [k for k in range(4) if (innermost[k] - box[k]) * (-1) ** k > 0]
         if not free:

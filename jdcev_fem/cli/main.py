@@ -50,7 +50,7 @@ def main() -> None:
     """Run the command line of this process, and exit."""
     default_to_one_thread()
     prepare_streams(reserve_stdout="--json" in sys.argv)
-    ranks.patience.set(3.0)
+    ranks.patience.set(3.0)  # A command's result is lost once any rank fails, so it ends soon.
     # A short run is mostly imports. Scanning their objects for cycles, and every installed package
     # for Pydantic plug-ins, would only slow it.
     gc.set_threshold(20_000)

@@ -21,8 +21,11 @@ _HALF_DAY = 0.5
 
 
 class CreditCurve(Protocol):
-    """Values as functions of the maturity: `u1`, of 1 paid then on survival; `default_leg`, of 1
-    paid at an earlier default; and `default_area`, the integral of that from today."""
+    """Three functions of the maturity t.
+
+    `u1` is the value of 1 paid at t on survival, and `default_leg` that of 1 paid at an earlier
+    default. `default_area` is the integral of `default_leg` from 0 to t.
+    """
 
     @property
     def read(self) -> Callable[[str, Times], Times]:

@@ -30,7 +30,7 @@ _LAYOUTS = (
 """A table takes the first in which it fits a line."""
 
 _MOST_ROWS = 32
-"""Of one float: a page holds these, a header of three lines and a long caption."""
+"""The rows of one float: a page holds these, a header of three lines and a long caption."""
 _LONGEST_LINE = 24
 """Characters. Longer text, such as a file's path, is broken into lines."""
 _LONGEST_TITLE, _LONGEST_PHRASE = 7, 16

@@ -13,7 +13,7 @@ from jdcev_fem.formats.latex import latex
 from jdcev_fem.results.sheet import Sheet
 
 _LAYOUT = 1
-"""It changes only if a key is removed, or changes its meaning."""
+"""The version of a study's JSON. It changes only if a key is removed, or changes its meaning."""
 
 
 def write_text(path: Path, text: str) -> Path:
@@ -29,7 +29,7 @@ def write_record(path: Path, record: Mapping[str, Any]) -> Path:
 
 
 def write_sheet(sheet: Sheet, folder: Path) -> list[Path]:
-    """Write the table both ways."""
+    """Write the table as CSV and as LaTeX."""
     return [write_csv(sheet, folder), write_latex(sheet, folder)]
 
 

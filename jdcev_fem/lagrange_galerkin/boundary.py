@@ -73,8 +73,8 @@ def conditions_of(problem: "Problem") -> dict[str, str]:
     return found
 
 
-def is_convective(problem: "Problem", side: str, way: int) -> bool:
-    """Whether convection dominates at the side, in the direction `way`, at all times.
+def is_convective(problem: "Problem", side: str, direction: int) -> bool:
+    """Whether convection dominates at the side, in this `direction`, at all times.
 
     It does if a boundary layer, whose width is diffusion / drift, would be too thin for a mesh.
     """
@@ -85,7 +85,8 @@ def is_convective(problem: "Problem", side: str, way: int) -> bool:
     # The sides in y move in r, so the drift across them is that of y.
     drift = (at.drift_S, at.drift_r + box.kappa * (box.state(t, x)[1] - box.pivot))[axis]
     diffusion, inward = (at.diffusion_S, at.diffusion_r)[axis], 1 - 2 * value
-    return bool(np.all(diffusion < _THINNEST_LAYER * box.widths(t)[axis] * way * inward * drift))
+    thinnest = _THINNEST_LAYER * box.widths(t)[axis]
+    return bool(np.all(diffusion < thinnest * direction * inward * drift))
 
 
 class BoundaryStep(NamedTuple):

@@ -20,8 +20,8 @@ from jdcev_fem.lagrange_galerkin.problem import Problem
 from jdcev_fem.results.price import Legs, Result
 
 _TOLERATED = 2e-4
-"""As a share of a bond's face: twice the error of the trapezoid on the paper's own bonds. For a
-claim it is a share of its largest value in the domain, or of S₀ if that is less."""
+"""The error that gets no warning, as a share of a bond's face: twice that of the trapezoid on the
+paper's bonds. For a claim it is a share of its largest value in the domain, or of S₀ if less."""
 
 _STRETCHED = 1.5
 """The κT above which the growth of y's domain is the likeliest cause of an error."""

@@ -16,9 +16,10 @@ _TOLERANCE = 1e-9
 """The error allowed in the integrals over a part of a cell, relative to the payoff's size."""
 
 _MOST_HALVINGS = 40
+"""Each halving of the part that holds a jump halves its error, so 30 reach the tolerance."""
 _MOST_PARTS = 8_192
-"""Beyond the number of cells. A kink along an axis needs few parts, and one across the axes stops
-here, with parts some hundred times smaller than a cell."""
+"""The most parts at one time, beyond one for each cell. A kink along an axis needs few. One across
+the axes stops here, with parts some hundred times smaller than a cell."""
 
 _INSET = 1e-8
 """Keeps the rule's end points off the cell's sides, where S may be 0 and the issuer in default."""

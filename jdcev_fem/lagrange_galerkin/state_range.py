@@ -24,6 +24,7 @@ _JUMP_TAIL = {"log_stock": 1e-3, "rate": 1e-4}
 continued as a straight line, which suits a payoff in S better than a discount factor in r."""
 
 _JUMP_BINS = 2**13
+"""The points of the Fourier transform that gives the law of a sum of jumps."""
 
 
 class Deviations(NamedTuple):
@@ -36,7 +37,10 @@ class Deviations(NamedTuple):
 
 
 class StateRange(NamedTuple):
-    """The least S, its greatest without noise and with it, as multiples of the start; and y's."""
+    """The range of S, in multiples of its start, and that of y.
+
+    `stock_drifted` is the highest S on the path without noise.
+    """
 
     stock_low: Any
     stock_drifted: Any
@@ -64,7 +68,8 @@ def state_range(
     s0, r0 = np.atleast_1d(*start)
     # Arrays are indexed by the factor (log S/S₀ or y), the path and the start.
     push = np.zeros((2, 5, len(r0)))
-    push[0, 1], push[0, 2], push[1, 3], push[1, 4] = -k[0], k[1], -k[2], k[3]
+    push[0, 1], push[0, 2] = -k.stock_down, k.stock_up
+    push[1, 3], push[1, 4] = -k.rate_down, k.rate_up
     state = np.array([0 * r0, r0])[:, None] + 0 * push
     bounds = np.array([[math.log(LEAST_STOCK) - 1, lowest], [_LARGEST_LOG_STOCK, math.inf]])
     variance, step = 0 * state[:, :1], horizon / _STEPS

@@ -1,1 +1,1 @@
-"""Work with market data: calibration and books of bonds."""
+"""A desk's work: books of bonds, calibration to quotes, and risk."""

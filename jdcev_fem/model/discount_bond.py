@@ -13,6 +13,7 @@ _DEGREE = 9
 """Interpolation of this degree follows e^(−κt) to 1e-12 over a time of 1/κ."""
 
 _MOST_PIECES = 200
+"""There is a piece for each time of 1/κ, up to this many."""
 
 
 def discount_bond(rate: Rate, maturity: float) -> Callable[[Expr, Expr], Expr]:

@@ -45,8 +45,8 @@ def divergence_form(
     slope = [derivative(state[i], x[i]) for i in axes]
     A = [[summed.diffusion[i][j] / (slope[i] * slope[j]) for j in axes] for i in axes]
     moving = (0, dr_dt)
-    bend = [derivative(slope[i], x[i]) for i in axes]
-    drift = tuple((summed.drift[i] - moving[i] - A[i][i] * bend[i]) / slope[i] for i in axes)
+    curvature = [derivative(slope[i], x[i]) for i in axes]
+    drift = tuple((summed.drift[i] - moving[i] - A[i][i] * curvature[i]) / slope[i] for i in axes)
     v = [sum(derivative(A[i][j], x[j]) for j in axes) - drift[i] for i in axes]
     return DivergenceForm(
         ufl.as_matrix(A), ufl.as_vector(v), summed.reaction, summed.source, x, *state, drift

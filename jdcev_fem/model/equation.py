@@ -14,7 +14,7 @@ from jdcev_fem.model.term import Expr, Term, TermFunction
 class Parameters:
     """The model's parameters at one instant, as numbers or as the symbols that stand for them.
 
-    `a`, `b` and `pull` = κθ are the values of functions of time. Forms hold them as constants, so
+    `a`, `b` and `kappa_theta` are the values of functions of time. Forms hold them as constants, so
     linear and piecewise models share one compiled kernel.
     """
 
@@ -25,7 +25,7 @@ class Parameters:
     rho: Expr
     q: Expr
     kappa: Expr
-    pull: Expr
+    kappa_theta: Expr
     delta: Expr
 
     @classmethod
@@ -36,7 +36,7 @@ class Parameters:
     @classmethod
     def at(cls, stock: Stock | None, rate: Rate, t: Times) -> "Parameters":
         """The values at time t."""
-        vasicek = (rate.kappa, rate.pull(t), rate.delta)
+        vasicek = (rate.kappa, rate.kappa_theta(t), rate.delta)
         if stock is None:
             return cls(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, *vasicek)
         constants = (stock.c, stock.beta, stock.rho, stock.dividend_yield)
@@ -81,7 +81,9 @@ class Equation:
 
     def rate(self, t: Expr, S: Expr, r: Expr) -> Term:
         """½δ² ∂rr + κ(θ − r) ∂r."""
-        drift = self.extension.model.replaced("rate_drift", self.p.pull - self.p.kappa * r, t, r)
+        drift = self.extension.model.replaced(
+            "rate_drift", self.p.kappa_theta - self.p.kappa * r, t, r
+        )
         return Term(diffusion=[[0, 0], [0, self.rate_volatility(t, r) ** 2 / 2]], drift=[0, drift])
 
     def correlation(self, t: Expr, S: Expr, r: Expr) -> Term:

@@ -21,6 +21,11 @@ _PANEL_ERROR = 1e-13
 _TAIL = 1e-13
 """The probability left out at each end. The stock's upper tail is weighted by its growth."""
 
+_MOST_PIECES = 200
+"""A rule cuts one panel into at most this many, which bounds its size on a very fine mesh."""
+_MOST_CUTS, _MOST_PANELS = 70, 20_000
+"""So many cuts in a row bring a panel down to rounding. A density that needs more panels than the
+second figure is noisy, and is cut no further."""
 _UNIT_MASS = 1e-6
 """How nearly a density must integrate to 1. What is left over is divided out."""
 
@@ -57,9 +62,10 @@ class JumpLaw:
         """Sizes y and weights w, with E[f(size)] ≈ Σ w·f(y) if f is smooth over `spacing`."""
         if self.density is None:
             return self.edges[:1], np.ones(1)
-        # A panel of little probability may keep a wider spacing for the same error.
+        # A piece has 8 points, and an error that goes with its probability times a high power of
+        # its width. So a panel of little probability may keep a wider spacing for the same error.
         widths, chance = np.diff(self.edges), self._weights(self.edges)[1].sum(axis=1)
-        pieces = np.ceil(widths * chance.clip(0) ** (1 / 8) / (8 * spacing)).clip(1, 200)
+        pieces = np.ceil(widths * chance.clip(0) ** (1 / 8) / (8 * spacing)).clip(1, _MOST_PIECES)
         marks = np.append(0, np.cumsum(pieces))
         sizes, weights = self._weights(np.interp(np.arange(marks[-1] + 1), marks, self.edges))
         return sizes[weights > 0], weights[weights > 0] / weights.sum()
@@ -159,10 +165,10 @@ def _is_one_panel(f: Callable[[Array], Array], low: Array, cut: Array, high: Arr
 def _resolved(f: Callable[[Array], Array], edges: Array) -> Array:
     """Cut panels in two until each is integrated well. That closes in on a jump of f."""
     low, high = edges[:-1], edges[1:]
-    for _ in range(70):
+    for _ in range(_MOST_CUTS):
         cut = low + 0.45 * (high - low)  # Off centre, or a symmetric rule could miss a jump there.
         rough = ~_is_one_panel(f, low, cut, high)
-        if not 0 < rough.sum() < 20_000:
+        if not 0 < rough.sum() < _MOST_PANELS:
             break
         edges = np.union1d(edges, cut[rough])
         low, high = np.append(low[rough], cut[rough]), np.append(cut[rough], high[rough])

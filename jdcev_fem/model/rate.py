@@ -64,7 +64,7 @@ class Rate(Validated):
         """The times at which θ(t) is not smooth."""
         return self.shift_times
 
-    def pull(self, t: Times) -> Times:
+    def kappa_theta(self, t: Times) -> Times:
         """κ·θ(t), the part of the drift that does not depend on r."""
         return self.kappa * (self.theta + self._shift_integral(t, 1)) + self._shift_integral(t, 2)
 

@@ -42,7 +42,7 @@ class MovedRate(Rate):
     """A rate whose zero curve has made a `move`.
 
     A mesh that follows E[r_t] takes the jumps of φ with it. For any other, each jump is spread over
-    the `ramp` years after it, and so becomes a pulse of the drift.
+    the `ramp` years after it, and so becomes a short, strong drift.
     """
 
     move: Any

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 _USUAL_MATURITIES = (0.5, 1, 2, 3, 4, 5, 7, 10, 15, 20, 30, 40, 50)
 _MOST_MATURITIES = 10_000
 _SHORTEST = 1e-4
+"""The shortest maturity, in years. A spread divides the error of u1 by it."""
 
 
 class _Settings(Validated):
@@ -94,7 +95,7 @@ def _solve(case: Case, times: Array, settings: _Settings, extension: Extension) 
         t = np.union1d(times, horizon * np.linspace(0, 1, 41)[1:] ** 2)
         changes = [a.u1(t) - b.u1(t), a.u2(t) - b.u2(t)]
         for read in (lambda s: s.cds_spread(t), lambda s: np.log(s.u1(t)) / t):
-            spread = read(a)
+            spread = read(a)  # Above 10% a year, its error may grow in proportion.
             changes.append((spread - read(b)) / np.maximum(1, 10 * np.abs(spread)))
         return float(np.abs(changes).max())
 
@@ -105,7 +106,8 @@ def _solve(case: Case, times: Array, settings: _Settings, extension: Extension) 
         except ToleranceError as error:
             raise ToleranceError(str(error)) from None
 
-    # The credit spread takes the errors of two equations when the discount factor is not Vasicek's.
+    # If the discount factor is not Vasicek's formula, the credit spread has the errors of two
+    # solves, which get 0.3 and 0.7 of the tolerance.
     riskless = solve(0.3, discounting="rate", distance=apart) if extension else None
     alive = solve(1, discounting="intensity")
     u2 = cds_spread_bp = None

@@ -15,7 +15,7 @@ from jdcev_fem.pricing.analytics import FlatRate, NoRateError
 from jdcev_fem.pricing.default_free import rate_part_of
 
 _TOLERANCE = 1e-3
-"""Of each solve, per 100 of face, unless the user asks for less: 0.1 bp over one year."""
+"""Each solve's tolerance per 100 of face, unless the user asks for less: 0.1 bp over one year."""
 
 _WIDEST_SPREAD = 10.0
 """The search ends at 1,000%, where a payment in a week is worth 80% of its amount."""
@@ -33,7 +33,7 @@ class Spread(NamedTuple):
     error: float
 
 
-def without_stock(case: Case) -> Case:
+def _without_stock(case: Case) -> Case:
     """The default-free bond with the rights that need no stock."""
     return case.model_copy(update={"bond": case.bond.without_conversion(), "stock": None})
 
@@ -51,7 +51,7 @@ def option_adjusted_spread(
     later. `guess` is the spread without the rights, and the duration there. Floating coupons are
     set from r alone. It runs on this rank.
     """
-    bare, rate_part = without_stock(case), rate_part_of(extension)
+    bare, rate_part = _without_stock(case), rate_part_of(extension)
     if rate_part is None:
         raise NoRateError("a term makes the rate depend on the stock, which this spread leaves out")
     settings = adaptive.Settings(tol=min(tol or _TOLERANCE, _TOLERANCE))
@@ -68,9 +68,8 @@ def option_adjusted_spread(
                     f"the solve at a spread of {spread:.2%} failed: {error}"
                 ) from None
         value = max(result.price / case.bond.face, 1e-300)
-        return math.log(value / value_at(spread)), (result.error_estimate or 0.0) / abs(
-            result.price
-        )
+        relative_error = (result.error_estimate or 0.0) / abs(result.price)
+        return math.log(value / value_at(spread)), relative_error
 
     limits = (max(_LEAST_DISCOUNTING / case.bond.horizon, -_WIDEST_SPREAD), _WIDEST_SPREAD)
     return _root(miss, guess, limits, 1e-2 * (settings.tol or _TOLERANCE))

@@ -36,7 +36,9 @@ def with_implied_volatility(case: Case, result: Result, discount: float | None) 
     stock = black_scholes.underlying_of(case)
     stock = dataclasses.replace(stock, discount=lambda t: discount ** (t / T))
     error = result.error_estimate or _ROUNDING * (stock.spot + case.option.strike)
-    volatility, doubt = black_scholes.implied_volatility(stock, case.option, result.price, error)
+    volatility, uncertainty = black_scholes.implied_volatility(
+        stock, case.option, result.price, error
+    )
     if math.isnan(volatility):
         warnings.warn(
             "there is no implied volatility: within its error, the price is the least or the most "
@@ -47,5 +49,5 @@ def with_implied_volatility(case: Case, result: Result, discount: float | None) 
     return dataclasses.replace(
         result,
         implied_volatility=float(volatility),
-        other_errors={**(result.other_errors or {}), "implied_volatility": float(doubt)},
+        other_errors={**(result.other_errors or {}), "implied_volatility": float(uncertainty)},
     )

@@ -29,8 +29,8 @@ def subject_of(case: Case) -> Subject:
 def _quote_rows(case: Case, result: Result, error: float) -> Iterator[Row]:
     """Each figure to the digits that the price's `error` supports."""
     if result.implied_volatility is not None and result.other_errors:
-        doubt = max(result.other_errors["implied_volatility"], _LEAST_VOLATILITY_ERROR)
-        yield "Implied volatility", _percent(result.implied_volatility, doubt), "%"
+        uncertainty = max(result.other_errors["implied_volatility"], _LEAST_VOLATILITY_ERROR)
+        yield "Implied volatility", _percent(result.implied_volatility, uncertainty), "%"
     if result.accrued is None and result.yield_ is None:  # It is an option's or a claim's.
         return
     bond, schedule = case.bond, schedule_of(case.bond, forecast=case.rate)
@@ -46,27 +46,38 @@ def _quote_rows(case: Case, result: Result, error: float) -> Iterator[Row]:
         return error / result.price / flat_rate(times, schedule.cash_flows, unit_price).duration
 
     if result.yield_ is not None:
-        doubt = (1 + result.yield_ / bond.frequency) * shift(schedule.yield_times)
-        yield "Yield", _percent(result.yield_, doubt), "%"
-        if result.street_yield is not None and abs(result.street_yield - result.yield_) > doubt:
-            yield "Street yield", _percent(result.street_yield, doubt), "%"
+        uncertainty = (1 + result.yield_ / bond.frequency) * shift(schedule.yield_times)
+        yield "Yield", _percent(result.yield_, uncertainty), "%"
+        if (
+            result.street_yield is not None
+            and abs(result.street_yield - result.yield_) > uncertainty
+        ):
+            yield "Street yield", _percent(result.street_yield, uncertainty), "%"
     worst = result.yield_to_worst
     if worst is not None and bond.call and not bond.market_price:
         higher = unit_price + error / bond.face
-        doubt = worst - yield_to_worst(schedule, calls_of(case, schedule), higher, bond.frequency)
-        yield "Yield to worst", _percent(worst, max(doubt, 1e-12)), "%"
+        uncertainty = worst - yield_to_worst(
+            schedule, calls_of(case, schedule), higher, bond.frequency
+        )
+        yield "Yield to worst", _percent(worst, max(uncertainty, 1e-12)), "%"
     if result.spread_bp is not None:
-        doubt = shift(schedule.times - schedule.settlement) / BASIS_POINT
-        if case.stock or abs(result.spread_bp) > doubt:
-            yield "Spread", supported(result.spread_bp, doubt), "bp over the default-free curve"
+        uncertainty = shift(schedule.times - schedule.settlement) / BASIS_POINT
+        if case.stock or abs(result.spread_bp) > uncertainty:
+            yield (
+                "Spread",
+                supported(result.spread_bp, uncertainty),
+                "bp over the default-free curve",
+            )
     if bond.market_price:
         yield "", "", ""
         yield "Market price", f"{bond.market_price:.10g}", "clean, per 100 of face"
         if worst is not None:
             yield "Yield to worst", _percent(worst, _QUOTED_ERROR), "%"
         if result.oas_bp is not None:
-            doubt = max((result.other_errors or {}).get("oas_bp", 0), _QUOTED_ERROR / BASIS_POINT)
-            yield "OAS", supported(result.oas_bp, doubt), "bp over the short rate"
+            uncertainty = max(
+                (result.other_errors or {}).get("oas_bp", 0), _QUOTED_ERROR / BASIS_POINT
+            )
+            yield "OAS", supported(result.oas_bp, uncertainty), "bp over the short rate"
 
 
 def _is_ex_coupon(case: Case) -> bool:

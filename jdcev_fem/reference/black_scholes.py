@@ -115,11 +115,11 @@ def implied_volatility(
     """
     same = Options.of(option)[[0, 0, 0]]
     found = implied_volatilities(underlying, same, price + error * np.array([0, -1, 1]))
-    sigma, doubt = float(found[0]), float(np.abs(found - found[0]).max())
-    if np.isnan(doubt):
-        return doubt, doubt
+    sigma, uncertainty = float(found[0]), float(np.abs(found - found[0]).max())
+    if np.isnan(uncertainty):
+        return uncertainty, uncertainty
     if not _lacks_formula(underlying, same)[0]:
-        return sigma, doubt
+        return sigma, uncertainty
     # One Newton step on finer nodes. Each one-sided vega gives a step, and their gap an error.
     bump = 0.002 * sigma
     (here, less, more), errors = prices(

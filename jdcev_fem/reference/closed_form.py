@@ -33,7 +33,7 @@ LOGNORMAL = 1e-16
 
 _STEP = 1 / 32
 _ABSCISSAE = np.arange(-8, 8 + _STEP, _STEP)
-"""Of the trapezoidal rule in `_survival`. The tests hold it to 1e-13 over the whole range."""
+"""The points of the trapezoidal rule in `_survival`. The tests hold its error below 1e-13."""
 
 
 class Settings(Validated):

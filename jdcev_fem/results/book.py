@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 from jdcev_fem._support.printing import HUGE_PERCENT, supported
-from jdcev_fem.results.sheet import Column, Sheet, Tabulated
+from jdcev_fem.results.sheet import Column, Sheet, TabularResult
 
 _ERRORS_PRINTED = 20
 
@@ -57,7 +57,7 @@ class RowError(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Book(Tabulated):
+class Book(TabularResult):
     """The rows that were priced and those that were not, each in the table's order."""
 
     rows: tuple[BookRow, ...]

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from jdcev_fem._support.printing import supported
-from jdcev_fem.results.sheet import Column, Sheet, Tabulated
+from jdcev_fem.results.sheet import Column, Sheet, TabularResult
 
 _PARTS = {
     "mesh": "Mesh",
@@ -15,7 +15,7 @@ _PARTS = {
 
 
 @dataclass(frozen=True, repr=False)
-class ErrorBudget(Tabulated):
+class ErrorBudget(TabularResult):
     """`price` − `model_price` = `total` = `mesh` + `time_step` + `domain` + `trapezoid`, in money.
 
     `uncertainties` has an estimate of each part's own error. A part below it is not resolved.

@@ -8,7 +8,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.results.calibration_report import sheets_of
-from jdcev_fem.results.sheet import Sheet, Tabulated
+from jdcev_fem.results.sheet import Sheet, TabularResult
 
 _WINGS = 2.5
 """Past this many deviations from the spot, a cent moves an implied volatility by many points."""
@@ -77,7 +77,7 @@ class OptionComparison:
 
 
 @dataclass(frozen=True, repr=False)
-class Calibration(Tabulated):
+class Calibration(TabularResult):
     """A fitted case. `fitted` names the keys that were fitted, and `notes` says which of them
     ended on a bound or are barely determined. `standard_errors` has one for each key that least
     squares left inside its bounds, and for `volatility`, which is today's at the spot."""

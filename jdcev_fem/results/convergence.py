@@ -5,7 +5,7 @@ from typing import Any
 
 from jdcev_fem._support.printing import supported
 from jdcev_fem.results.refinement import NORM_TITLES, Level, Norms, Refinement, describe_region
-from jdcev_fem.results.sheet import Column, Sheet, Tabulated
+from jdcev_fem.results.sheet import Column, Sheet, TabularResult
 from jdcev_fem.results.solution import Region
 
 
@@ -49,7 +49,7 @@ class Row:
 
 
 @dataclass(frozen=True, repr=False)
-class Convergence(Tabulated):
+class Convergence(TabularResult):
     """The runs of a study, from coarse to fine. It prints as tables.
 
     `extrapolated` estimates the method's own limit, and `uncertainty` its distance from that limit.
@@ -108,11 +108,11 @@ class Convergence(Tabulated):
         return "reference" if is_reference else row.l2_error
 
     def _remarks(self) -> list[str]:
-        price, doubt = self.extrapolated, self.uncertainty
-        if doubt is None:
+        price, uncertainty = self.extrapolated, self.uncertainty
+        if uncertainty is None:
             limit = f"{price:#.10g}. Its uncertainty needs two meshes and two time steps."
         else:
-            limit = f"{supported(price, doubt / 100)} ± {doubt:.1e}"
+            limit = f"{supported(price, uncertainty / 100)} ± {uncertainty:.1e}"
         caveat = "That is the paper method's limit, with its bounded domain and any trapezoid."
         return [f"Extrapolated price {limit}", *[caveat] * (self.method == "paper")]
 

@@ -8,7 +8,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.printing import supported
 from jdcev_fem.results.price_report import Subject, as_sheet, as_text
-from jdcev_fem.results.sheet import Column, Sheet, Tabulated
+from jdcev_fem.results.sheet import Column, Sheet, TabularResult
 from jdcev_fem.results.solution import Region, Solution
 
 _NOT_JSON = {"json": False}
@@ -129,7 +129,7 @@ class Result(_Record):
 
 
 @dataclass(frozen=True)
-class Curve(_Record, Tabulated):
+class Curve(_Record, TabularResult):
     """The issuer's term structure, per unit of face. `error_estimate` bounds every probability
     and discount factor in it. A term in V leaves no `u2` and no CDS spread."""
 
@@ -145,6 +145,7 @@ class Curve(_Record, Tabulated):
     versions: dict[str, str] = field(default_factory=dict)
 
     def _sheets(self) -> list[Sheet]:
+        # A spread's error is that of a factor, in basis points, and grows in proportion above 10%.
         error = max(self.error_estimate, 1e-9)
         factors = {name: getattr(self, name) for name in ("discount", "u1", "u2", "survival")}
         spreads = {"credit spread, bp": self.credit_spread_bp, "CDS spread, bp": self.cds_spread_bp}

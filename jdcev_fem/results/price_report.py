@@ -52,7 +52,8 @@ def as_sheet(result: "Result", subject: Subject) -> Sheet:
 
 def _groups(result: "Result", subject: Subject) -> list[list[Row]]:
     error, note = _uncertainty(result, subject.scale)
-    # The estimate stands beside the price and far exceeds its true error, so two units may do.
+    # The estimate stands beside the price and far exceeds the true error, so the last digit may be
+    # uncertain by two units.
     price = supported(result.price, error / 2 if result.error_estimate else error)
     quotes = subject.quote_rows(result, error) if subject.quote_rows else ()
     return [
@@ -85,14 +86,18 @@ def _parts(result: "Result", error: float) -> Iterator[Row]:
 
 
 def _sensitivities(result: "Result", has_stock: bool) -> Iterator[Row]:
-    doubts = result.other_errors or {}
+    uncertainties = result.other_errors or {}
     for name, key in _SENSITIVITIES.items():
-        if key in doubts and (has_stock or "S" not in name):
-            doubt = doubts[key]
-            note = f"± {rounded_up(doubt)}" if doubt > 1 else ""
-            yield name, supported(getattr(result, key), doubt), note
-    if result.duration is not None and "dV_dr" in doubts:
-        yield "Duration", supported(result.duration, doubts["dV_dr"] / abs(result.price)), "years"
+        if key in uncertainties and (has_stock or "S" not in name):
+            uncertainty = uncertainties[key]
+            note = f"± {rounded_up(uncertainty)}" if uncertainty > 1 else ""
+            yield name, supported(getattr(result, key), uncertainty), note
+    if result.duration is not None and "dV_dr" in uncertainties:
+        yield (
+            "Duration",
+            supported(result.duration, uncertainties["dV_dr"] / abs(result.price)),
+            "years",
+        )
 
 
 def _sub_problems(result: "Result") -> list[str]:

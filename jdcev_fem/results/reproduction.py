@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from jdcev_fem.results.sheet import Cell, Sheet, Tabulated
+from jdcev_fem.results.sheet import Cell, Sheet, TabularResult
 
 
 @dataclass(frozen=True, repr=False)
-class Reproduction(Tabulated):
+class Reproduction(TabularResult):
     """`tables` holds each table's rows under their CSV keys, and `report` is Markdown."""
 
     tables: dict[str, list[dict[str, Cell]]]

@@ -4,13 +4,13 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from jdcev_fem._support.printing import rounded_up, significant
-from jdcev_fem.results.sheet import Column, Sheet, Tabulated
+from jdcev_fem.results.sheet import Column, Sheet, TabularResult
 
 _MEASURES = {"vega": "Vega", "cs01": "CS01", "dv01": "DV01", "jump_to_default": "Jump to default"}
 
 
 @dataclass(frozen=True, repr=False)
-class Risk(Tabulated):
+class Risk(TabularResult):
     """How the dirty `price` changes. Every figure is money, like the price, and a gain to the
     holder is positive. So a straight bond's DV01 and CS01 are negative.
 
@@ -74,7 +74,8 @@ class Risk(Tabulated):
         )
 
     def _shown(self, name: str, value: float) -> tuple[str, str]:
-        """The estimate stands beside the figure and far exceeds its true error, so two units do."""
+        """A figure and its error as text. The estimate stands beside it and far exceeds the true
+        error, so the last digit may be uncertain by two units."""
         return significant(value, self.errors[name] / 2), rounded_up(self.errors[name])
 
     def _sheets(self) -> list[Sheet]:

@@ -82,7 +82,7 @@ class Sheet:
         )
 
 
-class Tabulated:
+class TabularResult:
     """A result that prints as its tables, in a terminal and in a notebook."""
 
     def _sheets(self) -> list[Sheet]:

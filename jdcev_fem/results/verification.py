@@ -7,12 +7,12 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.results.refinement import NORM_TITLES, Refinement, describe_region
-from jdcev_fem.results.sheet import Sheet, Tabulated
+from jdcev_fem.results.sheet import Sheet, TabularResult
 from jdcev_fem.results.solution import Region
 
 
 @dataclass(frozen=True, repr=False)
-class Verification(Tabulated):
+class Verification(TabularResult):
     """A method's errors on a manufactured solution over `region`, as the mesh and then the time
     step is refined. It prints as tables, with the H1 and maximum errors beside those in L2.
 

@@ -1,1 +1,1 @@
-"""Studies of the methods: convergence, verification and the paper's tables."""
+"""Studies of the methods: convergence, verification, the error budget and the paper's tables."""

@@ -36,10 +36,10 @@ from jdcev_fem.studies.convergence.plan import Plan, plan_of
 from jdcev_fem.studies.saved_runs import SavedRuns, prepare_folder
 
 CONVERGED_TOLERANCE = 1e-7
-"""Of the model's price of a bond with linear terms, per 100 of face."""
+"""The tolerance of the model's own price of a bond with linear terms, per 100 of face."""
 
 _FINE_NODES = 128
-"""Along a side of the finest mesh, at least: the default bonds' mesh errors are then near 1e-6."""
+"""The fewest nodes a side on the finest mesh. The paper's bonds then err by about 1e-6 in space."""
 _MESH_MULTIPLE = 32
 """It keeps the spot on a vertex of that mesh, and of the one with three quarters of its cells."""
 _STEP_RATIOS = (4, 8, 16)
@@ -110,31 +110,35 @@ def budget_of(plan: Plan, saved: SavedRuns, fine_nodes: int = _FINE_NODES) -> Er
     runs = saved.prices([plan.request(*level) for level in levels])
     P = {level: run.result["price"] for level, run in zip(levels, runs, strict=True)}
 
-    # On the fine mesh P is P₀ + C·Δt². The line through the two longer steps shows the doubt.
+    # On the fine mesh P is P₀ + C·Δt². The limit from the two longer steps checks that of the
+    # two shorter ones.
     squares = np.array([plan.time_step(count) ** 2 for count in counts])
     prices = np.array([P[level] for level in in_time])
     rough, limit = prices[1:] - squares[1:] * np.diff(prices) / np.diff(squares)
     shorter = min(1.0, plan.time_step(own[1]) ** 2 / squares[-1])
-    time_step, time_doubt = (P[direct] - limit) * shorter, abs(limit - rough)
+    time_step, time_uncertainty = (P[direct] - limit) * shorter, abs(limit - rough)
 
     # At a vertex the mesh's error falls like h²ᵖ.
     change = P[in_time[-1]] - P[coarser]
     limit += change / ((4 / 3) ** (2 * plan.degree) - 1)
     true = model_price(plan.case, plan.extension, saved.comm)
-    true_doubt = true.error_estimate or 0.0
+    model_uncertainty = true.error_estimate or 0.0
     trapezoid = trapezoid_error(plan.case, plan.extension, runs[0].result, true, saved.comm)
     parts = {
-        "mesh": (P[own] - limit - time_step, abs(change) + time_doubt),
-        "time_step": (time_step, time_doubt * shorter),
-        "domain": (limit - true.price - trapezoid, abs(change) + time_doubt + true_doubt),
-        "trapezoid": (trapezoid, 2 * true_doubt * bool(trapezoid)),
-        "total": (P[own] - true.price, true_doubt),
+        "mesh": (P[own] - limit - time_step, abs(change) + time_uncertainty),
+        "time_step": (time_step, time_uncertainty * shorter),
+        "domain": (
+            limit - true.price - trapezoid,
+            abs(change) + time_uncertainty + model_uncertainty,
+        ),
+        "trapezoid": (trapezoid, 2 * model_uncertainty * bool(trapezoid)),
+        "total": (P[own] - true.price, model_uncertainty),
     }
     return ErrorBudget(
         price=P[own],
         model_price=true.price,
         **{key: float(error) for key, (error, _) in parts.items()},
-        uncertainties={key: float(doubt) for key, (_, doubt) in parts.items()},
+        uncertainties={key: float(uncertainty) for key, (_, uncertainty) in parts.items()},
         settings=runs[0].result["settings"],
         seconds=time.perf_counter() - started,
         versions=versions(),

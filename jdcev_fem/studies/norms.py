@@ -30,7 +30,8 @@ _LEAST_PIECES = 8
 _PIECES_A_CELL = 3
 """Where a mesh is no grid, pieces cannot follow its cells, so they are this much smaller."""
 _DIFFERENCE_STEP = 1e-4
-"""Of a side, for a function's gradient: truncation and rounding then both leave about 1e-12."""
+"""The step that differentiates a user's function, as a share of a side. Truncation and rounding
+then both leave about 1e-12."""
 _SAMPLES_KEPT = 6
 """Fields whose values stay in memory: an order compares three, and errors need a fourth."""
 

@@ -75,9 +75,8 @@ class RunSequence:
     def from_errors(self, k: int) -> float:
         """The order of the errors of runs k − 1 and k, whatever it may mean."""
         assert self.errors is not None
-        return math.log(max(self.errors[k - 1], self.rounding) / self.errors[k]) / self._log_ratio(
-            k
-        )
+        fall = max(self.errors[k - 1], self.rounding) / self.errors[k]
+        return math.log(fall) / self._log_ratio(k)
 
     def own_error(self, k: int) -> float:
         """About how far run k is from the limit of the sequence."""

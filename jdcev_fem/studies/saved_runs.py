@@ -176,7 +176,7 @@ def _inputs(request: Request, code: dict[str, str]) -> Any:
         "settings": settings,
         "terms": of_extension(request.extension),
         "PETSC_OPTIONS": os.environ.get("PETSC_OPTIONS", ""),
-        "surface": False,
+        "surface": False,  # A key of the released layout, which is kept.
         "code": code,
     }
     return json.loads(json.dumps(inputs, default=repr))

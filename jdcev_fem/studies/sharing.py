@@ -11,21 +11,22 @@ from jdcev_fem._support.work_queue import run_jobs
 Outcome = TypeVar("Outcome")
 
 _JOINT_EFFICIENCY = 0.8
-"""Of ranks that work on one run together: each repeats the work that its sub-problems share."""
+"""The parallel efficiency of ranks that make one run together: each repeats the work that its
+sub-problems share."""
 
 
 def joint_runs(costs: Sequence[float], ranks: int) -> int:
-    """How many of the dearest runs all ranks should make together, to end the study soonest.
+    """How many of the costliest runs all ranks should make together, to end the study soonest.
 
-    Each of the others, from the dearest down, goes to the first rank that is free.
+    Each of the others, from the costliest down, goes to the first rank that is free.
     """
-    dearest = sorted(costs, reverse=True)
+    costliest = sorted(costs, reverse=True)
 
     def duration(joint: int) -> float:
         loads = [0.0] * ranks
-        for cost in dearest[joint:]:
+        for cost in costliest[joint:]:
             heapq.heapreplace(loads, loads[0] + cost)
-        return sum(dearest[:joint]) / (ranks * _JOINT_EFFICIENCY) + max(loads)
+        return sum(costliest[:joint]) / (ranks * _JOINT_EFFICIENCY) + max(loads)
 
     return min(range(len(costs) + 1), key=duration)
 
@@ -43,17 +44,17 @@ def run_all(
 
     A run is made by one rank alone, or by all of them if they `can_join` and it pays.
     """
-    dearest = sorted(range(len(costs)), key=lambda number: -costs[number])
+    costliest = sorted(range(len(costs)), key=lambda number: -costs[number])
     if must_join or comm.size == 1:
         joint = len(costs)
     else:
         joint = joint_runs(costs, comm.size) if can_join else 0
     outcomes = {}
-    if alone := dearest[joint:]:
+    if alone := costliest[joint:]:
         found = run_jobs(comm, alone, lambda number: run(number, comm_self()), description)
         outcomes = dict(zip(alone, found, strict=True))
     # The cheapest goes first, so that a wrong setting shows at once.
-    ticks = {k: max(1, round(1000 * costs[k] / max(costs))) for k in reversed(dearest[:joint])}
+    ticks = {k: max(1, round(1000 * costs[k] / max(costs))) for k in reversed(costliest[:joint])}
     if ticks:
         with track(description, sum(ticks.values())) as advance:
             for number, tick in ticks.items():

@@ -22,13 +22,13 @@ def test_the_mean_solves_its_equation_past_the_last_knot(kappa):
     rate = plain.replace(SHIFT).rate
     assert rate.mean(0.0) == rate.r0
     for t in TIMES:
-        change = integral(lambda u: rate.pull(u) - kappa * rate.mean(u), t, rate.knots)
+        change = integral(lambda u: rate.kappa_theta(u) - kappa * rate.mean(u), t, rate.knots)
         assert rate.mean(t) == pytest.approx(rate.r0 + change, abs=1e-12)
         assert rate.mean_integral(t) == pytest.approx(integral(rate.mean, t, rate.knots), abs=1e-12)
     knots = np.array(rate.knots)
     added = np.log(plain.rate.discount(knots) / rate.discount(knots)) / knots
     assert added == pytest.approx(SHIFT["rate.shift_values"], abs=1e-14)
-    assert rate.pull(knots - 1e-9) == pytest.approx(rate.pull(knots + 1e-9), abs=1e-9)
+    assert rate.kappa_theta(knots - 1e-9) == pytest.approx(rate.kappa_theta(knots + 1e-9), abs=1e-9)
 
 
 def test_steps_add_to_the_linear_b_and_the_last_goes_on():
@@ -42,7 +42,7 @@ def test_steps_add_to_the_linear_b_and_the_last_goes_on():
 def test_functions_keep_the_shape_of_their_argument():
     case = reference.varied().replace(SHIFT | STEPS)
     rate, stock = case.rate, case.stock
-    for function in (rate.pull, rate.mean, rate.discount, stock.b, stock.b_integral):
+    for function in (rate.kappa_theta, rate.mean, rate.discount, stock.b, stock.b_integral):
         assert isinstance(function(1.5), float)
         assert np.array_equal(function(TIMES.reshape(3, 3)).ravel(), [*map(function, TIMES)])
 

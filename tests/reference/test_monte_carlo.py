@@ -78,11 +78,11 @@ def test_the_interval_allows_for_a_default_that_no_path_met():
 
 def test_cutting_a_step_near_zero_restores_the_covariance_with_the_rate_s_noise():
     """With β = −1 and c = 0 the stock is an absorbed Brownian motion, so E[S·W] = ∫P(alive)."""
-    stock, clock = reference.varied(beta=-1, c=0).stock, np.full(200_000, 4.0)
+    stock, time_grid = reference.varied(beta=-1, c=0).stock, np.full(200_000, 4.0)
     exact = 2 * quad(lambda t: erf(1 / np.sqrt(8 * t)), 0, 1)[0]
     errors = []
     for pieces in (1, 128):
-        move = stock_step(stock, clock, 0 * clock, pieces, np.random.default_rng(0))
+        move = stock_step(stock, time_grid, 0 * time_grid, pieces, np.random.default_rng(0))
         S = np.exp(np.where(move.survival > 0, move.log_return, -np.inf))
         assert S.mean() == pytest.approx(1, abs=0.012)
         errors.append(abs(np.mean(S * move.shock) - exact))

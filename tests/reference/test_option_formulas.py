@@ -38,7 +38,7 @@ def test_cev_calls_with_a_dividend_yield_against_quantlib(beta, strike):
     r, q, T, a = 0.05, 0.1, 1.2, 0.3 * 50**-beta
     stock = STOCK | {"a2": a, "beta": beta, "b2": 0, "c": 0, "dividend_yield": q}
     call = {"kind": "call", "style": "european", "strike": strike, "maturity": T}
-    # The forward is a CEV process without drift, on this clock.
+    # The forward is a CEV process without drift, on this time_grid.
     growth = -2 * beta * (r - q)
     scale = a * np.sqrt(np.expm1(growth * T) / (growth * T))
     today = ql.Date(1, 1, 2100)

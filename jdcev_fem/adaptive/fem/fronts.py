@@ -125,6 +125,7 @@ def _starts(lengths: Indices) -> Indices:
 
 
 _MOST_KEPT_NODES = 5000
+"""The fronts of a larger space are not cached, which bounds the cache's memory."""
 
 _kept = functools.lru_cache(maxsize=64)(Fronts)
 

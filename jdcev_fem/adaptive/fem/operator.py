@@ -23,7 +23,7 @@ _CACHED_ENTRIES = 40_000
 """Matrices are made for as many steps at once as have this many entries, to stay in the cache."""
 
 
-class Jumps(NamedTuple):
+class JumpIntegrals(NamedTuple):
     """J u = Σ ∫ intensity·E[u(after the jump)]·ψ, over the kinds of jump.
 
     Each kind has two `landings`, along x and z: the matrices from nodal values to their
@@ -54,7 +54,7 @@ class Operator:
         assembler: Assembler,
         density: Array,
         fields: Fields,
-        jumps: Jumps | None = None,
+        jumps: JumpIntegrals | None = None,
         adjoint: bool = False,
     ) -> None:
         self.assembler, self._fields, self._jumps, self._adjoint = assembler, fields, jumps, adjoint

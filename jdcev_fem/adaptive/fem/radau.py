@@ -29,6 +29,12 @@ def collocation(stages: int) -> tuple[Array, Array]:
     return c, transposed.T.copy()
 
 
+@functools.cache
+def stages_to_powers(stages: int) -> Array:
+    """The matrix from values at the nodes to their polynomial's coefficients, constant first."""
+    return np.linalg.inv(np.vander(collocation(stages)[0], increasing=True))
+
+
 def times_in_steps(grid: Array, nodes: Array, inside: float = 2e-11) -> Array:
     """The times (step, node) at which to read data. The grid may run either way.
 

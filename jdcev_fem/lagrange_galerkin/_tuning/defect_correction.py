@@ -24,6 +24,7 @@ _PASSES_WHEN_STALE = 4
 """After so many passes in one solve, the matrix has changed too much for P to serve."""
 
 _PASSES_AT_MOST = 40
+"""A solver that needs more, even after P has been renewed, is not converging."""
 
 _UNCHECKED, _CLOSE_GUESS = 7, 200
 """With LU, seven solves in a row may go without a second residual, which saves a sixth of their

@@ -18,8 +18,9 @@ _PASSES_PER_FACTORISATION = 25
 """The factors are renewed after so many extra passes, which cost about twice as much."""
 
 _PASSES_PER_SOLUTION, _MOST_CREDIT = 2, 200
-"""A solve with LU costs as much as two passes. So each solution earns two, and up to 200 are kept
-for a sub-problem's first steps, which have no good guess."""
+"""A solve with LU costs as much as two passes, which is the allowance for each solution. Up to 200
+unused ones are saved for a sub-problem's first steps, which have no good guess. Once the allowance
+is spent, LU takes over."""
 
 _LEAST_GAIN = 0.3
 """The factors are given up at once if a pass leaves more than this share of the residual."""

@@ -19,7 +19,7 @@ from jdcev_fem.lagrange_galerkin.coordinates import SAME_COORDINATE, SIDES
 KERNELS = Path(__file__).with_name("kernels.c")
 
 LANES = 4
-"""The number of functions that the kernels take at once."""
+"""The kernels take this many functions at once, one in each lane of a vector instruction."""
 
 _FARTHEST_MISS = 1e-4
 """In cells. A point that is farther than this from every cell has fallen into a hole."""

@@ -38,7 +38,8 @@ _EXTRAPOLATION = np.array([[1.0, 0, 0, 0], [2, -1, 0, 0], [3, -3, 1, 0], [4, -6,
 """The weights of the last levels in a guess of the next. A cubic usually saves the second solve."""
 
 _MOST_INTERPOLATED_POINTS = 50_000
-"""Gauss points a rank. The samples in time take about 1.2 kB for each, so 60 MB at most."""
+"""Steps are interpolated in time only up to this many Gauss points a rank. The samples take about
+1.2 kB a point, so 60 MB at most."""
 
 
 class Batch:

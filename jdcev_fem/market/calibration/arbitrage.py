@@ -15,7 +15,7 @@ from jdcev_fem.reference import black_scholes
 from jdcev_fem.reference.one_factor import Underlying
 
 _NEIGHBOURS = 4
-"""CdsSpreads are formed among this many consecutive strikes. A wrong quote then spoils more of them
+"""Trades are formed among this many consecutive strikes. A wrong quote then spoils more of them
 than any of its neighbours does, which singles it out."""
 
 
@@ -44,7 +44,7 @@ def arbitrageable(
         int(k): f"it is above {most[k]:.6g}, the most that the option can be worth"
         for k in np.flatnonzero(bids > most)
     }
-    oddness = _oddness(stock, options, (bids + asks) / 2)
+    gaps = _volatility_gaps(stock, options, (bids + asks) / 2)
     while True:
         kept = np.setdiff1d(np.arange(len(options)), list(found))
         trades = [t for t in _trades(stock, options, bids, asks, kept, pays_nothing) if t.gain > 0]
@@ -56,21 +56,21 @@ def arbitrageable(
                 for leg in trade.legs:
                     blame[leg] += trade.gain
             # At the end of a chain, a wrong quote and its neighbour may share every trade.
-            worst = max((gain, oddness[leg], leg) for leg, gain in blame.items())[-1]
+            worst = max((gain, gaps[leg], leg) for leg, gain in blame.items())[-1]
             found[worst] = max(trade for trade in trades if worst in trade.legs).reason
             trades = [trade for trade in trades if worst not in trade.legs]
 
 
-def _oddness(stock: Underlying, options: Options, prices: Array) -> Array:
+def _volatility_gaps(stock: Underlying, options: Options, prices: Array) -> Array:
     """How far each quote's rough implied volatility is from the median of its maturity, in logs."""
     european = dataclasses.replace(options, is_american=np.zeros(len(options), bool))
     plain = dataclasses.replace(stock, dividends=())
     logs = np.log(black_scholes.implied_volatilities(plain, european, prices))
-    oddness, known = np.full(len(options), np.inf), ~np.isnan(logs)
+    gaps, known = np.full(len(options), np.inf), ~np.isnan(logs)
     for T in np.unique(options.maturities[known]):
         chain = known & (options.maturities == T)
-        oddness[chain] = np.abs(logs[chain] - np.median(logs[chain]))
-    return oddness
+        gaps[chain] = np.abs(logs[chain] - np.median(logs[chain]))
+    return gaps
 
 
 def _bounds(stock: Underlying, options: Options, knows_yield: bool) -> tuple[Array, Array]:

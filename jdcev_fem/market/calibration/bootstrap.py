@@ -22,7 +22,7 @@ TARGET = 0.02 * BASIS_POINT
 
 MAX_ROUNDS = 30
 
-_INSTANT = 1e4
+_HIGHEST_INTENSITY = 1e4
 """An intensity, a year, at which default takes an hour: no larger one changes a spread."""
 
 
@@ -87,7 +87,7 @@ def _bootstrap(surrogate: Callable[[Array], Array], targets: Array) -> tuple[Arr
             stuck.add(index)
             continue
         high = 2 * (level + target) + 1e-4
-        while (short := miss(high) < 0) and high < _INSTANT:
+        while (short := miss(high) < 0) and high < _HIGHEST_INTENSITY:
             high *= 4
         if short:
             stuck.add(index)

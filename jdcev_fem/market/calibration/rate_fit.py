@@ -13,7 +13,7 @@ from jdcev_fem.model.rate import Rate
 from jdcev_fem.model.spline import integral_spline
 from jdcev_fem.pricing.analytics import BASIS_POINT
 
-THETA_REACH = 0.1
+_THETA_MARGIN = 0.1
 """How far θ may lie outside the quoted rates. As κ → 0 only κθ matters, and θ would run away."""
 
 _PAR_YIELD_MET = 1e-6 * BASIS_POINT
@@ -32,8 +32,8 @@ def fit_vasicek(start: Rate, quotes: RateQuotes, free: Collection[str]) -> tuple
 
     Equal weights would misprice long bonds, and a fit to prices would ignore the short end.
     """
-    lowest = max(quotes.values.min() - THETA_REACH, -0.99)
-    highest = min(quotes.values.max() + THETA_REACH, 0.99)
+    lowest = max(quotes.values.min() - _THETA_MARGIN, -0.99)
+    highest = min(quotes.values.max() + _THETA_MARGIN, 0.99)
     variables = [
         Variable("rate.r0", start.r0, -0.99, 0.99, 0.01),
         Variable("rate.kappa", start.kappa, 0.0, 3.0, 0.1),

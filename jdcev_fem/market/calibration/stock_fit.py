@@ -175,7 +175,7 @@ def _guesses(search: LeastSquares, hazard: float, implied: float | None) -> list
     Each has the options' `implied` volatility, if there is one.
     """
     volatility = implied or min(math.sqrt(hazard), 1.0)
-    shapes = [
+    shapes = [  # Each is (volatility, b, c, β).
         (implied or 0.2, hazard, 0.0, -0.3),
         (volatility, hazard / 4, hazard / volatility**2 if implied else 1.0, -0.5),
         (implied or 0.4, hazard / 4, 0.05, -1.0),

@@ -11,7 +11,7 @@ from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.fem.tensor_space import gauss_rule, in_cells
 from jdcev_fem.adaptive.grid import Grid
 from jdcev_fem.adaptive.plan import Plan
-from jdcev_fem.adaptive.readout import Points
+from jdcev_fem.adaptive.readout import NEIGHBOURS_SHARE, SURFACE_LEVEL, Points
 from jdcev_fem.adaptive.refine import ROUNDING, refine
 from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.contracts.case import dividends_of
@@ -29,7 +29,9 @@ _RATE_STEP = 1e-5
 """The rate's closed forms are differenced over this share of a parameter's scale."""
 
 _GAUSS_POINTS = 4
+"""In each time step, for the integral of an influence times its weight."""
 _CONSTANTS = {"a2": "a", "b2": "b", "c": "c", "beta": "beta", "rho": "rho", "dividend_yield": "q"}
+"""The stock's keys that move one of the equation's `Parameters` by as much at all times."""
 
 Weights = dict[str, Array]
 """For some of the influences, their weight at each of the times."""
@@ -65,7 +67,9 @@ def by_adjoint(request: Request) -> Figures:
     case, tol, scales = request.case, request.tol, request.scales
     schedule, coefficients = schedule_of(case.bond), Coefficients(case, request.extension)
     domain = DomainEstimate(coefficients, schedule.maturity)
-    points = Points(domain, domain.likely_stock(-2, None, None), domain.likely_rates(None))
+    points = Points(
+        domain, domain.likely_stock(SURFACE_LEVEL, None, None), domain.likely_rates(None)
+    )
     adjoint, rules = Adjoint(coefficients, schedule), dict[bytes, _ChainRule]()
     plan = _plan(domain, schedule, request)
 
@@ -103,7 +107,7 @@ def by_adjoint(request: Request) -> Figures:
 
 def _value_change(changes: Array) -> float:
     """An error can vanish at the spot by chance, but not at its neighbours too."""
-    return float(np.max([changes[0, 0], changes.max() / 4]))
+    return float(np.max([changes[0, 0], NEIGHBOURS_SHARE * changes.max()]))
 
 
 def _plan(domain: DomainEstimate, schedule: Schedule, request: Request) -> Plan:
@@ -190,9 +194,16 @@ class _ChainRule:
         up, down = (changed(self._request.case, parameter, by, check=False).rate for by in (h, -h))
         by_kappa = dt * (name == "kappa")
         if self._request.extension.moves_rate:
-            return {"pull": dt * (up.pull(self.t) - down.pull(self.t)) / (2 * h), "kappa": by_kappa}
-        lift = dt * (up.mean(self.t) - down.mean(self.t)) / (2 * h)
-        return {"short_rate": lift, "kappa": by_kappa, "pull": by_kappa * rate.mean(self.t)}
+            return {
+                "kappa_theta": dt * (up.kappa_theta(self.t) - down.kappa_theta(self.t)) / (2 * h),
+                "kappa": by_kappa,
+            }
+        rate_move = dt * (up.mean(self.t) - down.mean(self.t)) / (2 * h)
+        return {
+            "short_rate": rate_move,
+            "kappa": by_kappa,
+            "kappa_theta": by_kappa * rate.mean(self.t),
+        }
 
     def _of_bond(self, parameter: Parameter) -> Weights:
         request, schedule, first = self._request, self._schedule, self._first_payment

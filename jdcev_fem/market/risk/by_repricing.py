@@ -39,11 +39,12 @@ _SHARE, _SHARE_WITH_RIGHTS = 2e-3, 2e-2
 """The error estimate that a derivative may have, as a share of itself."""
 
 _TIGHTENING, _MOST_TIGHTENINGS = 6.0, 2
-"""Each divides the price's tolerance by the first figure, and takes about five times the work."""
+"""A derivative that misses its target is taken again with the price's tolerance divided by 6, which
+is about five times the work. That is done twice at most."""
 
 _MESHES_ON_ONE_AXIS, _MESHES_ON_TWO, _MESHES_OF_CONVERTIBLE = 8, 4, 2
 """The shifted meshes of a contract with a free boundary. Each costs one more price a derivative. On
-one axis the staircase is steepest, and a convertible's boundaries cut across the mesh."""
+one axis the slope jumps most between nodes, and a convertible's boundaries cut across the mesh."""
 
 _CLEAR_JUMP = 3
 """Two prices that differ by this many tolerances are not the same price."""
@@ -52,8 +53,9 @@ _RAMP = 1e-5
 """The years over which a jump of the forward curve is spread, where the mesh cannot follow it."""
 
 _FROM_SOLUTION = ("stock.s0", "rate.r0")
+"""The derivatives in these are the slopes of the solution itself."""
 _WITHOUT_EFFECT = ("bond.face", "bond.market_price")
-"""On the value per unit of face, at a fixed number of shares for each unit."""
+"""These do not move the value per unit of face, at a fixed number of shares for each unit."""
 
 
 class _Job(NamedTuple):

@@ -29,14 +29,14 @@ Move = Callable[[float], Problem]
 class Stencil(NamedTuple):
     """Weights on the prices at three `points`, which count steps of `step` times a large move.
 
-    `slope` gives the derivative at 0, and `bend` its error. The grids are laid out for the middle
-    point.
+    `slope` gives the derivative at 0. `curvature` gives its distance from a difference of first
+    order, which stands for its error. The grids are laid out for the middle point.
     """
 
     step: float
     points: tuple[int, int, int]
     slope: tuple[float, float, float]
-    bend: tuple[float, float, float]
+    curvature: tuple[float, float, float]
 
     @property
     def middle(self) -> float:
@@ -48,7 +48,7 @@ _STEP = 2e-4
 """Short enough to leave a truncation error below 0.1%, and long enough to be far above rounding."""
 
 CENTRAL = Stencil(_STEP, (-1, 0, 1), (-0.5, 0, 0.5), (0.5, -1, 0.5))
-"""Its bend is half the gap between the slopes on the two sides."""
+"""Its `curvature` is half the gap between the slopes on the two sides."""
 
 ABOVE = Stencil(_STEP, (1, 2, 3), (-2.5, 4, -1.5), (1.5, -3, 1.5))
 """It leaves out the price at 0, where there may be a jump, or a problem that needs fewer axes."""
@@ -82,7 +82,7 @@ def differences(
     It is the mean over so many `meshes`. `allowed` gives the errors that are small enough, and so
     the least kink that counts.
     """
-    h, weights = stencil.step * scale, np.array([stencil.slope, stencil.bend])
+    h, weights = stencil.step * scale, np.array([stencil.slope, stencil.curvature])
     ends = [[grids.solver_of(*move(k * h)) for move in moves] for k in stencil.points[::2]]
 
     @functools.cache
@@ -94,9 +94,9 @@ def differences(
     def whole(grid: Grid, shift: float = 0.0) -> Array:
         return weights[:, ::2] @ [change(0, grid, shift), change(1, grid, shift)]
 
-    (slopes, bends), (_, bend_errors) = grids.extrapolated(whole)
+    (slopes, curvatures), (_, curvature_errors) = grids.extrapolated(whole)
     is_kink = (stencil == CENTRAL) & (
-        np.abs(bends) > np.maximum(_CLEAR_KINK * bend_errors, allowed(slopes))
+        np.abs(curvatures) > np.maximum(_CLEAR_KINK * curvature_errors, allowed(slopes))
     )
 
     def averaged(grid: Grid) -> Array:
@@ -107,5 +107,5 @@ def differences(
         above = np.array([change(1, grid, shift) for shift in shifts])
         return whole(grid) + np.outer([1, 0], above.mean(axis=0) - above[0])
 
-    (slopes, bends), (errors, _) = grids.extrapolated(averaged)
-    return Slopes(slopes, errors + np.abs(bends) * ~is_kink, 2 * bends * is_kink)
+    (slopes, curvatures), (errors, _) = grids.extrapolated(averaged)
+    return Slopes(slopes, errors + np.abs(curvatures) * ~is_kink, 2 * curvatures * is_kink)

@@ -15,12 +15,14 @@ _TIMES = {
 _OFF_AT_ZERO = {"notice", "trigger", "conversion_ratio"}
 """For these, 0 says that the contract has no such clause."""
 
-_A_YEAR = 0.02
+_RATE_SCALE = 0.02
 """A large move of a rate, an intensity or a yield."""
 
 _SCALES = {"c": 0.5, "rho": 0.5, "delta": 0.01, "recovery": 0.2, "trigger": 0.2}
+"""A large move of other keys. Steps and error targets are shares of it, so it can be rough."""
 _RELATIVE_SCALES = dict.fromkeys(("s0", "strike", "face", "conversion_ratio"), 0.2)
 _RELATIVE_SCALES |= dict.fromkeys(("redemption", "price", "market_price"), 0.05)
+"""The same as a share of the key's own value."""
 
 
 class Parameter(NamedTuple):
@@ -105,9 +107,9 @@ def _scale(case: Case, name: str, value: float, horizon: float) -> float:
     scales = _SCALES | {
         "a1": 0.2 / s0**beta / horizon,
         "a2": 0.2 / s0**beta,
-        "b1": _A_YEAR / horizon,
+        "b1": _RATE_SCALE / horizon,
         "beta": 0.5 / max(1, abs(math.log(s0))),
         "amount": 0.05 * s0,
         "kappa": max(case.rate.kappa / 2, 0.1),
     }
-    return scales.get(name, _A_YEAR)
+    return scales.get(name, _RATE_SCALE)

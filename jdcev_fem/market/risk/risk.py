@@ -16,7 +16,7 @@ from jdcev_fem._support.errors import AccuracyWarning, ComputationError, Toleran
 from jdcev_fem._support.ranks import Comm, default_comm, on_root
 from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem._support.versions import versions
-from jdcev_fem.adaptive.settings import check, default_tolerance
+from jdcev_fem.adaptive.settings import SOLVER_SHARE, check, default_tolerance
 from jdcev_fem.contracts.case import Case, can_default, require_contract
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.contracts.schedule import schedule_of
@@ -44,7 +44,7 @@ _USUAL_RECOVERY = 0.4
 _SETTLEMENT_STEP = 1e-3
 """The discount factor to settlement is differenced over this share of a parameter's scale."""
 
-_DOUBT = 1.5
+_WARNING_EXCESS = 1.5
 """A warning names each figure whose error estimate is this many times its target, unless the
 error would not move the price by its tolerance over a large move."""
 
@@ -83,7 +83,7 @@ def risk(
         horizon,
         parameters_of(case, horizon, with_contract=claim is None),
         key_tenors(key_rates, horizon),
-        (settings.tol or usual) * (0.99 if priced.claim else 0.99 / 100),
+        (settings.tol or usual) * (SOLVER_SHARE if priced.claim else SOLVER_SHARE / 100),
         (settings.tol or usual) / usual,
     )
     if plot is not None:
@@ -93,10 +93,10 @@ def risk(
     figures = _figures(request, settings, priced, comm)
     if not math.isfinite(figures.value):
         raise ComputationError(f"the adaptive method broke down: its price is {figures.value}")
-    _warn_of_doubts(request, figures)
+    _warn_of_inaccurate_or_missing(request, figures)
     result = _result(request, priced, on_root(comm, lambda: _in_money(request, priced, figures)))
     result = replace(result, seconds=time.perf_counter() - started, versions=versions())
-    if not figures.error <= request.tol / 0.99:
+    if not figures.error <= request.tol / SOLVER_SHARE:
         raise ToleranceError(
             f"the price's error estimate {result.error_estimate:.2g} is above the tolerance, and "
             "the grid cannot be refined further",
@@ -131,12 +131,12 @@ def _names(request: Request) -> list[str]:
     return [*(p.key for p in request.parameters), "vega", "cs01", *key_rates, "dv01"]
 
 
-def _warn_of_doubts(request: Request, figures: Figures) -> None:
+def _warn_of_inaccurate_or_missing(request: Request, figures: Figures) -> None:
     names = np.array(_names(request))
     steepest = np.abs(figures.derivatives) + np.abs(figures.kinks) / 2
     allowed = request.allowed(steepest, request.scales, figures.share)
     harmless = request.tol / request.scales
-    if loose := names[figures.errors > np.maximum(_DOUBT * allowed, harmless)].tolist():
+    if loose := names[figures.errors > np.maximum(_WARNING_EXCESS * allowed, harmless)].tolist():
         warnings.warn(
             "the grid could not be refined far enough, so these have fewer digits than usual: "
             + ", ".join(loose),

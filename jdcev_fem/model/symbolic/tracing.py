@@ -92,6 +92,10 @@ class Traced:
         return Numeric(self.entries)
 
 
+# The places of a term's entries. The first four are its diffusion, and the next two its drift.
+_SS, _SR, _RS, _RR, _DRIFT_S, _DRIFT_R, _REACTION, _SOURCE, _NONLINEAR, _JUMPS = range(10)
+
+
 @dataclass(frozen=True, eq=False)
 class TracedTerm(Traced):
     """A term. Its entries are the diffusion row by row, the drift, the reaction, the source, the
@@ -101,38 +105,40 @@ class TracedTerm(Traced):
 
     def __call__(self, *values: Expr) -> Term:
         """The linear, local part."""
-        e = self._entries_at(values, slice(8))
-        return Term([e[0:2], e[2:4]], e[4:6], e[6], e[7])
+        e = self._entries_at(values, slice(_NONLINEAR))
+        diffusion = [[e[_SS], e[_SR]], [e[_RS], e[_RR]]]
+        return Term(diffusion, [e[_DRIFT_S], e[_DRIFT_R]], e[_REACTION], e[_SOURCE])
 
     def nonlinear(self, *values: Expr) -> Expr:
         """The part that depends on the solution, at (t, S, r, V, ∂V/∂S, ∂V/∂r)."""
-        return self._entries_at(values, slice(8, 9))[0]
+        return self._entries_at(values, slice(_NONLINEAR, _JUMPS))[0]
 
     def jump_intensities(self, *values: Expr) -> list[Expr]:
         """The intensity of each law, at (t, S, r)."""
-        return self._entries_at(values, slice(9, None))
+        return self._entries_at(values, slice(_JUMPS, None))
 
     @property
     def is_nonlinear(self) -> bool:
         """Whether it depends on the solution."""
-        return not is_zero(self.entries[8])
+        return not is_zero(self.entries[_NONLINEAR])
 
     @property
     def moves_rate(self) -> bool:
         """Whether it adds to the rate's diffusion or drift, or makes the rate jump."""
         jumps = any(law.variable == "rate" for law in self.laws)
-        return jumps or not (is_zero(self.entries[3]) and is_zero(self.entries[5]))
+        return jumps or not (is_zero(self.entries[_RR]) and is_zero(self.entries[_DRIFT_R]))
 
     @property
     def rate_entries(self) -> list[int]:
         """The places of the entries that belong to the rate's dynamics, with the mixed term's."""
-        return [1, 2, 3, 5, *(9 + k for k, law in enumerate(self.laws) if law.variable == "rate")]
+        jumps = (k for k, law in enumerate(self.laws, _JUMPS) if law.variable == "rate")
+        return [_SR, _RS, _RR, _DRIFT_R, *jumps]
 
     def rate_part(self) -> "TracedTerm":
         """The term with only what `moves_rate` looks at."""
-        local = [x if k in (3, 5) else ufl.as_ufl(0) for k, x in enumerate(self.entries[:9])]
+        local = [self.entries[k] if k in (_RR, _DRIFT_R) else ufl.as_ufl(0) for k in range(_JUMPS)]
         kept = [k for k, law in enumerate(self.laws) if law.variable == "rate"]
-        entries = (*local, *(self.entries[9 + k] for k in kept))
+        entries = (*local, *(self.entries[_JUMPS + k] for k in kept))
         return TracedTerm(self.name, self.arguments, entries, tuple(self.laws[k] for k in kept))
 
 
@@ -173,14 +179,14 @@ def trace_term(function: Callable[..., Any]) -> TracedTerm:
         for field, shape in _SHAPES.items()
         for entry in _scalars(getattr(term, field), shape, f"the {field} of {name}")
     ]
-    require_continuous(entries[:4], f"the diffusion of {name}")
+    require_continuous(entries[:_DRIFT_S], f"the diffusion of {name}")
     laws, intensities = _traced_jumps(term.jumps, name)
     for law, intensity in zip(laws, intensities, strict=True):
-        entries[4] -= law.compensator * intensity * SYMBOLS["S"]
-    if any(map(_uses_solution, [*entries[:6], *intensities])):
+        entries[_DRIFT_S] -= law.compensator * intensity * SYMBOLS["S"]
+    if any(map(_uses_solution, [*entries[:_REACTION], *intensities])):
         raise InputError(f"{name} uses V outside its reaction and source, which alone may do so")
     nonlinear = zero = ufl.as_ufl(0)
-    for k, factor in ((6, -SYMBOLS["V"]), (7, 1)):
+    for k, factor in ((_REACTION, -SYMBOLS["V"]), (_SOURCE, 1)):
         if _uses_solution(entries[k]):
             nonlinear, entries[k] = nonlinear + factor * entries[k], zero
     return TracedTerm(name, arguments, (*entries, nonlinear, *intensities), laws)

@@ -22,11 +22,11 @@ BATCH = 4096
 """Paths that share a random stream. A batch is the same on whichever rank it runs."""
 
 _NORMAL_QUANTILE = 1.959963984540054
-"""Of 97.5%, for a two-sided interval of 95%."""
+"""The 97.5% quantile, for a two-sided interval of 95%."""
 
 _MAX_VARIANCE = 100.0
 _WARNING_VARIANCE, _CRUDE_WARNING_VARIANCE = 9.0, 2.0
-"""Of ∫r at maturity. The method refuses a case above the first, and warns above the others."""
+"""Variances of ∫r at maturity. A case above the first is refused, and the others get a warning."""
 
 
 class Settings(Validated):

@@ -17,7 +17,7 @@ from jdcev_fem.reference.monte_carlo.grid import Grid
 from jdcev_fem.reference.monte_carlo.paths import Paths
 
 _PILOT_PATHS = 1024
-"""Of each run that finds the weights π. Poor weights would add variance, but no bias."""
+"""The paths of each run that finds the weights π. Poor weights would add variance, but no bias."""
 
 
 def _simulate(

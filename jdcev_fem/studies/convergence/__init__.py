@@ -21,7 +21,8 @@ from jdcev_fem.studies.saved_runs import Run, SavedRuns
 from jdcev_fem.studies.theory import unknowns_of
 
 _MOST_ATTEMPTS = 3
-"""At a study whose other direction is left to it. Each attempt costs 3 or 4 times the last."""
+"""How often a study is made, each time with a finer level in the direction that the user left to
+it. Each attempt costs 3 or 4 times the last."""
 
 
 def study(
@@ -123,8 +124,10 @@ def _limit(plan: Plan, runs: Mapping[Position, Run]) -> tuple[float, float | Non
     lines = [_prices_up_to(plan, runs, finest, direction) for direction in ("space", "time")]
     if plan.refine == "both":
         lines = [(list(plan.sizes), [run.result["price"] for run in runs.values()])]
-    corrections, doubts = zip(*(extrapolation(*line) for line in lines), strict=True)
-    return sum(corrections, runs[finest].result["price"]), None if None in doubts else sum(doubts)
+    corrections, uncertainties = zip(*(extrapolation(*line) for line in lines), strict=True)
+    return sum(corrections, runs[finest].result["price"]), None if None in uncertainties else sum(
+        uncertainties
+    )
 
 
 def _row(

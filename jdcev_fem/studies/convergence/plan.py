@@ -37,9 +37,10 @@ _LOW_ORDER = {"stock_degree": 2, "stages": 2}
 _COARSEST_MESH = {1: 32, 2: 16, 3: 8, 4: 8}
 """By degree: the first on which the paper's bonds show their order in space."""
 _MESH_RATIOS = (1, 1.5, 2, 3, 4)
-"""Of a study in space, to that mesh. A study in time takes the last, and one in both the others."""
+"""The meshes of a study in space, as multiples of that one. A study in time takes the last of them,
+and a study in both directions all the others."""
 _LEAST_STEPS = 4
-"""Over the contract's life, in the coarsest run of a study in time."""
+"""The fewest steps over the contract's life, in the coarsest run of a study in time."""
 _STEPS_FOR_SPACE, _STEPS_FOR_BOTH = 48, 4
 """A study in space, and one in both directions, starts with this many times those steps."""
 

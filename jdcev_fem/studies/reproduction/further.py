@@ -31,7 +31,7 @@ class _Levels(NamedTuple):
     steps: tuple[int, ...]
 
 
-# By whether the run is quick. The levels are chosen so that the studies share their dearest runs.
+# By whether the run is quick. The levels are chosen so that the studies share their long runs.
 _IN_SPACE = {False: _Levels((16, 24, 32, 48, 64, 96), (64,)), True: _Levels((32, 48, 64), (32,))}
 _IN_TIME = {False: _Levels((64,), (1, 2, 4, 8, 16)), True: _Levels((32,), (1, 2, 4, 8))}
 _AT_THE_SIDES = {False: _Levels((4, 8, 16, 32, 64), (16,)), True: _Levels((4, 8, 16), (4,))}

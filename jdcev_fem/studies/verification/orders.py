@@ -20,7 +20,7 @@ from jdcev_fem.studies.verification.solvers import SPACE_SHARE, Grid, Solver
 _NEGLIGIBLE = 0.1
 """The other direction is refined until its error is this share of the smallest one measured."""
 _MOST_DOUBLINGS = 6
-"""Of the time steps of a study in space."""
+"""How often a study in space may double its number of time steps."""
 
 
 class _Run(NamedTuple):

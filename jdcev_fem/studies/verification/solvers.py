@@ -24,11 +24,12 @@ from jdcev_fem.studies.theory import theoretical_orders
 from jdcev_fem.studies.verification.manufactured import Manufactured
 
 SPACE_SHARE = 1 / 8
-"""Of the horizon, for a study in space: high degrees need very short steps. The study in time
-covers the whole horizon."""
+"""The share of the horizon that a study in space covers, since high degrees need very short steps.
+The study in time covers all of it."""
 
 _LEAST_REACH = 0.4
-"""Of the region in log S with Radau steps. Over less, degree 4 would be down to rounding."""
+"""The region's least half-width in log S with Radau steps. Over less, the error of degree 4 would
+be down to rounding."""
 
 
 class Grid(NamedTuple):

@@ -11,6 +11,7 @@ import notice_reference
 import numpy as np
 import pytest
 import reference
+import scipy.integrate
 import scipy.stats
 
 import jdcev_fem as jd
@@ -59,6 +60,33 @@ def test_the_high_yield_bond():
     """`notice_reference` gives 103.4877, extrapolated from 8 and 16 cells."""
     result = jd.price(HIGH_YIELD)
     assert abs(result.price - 103.4877) <= result.error_estimate + 5e-4
+
+
+@pytest.mark.parametrize("notice", [5 / 365, 0.25])
+def test_a_soft_call_under_notice_is_a_barrier_option(notice):
+    """With no coupon or default, the bond is its shares and a put at 100. The issuer calls when the
+    stock first reaches 130, which leaves a put that runs for the notice."""
+    r, sigma, last, level = 0.03, 0.3, 5 - notice, np.log(1.3)
+    drift, normal = r - sigma**2 / 2, scipy.stats.norm
+
+    def put(x):
+        deviation = sigma * np.sqrt(notice)
+        d = (x + drift * notice) / deviation
+        return 100 * (np.exp(-r * notice) * normal.cdf(-d) - np.exp(x) * normal.cdf(-d - deviation))
+
+    def first_passage(t):
+        return level / t * normal.pdf(level, drift * t, sigma * np.sqrt(t)) * np.exp(-r * t)
+
+    def never_called(x):
+        free, image = normal.pdf([x, x - 2 * level], drift * last, sigma * np.sqrt(last))
+        return (free - np.exp(2 * drift * level / sigma**2) * image) * np.exp(-r * last) * put(x)
+
+    expected = 100 + put(level) * scipy.integrate.quad(first_passage, 0, last)[0]
+    expected += scipy.integrate.quad(never_called, -6, level, points=[0])[0]
+    call = {"start": notice, "end": 5, "price": 100, "trigger": 1.3, "notice": notice}
+    result = jd.price(quiet_convertible(100, sigma).replace({"stock.b2": 0, "bond.call": [call]}))
+    assert abs(result.price - expected) <= result.error_estimate
+    assert result.settings["steps"] < 400
 
 
 def quiet_convertible(s0, a2):

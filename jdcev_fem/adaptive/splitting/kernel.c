@@ -7,6 +7,7 @@
 #include <stdlib.h>
 
 #define THETA 0.29289321881345248 /* 1 − √2/2 */
+#define BARELY 1e-100 /* A multiplier that only marks its node as being on the obstacle. */
 #define BLOCK 8 /* Rows that are solved along z side by side, to hide each one's latency. */
 #define EACH_RATE _Pragma("GCC ivdep") for (int64_t i = 0; i < n; i++)
 
@@ -36,13 +37,14 @@ static inline double clipped(double value, double lower, double upper) {
 
 /* The stencils are three planes (left, centre, right) for each derivative: along S they stand for
    S ∂S and S² ∂SS, and along z for ∂z and ∂zz. The rows from `first` up to `top` are unknown, and
-   the others take the values of SIDES.
+   the others take the values of SIDES. In the row `trigger`, a node that stays on the upper obstacle
+   is known too.
 
    `table` has four numbers for each field: where it starts in `data`, its strides and its width.
    `state` is the planes V and the multiplier, and `work` is five more. All have a row of zeros at
    each end. `work_z` has room for six planes, of one row if the rate's coefficients have one. */
-void split_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t steps, const double *dts,
-                 const double *data, const int64_t *table, const double *z,
+void split_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t trigger, int64_t steps,
+                 const double *dts, const double *data, const int64_t *table, const double *z,
                  const double *stencil_S, const double *stencil_z, double *state, double *work,
                  double *work_z, int64_t *touched) {
   Field fields[FIELDS];
@@ -56,7 +58,8 @@ void split_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t steps
   int64_t z_plane = z_stride ? m * n : n;
   double *left = work_z, *centre = left + z_plane, *right = centre + z_plane;
   double *z_below = right + z_plane, *z_pivot = z_below + z_plane, *z_above = z_pivot + z_plane;
-  double *spare = calloc(6 * n + 2, sizeof(double)), *slope = spare + 5 * n + 1;
+  double *spare = calloc(7 * n + 2, sizeof(double)), *slope = spare + 6 * n + 1;
+  double *pinned = spare + 5 * n; /* Which nodes of the row `trigger` are known in this step. */
   const double *dz = stencil_z, *dzz = stencil_z + 3 * n;
   int64_t has_touched = 0, has_obstacle = 0;
   for (int f = LOWER; f <= UPPER; f++)
@@ -122,6 +125,7 @@ void split_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t steps
               e[i] += push - dt * multiplier[at];
               multiplier[at] = push * per_dt;
             }
+            if (j == trigger) EACH_RATE e[i] = pinned[i] ? 0 : e[i];
             continue;
           }
           const double *f = ROW(SOURCE, j, 4);
@@ -134,6 +138,15 @@ void split_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t steps
             pivot[at] = inverse;
             above[at] = h * (a[i] * q2 + b[i] * p2) * inverse;
           }
+          if (j != trigger) continue;
+          const double *lo = ROW(LOWER, j, 0), *hi = ROW(UPPER, j, 1);
+          for (int64_t i = 0, at = j * n; i < n; i++, at++) {
+            double room = fmax(hi[i], lo[i]) - V[at], rise = d[i] - dt * multiplier[at];
+            /* A long step can undershoot to the lower obstacle next door, which hides the rise. */
+            int rises = rise > room || multiplier[at - n] > 0;
+            pinned[i] = rises && isfinite(room) && (room < 0 || multiplier[at] < 0);
+            if (pinned[i]) d[i] = room, pivot[at] = 1, below[at] = above[at] = 0;
+          }
         }
 
         /* Solve along z, then eliminate along S. */
@@ -144,6 +157,11 @@ void split_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t steps
         for (int64_t i = n - 2; i >= 0; i--)
           for (int64_t j = start; j < end; j++)
             x[j * n + i] += z_above[j * z_stride + i] * x[j * n + i + 1];
+        if (trigger >= start && trigger < end) {
+          const double *lo = ROW(LOWER, trigger, 0), *hi = ROW(UPPER, trigger, 1);
+          for (int64_t i = 0, at = trigger * n; i < n; i++, at++)
+            if (pinned[i]) x[at] = stage ? 0 : fmax(hi[i], lo[i]) - V[at];
+        }
         for (int64_t j = start; j < end; j++) EACH_RATE {
             int64_t at = j * n + i;
             x[at] = x[at] * pivot[at] + below[at] * x[at - n];
@@ -167,6 +185,9 @@ void split_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t steps
         multiplier[at] = (V[at] - loose) * per_dt;
         has_touched |= V[at] != loose;
       }
+      if (j != trigger) continue;
+      for (int64_t i = 0, at = j * n; i < n; i++, at++)
+        if (pinned[i]) V[at] = fmax(hi[i], lo[i]), multiplier[at] = -BARELY, has_touched = 1;
     }
   }
   *touched |= has_touched;

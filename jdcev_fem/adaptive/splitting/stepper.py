@@ -9,6 +9,9 @@ It has order 2, and θ = 1 − √2/2 makes it L-stable along each axis. The mul
 Ikonen and Toivanen: the new V is W − Δt μ′ projected on the obstacles, and the new μ is that
 projection's push over Δt. μ′ comes in the same way from V + d and μ. So a step with obstacles needs
 no iteration. A free boundary then lags by about √Δt, which is an error of first order in Δt.
+
+At a soft call's trigger V has a kink, and μ a peak that would take many steps to build up. So a
+node there that was on the obstacle, and would rise above it, is held there for the whole step.
 """
 
 from pathlib import Path
@@ -21,6 +24,9 @@ from jdcev_fem._support.fem.c_kernels import kernel
 from jdcev_fem.adaptive.splitting.mesh import Mesh
 
 _KERNELS = Path(__file__).with_name("kernel.c")
+
+_BARELY = 1e-100
+"""A multiplier that only marks its node as being on the obstacle."""
 
 
 class Operator(NamedTuple):
@@ -45,13 +51,15 @@ class Operator(NamedTuple):
 class Constraints(NamedTuple):
     """The obstacles at the end of each step, and the values on the two sides (rows 0 and 1).
 
-    They are arrays like an `Operator`'s. The rows from `top` on are known.
+    They are arrays like an `Operator`'s. The rows from `top` on are known. `trigger` is the row at
+    which an upper obstacle begins, or −1.
     """
 
     lower: Array
     upper: Array
     sides: Array
     top: int
+    trigger: int
 
 
 def of_steps(fields: Any, steps: slice) -> Any:
@@ -75,6 +83,13 @@ class Stepper:
         """Whether any value has met an obstacle."""
         return bool(self._touched[0])
 
+    def project(self, constraints: Constraints) -> None:
+        """Put V between the obstacles of one step."""
+        V = np.maximum(np.minimum(self.V, constraints.upper[0]), constraints.lower[0])
+        self._touched |= (V != self.V).any()
+        self.multiplier[(V < self.V) & (self.multiplier >= 0)] = -_BARELY
+        self.V[:] = V
+
     def advance(self, dts: Array, operator: Operator, constraints: Constraints) -> None:
         """Take one step for each of the lengths `dts`."""
         mesh, (rows, rates) = self._mesh, self.V.shape
@@ -88,8 +103,16 @@ class Stepper:
         if fields[5].shape[1] + fields[6].shape[1] > 2 and len(self._work_z) == 6 * rates:
             self._work_z = np.zeros(6 * rows * rates)
         kernel(_KERNELS, "split_steps")(
-            *(rows, rates, int(mesh.has_known_bottom), constraints.top, len(dts), dts),
-            *(data, np.array(table, np.int64), mesh.z, mesh.stencil_S, mesh.stencil_z),
+            *(rows, rates, int(mesh.has_known_bottom), constraints.top, constraints.trigger),
+            *(
+                len(dts),
+                dts,
+                data,
+                np.array(table, np.int64),
+                mesh.z,
+                mesh.stencil_S,
+                mesh.stencil_z,
+            ),
             *(self.state, self._work, self._work_z, self._touched),
         )
 

@@ -83,6 +83,9 @@ class Sweep:
             assert span is not None
             self._on_date(timeline, stepper, later, span, pictured)
             offers_at, dts = self._window_offers(span), -np.diff(span.times)
+            if any(choice.afterwards for choice in span.windows):
+                # An offer drops on the day that a coupon leaves its notice, and V follows at once.
+                stepper.project(self._constraints(span, slice(1), offers_at(slice(1))))
             shown = [t for t in pictured if span.times[-1] + INSTANT < t < span.times[0] - INSTANT]
             stop = np.abs(span.times[1:] - shown[0]).argmin() + 1 if shown else len(dts)
             for part, operator in batches.of(0, stop):
@@ -137,7 +140,8 @@ class Sweep:
             [bottom, np.full(bottom.shape, np.inf if span.forces else 0.0)], axis=1
         )
         lower, upper = map(as_field, obstacles(offers))
-        return Constraints(lower, upper, sides, top)
+        is_soft = mesh.kink and not span.forces and any(call.trigger for call in span.windows)
+        return Constraints(lower, upper, sides, top, mesh.kink if is_soft else -1)
 
     def _top(self, span: Span) -> int:
         """The first of the known rows at the top."""

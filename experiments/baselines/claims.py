@@ -40,13 +40,14 @@ class Problem:
 
 def price(problem: Problem, level: int = 1) -> tuple[float, float]:
     """Richardson's extrapolation over three grids, and its uncertainty."""
-    raw = np.array([solve(problem, k * level) for k in (1, 2, 4)])
+    rates = 7 + 4 * round(math.log2(level))
+    raw = np.array([solve(problem, k * level, rates) for k in (1, 2, 4)])
     coarse, fine = raw[1:] + np.diff(raw) / 3
-    more_rates, wider = solve(problem, level, rates=11), solve(problem, level, reach=1.3)
+    more_rates, wider = solve(problem, level, rates + 4), solve(problem, level, rates, reach=1.3)
     return fine, abs(fine - coarse) / 3 + abs(more_rates - raw[0]) + abs(wider - raw[0])
 
 
-def solve(problem: Problem, level: int, rates: int = 7, reach: float = 1.0) -> float:
+def solve(problem: Problem, level: int, rates: int, reach: float = 1.0) -> float:
     """The price on one grid."""
     stock, rate, T, n = problem.stock, problem.rate, problem.maturity, rates
     h, s0, (low, high) = SPACING / level, stock["s0"], problem.barriers

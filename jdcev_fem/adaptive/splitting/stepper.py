@@ -104,15 +104,8 @@ class Stepper:
             self._work_z = np.zeros(6 * rows * rates)
         kernel(_KERNELS, "split_steps")(
             *(rows, rates, int(mesh.has_known_bottom), constraints.top, constraints.trigger),
-            *(
-                len(dts),
-                dts,
-                data,
-                np.array(table, np.int64),
-                mesh.z,
-                mesh.stencil_S,
-                mesh.stencil_z,
-            ),
+            *(len(dts), dts, data, np.array(table, np.int64)),
+            *(mesh.z, mesh.stencil_S, mesh.stencil_z),
             *(self.state, self._work, self._work_z, self._touched),
         )
 

@@ -140,8 +140,8 @@ class Sweep:
             [bottom, np.full(bottom.shape, np.inf if span.forces else 0.0)], axis=1
         )
         lower, upper = map(as_field, obstacles(offers))
-        is_soft = mesh.kink and not span.forces and any(call.trigger for call in span.windows)
-        return Constraints(lower, upper, sides, top, mesh.kink if is_soft else -1)
+        is_soft = not span.forces and any(call.trigger for call in span.windows)
+        return Constraints(lower, upper, sides, top, mesh.kink if mesh.kink and is_soft else -1)
 
     def _top(self, span: Span) -> int:
         """The first of the known rows at the top."""

@@ -31,7 +31,7 @@ class TensorSolution(Solution):
         self._parts, self._s0, self._r0 = list(parts), s0, r0
         _, x, z, values = parts[0]
         low, high = s0 * np.exp(x.edges[[0, -1]]) if x.degree else (0.0, np.inf)
-        self.domain = ((float(low), float(high)), (r0 + z.edges[0], r0 + z.edges[-1]))
+        self.domain = ((float(low), float(high)), tuple((r0 + z.edges[[0, -1]]).tolist()))
         first, second = (
             tuple(np.clip(t, *d).tolist()) for t, d in zip(trusted, self.domain, strict=True)
         )

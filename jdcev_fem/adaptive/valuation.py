@@ -159,18 +159,22 @@ def _result(case: Case, answer: Answer, money: float, size: float, tol: float) -
 
 
 def _reliable_box(errors: Array, x: Array, z: Array, limit: float) -> tuple[slice, slice]:
-    """Rows and columns around the spot in which the `errors` are below `limit`, if there are any.
+    """The largest block of rows and columns around the spot whose `errors` are below `limit`.
 
-    The side with the largest errors on it is given up first.
+    The points next to the spot are always in it, so their errors are allowed everywhere.
     """
-    box = [0, len(x), 0, len(z)]
-    spot = [int(np.searchsorted(axis, 0)) for axis in (x, z)]
-    innermost = (spot[0] - 1, spot[0] + 1, spot[1] - 1, spot[1] + 1)
-    while (inside := errors[box[0] : box[1], box[2] : box[3]]).max() > limit:
-        sides = (inside[0], inside[-1], inside[:, 0], inside[:, -1])
-        free = [k for k in range(4) if (innermost[k] - box[k]) * (-1) ** k > 0]
-        if not free:
-            break
-        worst = max(free, key=lambda k: np.minimum(sides[k], 1e6 * limit).mean())
-        box[worst] += (-1) ** worst
-    return slice(*box[:2]), slice(*box[2:])
+    rows, columns = (slice(max(k - 1, 0), k + 1) for k in (int(a.searchsorted(0)) for a in (x, z)))
+    is_bad = errors > max(limit, errors[rows, columns].max())
+    if not is_bad.any():
+        return slice(0, len(x)), slice(0, len(z))
+    starts, stops = np.arange(columns.start + 1), np.arange(min(columns.stop, len(z)), len(z) + 1)
+    bad_before = np.pad(is_bad.cumsum(axis=1), ((0, 0), (1, 0)))
+    # By row, and by the start and the stop of a range of columns.
+    is_clear = bad_before[:, starts, None] == bad_before[:, None, stops]
+    below, above = (
+        np.logical_and.accumulate(part).sum(axis=0)
+        for part in (is_clear[: rows.start][::-1], is_clear[rows.start :])
+    )
+    areas = (below + above) * (stops - starts[:, None])
+    i, j = np.unravel_index(areas.argmax(), areas.shape)
+    return slice(rows.start - below[i, j], rows.start + above[i, j]), slice(starts[i], stops[j])

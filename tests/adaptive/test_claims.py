@@ -121,3 +121,15 @@ def test_a_terms_file_gives_the_command_its_claim_under_mpirun(mpirun, tmp_path)
 def test_a_terms_file_with_a_mistake_is_refused(jdcev, tmp_path, source, cause):
     (tmp_path / "terms.py").write_text(source)
     assert cause in jdcev("price", "jpm", "--terms", tmp_path / "terms.py").refusal
+
+
+def test_the_surface_of_an_american_put_gives_up_only_the_side_with_the_free_boundary():
+    stock = {"s0": 40, "a1": 0, "a2": 2.74, "b1": 0, "b2": 0.01, "c": 0.15, "beta": -0.6}
+    rate = {"r0": 0.025, "kappa": 0.15, "theta": 0.04, "delta": 0.011}
+    put = {"kind": "put", "style": "american", "strike": 42, "maturity": 1.5}
+    case = jd.Case.parse({"option": put, "rate": rate, "stock": stock | {"rho": -0.3}})
+    result = jd.price(case)
+    (S_low, S_high), (r_low, r_high) = result.solution.trusted
+    assert S_low < 40 and S_high > 60 and r_low < 0.015 and r_high > 0.035
+    corner = jd.price(case.replace({"stock.s0": S_low, "rate.r0": r_high}))
+    assert abs(result.surface.values[0, -1] - corner.price) < result.other_errors["surface"]

@@ -14,6 +14,7 @@ from jdcev_fem import adaptive
 from jdcev_fem._support.errors import AccuracyWarning, ComputationError, JdcevError
 from jdcev_fem._support.ranks import Comm
 from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.schedule import schedule_of
 from jdcev_fem.lagrange_galerkin.boundary import INWARD, is_convective
 from jdcev_fem.lagrange_galerkin.coordinates import SIDES
 from jdcev_fem.lagrange_galerkin.problem import Problem
@@ -60,9 +61,11 @@ def check(problem: Problem, result: Result, comm: Comm) -> None:
         points = np.size(result.maturities) + 1  # type: ignore[arg-type]
         causes.append(f"{quadrature:+.2g} from the integral of u2 (a trapezoid on {points} points)")
     decimals = max(0, math.ceil(-math.log10(tolerated)))
+    settlement = 0.0 if extension.claim else schedule_of(case.bond).settlement
+    quoted = true.price / float(case.rate.discount(settlement))
     _warn(
         f"the paper method's price is off by {gap:+.2g}, with {' and '.join(causes)}; the adaptive "
-        f"method gives {true.price:.{decimals}f}"
+        f"method gives {quoted:.{decimals}f}"
     )
 
 

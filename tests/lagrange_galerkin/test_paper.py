@@ -2,6 +2,7 @@
 
 import gc
 import warnings
+from datetime import date
 
 from mpi4py import MPI
 
@@ -246,3 +247,11 @@ assert "dolfinx" not in sys.modules
     outcome = python("-c", script)
     assert outcome.status == 0, outcome.err
     assert "with 60 coupon dates" in outcome.out.splitlines()[2]
+
+
+def test_the_warning_gives_the_adaptive_price_for_the_same_day_of_settlement():
+    dates = {"valuation_date": date(2026, 3, 10), "maturity": date(2031, 5, 15)}
+    changes = {**dates, "day_count": "30/360", "settlement_days": 30}
+    case = jd.load_case("jpm").replace({f"bond.{key}": x for key, x in changes.items()})
+    with pytest.warns(jd.AccuracyWarning, match=f"gives {jd.price(case).price:.2f}$"):
+        price(case, mesh=4, steps_per_year=1)

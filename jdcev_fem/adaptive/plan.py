@@ -171,7 +171,8 @@ class Plan:
         if self._rough:
             stock, degree = _FIRST_ROUGH * demand**_ROUGH_POWER, _LOW_DEGREE
             time = _FIRST_DENSE_TIME * stock
-            if not self._density:  # Its kinks lie across x, and leave the solution smooth in z.
+            # Kinks that lie across x leave the solution smooth in z.
+            if not (self._density or self.rate.is_series):
                 rate = stock
         neumann = frozenset(("stock", "rate") if fixed.boundary == "neumann" else ())
         series = self.rate.is_series and (not neumann or domain.rate_is_known)

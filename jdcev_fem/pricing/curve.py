@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from jdcev_fem.adaptive.term_structure import TermStructure
 
 _USUAL_MATURITIES = (0.5, 1, 2, 3, 4, 5, 7, 10, 15, 20, 30, 40, 50)
+_HORIZON_WITHOUT_CONTRACT = 10.0
 _MOST_MATURITIES = 10_000
 _SHORTEST = 1e-4
 """The shortest maturity, in years. A spread divides the error of u1 by it."""
@@ -54,12 +55,14 @@ def curve(
     As for a price, `tol` is per 100 of face. So discount factors and probabilities are within
     `tol` / 100, and so are spreads of up to 10% a year, as decimals; wider ones in proportion.
     Under a term in V there is no `u2` and no CDS spread, and each maturity takes its own solve.
+    A CDS spread also needs a recovery: the bond's, or `Model.recovery`.
     """
     started = time.perf_counter()
-    require_case(case)
+    require_case(case, with_bond=False)
     settings = _Settings.parse({"tol": tol, "petsc_options": petsc_options or {}})
     extension = Extension.of(terms, model)
-    times = _checked(maturities, case.bond.horizon)
+    contract = case.bond or case.option
+    times = _checked(maturities, contract.horizon if contract else _HORIZON_WITHOUT_CONTRACT)
     check_horizon(case, float(times.max()))
     require_dolfinx()
     result = on_root(comm or default_comm(), lambda: _solve(case, times, settings, extension))
@@ -89,15 +92,19 @@ def _solve(case: Case, times: Array, settings: _Settings, extension: Extension) 
     from jdcev_fem.adaptive.term_structure import term_structure
 
     horizon = float(times.max())
+    # If a user's coefficient has a kink at the spot, the spreads start like √t. Nobody should pay
+    # for those of the first days without asking for them.
+    shortest = min(float(times.min()), horizon / 4) if extension else 0.0
 
     def apart(a: "TermStructure", b: "TermStructure") -> float:
         # The whole curve is held to the tolerance, so that no value depends on what else is asked.
         t = np.union1d(times, horizon * np.linspace(0, 1, 41)[1:] ** 2)
         changes = [a.u1(t) - b.u1(t), a.u2(t) - b.u2(t)]
+        t = t[t >= shortest]
         for read in (lambda s: s.cds_spread(t), lambda s: np.log(s.u1(t)) / t):
             spread = read(a)  # Above 10% a year, its error may grow in proportion.
             changes.append((spread - read(b)) / np.maximum(1, 10 * np.abs(spread)))
-        return float(np.abs(changes).max())
+        return float(np.abs(np.concatenate(changes)).max())
 
     def solve(share: float, **how: Any) -> "TermStructure":
         tol, options = share * settings.tol / 100, settings.petsc_options
@@ -121,9 +128,12 @@ def _solve(case: Case, times: Array, settings: _Settings, extension: Extension) 
     else:
         risky = solve(0.7 if extension else 1, distance=apart)
         u1, u2, error = np.asarray(risky.u1(times)), np.asarray(risky.u2(times)), risky.error
-        cds_spread_bp = 1e4 * risky.cds_spread(times).clip(
-            -np.inf if extension.model.recovery else 0
-        )
+        if case.bond or extension.model.recovery:
+            least = -np.inf if extension.model.recovery else 0
+            cds_spread_bp = 1e4 * risky.cds_spread(times).clip(least)
+        else:
+            reason = "it needs a recovery, from a [bond] table or Model.recovery"
+            warn([Caution("curve", f"there is no CDS spread: {reason}")])
     discount = riskless.u1(times) if riskless else case.rate.discount(times)
     credit_spread = np.log(discount / u1) / times
     return Curve(

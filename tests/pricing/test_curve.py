@@ -132,3 +132,31 @@ def test_a_term_in_the_value_moves_u1_and_leaves_no_cds_spread():
     assert curve.survival == pytest.approx(plain.survival, abs=2e-6)
     assert not {"u2", "cds_spread_bp"} & set(curve.to_dict())
     assert "CDS" not in str(curve)
+
+
+def test_a_table_of_volatilities_with_a_kink_at_the_spot():
+    case = reference.varied("jpm", maturity=3, coupon_rate=0, recovery=0)
+    table = jd.tabulated(([0, 4], [0.5, 1, 2]), [[0.4, 0.3, 0.25], [0.35, 0.3, 0.28]])
+    model = jd.Model(volatility=table)
+    curve, zero = jd.curve(case, [1, 3], model=model), jd.price(case, model=model)
+    by_split_steps = jd.price(case, claim=jd.Claim(3, lambda S, r: 100.0), model=model, tol=1e-3)
+    assert zero.price == pytest.approx(by_split_steps.price, abs=1e-3)
+    assert curve.u1[1] == pytest.approx(zero.price / 100, abs=2e-6)
+    assert zero.settings["rate_cells"] == 1
+
+
+@pytest.mark.parametrize(
+    ("option", "last"),
+    [(None, 10), ({"kind": "put", "style": "european", "strike": 1, "maturity": 2.5}, 2.5)],
+)
+def test_a_case_with_no_bond_has_all_but_the_cds_spread(option, last):
+    case = jd.load_case("jpm").replace({"bond": None, "option": option})
+    with pytest.warns(UserWarning, match="no CDS spread: it needs a recovery"):
+        curve = jd.curve(case)
+    assert curve.cds_spread_bp is None and curve.maturities[-1] == last
+    assert curve.u1[1:3] == pytest.approx(reference.U1["jpm"][:2], abs=1e-6)
+    assert "survival" in str(curve)
+    recovered = jd.curve(case, [1], model=jd.Model(recovery=lambda t, S, r: 0.4))
+    assert recovered.cds_spread_bp == pytest.approx([reference.JPM_CDS_BP[1]], abs=2e-3)
+    with pytest.raises(jd.InputError, match="a book takes the keys that its table leaves out"):
+        jd.book(case, [{"id": "A", "maturity": 2}])

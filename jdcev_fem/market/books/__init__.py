@@ -52,7 +52,12 @@ def book(
     `valuation_date` replaces the case's, and `date_order` is "dmy" or "mdy".
     """
     started = time.perf_counter()
-    require_case(case := Case.parse(case) if isinstance(case, Mapping) else case)
+    require_case(case := Case.parse(case) if isinstance(case, Mapping) else case, with_bond=False)
+    if case.bond is None:
+        raise InputError(
+            "bond is missing: a book takes the keys that its table leaves out, such as face and "
+            "recovery, from the case's [bond] table"
+        )
     valuation_date = _Settings.parse({"valuation_date": valuation_date}).valuation_date
     check_tolerance(tol := Settings.parse({"tol": tol}).tol)
     extension, comm = Extension.of(terms, model), comm or default_comm()

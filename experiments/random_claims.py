@@ -119,10 +119,10 @@ def check(seed: int, number: int) -> Row:
     except jd.ToleranceError as error:
         result, what = error.result, f"{what}: TOLERANCE NOT MET"
     seconds = time.process_time() - start
-    for level in (1, 2, 4):  # Refine the reference until it settles the question.
+    for level in (1, 2, 4):  # Refine the reference while the error may be outside the estimate.
         value, uncertainty = claims.price(problem, level)
         error = abs(result.price - value)
-        if abs(error - result.error_estimate) > uncertainty:
+        if error + uncertainty < result.error_estimate:
             break
     return Row(number, error, result.error_estimate, uncertainty, seconds, what)
 

@@ -25,7 +25,7 @@ _MARGIN = 3
 """No tolerance binds the sensitivities or the surface, and a change between two grids can vanish by
 chance. So their estimates are this many times the change."""
 
-_STRAIGHT_SHARE = 0.2
+_STRAIGHT_SHARE = 0.5
 """The share of the tolerance to which the straight bond under one with rights is priced."""
 
 _SURFACE_ERROR, _SURFACE_RATIO = 5e-4, 20

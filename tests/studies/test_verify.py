@@ -112,3 +112,14 @@ def test_the_command_takes_a_solution_from_a_file_and_writes_the_study(jdcev, tm
 def test_bad_input_is_refused(given, words):
     with pytest.raises(jd.InputError, match=words):
         jd.verify(JPM, **given)
+
+
+def test_a_fitted_curve_keeps_the_order_in_space():
+    fitted = JPM.replace({"rate.shift_times": [1, 3], "rate.shift_values": [0.004, -0.002]})
+    assert verifier(RadauGalerkin, fitted).in_space((8, 12), 4).levels[-1].orders[0] > 4.7
+
+
+def test_an_american_option_is_refused():
+    put = {"kind": "put", "style": "american", "strike": 1, "maturity": 1}
+    with pytest.raises(jd.InputError, match="style = american: no source can"):
+        jd.verify(JPM.replace({"bond": None, "option": put}), "adaptive")

@@ -109,16 +109,19 @@ class Manufactured:
         return Term(source=-residual)
 
     def _parameters(self, t: Expr) -> Parameters:
-        """The case's parameters as expressions in t. Before the first knot each is linear."""
-        early, late = self.horizon / 4, self.horizon / 2
-        first, second = (
-            vars(Parameters.at(self.case.stock, self.case.rate, time)).values()
-            for time in (early, late)
+        """The case's parameters as expressions in t.
+
+        Before the first knot a fitted κθ is quadratic and the others are linear, so Newton's
+        formula through three times is exact.
+        """
+        step = self.horizon / 4
+        first, second, third = (
+            np.array(list(vars(Parameters.at(self.case.stock, self.case.rate, k * step)).values()))
+            for k in (1, 2, 3)
         )
-        slopes = (
-            (float(a), float(b - a) / (late - early)) for a, b in zip(first, second, strict=True)
-        )
-        return Parameters(*(start + slope * (t - early) for start, slope in slopes))
+        differences = np.column_stack([first, second - first, third - 2 * second + first])
+        s = t / step - 1
+        return Parameters(*(a + s * (b + (s - 1) * (c / 2)) for a, b, c in differences.tolist()))
 
     def _jump_rule(self, law: JumpLaw) -> tuple[Array, Array]:
         """The fewest sizes and weights that give the solution's expectation all over the box."""

@@ -120,6 +120,7 @@ def verify(
 def _refuse_what_is_not_smooth(case: Case, claim: Claim | None) -> None:
     rough = {
         "Claim.early": claim and claim.early,
+        "option.style = american": not claim and case.option and case.option.style == "american",
         "Claim.barriers": claim and any(claim.barriers),
         "stock.dividend": case.stock and case.stock.dividend,
     }

@@ -50,7 +50,9 @@ class Features:
         self.kinks_cross_stock = bool(
             timeline.shares or any(timeline.barriers) or any(f.uses("S") for f in paying)
         )
-        self.kinks_cross_rate = any(f.uses("r") for f in paying) or not self.kinks_cross_stock
+        self.kinks_cross_rate = any(f.uses("r") for f in paying) or (
+            bool(timeline.choices) and not self.kinks_cross_stock
+        )
         self.stock_matters = bool(
             self.kinks_cross_stock
             or timeline.dividends
@@ -85,7 +87,7 @@ class Features:
         if timeline.fixings and timeline.choices:
             # A floater's value hardly depends on r, so whether to call it is a matter of credit.
             self.kinks_cross_stock = self.stock_matters
-            self.kinks_cross_rate = self.kinks_cross_rate or bool(floored)
+        self.kinks_cross_rate |= bool(floored)
         self.soonest = min([T, *(t for t in ahead if t > SAME_TIME)])
         self.payoff_kinks: list[float] = []
         self.stock_anchors: list[float] = []

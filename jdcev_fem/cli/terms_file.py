@@ -3,6 +3,7 @@
 import sys
 import traceback
 import types
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +13,8 @@ from jdcev_fem._support.errors import InputError, JdcevError
 from jdcev_fem._support.ranks import collective, default_comm
 from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem.cli.output import once
+from jdcev_fem.contracts.claim import Claim
+from jdcev_fem.model.term import Model
 
 TermsOption = Annotated[
     str | None,
@@ -43,6 +46,11 @@ def read_terms(
         )
     if "claim" in found and not takes_claim:
         raise InputError(f"--terms {file}: it defines a claim, which this command cannot use")
+    for role, kind in (("model", Model), ("claim", Claim)):
+        unused = [name for name, value in defined.items() if isinstance(value, kind)]
+        if unused and role not in found and (takes_claim or kind is Model):
+            advice = f"{unused[0]} is not used: add the line {role} = {unused[0]}"
+            warnings.warn(f"--terms {file}: {advice}", stacklevel=1)
     if callable(found.get("terms")):
         found["terms"] = [found["terms"]]
     return found

@@ -7,13 +7,15 @@ import math
 from collections.abc import Iterator
 
 from jdcev_fem.contracts.bond import Bond
-from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.case import Case, spot_of
 from jdcev_fem.contracts.cautions import Caution
 from jdcev_fem.contracts.conventions import listed_years
 from jdcev_fem.contracts.dated import Dates, ends_month
 from jdcev_fem.contracts.floating import Floating
 from jdcev_fem.contracts.rights import Right
 from jdcev_fem.contracts.schedule import dated_periods
+from jdcev_fem.model.extension import Extension
+from jdcev_fem.model.term import Model
 
 # Each bound is above nearly all real values, and below a usual value typed in the wrong unit.
 _HIGH_RATE = 0.25
@@ -30,9 +32,17 @@ _CERTAIN_DEFAULT = 5.0
 """An intensity times the years to maturity, past which fewer than 1% of issuers survive."""
 
 
-def likely_mistakes(case: Case, bond: Bond) -> Iterator[Caution]:
-    """What looks unintended in `bond`, or in the case's model when it prices that bond."""
-    yield from _model_units(case, bond)
+def model_mistakes(case: Case, extension: Extension, horizon: float) -> Iterator[Caution]:
+    """What looks unintended in the case's model and a user's parts, up to `horizon` years."""
+    yield from _model_units(case, horizon)
+    if extension:
+        yield from _without_effect(case, extension)
+        yield from _replaced_units(case, extension.model, horizon)
+
+
+def likely_mistakes(case: Case, bond: Bond, extension: Extension) -> Iterator[Caution]:
+    """What looks unintended in `bond`, or in the model when it prices that bond."""
+    yield from model_mistakes(case, extension, bond.horizon)
     yield from _bond_units(case, bond)
     if dates := bond.dates:
         if bond.has_coupons:
@@ -45,13 +55,13 @@ def _percent(key: str, value: float, of_bond: bool = True) -> Caution:
     return Caution(key, message, of_bond)
 
 
-def _model_units(case: Case, bond: Bond) -> Iterator[Caution]:
+def _model_units(case: Case, horizon: float) -> Iterator[Caution]:
     rate, stock = case.rate, case.stock
     for key, value in (("rate.r0", rate.r0), ("rate.delta", rate.delta)):
         if abs(value) >= _HIGH_RATE:
             yield _percent(key, value, of_bond=False)
     # A fit with little mean reversion has a large θ that the rate never comes near.
-    if abs(rate.theta) >= _HIGH_RATE and abs(rate.mean(bond.horizon)) >= _HIGH_RATE / 2:
+    if abs(rate.theta) >= _HIGH_RATE and abs(rate.mean(horizon)) >= _HIGH_RATE / 2:
         yield _percent("rate.theta", rate.theta, of_bond=False)
     if stock is None:
         return
@@ -64,12 +74,46 @@ def _model_units(case: Case, bond: Bond) -> Iterator[Caution]:
             f"more: it is a decimal, so for {stock.a2:g}% write {stock.a2 / 100:g}"
         )
         yield Caution("stock.a2", message, of_bond=False)
-    if stock.b2 >= 1 and stock.b2 * bond.horizon >= _CERTAIN_DEFAULT:
+    if stock.b2 >= 1 and stock.b2 * horizon >= _CERTAIN_DEFAULT:
         message = (
             f"stock.b2 = {stock.b2:g} makes default all but certain: it is a decimal, so for "
             f"{stock.b2:g}% write {stock.b2 / 100:g}, and for {stock.b2:g} bp {stock.b2 / 1e4:g}"
         )
         yield Caution("stock.b2", message, of_bond=False)
+
+
+def _without_effect(case: Case, extension: Extension) -> Iterator[Caution]:
+    """A user's parts that another part hides, or that have nothing to act on."""
+    model, reasons = extension.model, {}
+    if model.volatility:
+        reasons["a"] = "Model.volatility replaces all of σ"
+    if model.intensity:
+        reasons["b"] = "Model.intensity replaces all of λ"
+    if case.stock is None:
+        no_stock = "the case has no [stock] table"
+        reasons |= dict.fromkeys(("a", "volatility", "correlation"), no_stock)
+        if not (model.b or model.intensity):
+            reasons["recovery"] = f"{no_stock}, and so no default"
+        if any(law.variable == "log_stock" for law in extension.jump_laws):
+            yield Caution("jumps", f"Jumps.log_stock has no effect: {no_stock}", of_bond=False)
+    for name, reason in reasons.items():
+        if getattr(model, name):
+            yield Caution(f"Model.{name}", f"Model.{name} has no effect: {reason}", of_bond=False)
+
+
+def _replaced_units(case: Case, model: Model, horizon: float) -> Iterator[Caution]:
+    """Replaced parts whose value at the spot is outside the range of the key that they replace."""
+    (s0, r0), times = spot_of(case), (0.0, horizon / 2, horizon)
+    for name, most in (("recovery", 1.0), ("volatility", _HIGH_VOLATILITY)):
+        part = getattr(model, name)
+        for t in times if part else ():
+            (value,) = map(float, part.values(t=t, S=s0, r=r0))
+            if value < 0 or value > most:
+                message = (
+                    f"{part.name} is {value:g} at the spot at t = {t:.4g}: it is a decimal, and is "
+                    f"expected to be from 0 to {most:g}"
+                )
+                yield Caution(f"Model.{name} range", message, of_bond=False)
 
 
 def _bond_units(case: Case, bond: Bond) -> Iterator[Caution]:

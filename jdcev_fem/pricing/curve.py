@@ -19,6 +19,7 @@ from jdcev_fem.adaptive.settings import STRAIGHT_TOLERANCE
 from jdcev_fem.contracts.bond import MAX_YEARS
 from jdcev_fem.contracts.case import Case, check_horizon, require_case
 from jdcev_fem.contracts.cautions import Caution, warn
+from jdcev_fem.contracts.plausibility import model_mistakes
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.term import Model, TermFunction
 from jdcev_fem.pricing.entry_point import entry_point
@@ -64,6 +65,7 @@ def curve(
     contract = case.bond or case.option
     times = _checked(maturities, contract.horizon if contract else _HORIZON_WITHOUT_CONTRACT)
     check_horizon(case, float(times.max()))
+    warn(model_mistakes(case, extension, float(times.max())))
     require_dolfinx()
     result = on_root(comm or default_comm(), lambda: _solve(case, times, settings, extension))
     return dataclasses.replace(result, seconds=time.perf_counter() - started, versions=versions())

@@ -19,7 +19,7 @@ from jdcev_fem._support.versions import versions
 from jdcev_fem.contracts.case import Case, check_horizon, require_contract
 from jdcev_fem.contracts.cautions import warn
 from jdcev_fem.contracts.claim import Claim
-from jdcev_fem.contracts.plausibility import likely_mistakes
+from jdcev_fem.contracts.plausibility import likely_mistakes, model_mistakes
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.term import Model, TermFunction
 from jdcev_fem.pricing.default_free import default_free_factors
@@ -138,8 +138,11 @@ def checked_extension(
     _refuse_unsupported(name, case, extension)
     if claim:
         check_horizon(case, claim.maturity)
-    elif not option:
-        warn(likely_mistakes(case, case.bond))
+        warn(model_mistakes(case, extension, claim.maturity))
+    elif option:
+        warn(model_mistakes(case, extension, option.horizon))
+    else:
+        warn(likely_mistakes(case, case.bond, extension))
     return extension
 
 

@@ -11,6 +11,7 @@ import jdcev_fem as jd
 from jdcev_fem.contracts.cautions import warn
 from jdcev_fem.contracts.conventions import listed_years
 from jdcev_fem.contracts.plausibility import likely_mistakes
+from jdcev_fem.model.extension import Extension
 
 IN_2028, JUNE = date(2028, 5, 15), date(2032, 6, 30)
 
@@ -24,7 +25,7 @@ def warned(work):
 def doubts(**changes):
     changes = {key if "." in key else f"bond.{key}": value for key, value in changes.items()}
     case = reference.dated_case().replace(changes)
-    return warned(lambda: warn(likely_mistakes(case, case.bond)))
+    return warned(lambda: warn(likely_mistakes(case, case.bond, Extension())))
 
 
 def right(price=100, **keys):
@@ -135,3 +136,50 @@ def test_a_book_says_when_the_cases_issue_date_changes_another_bond():
     ]
     (warning,) = warned(lambda: jd.book(case, rows))
     assert warning.startswith("row 5 (id 'other'): issue_date = 2026-02-02 is the case's")
+
+
+def test_an_option_a_claim_and_a_curve_get_the_warnings_about_the_model():
+    case = reference.varied(maturity=1).replace({"rate.r0": 0.5})
+    call = {"kind": "call", "style": "european", "strike": 1, "maturity": 1}
+    for work in (
+        lambda: jd.price(case.replace({"bond": None, "option": call})),
+        lambda: jd.price(case, claim=jd.Claim(1, lambda S, r: 1.0)),
+        lambda: jd.curve(case, [1]),
+    ):
+        assert warned(work)[0] == "rate.r0 = 0.5 means 50%: for 0.5% write 0.005"
+
+
+@pytest.mark.parametrize(
+    ("has_stock", "parts", "cause"),
+    [
+        (True, {"recovery": 40}, "is 40 at the spot at t = 0: it is a decimal"),
+        (True, {"volatility": -0.2}, "is -0.2 at the spot"),
+        (True, {"a": 0.1, "volatility": 0.2}, "Model.a has no effect: Model.volatility"),
+        (True, {"b": 0.1, "intensity": 0.02}, "Model.b has no effect: Model.intensity"),
+        (False, {"correlation": 0.5}, "Model.correlation has no effect: the case has no [stock]"),
+        (False, {"recovery": 0.5}, "Model.recovery has no effect"),
+        (False, {"recovery": 0.5, "b": 0.02}, None),
+        (True, {"recovery": 0.5, "volatility": 0.2, "b": 0.02}, None),
+    ],
+)
+def test_a_replaced_part_in_other_units_or_with_no_effect(has_stock, parts, cause):
+    case = reference.varied(maturity=1).replace({} if has_stock else {"stock": None})
+    model = jd.Model(**{name: lambda *_, value=value: value for name, value in parts.items()})
+    rows = [{"id": "A"}, {"id": "B"}]
+    for work in (lambda: jd.price(case, model=model), lambda: jd.book(case, rows, model=model)):
+        assert [cause in message for message in warned(work)] == [True] * bool(cause)
+
+
+def test_jumps_of_a_stock_that_the_case_lacks():
+    case = reference.varied(maturity=1).replace({"stock": None})
+    terms = [lambda t, S, r: jd.Term(jumps=jd.Jumps(0.1, log_stock=-0.2))]
+    (message,) = warned(lambda: jd.price(case, terms=terms))
+    assert message.startswith("Jumps.log_stock has no effect")
+
+
+def test_a_terms_file_whose_model_has_another_name(jdcev, tmp_path):
+    path = tmp_path / "mine.py"
+    path.write_text("import jdcev_fem as jd\nterms = []\nflat = jd.Model(a=lambda t: 0.2)\n")
+    assert (
+        "flat is not used: add the line model = flat" in jdcev("price", "jpm", "--terms", path).err
+    )

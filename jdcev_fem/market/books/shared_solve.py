@@ -158,7 +158,7 @@ class SharedSolve:
         if not math.isfinite(dirty):
             return RowError(name, row, "face", f"face = {bond.face:g}: the price overflows")
         with collecting(known) as cautions:
-            warn(likely_mistakes(self._case, bond))
+            warn(likely_mistakes(self._case, bond, self._extension))
             figures = analytics_of(bond, schedule, discount, dirty)
         self.cautions.count(row, name, cautions)
         weight = float(schedule.coupons.sum()) + 1 + bond.recovery + self._added_legs

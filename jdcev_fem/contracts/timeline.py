@@ -52,9 +52,10 @@ class Timeline:
     """`payoff` is paid at `maturity`, unless one of the `choices` is made instead.
 
     The `coupons` are paid whatever is chosen on their dates. The stock falls by the `dividends`.
-    `shares` is the number of shares that conversion gives. At the `turns`, an amount starts to grow
-    at another pace, and `knots` are further dates on which an obstacle is not smooth. `is_notice`
-    says that this is what is left of a bond once notice has been given.
+    `shares` is the number of shares that conversion gives. At the `turns`, the accrued interest
+    changes its slope, as at the end of a month under 30/360. `knots` are further dates on which an
+    obstacle is not smooth. `is_notice` says that this is what is left of a bond once notice has
+    been given.
 
     The floating coupons of `fixings` count at their expected amounts. `given(amounts)` is the same
     timeline with other amounts for some of them, which may be arrays that broadcast with r.
@@ -235,7 +236,7 @@ def _accrual(schedule: Schedule, knots: Array) -> Callable[[Any], Any]:
 
 
 def _turns_of_accrual(schedule: Schedule, windows: list[EarlyRedemption]) -> Array:
-    """The days in the windows on which interest starts to accrue at another pace.
+    """The days in the windows on which the accrued interest changes its slope.
 
     Under 30/360 it stands still on a 31st and leaps at the end of February. Whoever can choose the
     day gains by that, and every grid that stepped over those days would miss the gain alike.

@@ -24,7 +24,7 @@ from jdcev_fem.formats.table_source import Lines, open_lines
 from jdcev_fem.formats.table_source import Source as Source
 
 _DATE_PATTERN = re.compile(r"(?:dd|mm)\W?yy|yy\W?mm")
-_NO_SCALE = re.compile(
+_UNITS_WITHOUT_EFFECT = re.compile(
     r"text|string|name|id|label|dates?|tenor|number|count|flag|money|currency|ccy|shares|"
     r"usd|eur|gbp|jpy|chf|cad|aud|(?:times |coupons )?(?:per|a) year|p ?a|per 100|"
     r"(?:yyyy|yy|mmm?|dd| )+|"
@@ -124,7 +124,7 @@ def _with_units(
     """The headings with what the row of units under them adds."""
     headings = dict(headings)
     for at, cell in enumerate(line):
-        if at not in headings or is_missing(cell) or _NO_SCALE.fullmatch(words(cell)):
+        if at not in headings or is_missing(cell) or _UNITS_WITHOUT_EFFECT.fullmatch(words(cell)):
             continue
         heading = headings[at]
         column = layout.columns[heading.key]

@@ -28,9 +28,7 @@ def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> R
     """Price a straight bond or a claim, and warn if the price is not to be trusted."""
     problem = Problem(
         case,
-        terms=extension.terms,
-        model=extension.model,
-        claim=extension.claim,
+        **extension.arguments,
         s_max=settings.s_max,
         y_max=settings.y_max,
         boundary=settings.boundary,

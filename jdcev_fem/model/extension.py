@@ -61,6 +61,11 @@ class Extension:
         return cls(tuple(map(trace_term, terms)), model, claim)
 
     @property
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments that give a public function this extension."""
+        return {"terms": self.terms, "model": self.model, "claim": self.claim}
+
+    @property
     def functions(self) -> list[tuple[str, Any]]:
         """Each traced function with its role: "term", or its name in the model or the claim."""
         parts = [(name, getattr(self.model, name)) for name in _ARGUMENTS]

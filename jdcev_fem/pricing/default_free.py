@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem._support.errors import JdcevError
+from jdcev_fem._support.errors import ComputationError, JdcevError
 from jdcev_fem._support.ranks import Comm, default_comm, on_root
+from jdcev_fem.contracts.bond import Bond
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.cautions import Caution, warn
 from jdcev_fem.model.extension import Extension
@@ -46,6 +47,14 @@ def default_free_factors(
         return curve(times) if curve else None
 
     return on_root(comm or default_comm(), solve)
+
+
+def no_settlement_curve(bond: Bond) -> ComputationError:
+    """The error for a bond that settles later, where there is no default-free curve."""
+    return ComputationError(
+        f"bond.settlement_days = {bond.settlement_days}: the price at settlement needs a "
+        "default-free curve, which could not be computed"
+    )
 
 
 def rate_part_of(extension: Extension) -> Extension | None:

@@ -6,7 +6,6 @@ import math
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem._support.errors import ComputationError
 from jdcev_fem._support.ranks import Comm, on_root
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.cautions import Caution, warn
@@ -19,7 +18,7 @@ from jdcev_fem.pricing.analytics import (
     with_analytics,
     z_spread,
 )
-from jdcev_fem.pricing.default_free import default_free_factors
+from jdcev_fem.pricing.default_free import default_free_factors, no_settlement_curve
 from jdcev_fem.pricing.settlement import at_settlement
 from jdcev_fem.results.price import Result
 
@@ -35,10 +34,7 @@ def as_quoted(
     discount = default_free_factors(case, extension, times, error, comm)
     if schedule.settlement:
         if discount is None:
-            raise ComputationError(
-                f"bond.settlement_days = {case.bond.settlement_days}: the price at settlement "
-                "needs a default-free curve, which could not be computed"
-            )
+            raise no_settlement_curve(case.bond)
         result = at_settlement(result, case.rate, schedule.settlement, float(discount[0]))
     result = with_analytics(case, result, None if discount is None else discount[1:] / discount[0])
     if case.bond.market_price and (case.bond.call or case.bond.put) and discount is not None:

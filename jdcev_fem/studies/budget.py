@@ -147,12 +147,11 @@ def budget_of(plan: Plan, saved: SavedRuns, fine_nodes: int = _FINE_NODES) -> Er
 
 def model_price(case: Case, extension: Extension, comm: Comm) -> Result:
     """By the adaptive method, far more accurately than by default where that is cheap."""
-    added = {"terms": extension.terms, "model": extension.model, "claim": extension.claim}
     ranks = comm if comm.size > 1 else None
     if not (extension.claim or extension.is_nonlinear or extension.jump_laws):
         with suppress(ToleranceError):
-            return price(case, tol=CONVERGED_TOLERANCE, comm=ranks, **added)
-    return price(case, comm=ranks, **added)
+            return price(case, tol=CONVERGED_TOLERANCE, comm=ranks, **extension.arguments)
+    return price(case, comm=ranks, **extension.arguments)
 
 
 def trapezoid_error(

@@ -183,14 +183,13 @@ def _inputs(request: Request, code: dict[str, str]) -> Any:
 
 
 def _compute(request: Request, comm: Comm) -> Run:
-    extension = request.extension
-    added = {"terms": extension.terms, "model": extension.model, "claim": extension.claim}
+    arguments = {**request.extension.arguments, **request.settings}
     # A lone process starts MPI only to solve, and until then has a stand-in communicator.
     ranks = comm if comm.size > 1 else comm_self()
     started = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
-        result = price(request.case, request.method, comm=ranks, **added, **request.settings)
+        result = price(request.case, request.method, comm=ranks, **arguments)
     spent = sum(on_each(comm, lambda: time.process_time() - started))
     told = on_each(comm, lambda: [str(warning.message) for warning in caught])
     assert result.solution is not None and result.surface is not None

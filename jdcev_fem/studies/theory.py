@@ -10,7 +10,10 @@ from jdcev_fem.results.solution import Solution
 
 
 def takes_split_steps(case: Case, extension: Extension) -> bool:
-    """Whether the adaptive method uses its linear elements and split steps, and not Radau's."""
+    """Whether a study treats the adaptive method as linear elements with split steps.
+
+    It does so for any jumps, although a straight bond with jumps is priced by Radau steps.
+    """
     if extension.claim or case.option or extension.is_nonlinear or extension.jump_laws:
         return True
     return case.bond.has_rights or any(t < case.bond.horizon for t, _ in dividends_of(case))

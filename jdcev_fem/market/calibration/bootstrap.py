@@ -21,6 +21,7 @@ TARGET = 0.02 * BASIS_POINT
 """The residual that the fit aims for. With the solve's own error it stays within 0.1 bp."""
 
 MAX_ROUNDS = 30
+"""Each round costs a solve. A fit that needs more is not converging, and fails."""
 
 _HIGHEST_INTENSITY = 1e4
 """An intensity, a year, at which default takes an hour: no larger one changes a spread."""

@@ -1,8 +1,8 @@
 """What the right to exercise early adds to each of many options.
 
 Finite differences give every option's premium at once, with the rate held on its forward curve.
-The adaptive method prices some of the options in full, and what the first estimate misses at
-those anchors is interpolated to the others.
+The adaptive method prices a few of the options, the *anchors*, with a random rate. The first
+estimate's error at those is interpolated to the others.
 """
 
 import dataclasses
@@ -19,7 +19,7 @@ from jdcev_fem.model.extension import Extension
 from jdcev_fem.reference import black_scholes, one_factor
 
 _ANCHOR_MATURITIES, _ANCHOR_STRIKES = 4, 6
-"""The most anchors of each kind of option. Each costs one two-factor solve."""
+"""The anchors are at most this grid of calls, and one of puts. Each costs one two-factor solve."""
 
 
 def premia_at_known_rate(case: Case, options: Options) -> Array:

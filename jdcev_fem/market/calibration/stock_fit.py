@@ -25,6 +25,7 @@ VOLATILITIES = (0.01, 1.5)
 """The range of the fitted volatility at S0, which is the one that the solver is tested on."""
 
 MAX_ROUNDS = 8
+"""Each round costs a solve for each parameter. A fit that is still improving ends with a note."""
 
 _USUAL_INTENSITY = 0.02
 """Without CDS quotes, the searches start from this intensity, and measure b against it."""

@@ -21,7 +21,7 @@ class Request:
     in σ at the spot, in λ, in the zero rate at each of the `tenors`, and in all zero rates.
 
     The value is per unit of face for a bond, and else money. `tol` is its allowed error in those
-    units. `strictness` is that over the default one.
+    units. `tol_ratio` is `tol` over the default tolerance.
     """
 
     case: Case
@@ -30,7 +30,7 @@ class Request:
     parameters: list[Parameter]
     tenors: Array
     tol: float
-    strictness: float
+    tol_ratio: float
 
     @property
     def scales(self) -> Array:
@@ -46,7 +46,7 @@ class Request:
         """The error that each derivative may have: a `share` of itself, or else what moves the
         price by less than `tol` over four large moves."""
         return np.maximum(
-            share * min(self.strictness, 1) ** 0.5 * np.abs(derivatives), self.tol / scales / 4
+            share * min(self.tol_ratio, 1) ** 0.5 * np.abs(derivatives), self.tol / scales / 4
         )
 
 

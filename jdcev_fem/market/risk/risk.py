@@ -28,7 +28,7 @@ from jdcev_fem.model.term import Model, TermFunction
 from jdcev_fem.plots.risk import plot_risk
 from jdcev_fem.plots.style import check_plot_path
 from jdcev_fem.pricing.analytics import BASIS_POINT
-from jdcev_fem.pricing.default_free import default_free_curve
+from jdcev_fem.pricing.default_free import default_free_curve, no_settlement_curve
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.pricing.price import checked_extension
 from jdcev_fem.results.risk import Risk
@@ -192,10 +192,7 @@ def _settlement_discount(request: Request) -> tuple[float, Array]:
 
     def log_discount(case: Case) -> float:
         if (curve := default_free_curve(case, request.extension, t, 0.0)) is None:
-            raise ComputationError(
-                f"bond.settlement_days = {bond.settlement_days}: the price at settlement needs a "
-                "default-free curve, which could not be computed"
-            )
+            raise no_settlement_curve(bond)
         return math.log(curve(np.array([t]))[0])
 
     here = log_discount(request.case)

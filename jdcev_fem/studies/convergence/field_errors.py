@@ -14,8 +14,11 @@ from jdcev_fem.studies.region import holds
 
 
 class Probe(NamedTuple):
-    """A run that is no row. It has about half the one level that a study has in some `direction`,
-    and is otherwise the run at `beside`. So it shows the error of that level."""
+    """An extra run, for a study that has only one level in some `direction`.
+
+    It is the run at `beside`, but about half as fine in that direction. So their difference shows
+    the error of that level. The tables leave it out.
+    """
 
     direction: str
     beside: Position
@@ -55,7 +58,7 @@ class FieldErrors:
         self._exact, self._expected = exact, expected
         self._finest = finest = solutions[plan.positions[-1]]
         self._distances = Distances(region, [*solutions.values(), *(probed or ())[1:]])
-        # The least size, so that a run that has blown up does not make rounding of the others.
+        # The smaller size, or a run that has blown up would make each change look like rounding.
         ends = (solutions[plan.positions[0]], finest)
         self._rounding = rounding_of(min(map(self._distances.size, ends)))
         self._in_layer = not holds(finest.trusted, region)

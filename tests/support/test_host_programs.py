@@ -119,7 +119,7 @@ def test_a_schedulers_sigterm_ends_a_run_quietly(python):
 import signal, sys
 from jdcev_fem.cli import main
 from jdcev_fem.cli import price
-price.show = lambda *_: signal.raise_signal(signal.SIGTERM)
+price.show_result = lambda *_: signal.raise_signal(signal.SIGTERM)
 main.main()
 """
     outcome = python("-c", code, "price", "ubs")

@@ -150,12 +150,17 @@ class _DataUnpickler(pickle.Unpickler):
     """Builds arrays and the solvers' own classes, and calls nothing else that a file names."""
 
     _NUMPY = ("dtype", "ndarray", "_reconstruct", "scalar")
-    _LAYERS = ("jdcev_fem.results.", "jdcev_fem.lagrange_galerkin.", "jdcev_fem.adaptive.")
+    _MODULES = (
+        "jdcev_fem.results.",
+        "jdcev_fem.lagrange_galerkin.",
+        "jdcev_fem.adaptive.",
+        "jdcev_fem.pricing.settlement",
+    )
 
     def find_class(self, module: str, name: str) -> Any:
         if module in ("numpy", "numpy._core.multiarray") and name in self._NUMPY:
             return super().find_class(module, name)
-        if module.startswith(self._LAYERS) and name.isidentifier():
+        if module.startswith(self._MODULES) and name.isidentifier():
             with suppress(ImportError, AttributeError):
                 found = super().find_class(module, name)
                 if isinstance(found, type) and found.__module__ == module:

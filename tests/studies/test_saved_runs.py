@@ -188,3 +188,9 @@ def test_a_file_name_stays_text_in_the_tables_and_the_plot(tmp_path, monkeypatch
         r"=a\_{\char36}\textasciicircum{}{\char36}\&.msh"
         in (tmp_path / "convergence.tex").read_text()
     )
+
+
+@pytest.mark.parametrize("method", ["paper", "adaptive"])
+def test_a_run_of_a_bond_that_settles_later_is_used_again(reused, method):
+    case = reference.dated_case().replace({"bond.settlement_days": 2})
+    assert [reused(case, method=method) for _ in range(2)] == [False, True]

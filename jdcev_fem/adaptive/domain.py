@@ -113,10 +113,10 @@ class DomainEstimate:
         )
         """How fast, a year, the distribution of (x, z) changes at first."""
         discounting = float(np.abs(near.discount_rate[:, :2]).mean())
-        self.slow = discounting + self.integral_variance / horizon
+        self.late_pace = discounting + self.integral_variance / horizon
         """How fast the solution keeps changing, however late."""
         if relative:
-            self.slow += self._survivors_intensity()
+            self.late_pace += self._survivors_intensity()
 
     def refuse_if_hopeless(self) -> None:
         """Refuse at once a rate of such variance that no grid could follow the discount factor."""

@@ -221,7 +221,7 @@ class Plan:
         start = min(start, self._density.soonest if self._density else math.inf)
         least = _LEAST_SWITCHING_SPAN if domain.time_breaks else _LEAST_SPAN
         time_grid = TimeGrid(
-            start, domain.slow, level.time, 1, self.resolution.steps_per_year, least
+            start, domain.late_pace, level.time, 1, self.resolution.steps_per_year, least
         )
         return Grid(
             Axis(x, self._stock_degree),

@@ -19,13 +19,14 @@ class TimeGrid:
     """Time steps that are short near today and long later on.
 
     An error made at time t reaches the price through the distribution of the state, which is
-    smooth over a time t + `start`. So the step at time t is about min(t + start, 1 / slow) / scale.
-    Each is cut into `pieces`. With `per_year` the steps are uniform instead. No span between breaks
+    smooth over a time t + `start`. So the step at time t is about
+    min(t + start, 1 / late_pace) / scale, and each is cut into `pieces`.
+    With `per_year` the steps are uniform instead. No span between breaks
     counts for less than `least`, so that short ones are refined too.
     """
 
     start: float
-    slow: float
+    late_pace: float
     scale: float
     pieces: int = 1
     per_year: float | None = None
@@ -57,10 +58,11 @@ class TimeGrid:
         times = early + (late - early) * share
         if not self.per_year:
             t = np.geomspace(early + self.start, late + self.start, 64) - self.start
-            measure = np.log(t + self.start) + self.slow * t
+            measure = np.log(t + self.start) + self.late_pace * t
             times = np.interp(measure[0] + share * (measure[-1] - measure[0]), measure, t)
         times[[0, -1]] = early, late
         return times
 
     def _length(self, early: float, late: float) -> float:
-        return math.log((late + self.start) / (early + self.start)) + self.slow * (late - early)
+        growth = math.log((late + self.start) / (early + self.start))
+        return growth + self.late_pace * (late - early)

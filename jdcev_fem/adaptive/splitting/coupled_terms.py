@@ -79,7 +79,13 @@ class CoupledTerms:
         self._last = None
 
     def step(
-        self, stepper: Stepper, t: float, dt: Array, x: Array, operator: Operator, held: Constraints
+        self,
+        stepper: Stepper,
+        t: float,
+        dt: Array,
+        x: Array,
+        operator: Operator,
+        bounds: Constraints,
     ) -> None:
         """One step of length dt[0] around the time t, with the rows at x = log(S / S₀)."""
         start, z = stepper.state.copy(), self._mesh.z_at(t)
@@ -95,16 +101,18 @@ class CoupledTerms:
             # The jumps' error must not depend on Newton's count, which changes between levels.
             if iteration <= (not is_predicted):
                 with_jumps = self._with_jumps(operator, intensities, middle)
-            stepper.advance(dt, _with_linearised(with_jumps, linearised), held)
+            stepper.advance(dt, _with_linearised(with_jumps, linearised), bounds)
             middle = (old + stepper.V) / 2
             previous, linearised = linearised, self._linearised(t, x, z, middle)
-            if (is_predicted or iteration) and self._agree(previous, linearised, middle, held.top):
+            if (is_predicted or iteration) and self._agree(
+                previous, linearised, middle, bounds.top
+            ):
                 self._last = (dt[0], (stepper.V - old) / dt[0])
                 return
             if not np.isfinite(middle).all():
                 break
             stepper.state[:] = start
-        names = " and ".join(x.name for x in self._coefficients.extension.terms if x.is_nonlinear)
+        names = self._coefficients.extension.nonlinear_names
         raise NotConverged(
             f"Newton's method did not converge at t = {t:.4g} for {names or 'the jumps'}: the "
             "solution may blow up there, or the term may be undefined or jump as V changes"

@@ -2,7 +2,8 @@
 
 At level k the error is about c / k², and two levels cancel it. The estimate is how far that value
 moved from the two coarser levels to the two finer ones, with a margin. To it is added the change
-from a wider domain. The levels go 1, 2, 3, 4, 6, 8, 12, …, so each refinement costs one new solve.
+from a wider domain. The levels form a ladder 1, 2, 3, 4, 6, 8, 12, …, so each refinement costs one
+new solve. A level's `rung` is its place on that ladder.
 """
 
 import functools
@@ -23,8 +24,12 @@ from jdcev_fem.adaptive.splitting.layout import Grid, Layout, Level
 from jdcev_fem.adaptive.splitting.reading import NodalValues
 from jdcev_fem.adaptive.splitting.sweep import Snapshot, Sweep
 
-_USUAL_TOLERANCE = 5e-5
-"""The relative error that the scale 1 usually meets."""
+_SCALE_POWERS, _SCALES = (0.2, 0.28), (0.8, 3.0)
+"""The coarsest grid is scaled by the layout's `demand` to the first power, or to the second if a
+free boundary slows the convergence, and within these limits. It then usually needs three levels."""
+
+_SCALE_OF_ONE_AXIS = 1.5
+"""With one axis, finer grids cost next to nothing, and save a second round."""
 
 _MARGIN = 5.5
 """The estimate is this many times the error that a remainder of order 3 would leave."""
@@ -32,6 +37,10 @@ _MARGIN = 5.5
 _NEARBY_SHARE, _CORRECTION_SHARE, _EARLIER_SHARE = 0.7, 0.09, 0.1
 """Two extrapolations can agree at the spot by chance. So the estimate is at least these shares of
 their largest difference nearby, of what the extrapolation added, and of the difference before."""
+
+_DOMAIN_MARGIN, _FIXED_DOMAIN_MARGIN, _FIXED_MARGIN = 1.2, 2.2, 2.5
+"""The error over the change from a wider domain, from one beyond the user's own, and from halving a
+fixed direction's cells or steps. Halving shows only half of an error of first order."""
 
 _LEFT_OUT = 0.03
 """The share of the tolerance for what no change shows: what lies outside even the wider domain, and
@@ -43,8 +52,19 @@ _BESIDE_FIXED = 0.05
 _BEST_ORDER = 5
 """No estimate falls faster than with this power of the level."""
 
+_DOMAIN_SHARE, _RESOLUTION_SHARE = 0.3, 0.8
+"""A domain with more than the first share of the tolerance is widened. The grid is refined in the
+same round if it has more than the second."""
+
+_SPARE_WIDENING, _MOST_WIDENING = 3, 8
+"""The logarithm of the weight outside is lowered by that of the excess and the first figure, but by
+no more than the second at a time."""
+
 _FURTHEST_TAIL = -40
 """The domain is widened no further once the logarithm of the weight outside it is below this."""
+
+_MOST_ROUNDS, _MOST_NEWTON_FAILURES = 20, 2
+"""After a failure of Newton's method the steps are halved, which is two rungs of the ladder."""
 
 _MOST_WORK = 8e9
 """Steps times nodes, after which the method gives up: about a minute."""
@@ -132,10 +152,11 @@ class Extrapolation:
         if not self._is_estimated:  # Every direction is fixed, so the levels are one solve.
             return found | {"domain": found["resolution"]}
         wider = read(self._solve(self.levels[0], True))
-        found["domain"] = (1.2 + self._domain_is_fixed) * np.abs(wider - coarse)
+        margin = _FIXED_DOMAIN_MARGIN if self._domain_is_fixed else _DOMAIN_MARGIN
+        found["domain"] = margin * np.abs(wider - coarse)
         for name in self.fixed:
             halved = self._solve(self.levels[1]._replace(**{name: 2}), False)
-            found[name] = 2.5 * np.abs(read(halved) - middle)
+            found[name] = _FIXED_MARGIN * np.abs(read(halved) - middle)
         return found
 
     def spread(self, read: Callable[[Reading], Any]) -> Any:
@@ -173,10 +194,7 @@ def _richardson(numbers: Sequence[int], values: Sequence[Any]) -> Any:
 
 def extrapolate(layout: Layout, points: Points, tol: float) -> Extrapolation:
     """The first extrapolation that meets `tol`, or the best that the limits on work allow."""
-    demand = _USUAL_TOLERANCE / layout.relative_tol
-    scale = min(max(demand ** (0.28 if layout.timeline.choices else 0.2), 0.8), 3.0)
-    if len(layout.directions) < 3 and not layout.coefficients.extension.jump_laws:
-        scale *= 1.5  # With one axis, finer grids cost next to nothing, and save a second round.
+    scale = _first_scale(layout)
     tail, rung, first, work = math.log(layout.relative_tol), 0, 0, 0.0
     tol *= 1 - _LEFT_OUT
     attempts: list[Extrapolation] = []
@@ -192,7 +210,7 @@ def extrapolate(layout: Layout, points: Points, tol: float) -> Extrapolation:
             try:
                 errors = attempt.errors
             except NotConverged as failure:
-                if (failures := failures + 1) > 2 or "time" in attempt.fixed:
+                if (failures := failures + 1) > _MOST_NEWTON_FAILURES or "time" in attempt.fixed:
                     raise ComputationError(str(failure)) from None
                 rung = first = rung + 2
                 continue
@@ -205,14 +223,14 @@ def extrapolate(layout: Layout, points: Points, tol: float) -> Extrapolation:
             domain, narrower = errors["domain"] if may_widen else 0.0, None
             free = errors["resolution"] + domain
             goal = max(tol, _BESIDE_FIXED * (sum(errors.values()) - free))
-            if free <= goal or len(attempts) > 20:
+            if free <= goal or len(attempts) > _MOST_ROUNDS:
                 break
-            if domain > 0.3 * goal:
+            if domain > _DOMAIN_SHARE * goal:
                 if attempt.fixed - {"time"}:
                     narrower = _Truncation(tail, domain)
-                tail, first = tail - min(math.log(domain / goal) + 3, 8), rung
-                may_widen = tail > _FURTHEST_TAIL
-                if errors["resolution"] < 0.8 * goal:
+                tail -= min(math.log(domain / goal) + _SPARE_WIDENING, _MOST_WIDENING)
+                first, may_widen = rung, tail > _FURTHEST_TAIL
+                if errors["resolution"] < _RESOLUTION_SHARE * goal:
                     continue
             refined = len(set(layout.directions) - attempt.fixed)
             least_work = last_work * (errors["resolution"] / goal) ** (refined / _BEST_ORDER)
@@ -227,6 +245,12 @@ def extrapolate(layout: Layout, points: Points, tol: float) -> Extrapolation:
         )
     # An earlier estimate that is smaller than a later one was so by chance.
     return attempts[-1]
+
+
+def _first_scale(layout: Layout) -> float:
+    scale = float(np.clip(layout.demand ** _SCALE_POWERS[bool(layout.timeline.choices)], *_SCALES))
+    is_cheap = len(layout.directions) < 3 and not layout.coefficients.extension.jump_laws
+    return scale * _SCALE_OF_ONE_AXIS if is_cheap else scale
 
 
 def sweep_of(layout: Layout, grid: Grid) -> Sweep:
@@ -274,4 +298,5 @@ def _work(layout: Layout, grid: Grid) -> float:
     # A notice adds short sweeps, and a longer one holds more coupons.
     notices = [3 + 20 * choice.notice for choice in layout.timeline.choices if choice.afterwards]
     rates *= copies_of(layout, grid.mesh)
+    # A row costs as much as 12 nodes at least, and a dense product an eighth of one an entry.
     return steps * (rows * max(rates, 12) * a_node * max(notices, default=1) + dense / 8)

@@ -122,7 +122,7 @@ class Features:
         return max(float(np.nanmax(np.abs(amount), initial=0)) for amount in amounts) or 1.0
 
     @functools.cached_property
-    def bend(self) -> float:
+    def reaction_curvature(self) -> float:
         """The largest second derivative in time of the reaction, where the state is likely."""
         timeline, coefficients = self.timeline, self._domain.coefficients
         if coefficients.extended or not timeline.pays_known_cash:
@@ -171,7 +171,7 @@ class Features:
         return at_par + [choice.trigger for choice in choices if choice.trigger]
 
     @functools.cached_property
-    def pictured(self) -> list[float]:
+    def snapshot_times(self) -> list[float]:
         """A few times that show who exercises: the dates, and moments inside the windows."""
         timeline = self.timeline
         dates = merged(timeline.dates, 0, timeline.maturity, SAME_TIME).tolist()

@@ -87,12 +87,12 @@ class FloatingSweep(Sweep):
         return fixing.least + smoothed_gain(unfloored[None] - fixing.least, False)[0]
 
     def _run(
-        self, timeline: Timeline, motion: MovingMesh, start: float, pictured: Any = ()
+        self, timeline: Timeline, motion: MovingMesh, start: float, snapshot_times: Any = ()
     ) -> Array:
-        return self._back_to(timeline, motion, start, pictured).V
+        return self._back_to(timeline, motion, start, snapshot_times).V
 
     def _back_to(
-        self, timeline: Timeline, motion: MovingMesh, start: float, pictured: Any = ()
+        self, timeline: Timeline, motion: MovingMesh, start: float, snapshot_times: Any = ()
     ) -> State:
         """The state at a time `start` that lies inside no floating period."""
         breaks, state, steps = self._layout.breaks(timeline, start), None, 0
@@ -103,10 +103,10 @@ class FloatingSweep(Sweep):
             first = int(np.searchsorted(breaks, since - SAME_TIME))
             own, breaks = breaks[first:], breaks[: first + 1]
             if floats:
-                state = self._period(timeline, motion, own, state, pictured, begun[-1])
+                state = self._period(timeline, motion, own, state, snapshot_times, begun[-1])
             else:
                 known = timeline.given(self._next_amount(own[-1], slice(None)))
-                state = self.march(known, motion, own, state, pictured)
+                state = self.march(known, motion, own, state, snapshot_times)
             steps += self.steps
         assert state
         self.steps = steps
@@ -124,7 +124,7 @@ class FloatingSweep(Sweep):
         motion: MovingMesh,
         breaks: Array,
         after: State | None,
-        pictured: Any,
+        snapshot_times: Any,
         fixing: Fixing,
     ) -> State:
         """From the end of a floating period to its start."""
@@ -151,7 +151,7 @@ class FloatingSweep(Sweep):
                 followed = motion.following(timeline.given({fixing: own[0]}), moving)
             sweep.begin(fixing.paid_at, self._once_paid)
             V, span = sweep.march(
-                timeline.given(given), followed, breaks, sweep.own_part(after), pictured
+                timeline.given(given), followed, breaks, sweep.own_part(after), snapshot_times
             )
             if moving and abs(slide := offset - span.offsets[-1]) > 1e-7:
                 V = Interpolation(mesh.S, mesh.S * math.exp(slide), 4, mesh.kink)(V)
@@ -206,7 +206,7 @@ class _BlockSweep(Sweep):
         return Snapshot(shot.t, shot.S, shot.V[:, columns], offers)
 
     def _run(
-        self, timeline: Timeline, motion: MovingMesh, start: float, pictured: Any = ()
+        self, timeline: Timeline, motion: MovingMesh, start: float, snapshot_times: Any = ()
     ) -> Array:
         state, breaks = None, self._layout.breaks(timeline, start)
         if timeline.maturity > self._end + SAME_TIME:

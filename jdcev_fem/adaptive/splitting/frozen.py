@@ -4,7 +4,6 @@ import copy
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.adaptive.splitting.extrapolation import sweep_of
 from jdcev_fem.adaptive.splitting.features import Features
 from jdcev_fem.adaptive.splitting.layout import Grid, Layout
-from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh, kink_of
+from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh, kinks_between
 from jdcev_fem.adaptive.splitting.reading import NodalValues
 from jdcev_fem.adaptive.splitting.solve import solved_levels
 from jdcev_fem.contracts.case import knots_of
@@ -78,7 +77,7 @@ class _FrozenLayout(Layout):
         self.domain = copy.copy(base.domain)
         self.domain.coefficients = coefficients
         self.features = copy.copy(base.features)
-        self.features.timeline, self.features.pictured = timeline, []
+        self.features.timeline, self.features.snapshot_times = timeline, []
         if coefficients.extension.claim is not base.coefficients.extension.claim or timeline.shares:
             moved = Features(self.domain, timeline)
             self.features.payoff_kinks = moved.payoff_kinks
@@ -91,8 +90,7 @@ class _FrozenLayout(Layout):
 
         self._stretch = 1.0
         if base.motion.anchor:
-            middles = [(early + late) / 2 for early, late in pairwise(self.dates.tolist())]
-            self.motion = MovingMesh(self.dates, [kink_of(timeline, t) for t in middles])
+            self.motion = MovingMesh(self.dates, kinks_between(timeline, self.dates))
             self._stretch = (self.motion.anchor or 0.0) / base.motion.anchor
         elif coefficients.smooth and len(kinks := base.features.payoff_kinks) == 1:
             self._stretch = self.features.payoff_kinks[0] / kinks[0]

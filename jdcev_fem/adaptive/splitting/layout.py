@@ -8,7 +8,6 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,10 +19,13 @@ from jdcev_fem.adaptive.grading import MARGIN, merged
 from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.adaptive.splitting.features import Features
 from jdcev_fem.adaptive.splitting.mesh import Mesh, NodeMap
-from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh, kink_of
+from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh, kinks_between
 from jdcev_fem.contracts.case import knots_of
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import Timeline
+
+_USUAL_TOLERANCE = 5e-5
+"""The relative error that the densities below usually meet."""
 
 _ACROSS_KINKS, _ALONG_KINKS = 5.0, 2.6
 """Cells at level 1 for each factor e in the distance from the spot, along an axis that the
@@ -32,13 +34,21 @@ contract's kinks cross, and along one that they do not."""
 _KINK_SHARE = 0.4
 """The cells that gather at a kink or a barrier, relative to those that gather at the spot."""
 
-_TAPER = 10.0
-"""Cells grow by a factor e where a point's weight in the price has fallen by exp(−this)."""
+_TAPER, _LEAST_TAPER = 10.0, 0.2
+"""Cells grow by a factor e where a point's weight in the price has fallen by exp(−the first), until
+their density is down to the second figure's share."""
+
+_WIDEST_FOCUS = 0.4
+"""Cells in log S are even within half a deviation of the spot, but within no more than this."""
 
 _STEPS_IN_ALL, _STEPS_TO_TODAY, _STEPS_IN_WINDOW = 6.0, 3.0, 0.4
 """Steps at level 1: over the whole life; and for each span's length over its distance from today,
 since a kink that is made soon has little time to smooth out. While a window is open there is the
 third figure's share of these, and one more a year, but each level then has four times as many."""
+
+_SMALL_SPAN, _SMALL_SPAN_IN_WINDOW = 0.3, 0.4
+"""A span that is less than this share of a step at level 1 is cut only once the steps are that
+short. Any other doubles its steps with the level, which extrapolation needs."""
 
 _GRADING = 1.5
 """Steps grow from the later end of a span like this power, since a kink or a free boundary sets
@@ -76,6 +86,8 @@ class Layout:
         self.domain, self.features, self.fixed = domain, features, fixed
         self.coefficients, self.timeline = domain.coefficients, features.timeline
         self.relative_tol = min(tol / features.unit, 1e-3)
+        self.demand = _USUAL_TOLERANCE / self.relative_tol
+        """How many times as accurate as usual the price must be."""
         self._required = [*knots_of(self.coefficients.case), *domain.time_breaks]
         self.dates = self.breaks(self.timeline, 0.0)
         self.deviation = max(domain.deviation(domain.horizon), 2e-3)
@@ -97,10 +109,10 @@ class Layout:
         (low, high), features, s0 = self.timeline.barriers, self.features, self.coefficients.s0
         S, kink, has_bottom, has_top = np.array([s0]), None, False, False
         if along_x:
-            ends, dies = self._stock_ends(tail, wide)
+            ends, reaches_zero = self._stock_ends(tail, wide)
             S = s0 * np.exp(along_x.nodes(level.stock, ends if wide else None))
             has_bottom, has_top = (math.isclose(S[k], b or 0) for k, b in ((0, low), (-1, high)))
-            if dies and not has_bottom:
+            if reaches_zero and not has_bottom:
                 S, has_bottom = np.append(0, S), True
             if anchor := self.motion.anchor:
                 kink = int(np.abs(S - anchor).argmin())
@@ -117,8 +129,7 @@ class Layout:
         return Grid(mesh, scale, level.time, functools.partial(self._times, scale, level.time))
 
     def _motion(self) -> MovingMesh:
-        middles = [(early + late) / 2 for early, late in pairwise(self.dates.tolist())]
-        kinks = [kink_of(self.timeline, t) for t in middles]
+        kinks = kinks_between(self.timeline, self.dates)
         if self.features.stock_matters and self.timeline.barriers == (None, None):
             path = self.domain.drift_path
             deviations = abs(path(self.domain.horizon)) / self.deviation
@@ -131,13 +142,15 @@ class Layout:
         profile, s0 = self.domain.x, self.coefficients.s0
         low, high = self.domain.stock_extent(tail - MARGIN * wide)
         inner = self.domain.stock_extent(tail)[0]
-        dies = bool(
+        reaches_zero = bool(
             self.domain.test_weight.by_drift
             or np.interp(inner, profile.points, profile.chance) > tail + 1
         )
         if fall := 2 * sum(amount for _, amount in self.timeline.dividends) / s0:
             lowest = math.exp(low) - fall
-            dies = dies or math.exp(self.domain.stock_extent(tail - MARGIN)[0]) < 1.1 * fall
+            reaches_zero = (
+                reaches_zero or math.exp(self.domain.stock_extent(tail - MARGIN)[0]) < 1.1 * fall
+            )
             # Dividends carry the stock arbitrarily near 0, with a chance in proportion to S there.
             weight = float(np.interp(math.log(fall), profile.points, profile.weight))
             depth = min(tail - weight, -MARGIN) - MARGIN * wide
@@ -153,9 +166,11 @@ class Layout:
                 # A barrier that even the wider domain would not reach is left outside both.
                 far = self.domain.stock_extent(tail - MARGIN)[side]
                 at = math.log(barrier / s0)
-                if sign * at < max(sign * far, sign * ends[side]) + 0.1 or (dies and not side):
+                if sign * at < max(sign * far, sign * ends[side]) + 0.1 or (
+                    reaches_zero and not side
+                ):
                     ends[side] = at
-        return (ends[0], ends[1]), bool(dies)
+        return (ends[0], ends[1]), bool(reaches_zero)
 
     def _rate_ends(self, tail: float, wide: bool) -> tuple[float, float]:
         low, high = self.domain.rate_extent(tail - MARGIN * wide)
@@ -190,7 +205,7 @@ class Layout:
 
     def _stock_density(self, ends: tuple[float, float]) -> tuple[Array, Array]:
         features, profile, s0 = self.features, self.domain.x, self.coefficients.s0
-        width = min(self.deviation / 2, 0.4)
+        width = min(self.deviation / 2, _WIDEST_FOCUS)
         at_maturity = float(self.motion.offset(np.array(self.dates[-1]), self.dates[-1]))
         kinks = [math.log(S / s0) - at_maturity for S in features.payoff_kinks]
         kinks = kinks if len(kinks) <= 6 else []  # So many are a curve, which needs no favour.
@@ -205,12 +220,11 @@ class Layout:
         nearest = x + np.clip(-x, *self.motion.travel)
         weight = np.interp(nearest, profile.points, profile.weight)
         if self.timeline.dividends:
-            weight[x < 0] /= 4
-        density *= np.maximum(np.exp(weight / _TAPER), 0.2)
+            weight[x < 0] /= 4  # The weights leave out that dividends carry the stock down.
+        density *= np.maximum(np.exp(weight / _TAPER), _LEAST_TAPER)
         density *= _ACROSS_KINKS if features.kinks_cross_stock else _ALONG_KINKS
-        return x, np.hypot(
-            density, 1.0
-        )  # Interpolation in S is poor if one cell spans more than e.
+        # Interpolation in S is poor if one cell spans more than a factor e.
+        return x, np.hypot(density, 1.0)
 
     def _rate_density(self, ends: tuple[float, float]) -> tuple[Array, Array]:
         rate, features = self.domain.rate, self.features
@@ -226,11 +240,17 @@ class Layout:
     def _steps_a_year(self) -> float:
         """At level 1. Jumps are explicit, and so need two steps for each one that is expected."""
         domain = self.domain
-        changing = max(domain.slow, domain.rate.kappa / 2, 2 * domain.jump_intensity)
+        changing = max(domain.late_pace, domain.rate.kappa / 2, 2 * domain.jump_intensity)
         return _STEPS_IN_ALL / domain.horizon + changing
 
     def _times(
-        self, scale: float, level: int, timeline: Timeline, early: float, late: float, held: bool
+        self,
+        scale: float,
+        level: int,
+        timeline: Timeline,
+        early: float,
+        late: float,
+        in_window: bool,
     ) -> Array:
         length, power = late - early, _GRADING if self.fixed.graded else 1.0
         if per_year := self.fixed.steps_per_year:
@@ -243,16 +263,16 @@ class Layout:
                 # Near default, the value drops from the payment to the recovery within days. One
                 # step would overshoot that, and the issuer would call for less than the recovery.
                 steps = max(steps, 2)
-            # A span that is a small part of a step is cut only once the steps are that short.
-            count = level * math.ceil(steps) if steps > 0.3 else math.ceil(2 * level * steps)
-            if held and not timeline.is_notice:
+            whole, part = level * math.ceil(steps), math.ceil(2 * level * steps)
+            count = whole if steps > _SMALL_SPAN else part
+            if in_window and not timeline.is_notice:
                 # With Δt ∝ h², a free boundary's error is of order 2 in h like all the rest.
                 steps = scale * (_STEPS_IN_WINDOW * steps + length)
                 whole, part = level**2 * math.ceil(steps - 0.2), math.ceil(2 * level**2 * steps)
-                count = whole if steps > 0.4 else part
+                count = whole if steps > _SMALL_SPAN_IN_WINDOW else part
         times = late - length * _shares(count, power)
         times[0] = early
-        turns = [t for t in timeline.turns if early + 1e-6 < t < late - 1e-6] if held else []
+        turns = [t for t in timeline.turns if early + 1e-6 < t < late - 1e-6] if in_window else []
         return (
             merged([*turns, *times.tolist()], early, late, min(1e-4, length / count**2 / 2))
             if turns

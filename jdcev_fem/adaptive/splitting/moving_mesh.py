@@ -44,6 +44,11 @@ def kink_of(timeline: Timeline, t: float) -> Kink | None:
     return min(filter(None, kinks), key=lambda kink: kink.at(t), default=None)
 
 
+def kinks_between(timeline: Timeline, breaks: Array) -> list[Kink | None]:
+    """The kink of each span between the `breaks`."""
+    return [kink_of(timeline, (early + late) / 2) for early, late in pairwise(breaks.tolist())]
+
+
 class MovingMesh:
     """The logarithm of the factor on the mesh's stock prices. It is 0 today.
 

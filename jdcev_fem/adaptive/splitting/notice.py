@@ -25,8 +25,8 @@ _MOST_A_YEAR, _LINE_SHARE = 2.0, 0.2
 """At level 1, a window is valued at most this many times a year. Fewer do, if even a line between
 them is off by less than this share of the tolerance."""
 
-_LEAST_TERMS, _TERMS_A_YEAR, _USUAL_TOLERANCE = 0.5, 2.0, 5e-5
-"""At level 1 and this relative tolerance, zero-coupon bonds are valued for so many terms of a
+_LEAST_TERMS, _TERMS_A_YEAR = 0.5, 2.0
+"""At level 1 and the usual tolerance, zero-coupon bonds are valued for so many terms of a
 notice, and so many more for each year of it. A cubic needs few more as those two get finer."""
 
 _WORTHLESS, _MOST_BULGE = 1e-9, 0.1
@@ -88,12 +88,12 @@ class _CashValues:
         self._timeline = timeline = layout.timeline
         windows = [each for each in timeline.choices if each.is_window and each.notice == notice]
         first, last = min(each.first for each in windows), max(each.last for each in windows)
-        # Between times Δ apart, a line misses the discount over the notice by notice·bend·Δ² / 8.
-        bend = math.inf if any(layout.motion.travel) else layout.features.bend
+        # Between times Δ apart, a line misses the discount by notice·l_tt·Δ² / 8.
+        l_tt = math.inf if any(layout.motion.travel) else layout.features.reaction_curvature
         allowed = 8 * _LINE_SHARE * layout.relative_tol
-        a_year = min(math.sqrt(notice * bend / allowed), _MOST_A_YEAR)
+        a_year = min(math.sqrt(notice * l_tt / allowed), _MOST_A_YEAR)
         self._times = np.linspace(first, last, level * max(round((last - first) * a_year), 1) + 1)
-        fineness = math.sqrt(level) * max(_USUAL_TOLERANCE / layout.relative_tol, 1) ** (1 / 6)
+        fineness = math.sqrt(level) * max(layout.demand, 1) ** (1 / 6)
         count = math.ceil(fineness * (_LEAST_TERMS + _TERMS_A_YEAR * notice))
         self._terms = np.linspace(0, notice, count + 1)
         self._sweep, self._motion = sweep, layout.motion

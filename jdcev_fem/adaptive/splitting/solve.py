@@ -6,7 +6,7 @@ import numpy as np
 
 from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.fem.tensor_space import Axis
-from jdcev_fem.adaptive.readout import Answer, Points
+from jdcev_fem.adaptive.readout import SURFACE_LEVEL, Answer, Points
 from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.adaptive.solution import Part
 from jdcev_fem.adaptive.splitting.extrapolation import Extrapolation, extrapolate
@@ -15,6 +15,9 @@ from jdcev_fem.adaptive.splitting.layout import Layout
 from jdcev_fem.adaptive.splitting.reading import regions_of
 from jdcev_fem.contracts.timeline import Timeline
 from jdcev_fem.results.price import ExerciseRegions
+
+_REGIONS_LEVEL = -4
+"""Exercise regions are shown where the logarithm of the chance of getting there is above this."""
 
 _DEGREE = 3
 """The extrapolated solution is handed over as cubics, on the cells of the middle level."""
@@ -29,7 +32,7 @@ def solved_levels(
     features = Features(domain, timeline)
     layout = Layout(domain, features, fixed, tol)
     z_ends = (0.0, 0.0) if features.decay is not None else domain.likely_rates(fixed.rate_width)
-    points = Points(domain, _likely_stock(layout, -2), z_ends)
+    points = Points(domain, _likely_stock(layout, SURFACE_LEVEL), z_ends)
     return layout, points, extrapolate(layout, points, tol)
 
 
@@ -86,15 +89,16 @@ def _part(layout: Layout, extrapolation: Extrapolation) -> Part:
 
 def _regions(layout: Layout, extrapolation: Extrapolation) -> tuple[ExerciseRegions, ...]:
     coefficients, finest = layout.coefficients, extrapolation.finest
-    low, high = _likely_stock(layout, -4)
-    if (
-        layout.timeline.shares
-    ):  # Far past the point where the shares are worth the face, nothing changes.
+    low, high = _likely_stock(layout, _REGIONS_LEVEL)
+    if layout.timeline.shares:
+        # Far past the point where the shares are worth the face, nothing changes.
         levels = (layout.motion.anchor or 0.0, 1 / layout.timeline.shares, coefficients.s0)
         turn = math.log(max(levels) / coefficients.s0)
         high = min(max(high, turn + 0.1), turn + 0.5)
     S_ends = coefficients.s0 * np.exp([low, high])
-    z_ends = layout.domain.rate_extent(-4) if layout.features.decay is None else (0.0, 0.0)
+    z_ends = (
+        layout.domain.rate_extent(_REGIONS_LEVEL) if layout.features.decay is None else (0.0, 0.0)
+    )
     return tuple(
         regions_of(
             snapshot, finest.nodal.mesh, float(coefficients.centre(snapshot.t)), S_ends, z_ends

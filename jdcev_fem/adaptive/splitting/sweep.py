@@ -56,15 +56,17 @@ class Sweep:
     def today(self) -> Snapshot:
         """Solve the layout's own timeline."""
         timeline = self._layout.timeline
-        V = self._run(timeline, self._layout.motion, 0.0, self._features.pictured)
+        V = self._run(timeline, self._layout.motion, 0.0, self._features.snapshot_times)
         choices = [choice for choice in timeline.choices if choice.open_at(0.0)]
         return Snapshot(0.0, self._mesh.S, V, self._offers(choices, 0.0, 0.0))
 
     def _run(
-        self, timeline: Timeline, motion: MovingMesh, start: float, pictured: Any = ()
+        self, timeline: Timeline, motion: MovingMesh, start: float, snapshot_times: Any = ()
     ) -> Array:
         """The nodal values just after `start`, before anything that is due then."""
-        return self.march(timeline, motion, self._layout.breaks(timeline, start), None, pictured).V
+        return self.march(
+            timeline, motion, self._layout.breaks(timeline, start), None, snapshot_times
+        ).V
 
     def march(
         self,
@@ -72,7 +74,7 @@ class Sweep:
         motion: MovingMesh,
         breaks: Array,
         state: State | None,
-        pictured: Any = (),
+        snapshot_times: Any = (),
     ) -> State:
         """From the `state` at the last of the `breaks`, or from maturity, back to the first."""
         spans = [self._span(timeline, motion, *ends) for ends in pairwise(breaks.tolist())][::-1]
@@ -81,12 +83,14 @@ class Sweep:
             stepper.V[:] = state.V
         for later, span in pairwise([state and state.span, *spans]):
             assert span is not None
-            self._on_date(timeline, stepper, later, span, pictured)
+            self._on_date(timeline, stepper, later, span, snapshot_times)
             offers_at, dts = self._window_offers(span), -np.diff(span.times)
             if any(choice.afterwards for choice in span.windows):
                 # An offer drops on the day that a coupon leaves its notice, and V follows at once.
                 stepper.project(self._constraints(span, slice(1), offers_at(slice(1))))
-            shown = [t for t in pictured if span.times[-1] + INSTANT < t < span.times[0] - INSTANT]
+            shown = [
+                t for t in snapshot_times if span.times[-1] + INSTANT < t < span.times[0] - INSTANT
+            ]
             stop = np.abs(span.times[1:] - shown[0]).argmin() + 1 if shown else len(dts)
             for part, operator in batches.of(0, stop):
                 self._advance(stepper, span, part, dts, operator, offers_at)
@@ -118,14 +122,14 @@ class Sweep:
         offers_at: Callable[[slice], list[Offer]],
     ) -> None:
         ends = slice(steps.start + 1, steps.stop + 1)
-        held = self._constraints(span, ends, offers_at(ends))
+        bounds = self._constraints(span, ends, offers_at(ends))
         if self._coupled is None:
-            return stepper.advance(dts[steps], operator, held)
+            return stepper.advance(dts[steps], operator, bounds)
         for k in range(steps.start, steps.stop):
             one = slice(k - steps.start, k - steps.start + 1)
             t, x = span.times[k : k + 2].mean(), self._operator.x + span.offsets[k : k + 2].mean()
             self._coupled.step(
-                stepper, t, dts[k : k + 1], x, of_steps(operator, one), of_steps(held, one)
+                stepper, t, dts[k : k + 1], x, of_steps(operator, one), of_steps(bounds, one)
             )
 
     def _constraints(self, span: Span, at: slice, offers: list[Offer]) -> Constraints:
@@ -195,7 +199,12 @@ class Sweep:
         return offers
 
     def _on_date(
-        self, timeline: Timeline, stepper: Stepper, later: Span | None, span: Span, pictured: Any
+        self,
+        timeline: Timeline,
+        stepper: Stepper,
+        later: Span | None,
+        span: Span,
+        snapshot_times: Any,
     ) -> None:
         """Take V from just after a date to just before it, where `span` ends.
 
@@ -217,13 +226,14 @@ class Sweep:
         just_before = timeline.windows_at(t - INSTANT) if drop else outright
 
         def chosen(V: Array, S: Array | None = None) -> Array:
-            held, V = V, decided(V, self._offers(on_date, t, offset, S), smoothed, S is None)
-            self.is_exercised |= V is not held and bool((held != V).any())
+            """V before the date's choices and its coupon, at the nodes or else at the prices S."""
+            kept, V = V, decided(V, self._offers(on_date, t, offset, S), smoothed, S is None)
+            self.is_exercised |= V is not kept and bool((kept != V).any())
             if not (pays or drop):
                 return V
             return decided(V + coupon, self._offers(just_before, t - INSTANT, offset, S))
 
-        if any(abs(t - shown) <= SAME_TIME for shown in pictured):
+        if any(abs(t - shown) <= SAME_TIME for shown in snapshot_times):
             S = mesh.S * math.exp(offset)
             V = self._after(timeline, stepper.V, later, t, mesh.positive_S, offset, 0.0)
             self.snapshots.append(Snapshot(t, S, V, self._offers(is_open, t, offset)))
@@ -233,6 +243,7 @@ class Sweep:
         if not later and timeline.is_notice and not is_open:  # The payoff is cash.
             stepper.V[:] = timeline.payoff(t, None, None) + coupon
         elif not later or drop or abs(slide) > 1e-7 or is_sharp:
+            # V is found between the nodes and projected, with the cells cut at its known kinks.
             cuts = self._features.cuts(timeline, t, is_open, later is None)
             if later and mesh.kink:
                 cuts.append(mesh.S[mesh.kink] * math.exp(offset - slide))
@@ -245,12 +256,8 @@ class Sweep:
         elif on_date or pays:
             stepper.V[:] = chosen(stepper.V)
 
-        if mesh.has_known_bottom or self._top(span) < len(mesh.S):
-            held = self._constraints(span, slice(1), self._offers(outright, t - INSTANT, offset))
-            sides = held.sides[0, (np.arange(len(mesh.S)) > 0).astype(int)]
-            known = np.maximum(np.minimum(sides, held.upper[0]), held.lower[0])
-            stepper.V[: mesh.has_known_bottom] = known[: mesh.has_known_bottom]
-            stepper.V[held.top :] = known[held.top :]
+        self._set_known_rows(stepper, span, outright)
+        # The multiplier carries on across a date only if the obstacles push as they did.
         if drop or not later or span.windows != later.windows or on_date:
             stepper.multiplier[:] = 0
         elif pays and any(choice.action == "convert" for choice in span.windows):
@@ -258,6 +265,18 @@ class Sweep:
             np.minimum(stepper.multiplier, 0, out=stepper.multiplier)
         if self._coupled:
             self._coupled.restart()
+
+    def _set_known_rows(self, stepper: Stepper, span: Span, windows: list[Choice]) -> None:
+        """Give the rows with boundary data their values just before the span's later end."""
+        mesh = self._mesh
+        if not mesh.has_known_bottom and self._top(span) == len(mesh.S):
+            return
+        offers = self._offers(windows, float(span.times[0]) - INSTANT, float(span.offsets[0]))
+        bounds = self._constraints(span, slice(1), offers)
+        sides = bounds.sides[0, (np.arange(len(mesh.S)) > 0).astype(int)]
+        known = np.maximum(np.minimum(sides, bounds.upper[0]), bounds.lower[0])
+        stepper.V[: mesh.has_known_bottom] = known[: mesh.has_known_bottom]
+        stepper.V[bounds.top :] = known[bounds.top :]
 
     def _after(
         self,

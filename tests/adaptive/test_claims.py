@@ -30,6 +30,29 @@ def test_a_random_claim_with_a_random_rate_and_default(seed, number):
     assert row.error - row.uncertainty <= row.estimate, row
 
 
+def test_an_american_put_whose_coarse_levels_agree_by_chance():
+    """`baselines.claims` gives 34.96145, extrapolated from its levels 8 and 16."""
+    stock = {"s0": 100, "a1": 0, "a2": 0.383069, "b1": 0, "b2": 0.0411866, "c": 0.129652}
+    rate = {"r0": 0.0274829, "kappa": 0.14341, "theta": 0.0570027, "delta": 0}
+    case = jd.Case.parse({"stock": stock | {"beta": 0, "rho": 0}, "rate": rate})
+
+    def put(S, r):
+        return ufl.max_value(97.31758 - S, 0)
+
+    claim = jd.Claim(4.84634, put, lambda t, S, r: 97.31758, lambda t, S, r: put(S, r))
+    result = jd.price(case, claim=claim)
+    assert abs(result.price - 34.96145) <= result.error_estimate
+
+
+def test_an_american_call_is_exercised_just_before_a_dividend():
+    option = {"kind": "call", "style": "american", "strike": 1, "maturity": 1.5}
+    dividend = [{"at": 0.5, "amount": 0.1}]
+    case = jd.load_case("jpm").replace({"bond": None, "option": option, "stock.dividend": dividend})
+    (exercised,) = (regions for regions in jd.price(case).regions if regions.t == 0.5)
+    assert exercised.action[-1].all()
+    assert not exercised.action[exercised.S < 1].any()
+
+
 def test_a_bond_is_a_claim():
     bond = reference.varied(coupon_rate=0)
     claim = jd.Claim(5, lambda S, r: 100, at_default=lambda t, S, r: 40)

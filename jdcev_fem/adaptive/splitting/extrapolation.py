@@ -46,6 +46,10 @@ _LEFT_OUT = 0.03
 """The share of the tolerance for what no change shows: what lies outside even the wider domain, and
 what Newton's method leaves."""
 
+_LEFT_OUT_IN_WINDOWS = 0.12
+"""The same with a free boundary, whose lag in time is irregular on coarse levels. On 300 random
+American options it left up to 8% of the tolerance where the levels agreed by chance."""
+
 _BESIDE_FIXED = 0.05
 """The free directions are refined no further than to this share of the fixed ones' error."""
 
@@ -114,7 +118,7 @@ class Extrapolation:
             "time": fixed.steps_per_year,
         }
         self.fixed = {name for name in layout.directions if counts[name]}
-        self.left_out = _LEFT_OUT * layout.relative_tol * layout.features.unit
+        self.left_out = _left_out(layout) * layout.relative_tol * layout.features.unit
         self._solve, self._domain_is_fixed = solve, "domain" in fixed.fixed
         self._is_estimated = fixed.is_estimated
         # Past the first rung there is also a coarser level, which has been solved already.
@@ -181,6 +185,10 @@ class Extrapolation:
         return sum(self.errors.values()) + self.left_out
 
 
+def _left_out(layout: Layout) -> float:
+    return _LEFT_OUT_IN_WINDOWS if layout.features.has_windows else _LEFT_OUT
+
+
 def _level_at(rung: int) -> int:
     """1, 2, 3, 4, 6, 8, 12, …"""
     return 2 * _level_at(rung - 2) if rung > 2 else rung + 1
@@ -196,7 +204,7 @@ def extrapolate(layout: Layout, points: Points, tol: float) -> Extrapolation:
     """The first extrapolation that meets `tol`, or the best that the limits on work allow."""
     scale = _first_scale(layout)
     tail, rung, first, work = math.log(layout.relative_tol), 0, 0, 0.0
-    tol *= 1 - _LEFT_OUT
+    tol *= 1 - _left_out(layout)
     attempts: list[Extrapolation] = []
     failures, may_widen = 0, "domain" not in layout.fixed.fixed
     narrower: _Truncation | None = None

@@ -12,7 +12,7 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.grading import merged, roots
 from jdcev_fem.contracts.schedule import SAME_TIME
-from jdcev_fem.contracts.timeline import Choice, Timeline
+from jdcev_fem.contracts.timeline import INSTANT, Choice, Timeline
 from jdcev_fem.model.symbolic.expressions import depends_on
 from jdcev_fem.model.symbolic.numeric import Numeric
 from jdcev_fem.model.symbolic.switches import switches
@@ -172,7 +172,7 @@ class Features:
 
     @functools.cached_property
     def snapshot_times(self) -> list[float]:
-        """A few times that show who exercises: the dates, and moments inside the windows."""
+        """A few times that show who exercises: the dates, dividends and moments in the windows."""
         timeline = self.timeline
         dates = merged(timeline.dates, 0, timeline.maturity, SAME_TIME).tolist()
         middles = [(early + late) / 2 for early, late in pairwise(dates)]
@@ -183,6 +183,7 @@ class Features:
         groups += [
             [t for t in middles if self.obstacles_at(timeline, t)],
             dates[-1:] * bool(timeline.shares),
+            [t for t, _ in timeline.dividends if timeline.windows_at(t - INSTANT)],
         ]
         groups = sorted(filter(None, groups), key=len)
         times: list[float] = []

@@ -235,7 +235,7 @@ class Sweep:
 
         if any(abs(t - shown) <= SAME_TIME for shown in snapshot_times):
             S = mesh.S * math.exp(offset)
-            V = self._after(timeline, stepper.V, later, t, mesh.positive_S, offset, 0.0)
+            V = self._after(timeline, stepper.V, later, t, mesh.positive_S, offset, drop)
             self.snapshots.append(Snapshot(t, S, V, self._offers(is_open, t, offset)))
 
         top = min(self._top(span), len(mesh.S) - 1)

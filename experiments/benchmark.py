@@ -70,8 +70,9 @@ def run(*command: object, **environment: str) -> str:
     ).stdout
 
 
-def unit() -> float:
-    """B, in seconds, with the UBS bond's coefficients at t = 0."""
+@functools.cache
+def unit_problem() -> LinearProblem:
+    """The problem that defines B, with the UBS bond's coefficients at t = 0."""
     case = jd.load_case("ubs")
     stock, rate = case.stock, case.rate
     box = mesh.create_rectangle(
@@ -86,8 +87,23 @@ def unit() -> float:
     dx = ufl.dx(degree=4)
     left = ((360 + l / 2) * u * psi + ufl.dot(A * ufl.grad(u), ufl.grad(psi)) / 2) * dx
     options = {"ksp_type": "preonly", "pc_type": "lu"}
-    problem = LinearProblem(left, psi * dx, petsc_options_prefix="unit_", petsc_options=options)
-    return seconds(problem.solve, 50)
+    return LinearProblem(left, psi * dx, petsc_options_prefix="unit_", petsc_options=options)
+
+
+def unit() -> float:
+    """B, in seconds."""
+    return seconds(unit_problem().solve, 9)
+
+
+def with_unit(measure: Callable[[], float], rounds: int = 7) -> tuple[float, float]:
+    """The median of a time, in seconds and in B. A machine's speed can drift from second to second,
+    so B is measured before and after each round."""
+    units, times = [unit()], []
+    for _ in range(rounds):
+        times.append(measure())
+        units.append(unit())
+    ratios = 2 * np.array(times) / np.add(units[:-1], units[1:])
+    return statistics.median(times), float(np.median(ratios))
 
 
 def table(title: str) -> None:
@@ -98,6 +114,20 @@ def table(title: str) -> None:
 def row(job: str, took: float, ratio: str = "") -> None:
     """Print one line of it."""
     print(f"| {job} | {float(f'{took:.2g}'):g} | {ratio} |", flush=True)
+
+
+def row_in_units(job: str, measure: Callable[[], float]) -> float:
+    """Print a line whose ratio is to B, and return its seconds."""
+    took, units = with_unit(measure)
+    row(job, took, f"{float(f'{units:.2g}'):,g} B")
+    return took
+
+
+def median_and_slowest(what: str, jobs: dict[str, Callable[[], float]]) -> None:
+    """Two lines, for those of the jobs."""
+    names = sorted(jobs, key=lambda name: jobs[name]())
+    row_in_units(f"the median of {len(jobs)} {what}", jobs[names[len(names) // 2]])
+    row_in_units(f"the slowest of them, `{names[-1]}`", jobs[names[-1]])
 
 
 def pricing(case: jd.Case, *method: str, **settings: object) -> float:
@@ -114,14 +144,14 @@ def repeated(name: str) -> float:
         changes = {"rate.r0": change * case.rate.r0, "stock.a2": change * case.stock.a2}
         jd.price(case.replace(changes), tol=1e-6)
 
-    return seconds(price, 100)
+    return seconds(price, 20)
 
 
-def straight_bonds(B: float) -> None:
+def straight_bonds() -> None:
     """The adaptive method's high-order solver."""
     table("Straight bonds")
     for name in ("ubs", "jpm"):
-        row(f"`{name}` to 1e-6, a repeated call", took := repeated(name), f"{took / B:.1f} B")
+        row_in_units(f"`{name}` to 1e-6, a repeated call", functools.partial(repeated, name))
     load = [sys.executable, "-c", "from mpi4py import MPI; import dolfinx.fem.petsc"]
     whole, loading = (
         seconds(functools.partial(run, *command), 9)
@@ -133,22 +163,20 @@ def straight_bonds(B: float) -> None:
     row("the first command, which compiles", cold)
 
     cases = {name: reference.case(name) for name in reference.PRICES}
-    times = {name: pricing(c) for name, c in (cases | {"dated": reference.dated_case()}).items()}
-    median, slowest = statistics.median(times.values()), max(times, key=times.__getitem__)
-    row(f"the median of {len(times)} test cases", median, f"{median / B:.1f} B")
-    row(f"the slowest of them, `{slowest}`", times[slowest], f"{times[slowest] / B:.0f} B")
-    case, alone = cases["thirty-years"], times["thirty-years"]
-    took = pricing(case.replace({"bond.frequency": 10}))
+    cases["dated"] = reference.dated_case()
+    median_and_slowest("test cases", {n: functools.partial(pricing, c) for n, c in cases.items()})
+    case = cases["thirty-years"]
+    alone, took = pricing(case), pricing(case.replace({"bond.frequency": 10}))
     row("`thirty-years` with ten coupons a year", took, f"{took / alone:.1f} × one a year")
     many, one = (
         seconds(functools.partial(jd.curve, case, t), 3) for t in (np.arange(1, 41) * 0.75, [30])
     )
     row("its `curve` at 40 maturities", many, f"{many / one:.1f} × the longest alone")
     took = seconds(functools.partial(jd.risk, cases["jpm"]))
-    row("`risk` of `jpm`", took, f"{took / times['jpm']:.1f} × its price")
+    row("`risk` of `jpm`", took, f"{took / pricing(cases['jpm']):.1f} × its price")
 
 
-def papers_method(B: float) -> None:
+def papers_method() -> None:
     """Whole commands, on the JP Morgan bond."""
 
     def solve(ranks: int, *options: object) -> float:
@@ -157,9 +185,8 @@ def papers_method(B: float) -> None:
 
     table("The paper's method")
     solve(1, "--mesh", 4, "--steps-per-year", 4)
-    one, two = np.median([[solve(1), solve(2)] for _ in range(5)], axis=0)
-    row("Mesh 32 with 360 steps a year, one rank", one, f"{one / B:,.0f} B")
-    row("the same on two ranks", two, f"{two / B:,.0f} B")
+    one = row_in_units("Mesh 32 with 360 steps a year, one rank", functools.partial(solve, 1))
+    row_in_units("the same on two ranks", functools.partial(solve, 2))
     took = solve(1, "--steps-per-year", 3600)
     row("ten times the steps, one rank", took, f"{took / one:.1f} × the first row")
     took = solve(1, "--set", "bond.frequency=10")
@@ -211,13 +238,11 @@ def rights() -> None:
         row(f"a default-free callable, to {tol:g}", ours, ratio)
 
 
-def claims(B: float) -> None:
+def claims() -> None:
     """Other payoffs, jumps and nonlinear terms."""
     table("Claims")
-    times = {name: pricing(known.case, **known.arguments) for name, known in KNOWN.items()}
-    median, slowest = statistics.median(times.values()), max(times, key=times.__getitem__)
-    row(f"the median of {len(times)} known claims", median, f"{median / B:.1f} B")
-    row(f"the slowest of them, {slowest}", times[slowest], f"{times[slowest] / B:.0f} B")
+    jobs = {name: functools.partial(pricing, x.case, **x.arguments) for name, x in KNOWN.items()}
+    median_and_slowest("known claims", jobs)
 
 
 def ranks() -> None:
@@ -253,7 +278,7 @@ def memory() -> None:
     print(f"| growth over 5,000 prices | {(sizes[-1] - sizes[499]) / 2**20:.1f} |")
 
 
-def error_against_time(B: float, path: Path) -> None:
+def error_against_time(path: Path) -> None:
     """Draw each method's error on the JP Morgan bond as its settings are tightened."""
     case, exact = jd.load_case("jpm"), reference.PRICES["jpm"]
     ladders = {
@@ -273,11 +298,11 @@ def error_against_time(B: float, path: Path) -> None:
                 result = jd.price(case, method, **settings)
             interval = result.confidence_interval
             error = (interval[1] - interval[0]) / 2 if interval else abs(result.price - exact)
-            points.append((result.seconds / B, max(error, 1e-8)))
+            points.append((result.seconds, max(error, 1e-8)))
         note = {"paper": " (its trapezoid is 0.008 off)", "monte-carlo": " (95% half-width)"}
         axes.loglog(*zip(*points, strict=True), marker=marker, label=method + note.get(method, ""))
     axes.axhline(1e-8, color="0.6", linestyle=":", label="uncertainty of the reference")
-    axes.set(xlabel=f"Time in B ({1e3 * B:.0f} ms)", ylabel="Error per 100 of face")
+    axes.set(xlabel="Seconds", ylabel="Error per 100 of face")
     axes.set_title("The JP Morgan bond")
     axes.grid(color="0.9")
     axes.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 0.07))
@@ -288,13 +313,12 @@ def error_against_time(B: float, path: Path) -> None:
 if __name__ == "__main__":
     threadpool_limits(1)
     warnings.simplefilter("ignore", jd.AccuracyWarning)
-    B = unit()
-    print(f"B = {1e3 * B:.1f} ms")
-    straight_bonds(B)
-    papers_method(B)
+    straight_bonds()
+    papers_method()
     rights()
-    claims(B)
+    claims()
     ranks()
     memory()
-    print(f"\nAfterwards, B = {1e3 * unit():.1f} ms")
-    error_against_time(B, Path(*sys.argv[1:2] or ["results"]) / "error-against-time.png")
+    error_against_time(Path(*sys.argv[1:2] or ["results"]) / "error-against-time.png")
+    fastest, slowest = np.percentile([unit() for _ in range(100)], [5, 95])
+    print(f"\nB is from {1e3 * fastest:.1f} to {1e3 * slowest:.1f} ms")

@@ -55,7 +55,7 @@ def cost(bonds: int, ranks: int, folder: Path) -> Cost:
     files = [str(CASE), str(folder / "bonds.csv"), "--output", str(folder / "prices.csv")]
     started = time.perf_counter()
     command = [*launcher, sys.executable, "-m", "jdcev_fem", "book", *files]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"{' '.join(command)} failed")

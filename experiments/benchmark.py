@@ -7,34 +7,36 @@ The script prints the tables of docs/benchmarks.md, and writes error-against-tim
 (default: results).
 """
 
-import functools
 import itertools
 import os
 import resource
 import shutil
-import statistics
-import subprocess
 import sys
 import tempfile
-import time
 import tomllib
 import warnings
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-
-from mpi4py import MPI
 
 import book_scaling
 import numpy as np
 import random_rights
 import study_speedup
-import ufl
 from baselines import adi
-from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
 from known_claims import KNOWN
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
+from timing import (
+    compare,
+    in_turns,
+    median_and_slowest,
+    row,
+    row_in_units,
+    run,
+    seconds,
+    table,
+    unit,
+)
 
 import jdcev_fem as jd
 
@@ -52,87 +54,9 @@ print(next(line for line in open("/proc/self/status") if "VmHWM" in line).split(
 """
 
 
-def seconds(work: Callable[[], object], repeats: int = 5, warm: bool = True) -> float:
-    """The median time of `work`, after one call that is not timed if `warm`."""
-    times = []
-    for _ in range(repeats + warm):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return statistics.median(times[warm:])
-
-
-def run(*command: object, **environment: str) -> str:
-    """Run a process to its end, and return what it printed."""
-    words, variables = list(map(str, command)), os.environ | environment
-    return subprocess.run(
-        words, env=variables, capture_output=True, text=True, check=True, timeout=900
-    ).stdout
-
-
-@functools.cache
-def unit_problem() -> LinearProblem:
-    """The problem that defines B, with the UBS bond's coefficients at t = 0."""
-    case = jd.load_case("ubs")
-    stock, rate = case.stock, case.rate
-    box = mesh.create_rectangle(
-        MPI.COMM_SELF, [[0.2, -0.2], [5, 0.2]], [32, 32], mesh.CellType.quadrilateral
-    )
-    space = fem.functionspace(box, ("Lagrange", 2))
-    u, psi = ufl.TrialFunction(space), ufl.TestFunction(space)
-    S, y = ufl.SpatialCoordinate(box)
-    sigma = stock.a2 * S**stock.beta
-    A = ufl.as_matrix([[(sigma * S) ** 2 / 2, 0], [0, rate.delta**2 / 2]])
-    l = y + stock.b2 + stock.c * sigma**2
-    dx = ufl.dx(degree=4)
-    left = ((360 + l / 2) * u * psi + ufl.dot(A * ufl.grad(u), ufl.grad(psi)) / 2) * dx
-    options = {"ksp_type": "preonly", "pc_type": "lu"}
-    return LinearProblem(left, psi * dx, petsc_options_prefix="unit_", petsc_options=options)
-
-
-def unit() -> float:
-    """B, in seconds."""
-    return seconds(unit_problem().solve, 9)
-
-
-def with_unit(measure: Callable[[], float], rounds: int = 7) -> tuple[float, float]:
-    """The median of a time, in seconds and in B. A machine's speed can drift from second to second,
-    so B is measured before and after each round."""
-    units, times = [unit()], []
-    for _ in range(rounds):
-        times.append(measure())
-        units.append(unit())
-    ratios = 2 * np.array(times) / np.add(units[:-1], units[1:])
-    return statistics.median(times), float(np.median(ratios))
-
-
-def table(title: str) -> None:
-    """Start a table."""
-    print(f"\n{title}\n\n| job | seconds | ratio |\n|---|---|---|")
-
-
-def row(job: str, took: float, ratio: str = "") -> None:
-    """Print one line of it."""
-    print(f"| {job} | {float(f'{took:.2g}'):g} | {ratio} |", flush=True)
-
-
-def row_in_units(job: str, measure: Callable[[], float]) -> float:
-    """Print a line whose ratio is to B, and return its seconds."""
-    took, units = with_unit(measure)
-    row(job, took, f"{float(f'{units:.2g}'):,g} B")
-    return took
-
-
-def median_and_slowest(what: str, jobs: dict[str, Callable[[], float]]) -> None:
-    """Two lines, for those of the jobs."""
-    names = sorted(jobs, key=lambda name: jobs[name]())
-    row_in_units(f"the median of {len(jobs)} {what}", jobs[names[len(names) // 2]])
-    row_in_units(f"the slowest of them, `{names[-1]}`", jobs[names[-1]])
-
-
 def pricing(case: jd.Case, *method: str, **settings: object) -> float:
     """The time of one price, once everything is compiled."""
-    return seconds(functools.partial(jd.price, case, *method, **settings), 3)
+    return seconds(partial(jd.price, case, *method, **settings), 3)
 
 
 def repeated(name: str) -> float:
@@ -151,29 +75,23 @@ def straight_bonds() -> None:
     """The adaptive method's high-order solver."""
     table("Straight bonds")
     for name in ("ubs", "jpm"):
-        row_in_units(f"`{name}` to 1e-6, a repeated call", functools.partial(repeated, name))
+        row_in_units(f"`{name}` to 1e-6, a repeated call", partial(repeated, name))
     load = [sys.executable, "-c", "from mpi4py import MPI; import dolfinx.fem.petsc"]
-    whole, loading = (
-        seconds(functools.partial(run, *command), 9)
-        for command in ([*JDCEV, "price", "ubs", "--tol", "1e-6"], load)
-    )
-    row("`ubs` to 1e-6, the whole command", whole, f"{whole / loading:.1f} × importing DOLFINx")
+    whole = partial(run, *JDCEV, "price", "ubs", "--tol", "1e-6")
+    compare("`ubs` to 1e-6, the whole command", whole, partial(run, *load), "importing DOLFINx")
     with tempfile.TemporaryDirectory() as empty:
         cold = seconds(lambda: run(*JDCEV, "price", "ubs", XDG_CACHE_HOME=empty), 1, False)
     row("the first command, which compiles", cold)
 
     cases = {name: reference.case(name) for name in reference.PRICES}
     cases["dated"] = reference.dated_case()
-    median_and_slowest("test cases", {n: functools.partial(pricing, c) for n, c in cases.items()})
-    case = cases["thirty-years"]
-    alone, took = pricing(case), pricing(case.replace({"bond.frequency": 10}))
-    row("`thirty-years` with ten coupons a year", took, f"{took / alone:.1f} × one a year")
-    many, one = (
-        seconds(functools.partial(jd.curve, case, t), 3) for t in (np.arange(1, 41) * 0.75, [30])
-    )
-    row("its `curve` at 40 maturities", many, f"{many / one:.1f} × the longest alone")
-    took = seconds(functools.partial(jd.risk, cases["jpm"]))
-    row("`risk` of `jpm`", took, f"{took / pricing(cases['jpm']):.1f} × its price")
+    median_and_slowest("test cases", {n: partial(pricing, c) for n, c in cases.items()})
+    case, jpm = cases["thirty-years"], cases["jpm"]
+    many, one = (partial(jd.price, case.replace({"bond.frequency": n})) for n in (10, 1))
+    compare("`thirty-years` with ten coupons a year", many, one, "one a year")
+    many, one = (partial(jd.curve, case, t) for t in (np.arange(1, 41) * 0.75, [30]))
+    compare("its `curve` at 40 maturities", many, one, "the longest alone")
+    compare("`risk` of `jpm`", partial(jd.risk, jpm), partial(jd.price, jpm), "its price")
 
 
 def papers_method() -> None:
@@ -181,25 +99,25 @@ def papers_method() -> None:
 
     def solve(ranks: int, *options: object) -> float:
         command = [MPIRUN, "-n", ranks, *JDCEV, "price", "jpm", "--method", "paper", *options]
-        return seconds(functools.partial(run, *command), 1, False)
+        return seconds(partial(run, *command), 1, False)
 
     table("The paper's method")
     solve(1, "--mesh", 4, "--steps-per-year", 4)
-    one = row_in_units("Mesh 32 with 360 steps a year, one rank", functools.partial(solve, 1))
-    row_in_units("the same on two ranks", functools.partial(solve, 2))
-    took = solve(1, "--steps-per-year", 3600)
-    row("ten times the steps, one rank", took, f"{took / one:.1f} × the first row")
-    took = solve(1, "--set", "bond.frequency=10")
-    row("ten times the coupons, one rank", took, f"{took / one:.1f} × the first row")
+    one, two = partial(solve, 1), partial(solve, 2)
+    row_in_units("Mesh 32 with 360 steps a year, one rank", one)
+    row_in_units("the same on two ranks", two)
+    steps, coupons = ("--steps-per-year", 3600), ("--set", "bond.frequency=10")
+    compare("ten times the steps", partial(one, *steps), one, "the first row", 1)
+    compare("ten times the coupons", partial(one, *coupons), one, "the first row", 1)
+    compare("those on two ranks", partial(two, *coupons), partial(one, *coupons), "one rank", 3)
 
 
 def against_the_baseline(what: str, bonds: list[dict]) -> None:
     """Two rows: the bonds with the median and the worst ratio to the finite differences."""
     timed = []
     for tables in bonds:
-        ours = pricing(jd.Case.parse(tables))
-        theirs = seconds(functools.partial(adi.price_to, tables, random_rights.TOLERANCE), 3, False)
-        timed.append((ours / theirs, ours))
+        theirs = partial(adi.price_to, tables, random_rights.TOLERANCE)
+        timed.append(in_turns(partial(jd.price, jd.Case.parse(tables)), theirs, 5)[::-1])
     timed.sort()
     for which, (ratio, took) in (("median", timed[len(timed) // 2]), ("worst", timed[-1])):
         row(f"the {which} of {len(bonds)} {what}", took, f"{ratio:.2f} × the baseline")
@@ -215,14 +133,13 @@ def rights() -> None:
 
     noticed = jd.load_case(RIGHTS / "high-yield-with-notice.toml")
     calls = [call.model_dump(include={"start", "end", "price"}) for call in noticed.bond.call]
-    plain = pricing(noticed.replace({"bond.call": calls, "bond.day_count": "ACT/365F"}))
-    took = pricing(noticed)
-    row("call windows under notice and 30/360", took, f"{took / plain:.1f} × the bond without them")
+    plain = partial(jd.price, noticed.replace({"bond.call": calls, "bond.day_count": "ACT/365F"}))
+    job = "call windows under notice and 30/360"
+    compare(job, partial(jd.price, noticed), plain, "the bond without them")
     row("the Ayache–Forsyth–Vetzal convertible", pricing(exercise_reference.afv()))
     both_random = exercise_reference.afv(kappa=0.2, delta=0.015, rho=-0.3)
-    row("the same with δ = 0.015 and ρ = −0.3", price := pricing(both_random))
-    took = seconds(functools.partial(jd.risk, both_random), 1)
-    row("its `risk`", took, f"{took / price:.0f} × its price")
+    row("the same with δ = 0.015 and ρ = −0.3", pricing(both_random))
+    compare("its `risk`", *(partial(f, both_random) for f in (jd.risk, jd.price)), "its price", 3)
     quiet = reference.varied(coupon_rate=0, conversion_ratio=1, s0=85, a2=0, beta=0, delta=0)
     row("a convertible with no volatility", pricing(quiet))
 
@@ -233,15 +150,14 @@ def rights() -> None:
     for tol in (5e-3, 1e-3):
         # The tree's error swings with its steps, so it must stay within the tolerance from there.
         steps = next((n for k, n in enumerate(ladder) if max(errors[k:]) <= tol), ladder[-1])
-        ours, theirs = pricing(case, tol=tol), seconds(functools.partial(tree, steps), 3)
-        ratio = f"{ours / theirs:.2g} × QuantLib's tree of {steps:,} steps"
-        row(f"a default-free callable, to {tol:g}", ours, ratio)
+        ours, job = partial(jd.price, case, tol=tol), f"a default-free callable, to {tol:g}"
+        compare(job, ours, partial(tree, steps), f"QuantLib's tree of {steps:,} steps", 3)
 
 
 def claims() -> None:
     """Other payoffs, jumps and nonlinear terms."""
     table("Claims")
-    jobs = {name: functools.partial(pricing, x.case, **x.arguments) for name, x in KNOWN.items()}
+    jobs = {name: partial(pricing, x.case, **x.arguments) for name, x in KNOWN.items()}
     median_and_slowest("known claims", jobs)
 
 
@@ -254,9 +170,10 @@ def ranks() -> None:
     ratio += f", {large.megabytes / small.megabytes:.2f} × the memory"
     row("ten times the bonds", large.seconds, ratio)
     row("those on two ranks", shared.seconds, f"{large.seconds / shared.seconds:.2f} × as fast")
-    alone, two = study_speedup.times("2", "ubs")
+    studies = [study_speedup.times("2", "ubs") for _ in range(5)]
+    (alone, two), ratio = np.median(studies, axis=0), np.median([a / b for a, b in studies])
     row("`jdcev converge ubs`", alone)
-    row("the same on two ranks", two, f"{alone / two:.2f} × as fast")
+    row("the same on two ranks", two, f"{ratio:.2f} × as fast")
 
 
 def memory() -> None:

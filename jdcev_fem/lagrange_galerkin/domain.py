@@ -43,7 +43,7 @@ _LAYER_DEVIATIONS = 2.5
 """A state that is within so many deviations of a side with artificial data is not trusted."""
 
 _LAYER_WITHOUT_DATA = 1.0
-"""The same for a free side, whose error is some fifty times smaller."""
+"""The same for a free or a Neumann side, whose error is some fifty times smaller."""
 
 _LAYER_CELLS = 3
 """So many cells next to a side with data are not trusted, since a thin layer oscillates there."""
@@ -105,7 +105,7 @@ def trusted_region(problem: "Problem", edges: tuple[Array, Array]) -> Region:
     box, case = problem.box, problem.case
     # The sides whose condition the true solution does not meet, and whether each has data.
     artificial = {
-        side: condition not in WITHOUT_DATA
+        side: condition not in (*WITHOUT_DATA, "neumann")
         for side, condition in problem.conditions.items()
         if condition != "natural"
     }

@@ -10,7 +10,7 @@ from jdcev_fem._support.work_queue import run_jobs
 
 Outcome = TypeVar("Outcome")
 
-_JOINT_EFFICIENCY = 0.8
+_JOINT_EFFICIENCY = 0.6
 """The parallel efficiency of ranks that make one run together: each repeats the work that its
 sub-problems share."""
 

@@ -47,7 +47,7 @@ NOISE = 0.1
 JUMP = 3 * random_rights.TOLERANCE
 """A gap in the price that is larger than this is a jump."""
 
-WILD_VARIANCE = 2
+MOST_VARIANCE = 2
 SMOOTH_KEYS = ("stock.s0", "stock.a2", "stock.b2", "stock.beta", "rate.r0", "rate.delta")
 
 
@@ -147,7 +147,7 @@ def check(kind: str, seed: int, number: int) -> list[float] | None:
     """The worst relative error, the worst error over its estimate, the cost and the roughness."""
     if kind == "straight":
         case = random_sweep.draw(seed, number)
-        if case.rate.integral_variance(case.bond.horizon) > WILD_VARIANCE:
+        if case.rate.integral_variance(case.bond.horizon) > MOST_VARIANCE:
             return None
     else:
         case = jd.Case.parse(random_rights.draw(seed, number))

@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -82,11 +83,12 @@ class Sheet:
         )
 
 
-class TabularResult:
+class TabularResult(ABC):
     """A result that prints as its tables, in a terminal and in a notebook."""
 
+    @abstractmethod
     def _sheets(self) -> list[Sheet]:
-        raise NotImplementedError
+        """The tables, in order."""
 
     def _remarks(self) -> list[str]:
         """Lines to print after the tables."""

@@ -5,6 +5,7 @@ Each folder of `released/` has the files of one release, and what `released/reco
 
 import csv
 import json
+import runpy
 import shutil
 import tomllib
 from pathlib import Path
@@ -102,14 +103,16 @@ def test_a_command_prints_the_same_keys_and_figures(
         elif not path.endswith((*FREE, "warnings", "reused")):
             assert now[path] == value, path
     if line.startswith("converge"):
-        check_carried_on(folder / "study", tmp_path / "study")
+        study = line.split()[-1]
+        check_carried_on(folder / study, tmp_path / study, jd.load_case(line.split()[1]))
 
 
-def check_carried_on(old, new):
+def check_carried_on(old, new, case):
     """A stored study, run again in its folder, keeps its runs, columns, keys and prices."""
     for path in (old / "runs").iterdir():
         assert (new / "runs" / path.name).read_bytes() == path.read_bytes()
-        assert jd.Case.parse(json.loads(path.read_text())["inputs"]["case"]) == jd.load_case("jpm")
+        if path.suffix == ".json":
+            assert jd.Case.parse(json.loads(path.read_text())["inputs"]["case"]) == case
     before, after = (
         list(csv.DictReader((study / "convergence.csv").read_text().splitlines()))
         for study in (old, new)
@@ -126,7 +129,23 @@ def test_case_files_open_whole_and_are_saved_as_they_were(folder, tmp_path):
     for path in folder.glob("*.toml"):
         jd.save_case(jd.load_case(path), tmp_path / path.name)
         saved, stored = (tomllib.loads(p.read_text()) for p in (tmp_path / path.name, path))
+        for call in stored.get("bond", {}).get("call", []):
+            if call.get("notice") == "30D":  # Every release has saved a tenor in years.
+                call["notice"] = 30 / 365
         assert saved == stored, path.name
+
+
+def test_the_scripts_of_release_4dcd2b0_run_unchanged(mpirun, capsys):
+    folder = Path(record.__file__).parent / "4dcd2b0"
+    outcome = mpirun(2, folder / "paper_from_parts.py", 6, 2, timeout=300)
+    assert outcome.status == 0, outcome.err
+    from_parts, built_in = (float(line.split()[-1]) for line in outcome.out.splitlines())
+    assert from_parts == pytest.approx(built_in, abs=1e-7)
+
+    runpy.run_path(folder / "backward_euler.py", run_name="__main__")
+    euler, paper = (line.split()[2:] for line in capsys.readouterr().out.splitlines())
+    assert list(map(float, euler)) == pytest.approx([1, 1], abs=0.1)
+    assert list(map(float, paper)) == pytest.approx([2, 2], abs=0.2)
 
 
 def test_the_attributes_of_what_a_result_holds():

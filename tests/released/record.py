@@ -1,7 +1,8 @@
 """Write down what a release promises. Run it on that release: `python record.py FOLDER`.
 
-FOLDER has the release's sample files. It gets `interface.json`, with the public names and the
-options of each command, and `outputs.json`, with what each of `RUNS` printed.
+FOLDER has the release's sample files, and `commands.txt` with one command a line. It gets
+`interface.json`, with the public names and the options of each command, and `outputs.json`, with
+what each of those commands printed.
 """
 
 import contextlib
@@ -18,23 +19,8 @@ from unittest import mock
 import typer.main
 
 import jdcev_fem as jd
+from jdcev_fem import lagrange_galerkin as lg
 
-RUNS = [
-    "price template.toml",
-    "price dated.toml",
-    "price exact-fit.toml",
-    "price convertible.toml",
-    "price ubs --method closed-form --set rate.delta=0",
-    "price jpm --method asymptotic",
-    "price jpm --method monte-carlo --paths 2000",
-    "price jpm --method paper --mesh 8 --steps-per-year 2",
-    "curve jpm --maturities 1,5",
-    "book dated.toml bonds.csv",
-    "calibrate template.toml --zero-curve zero-curve.csv --cds cds.csv --exact --set stock.c=0",
-    "converge jpm --meshes 8,16 --steps-per-year 1,2 --output study",
-    "reproduce --only meshes",
-    "init new.toml",
-]
 UNDOCUMENTED = {"Model.replaced"}
 
 
@@ -79,13 +65,21 @@ def options_of(run, command):
 def interface(run, commands):
     """The public functions and classes, the keys of a case, and the options of `commands`."""
     public = {name: getattr(jd, name) for name in jd.__all__}
+    parts = {f"lagrange_galerkin.{name}": getattr(lg, name) for name in lg.__all__}
+    public |= parts
     classes = {name: kind for name, kind in public.items() if inspect.isclass(kind)}
     functions = {name: x for name, x in public.items() if name not in classes} | {
         "Case.parse": jd.Case.parse,
         "Case.replace": jd.Case.replace,
         "Model": jd.Model,
         "Term": jd.Term,
+        "Claim": jd.Claim,
+        "Jumps": jd.Jumps,
     }
+    for name, kind in parts.items():
+        if inspect.isclass(kind):
+            methods = (x for x in attributes_of(kind) if inspect.isfunction(getattr(kind, x, None)))
+            functions |= {name: kind} | {f"{name}.{x}": getattr(kind, x) for x in methods}
     tables = jd.Case.model_json_schema()["$defs"].values()
     return {
         "functions": {name: arguments_of(function) for name, function in functions.items()},
@@ -112,7 +106,8 @@ def _record(folder):
     with tempfile.TemporaryDirectory() as scratch:
         shutil.copytree(folder, scratch, dirs_exist_ok=True)
         with contextlib.chdir(scratch):
-            outputs = {line: _printed(main.run, line) for line in RUNS}
+            lines = Path("commands.txt").read_text(encoding="utf-8").splitlines()
+            outputs = {line: _printed(main.run, line) for line in lines}
     records = {"interface": interface(main.run, main.COMMANDS), "outputs": outputs}
     for name, record in records.items():
         (folder / f"{name}.json").write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")

@@ -81,23 +81,25 @@ def check_output(path: str | Path, suffixes: Collection[str] = ()) -> None:
         raise InputError(f"cannot write {path}: {_reason(error)}") from None
 
 
-def make_folder(output: str | Path, inner: str = "") -> Path:
-    """Make the folder `output`, or one inside it, and return it."""
+def make_folder(output: str | Path, inner: str = "", *, argument: str = "output") -> Path:
+    """Make the folder `output`, or one inside it, and return it. An error names the `argument`."""
     folder = Path(output).expanduser() / inner
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(
-            f"output = {output}: it must be a folder to write in ({_reason(error)})"
+            f"{argument} = {output}: it must be a folder to write in ({_reason(error)})"
         ) from None
     return folder
 
 
 @contextmanager
-def atomic(path: str | Path) -> Iterator[Path]:
+def atomic(path: str | Path, *, durable: bool = False) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which becomes `path` if the block succeeds.
 
-    A file that is replaced keeps its permissions, and a symbolic link is written through.
+    A file that is replaced keeps its permissions, and a symbolic link is written through. With
+    `durable`, the data reach the disk before the name does, so that a node that loses power has
+    either the old file or the new one.
     """
     check_output(path)
     named = Path(path).expanduser()
@@ -105,6 +107,9 @@ def atomic(path: str | Path) -> Iterator[Path]:
     scratch = _scratch(target.with_suffix(named.suffix))
     try:
         yield scratch
+        if durable:
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
         if target.exists():
             scratch.chmod(target.stat().st_mode)
         scratch.replace(target)

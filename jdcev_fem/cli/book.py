@@ -34,6 +34,10 @@ def command(
     ] = None,
     valuation_date: ValuationDateOption = None,
     date_order: DateOrderOption = None,
+    checkpoint: Annotated[
+        str | None,
+        Option(metavar="DIR", help="Save the finished rows here, and carry on from them."),
+    ] = None,
     changes: SetOption = None,
     terms_file: TermsOption = None,
     as_json: JsonOption = False,
@@ -46,6 +50,7 @@ def command(
         tol=tol,
         valuation_date=read_date(valuation_date),
         date_order=date_order,
+        checkpoint=checkpoint,
         **read_terms(terms_file, takes_claim=False),
     )
     if as_json:

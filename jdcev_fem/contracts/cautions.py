@@ -4,18 +4,19 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 
 class Caution(NamedTuple):
     """A `message` for the user. Those with the same `topic` differ only in their figures.
 
-    One that is about the model, and not `of_bond`, is the same for every row of a book.
+    A book's warning names at most `rows_named` rows. That is 1 if the message has a row's own
+    figures, and 0 if it is about the model and so holds for every row.
     """
 
     topic: str
     message: str
-    of_bond: bool = True
+    rows_named: int = 1
 
 
 _collected: ContextVar[list[Caution] | None] = ContextVar("collected", default=None)
@@ -44,43 +45,18 @@ def collecting(known: Iterable[Caution] = ()) -> Iterator[list[Caution]]:
         _collected.reset(token)
 
 
-class _Tally(NamedTuple):
-    """The first row that has a caution on some topic, and the number of `rows` that have one."""
+def warn_of_rows(rows: Iterable[tuple[int, str, Iterable[Caution]]]) -> None:
+    """Give one warning for each topic, which names its first rows and counts the others.
 
-    row: int
-    id: str
-    caution: Caution
-    rows: int = 1
-
-
-class BookCautions:
-    """The cautions of a book's rows, counted by topic."""
-
-    def __init__(self) -> None:
-        self._tallies: dict[str, _Tally] = {}
-
-    def count(self, row: int, name: str, cautions: Iterable[Caution]) -> None:
-        """Add the cautions of one row."""
+    Each of `rows` is a row's number in the book, its id and its cautions, in the book's order.
+    """
+    topics: dict[str, tuple[Caution, list[tuple[int, str]]]] = {}
+    for row, name, cautions in rows:
         for caution in cautions:
-            self._add(_Tally(row, name, caution))
-
-    @classmethod
-    def merged(cls, parts: Iterable[Self]) -> Self:
-        """The counts of several parts of a book together."""
-        whole = cls()
-        for part in parts:
-            for tally in part._tallies.values():
-                whole._add(tally)
-        return whole
-
-    def warn(self) -> None:
-        """Give one warning for each topic, which names its first row and counts the others."""
-        for row, name, caution, rows in sorted(self._tallies.values()):
-            others = f" and {rows - 1:,} more" if rows > 1 else ""
-            place = f"row {row} (id {name[:60]!r}){others}: " if caution.of_bond else ""
-            warnings.warn(place + caution.message, stacklevel=2)
-
-    def _add(self, tally: _Tally) -> None:
-        if other := self._tallies.get(tally.caution.topic):
-            tally = min(tally, other)._replace(rows=tally.rows + other.rows)
-        self._tallies[tally.caution.topic] = tally
+            topics.setdefault(caution.topic, (caution, []))[1].append((row, name))
+    for caution, found in topics.values():
+        named = found[: caution.rows_named]
+        place = ", ".join(f"row {row} (id {name[:60]!r})" for row, name in named)
+        if others := len(found) - len(named):
+            place += f" and {others:,} more"
+        warnings.warn(f"{place}: {caution.message}" if named else caution.message, stacklevel=2)

@@ -50,19 +50,19 @@ def likely_mistakes(case: Case, bond: Bond, extension: Extension) -> Iterator[Ca
         yield from _missing_holidays(dates)
 
 
-def _percent(key: str, value: float, of_bond: bool = True) -> Caution:
+def _percent(key: str, value: float, rows_named: int = 1) -> Caution:
     message = f"{key} = {value:g} means {100 * value:g}%: for {value:g}% write {value / 100:g}"
-    return Caution(key, message, of_bond)
+    return Caution(key, message, rows_named)
 
 
 def _model_units(case: Case, horizon: float) -> Iterator[Caution]:
     rate, stock = case.rate, case.stock
     for key, value in (("rate.r0", rate.r0), ("rate.delta", rate.delta)):
         if abs(value) >= _HIGH_RATE:
-            yield _percent(key, value, of_bond=False)
+            yield _percent(key, value, rows_named=0)
     # A fit with little mean reversion has a large θ that the rate never comes near.
     if abs(rate.theta) >= _HIGH_RATE and abs(rate.mean(horizon)) >= _HIGH_RATE / 2:
-        yield _percent("rate.theta", rate.theta, of_bond=False)
+        yield _percent("rate.theta", rate.theta, rows_named=0)
     if stock is None:
         return
     # In logarithms, since S₀^β can overflow.
@@ -73,13 +73,13 @@ def _model_units(case: Case, horizon: float) -> Iterator[Caution]:
             f"stock.a2 = {stock.a2:g} makes the volatility a2·s0^beta {_HIGH_VOLATILITY:.0%} or "
             f"more: it is a decimal, so for {stock.a2:g}% write {stock.a2 / 100:g}"
         )
-        yield Caution("stock.a2", message, of_bond=False)
+        yield Caution("stock.a2", message, rows_named=0)
     if stock.b2 >= 1 and stock.b2 * horizon >= _CERTAIN_DEFAULT:
         message = (
             f"stock.b2 = {stock.b2:g} makes default all but certain: it is a decimal, so for "
             f"{stock.b2:g}% write {stock.b2 / 100:g}, and for {stock.b2:g} bp {stock.b2 / 1e4:g}"
         )
-        yield Caution("stock.b2", message, of_bond=False)
+        yield Caution("stock.b2", message, rows_named=0)
 
 
 def _without_effect(case: Case, extension: Extension) -> Iterator[Caution]:
@@ -95,10 +95,10 @@ def _without_effect(case: Case, extension: Extension) -> Iterator[Caution]:
         if not (model.b or model.intensity):
             reasons["recovery"] = f"{no_stock}, and so no default"
         if any(law.variable == "log_stock" for law in extension.jump_laws):
-            yield Caution("jumps", f"Jumps.log_stock has no effect: {no_stock}", of_bond=False)
+            yield Caution("jumps", f"Jumps.log_stock has no effect: {no_stock}", rows_named=0)
     for name, reason in reasons.items():
         if getattr(model, name):
-            yield Caution(f"Model.{name}", f"Model.{name} has no effect: {reason}", of_bond=False)
+            yield Caution(f"Model.{name}", f"Model.{name} has no effect: {reason}", rows_named=0)
 
 
 def _replaced_units(case: Case, model: Model, horizon: float) -> Iterator[Caution]:
@@ -113,7 +113,7 @@ def _replaced_units(case: Case, model: Model, horizon: float) -> Iterator[Cautio
                     f"{part.name} is {value:g} at the spot at t = {t:.4g}: it is a decimal, and is "
                     f"expected to be from 0 to {most:g}"
                 )
-                yield Caution(f"Model.{name} range", message, of_bond=False)
+                yield Caution(f"Model.{name} range", message, rows_named=0)
 
 
 def _bond_units(case: Case, bond: Bond) -> Iterator[Caution]:

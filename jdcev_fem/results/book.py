@@ -6,12 +6,18 @@ from typing import Any, NamedTuple
 from jdcev_fem._support.printing import HUGE_PERCENT, supported
 from jdcev_fem.results.sheet import Column, Sheet, TabularResult
 
+NO_RIGHTS = "none"
+"""What `BookRow.rights` holds for a straight bond."""
+
 _ERRORS_PRINTED = 20
 
 
 @dataclass(frozen=True, slots=True)
 class BookRow:
-    """One bond's figures, in the units of its face. `row` is its row in the table."""
+    """One bond's figures, in the units of its face. `row` is its row in the table.
+
+    `rights` lists those that the price includes, as in "call, conversion", or is "none".
+    """
 
     id: str
     row: int
@@ -30,6 +36,7 @@ class BookRow:
     street_yield: float | None = None
     yield_to_worst: float | None = None
     oas_bp: float | None = None
+    rights: str = NO_RIGHTS
 
     def to_dict(self) -> dict[str, Any]:
         """The fields that are set, under their JSON keys."""
@@ -83,6 +90,9 @@ class Book(TabularResult):
             titles += ["to worst", "OAS (bp)"]
         columns = [Column("id", "id"), *(Column(title, title, "s") for title in titles)]
         rows = [_line(row, is_quoted) for row in self.rows]
+        if any(row.rights != NO_RIGHTS for row in self.rows):
+            columns.append(Column("rights", "rights"))
+            rows = [[*line, row.rights] for line, row in zip(rows, self.rows, strict=True)]
         return [Sheet("book", "", columns, rows)] if rows else []
 
     def _remarks(self) -> list[str]:

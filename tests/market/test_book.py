@@ -245,3 +245,22 @@ assert ranks == [0] + [1] * 9 + [0], ranks
 def test_a_rank_that_is_free_takes_the_next_job(mpirun):
     outcome = mpirun(2, "-c", QUEUE, timeout=60)
     assert outcome.status == 0, outcome.err
+
+
+def test_rows_that_take_the_cases_call_are_named_and_show_their_rights(jdcev, tmp_path):
+    case = reference.varied(call=[{"at": 2, "price": 100}]).replace({"stock": None})
+    jd.save_case(case, tmp_path / "case.toml")
+    (tmp_path / "bonds.csv").write_text(
+        "id,maturity,call,put\nsame,5,,\nA,4,,\nbullet,4,none,\nown,4,3 at 100,1 at 99\nB,6,,\n"
+    )
+    files = [tmp_path / name for name in ("case.toml", "bonds.csv", "prices.csv")]
+    outcome = jdcev("book", *files[:2])
+    assert outcome.messages.startswith(
+        "warning: row 3 (id 'A'), row 6 (id 'B'): priced with the call of the case's own bond"
+    )
+    assert "write none in a column named call" in outcome.messages
+    rights = ["call", "call", "none", "call, put", "call"]
+    assert [line.rsplit("  ", 1)[1] for line in outcome.out.splitlines()[2:]] == rights
+    remedied = jdcev("book", *files[:2], "--set", "bond.call=none", "--output", files[2])
+    assert "warning" not in remedied.err
+    assert files[2].read_text().splitlines()[4].endswith('"call, put"')

@@ -7,20 +7,25 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from jdcev_fem._support.checkpoints import checkpoint_folder
+from jdcev_fem._support.digest import digest
 from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.files import check_output
 from jdcev_fem._support.progress import track
-from jdcev_fem._support.ranks import Comm, collective, default_comm, on_root
+from jdcev_fem._support.ranks import Comm, collective, default_comm, on_each, on_root
 from jdcev_fem._support.validation import Validated
 from jdcev_fem._support.versions import versions
 from jdcev_fem.adaptive.settings import Settings, check_tolerance
 from jdcev_fem.contracts.case import Case, require_case
+from jdcev_fem.contracts.cautions import warn_of_rows
 from jdcev_fem.formats.table import Source, Table
+from jdcev_fem.market.books.finished_rows import finished_rows
 from jdcev_fem.market.books.fund_holdings import read_bonds
 from jdcev_fem.market.books.output import WRITERS, write_book
 from jdcev_fem.market.books.pricing import price_holdings
-from jdcev_fem.market.books.table import holdings_of, warn_of_blanks
+from jdcev_fem.market.books.table import Holding, holdings_of, warn_of_blanks
 from jdcev_fem.model.extension import Extension
+from jdcev_fem.model.symbolic.fingerprint import of_extension
 from jdcev_fem.model.term import Model, TermFunction
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.results.book import Book, BookRow, RowError
@@ -41,6 +46,7 @@ def book(
     date_order: str | None = None,
     terms: Sequence[TermFunction] = (),
     model: Model | None = None,
+    checkpoint: str | Path | None = None,
     comm: Comm = None,
 ) -> Book:
     """Price a table of one issuer's bonds. Every rank of `comm` must call, and gets the result.
@@ -50,6 +56,8 @@ def book(
     A bad row raises nothing, and goes to `Book.errors`.
     `output` is a CSV, xlsx or JSON file to write. `tol`, `terms` and `model` are as in `price`.
     `valuation_date` replaces the case's, and `date_order` is "dmy" or "mdy".
+    `checkpoint` is a folder in which the finished rows are saved at intervals, and on SIGTERM or
+    SIGINT. The same call carries on from there, on any number of ranks.
     """
     started = time.perf_counter()
     require_case(case := Case.parse(case) if isinstance(case, Mapping) else case, with_bond=False)
@@ -67,6 +75,8 @@ def book(
             check_output(output, WRITERS)
             if isinstance(bonds, str | Path) and _is_same_file(bonds, output):
                 raise InputError(f"cannot write {output}: it is the table of bonds itself")
+        if checkpoint is not None:
+            checkpoint_folder(checkpoint)
         table, today = read_bonds(bonds, valuation_date or case.bond.valuation_date, date_order)
         warn_of_blanks(table)
         return table, today
@@ -80,7 +90,11 @@ def book(
         return share
 
     share = collective(comm, partial(share_of, *on_root(comm, read)))
-    outcomes = price_holdings(case, share, tol, extension, comm)
+    inputs = {} if checkpoint is None else _digests(case, share, tol, extension, comm)
+    with finished_rows(checkpoint, inputs, comm) as finished:
+        priced = price_holdings(case, share, tol, extension, finished, comm)
+    warn_of_rows((outcome.row, outcome.id, cautions) for outcome, cautions in priced)
+    outcomes = [outcome for outcome, _ in priced]
     result = Book(
         tuple(outcome for outcome in outcomes if isinstance(outcome, BookRow)),
         tuple(outcome for outcome in outcomes if isinstance(outcome, RowError)),
@@ -91,6 +105,35 @@ def book(
     if output is not None and result.rows:
         on_root(comm, lambda: write_book(result, output))
     return result
+
+
+def _digests(
+    case: Case,
+    share: Sequence[Holding | RowError],
+    tol: float | None,
+    extension: Extension,
+    comm: Comm,
+) -> dict[str, str]:
+    """What decides the prices, for a checkpoint.
+
+    The bonds count as they were read, so the file's name and layout do not matter, and the date
+    order and the valuation date do.
+    """
+
+    def of_share() -> list[str]:
+        return [
+            digest(str(entry.row), entry.id, entry.bond.model_dump_json(), repr(entry.cautions))
+            for entry in share
+            if isinstance(entry, Holding)
+        ]
+
+    holdings = sorted(row for part in on_each(comm, of_share) for row in part)
+    return {
+        "the case": digest(case.model_dump_json(exclude_unset=True)),
+        "the bonds": digest(*holdings),
+        "the tolerance": repr(tol),
+        "the terms or the model": str(of_extension(extension)),
+    }
 
 
 def _is_same_file(*names: str | Path) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 from jdcev_fem._support.files import atomic
 from jdcev_fem._support.progress import track
 from jdcev_fem.formats.cells import as_inert_text
-from jdcev_fem.results.book import ROW_KEYS, Book, RowError
+from jdcev_fem.results.book import NO_RIGHTS, ROW_KEYS, Book, RowError
 
 _ALWAYS_WRITTEN = ("id", "row", "price", "clean_price", "accrued", "yield", "spread_bp")
 
@@ -23,10 +23,12 @@ def write_book(result: Book, path: str | Path) -> None:
 
 
 def _columns(result: Book) -> list[str]:
+    """The keys that are always written, and the others for which some row has a value."""
     return [
         key
         for key, name in ROW_KEYS.items()
-        if key in _ALWAYS_WRITTEN or any(getattr(row, name) is not None for row in result.rows)
+        if key in _ALWAYS_WRITTEN
+        or any(getattr(row, name) not in (None, NO_RIGHTS) for row in result.rows)
     ]
 
 

@@ -1,7 +1,7 @@
 """Pricing many bonds of one issuer: from one term structure where possible, or else one by one."""
 
 from collections.abc import Sequence
-from functools import partial
+from contextlib import closing
 
 from jdcev_fem._support.errors import InputError, JdcevError, exit_status
 from jdcev_fem._support.ranks import Comm, comm_self, on_each
@@ -9,13 +9,14 @@ from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem._support.work_queue import run_jobs
 from jdcev_fem.contracts.bond import Bond
 from jdcev_fem.contracts.case import Case, check_horizon
-from jdcev_fem.contracts.cautions import BookCautions, Caution, collecting
+from jdcev_fem.contracts.cautions import collecting
+from jdcev_fem.market.books.finished_rows import FinishedRows, PricedRow
 from jdcev_fem.market.books.shared_solve import SharedSolve, error_weights
 from jdcev_fem.market.books.table import Holding, column_at_fault
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.pricing.analytics import Analytics
 from jdcev_fem.pricing.price import price
-from jdcev_fem.results.book import BookRow, Outcome, RowError
+from jdcev_fem.results.book import NO_RIGHTS, BookRow, RowError
 
 _OWN_SOLVE_KEYS = ("call", "put", "conversion_ratio", "floating")
 """A bond with any of these keys has payments that are not known today, and needs its own solve."""
@@ -26,37 +27,50 @@ def price_holdings(
     share: Sequence[Holding | RowError],
     tol: float | None,
     extension: Extension,
+    finished: FinishedRows,
     comm: Comm,
-) -> list[Outcome]:
-    """Price this rank's share of a book, and give every rank all the outcomes in row order.
+) -> list[PricedRow]:
+    """Price this rank's share of a book, and give every rank all the rows in the table's order.
 
-    Every rank makes the same term-structure solve, so no price depends on the number of ranks.
+    Every rank makes the same term-structure solve, sized for the whole book. So no price depends
+    on the number of ranks, or on which rows an earlier run has `finished`. After a signal to stop,
+    the rows that are not done are left out.
     """
-    checked = [_checked_horizon(case, entry) for entry in share]
-    outcomes: list[Outcome] = [entry for entry in checked if isinstance(entry, RowError)]
+    known: list[PricedRow] = []
     straight: list[Holding] = []
     alone: list[Holding] = []
     can_share = _can_share_a_solve(case, extension)
-    for holding in checked:
-        if isinstance(holding, Holding):
-            (straight if can_share and not _own_solve_keys(holding.bond) else alone).append(holding)
+    for entry in (_checked_horizon(case, entry) for entry in share):
+        if isinstance(entry, RowError):
+            known.append(PricedRow(entry))
+        else:
+            (straight if can_share and not _own_solve_keys(entry.bond) else alone).append(entry)
     weights = on_each(comm, lambda: error_weights(straight))
+    straight, alone = (
+        [holding for holding in holdings if holding.row not in finished.earlier]
+        for holdings in (straight, alone)
+    )
     jobs = [holding for part in on_each(comm, lambda: alone) for holding in part]
     if jobs or any(weights):
         require_dolfinx()
-
     shared = SharedSolve(case, tol, extension, [pair for part in weights for pair in part.items()])
-    parts = on_each(comm, lambda: ([*outcomes, *shared.price(straight)], shared.cautions))
-    outcomes = [outcome for part, _ in parts for outcome in part]
-    cautions = BookCautions.merged(of_rank for _, of_rank in parts)
 
+    def price_straight_bonds() -> list[PricedRow]:
+        with closing(shared.price(straight)) as rows:
+            while priced := finished.unless_stopped(lambda: next(rows, None)):
+                finished.add(priced)
+                known.append(priced)
+        return known
+
+    def price_alone(holding: Holding) -> PricedRow | None:
+        if priced := finished.unless_stopped(lambda: _priced_alone(case, tol, extension, holding)):
+            finished.add(priced)
+        return priced
+
+    rows = [priced for part in on_each(comm, price_straight_bonds) for priced in part]
     jobs.sort(key=lambda holding: (-_relative_cost(holding.bond), holding.row))
-    work = partial(_priced_alone, case, tol, extension)
-    for outcome, own_cautions in run_jobs(comm, jobs, work, "Pricing bonds one by one"):
-        outcomes.append(outcome)
-        cautions.count(outcome.row, outcome.id, own_cautions)
-    cautions.warn()
-    return sorted(outcomes, key=lambda outcome: outcome.row)
+    rows += filter(None, run_jobs(comm, jobs, price_alone, "Pricing bonds one by one"))
+    return sorted([*finished.earlier.values(), *rows], key=lambda priced: priced.outcome.row)
 
 
 def _can_share_a_solve(case: Case, extension: Extension) -> bool:
@@ -67,6 +81,11 @@ def _can_share_a_solve(case: Case, extension: Extension) -> bool:
 
 def _own_solve_keys(bond: Bond) -> list[str]:
     return [key for key in _OWN_SOLVE_KEYS if getattr(bond, key)]
+
+
+def _rights_in_words(bond: Bond) -> str:
+    rights = {"call": bond.call, "put": bond.put, "conversion": bond.conversion_ratio}
+    return ", ".join(name for name, terms in rights.items() if terms) or NO_RIGHTS
 
 
 def _relative_cost(bond: Bond) -> float:
@@ -86,7 +105,7 @@ def _checked_horizon(case: Case, entry: Holding | RowError) -> Holding | RowErro
 
 def _priced_alone(
     case: Case, tol: float | None, extension: Extension, holding: Holding
-) -> tuple[Outcome, list[Caution]]:
+) -> PricedRow:
     name, row, bond, known = holding
     with collecting(known) as cautions:
         try:
@@ -97,7 +116,8 @@ def _priced_alone(
         except JdcevError as error:
             keys = _own_solve_keys(bond)
             column = column_at_fault(str(error), keys) or next(iter(keys), None)
-            return RowError(name, row, column, str(error), exit_status(error)), cautions
+            fault = RowError(name, row, column, str(error), exit_status(error))
+            return PricedRow(fault, tuple(cautions))
     figures = {key: getattr(result, key) for key in (*Analytics._fields, "error_estimate")}
     if bond.has_rights:
         figures |= {"straight_price": result.straight_price, "rights_value": result.rights_value}
@@ -108,4 +128,5 @@ def _priced_alone(
             "recovery_leg": legs.recovery,
             "source_leg": legs.sources or None,
         }
-    return BookRow(name, row, result.price, **figures), cautions
+    priced = BookRow(name, row, result.price, rights=_rights_in_words(bond), **figures)
+    return PricedRow(priced, tuple(cautions))

@@ -6,7 +6,7 @@ A `Model.recovery` replaces every bond's own, and the term structure has that le
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,14 +16,15 @@ from jdcev_fem._support.errors import InputError, ToleranceError
 from jdcev_fem._support.progress import track
 from jdcev_fem.adaptive.settings import STRAIGHT_TOLERANCE
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.contracts.cautions import BookCautions, collecting, warn
+from jdcev_fem.contracts.cautions import collecting, warn
 from jdcev_fem.contracts.plausibility import likely_mistakes
 from jdcev_fem.contracts.schedule import Schedule, schedule_of
+from jdcev_fem.market.books.finished_rows import PricedRow
 from jdcev_fem.market.books.table import Holding
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.pricing.analytics import analytics_of
 from jdcev_fem.pricing.default_free import default_free_curve
-from jdcev_fem.results.book import BookRow, Outcome, RowError
+from jdcev_fem.results.book import BookRow, RowError
 
 if TYPE_CHECKING:
     from jdcev_fem.adaptive.term_structure import TermStructure
@@ -67,9 +68,8 @@ class SharedSolve:
         self._case, self._extension, self._weights = case, extension, weights
         self._tol = (tol or STRAIGHT_TOLERANCE) / 100
         self._added_legs = bool(extension.terms) + bool(extension.model.recovery)
-        self.cautions = BookCautions()
 
-    def price(self, holdings: list[Holding]) -> Iterator[Outcome]:
+    def price(self, holdings: list[Holding]) -> Generator[PricedRow, None, None]:
         """Price the bonds. If the solve misses its tolerance, those that need more than half of its
         horizon fail, and it is tried again for the rest."""
         weights = self._weights
@@ -86,7 +86,7 @@ class SharedSolve:
                 )
                 for name, row, bond, _ in holdings:
                     if bond.horizon > horizon / 2:
-                        yield RowError(name, row, "maturity", fault, 1)
+                        yield PricedRow(RowError(name, row, "maturity", fault, 1))
                 holdings = [holding for holding in holdings if holding.bond.horizon <= horizon / 2]
                 weights = [pair for pair in weights if pair[0] <= horizon / 2]
                 continue
@@ -105,13 +105,13 @@ class SharedSolve:
         batch: Sequence[Holding],
         curve: "TermStructure",
         default_free: Callable[[Array], Array] | None,
-    ) -> Iterator[Outcome]:
+    ) -> Iterator[PricedRow]:
         laid_out: list[tuple[Holding, Schedule]] = []
         for holding in batch:
             try:
                 laid_out.append((holding, schedule_of(holding.bond)))
             except InputError as fault:
-                yield RowError(holding.id, holding.row, "calendar", str(fault))
+                yield PricedRow(RowError(holding.id, holding.row, "calendar", str(fault)))
         if not laid_out:
             return
         # Each bond's settlement and then its payments, with every different time looked up once.
@@ -138,7 +138,7 @@ class SharedSolve:
         sources: float,
         discount: Array | None,
         error: float,
-    ) -> Outcome:
+    ) -> PricedRow:
         name, row, bond, known = holding
         scale = bond.face
         if discount is not None:
@@ -147,7 +147,7 @@ class SharedSolve:
             discount = discount[1:] / discount[0]
         elif schedule.settlement:
             message = "the price at settlement needs a default-free curve, and there is none"
-            return RowError(name, row, "settlement_days", message, 1)
+            return PricedRow(RowError(name, row, "settlement_days", message, 1))
         premium = schedule.premium * float(alive[-1])
         legs = (
             scale * (float(schedule.coupons @ alive) - premium),
@@ -156,13 +156,13 @@ class SharedSolve:
         )
         dirty = sum(legs) + scale * sources
         if not math.isfinite(dirty):
-            return RowError(name, row, "face", f"face = {bond.face:g}: the price overflows")
+            message = f"face = {bond.face:g}: the price overflows"
+            return PricedRow(RowError(name, row, "face", message))
         with collecting(known) as cautions:
             warn(likely_mistakes(self._case, bond, self._extension))
             figures = analytics_of(bond, schedule, discount, dirty)
-        self.cautions.count(row, name, cautions)
         weight = float(schedule.coupons.sum()) + 1 + bond.recovery + self._added_legs
-        return BookRow(
+        priced = BookRow(
             name,
             row,
             dirty,
@@ -173,3 +173,4 @@ class SharedSolve:
             recovery_leg=legs[2],
             source_leg=scale * sources or None,
         )
+        return PricedRow(priced, tuple(cautions))

@@ -57,6 +57,18 @@ _KEY = re.compile(rf"\b(floating\.\w+|trigger|{'|'.join(Bond.model_fields)})\b")
 _MAY_BE_MISSING = ("market_price", "trigger", "conversion_start", "conversion_end", *_FLOATING)
 """Columns that only some rows have, where a dash or N/A is as good as a blank."""
 
+_CLAUSES = {
+    "call": ("call", "none"),
+    "put": ("put", "none"),
+    "conversion_ratio": ("conversion right", "0"),
+    "step": ("coupon steps", "none"),
+}
+"""The keys that belong to one issue and not to an issuer, each with its name in a message and the
+cell that removes it."""
+
+_MOST_ROWS_NAMED = 10
+"""More rows than this would bury the warning's remedy. The `rights` column shows them all."""
+
 
 class Holding(NamedTuple):
     """A valid row of a book, and the `cautions` that reading it gave rise to."""
@@ -95,7 +107,11 @@ def holdings_of(
         except InputError as error:
             yield RowError(name, number, column_at_fault(str(error), table.units), str(error))
             continue
-        cautions = (*_borrowed_dates(bond, template, values), *_unused_coupon(bond, values))
+        cautions = (
+            *_borrowed_clauses(bond, template, values),
+            *_borrowed_dates(bond, template, values),
+            *_unused_coupon(bond, values),
+        )
         yield Holding(name, number, bond, cautions)
 
 
@@ -153,6 +169,21 @@ def _unused_coupon(bond: Bond, own: Mapping[str, Any]) -> Iterator[Caution]:
             "coupon_rate is not used, since every coupon floats: give floating_start for a "
             "bond that is fixed until then, or leave the floating columns blank",
         )
+
+
+def _borrowed_clauses(bond: Bond, template: Bond, own: Container[str]) -> Iterator[Caution]:
+    """Warn where a row with another maturity or coupon takes a clause of the case's bond."""
+    if (bond.maturity, bond.coupon_rate) == (template.maturity, template.coupon_rate):
+        return
+    for key, (clause, removal) in _CLAUSES.items():
+        if getattr(bond, key) and key not in own:
+            yield Caution(
+                f"borrowed {key}",
+                f"priced with the {clause} of the case's own bond, since the table gives no {key}. "
+                f"If that is not meant, write {removal} in a column named {key}, or remove "
+                f"bond.{key} from the case (--set bond.{key}=none)",
+                _MOST_ROWS_NAMED,
+            )
 
 
 def _borrowed_dates(bond: Bond, template: Bond, own: Container[str]) -> Iterator[Caution]:

@@ -202,6 +202,9 @@ def _unknown_key(model: type[BaseModel], table: _Place, key: Any, missing: list[
     for name, field in model.model_fields.items():
         if key in _fields(kinds_of(field)):
             return f"{start}; did you mean {name}.{key}?"
+    for kind in table.kinds:
+        if hasattr(kind.type, "_unsupported") and (reason := kind.type._unsupported(str(key))):
+            return f"{prefix}{key}{table.entry}: {reason}"
     if _OTHER_NAMES.get(key) in known:
         return f"{start}; did you mean {prefix}{_OTHER_NAMES[key]}?"
     advice = suggestion(str(key), missing, prefix) or suggestion(str(key), known, prefix)

@@ -37,6 +37,11 @@ class Validated(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
+    @staticmethod
+    def _unsupported(key: str) -> str | None:
+        """Why an unknown key cannot be honoured, if it names something that users may expect."""
+        return None
+
     @classmethod
     def parse(cls, data: Mapping[str, Any]) -> Self:
         """Build from plain data, or raise an `InputError` that names the key at fault."""

@@ -10,10 +10,11 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from jdcev_fem._support.validation import Validated, plain_key
 from jdcev_fem.contracts.conventions import business_day_rule, day_count_named, holidays
-from jdcev_fem.contracts.dated import DAYS_A_YEAR, Dates
+from jdcev_fem.contracts.dated import DAYS_A_YEAR, Dates, ends_month
 from jdcev_fem.contracts.floating import Floating
 from jdcev_fem.contracts.markets import conventions_of
 from jdcev_fem.contracts.rights import Right
+from jdcev_fem.contracts.unsupported import unsupported_in_bond
 
 MAX_YEARS = 100
 DATED_KEYS = ("market", *(key for key in Dates._fields if key not in ("maturity", "frequency")))
@@ -109,6 +110,10 @@ class Bond(Validated):
             return dates.time_of(dates.paid_on(dates.maturity))
         return self.maturity  # type: ignore[return-value]
 
+    @staticmethod
+    def _unsupported(key: str) -> str | None:
+        return unsupported_in_bond(key)
+
     @field_validator(*_NAMED)
     @classmethod
     def _known_name(cls, name: str | None, info: ValidationInfo) -> str | None:
@@ -167,6 +172,14 @@ def _take_conventions(bond: Bond, market: str) -> None:
     if "ex_coupon_days" in given:
         given.add("ex_coupon_business_days")
     vars(bond).update({key: x for key, x in conventions_of(market).items() if key not in given})
+    # A first coupon date can show which rule holds: for a maturity on 30 April, it is on 31
+    # October only with month ends, and on 30 October only without them.
+    first, anchor = bond.first_coupon_date, bond.last_coupon_date or bond.maturity
+    if "end_of_month" not in given and first and isinstance(anchor, date):
+        if ends_month(first) and ends_month(anchor) and first.day > anchor.day:
+            vars(bond)["end_of_month"] = True
+        elif not ends_month(first):
+            vars(bond)["end_of_month"] = False
 
 
 def _check_undated_keys(bond: Bond) -> None:

@@ -12,6 +12,7 @@ from jdcev_fem._support.validation import Validated, plain_key
 from jdcev_fem.contracts.bond import Bond
 from jdcev_fem.contracts.dated import DAYS_A_YEAR
 from jdcev_fem.contracts.option import Option
+from jdcev_fem.contracts.unsupported import unsupported_in_bond
 from jdcev_fem.model.rate import Rate
 from jdcev_fem.model.stock import Stock
 from jdcev_fem.model.term import Model
@@ -48,6 +49,10 @@ class Case(Validated):
         for path, value in changes.items():
             data = _changed(data, [plain_key(key) for key in str(path).split(".")], value)
         return self.parse(data)
+
+    @staticmethod
+    def _unsupported(key: str) -> str | None:
+        return unsupported_in_bond(key)
 
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:

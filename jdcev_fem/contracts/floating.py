@@ -14,6 +14,7 @@ from pydantic import Field
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.validation import Validated
+from jdcev_fem.contracts.unsupported import unsupported_in_bond
 from jdcev_fem.model.rate import Rate
 
 
@@ -27,6 +28,10 @@ class Floating(Validated):
     start: float | date | None = None
     floor: float | None = Field(default=None, gt=-1, lt=1)
     current_rate: float | None = Field(default=None, gt=-1, lt=1)
+
+    @staticmethod
+    def _unsupported(key: str) -> str | None:
+        return unsupported_in_bond(key)
 
 
 class Fixing(NamedTuple):

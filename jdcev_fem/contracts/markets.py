@@ -5,23 +5,27 @@ from typing import Any
 
 from jdcev_fem.contracts.conventions import bare_name
 
-_COLUMNS = ("frequency", "day_count", "calendar", "settlement_days", "ex_coupon_business_days")
+_COLUMNS = (
+    "frequency",
+    "day_count",
+    "calendar",
+    "settlement_days",
+    "ex_coupon_business_days",
+    "end_of_month",
+)
+# Only the US markets keep coupons on month ends. Elsewhere they keep the maturity's day of the
+# month, so that a BTP due on 30 April pays on 30 October.
 _MARKETS = {
-    "US Treasury": (2, "ACT/ACT", "UnitedStates/GovernmentBond", 1, 0),
-    "US corporate": (2, "30/360 US", "UnitedStates/GovernmentBond", 1, 0),
-    "UK gilt": (2, "ACT/ACT", "UnitedKingdom", 1, 6),
-    "Eurobond": (1, "ACT/ACT", "TARGET", 2, 0),
-    "German Bund": (1, "ACT/ACT", "TARGET", 2, 0),
-    "French OAT": (1, "ACT/ACT", "TARGET", 2, 0),
-    "Italian BTP": (2, "ACT/ACT", "TARGET", 2, 0),
-    "Canadian government": (2, "ACT/365 Canadian", "Canada", 1, 0),
+    "US Treasury": (2, "ACT/ACT", "UnitedStates/GovernmentBond", 1, 0, True),
+    "US corporate": (2, "30/360 US", "UnitedStates/GovernmentBond", 1, 0, True),
+    "UK gilt": (2, "ACT/ACT", "UnitedKingdom", 1, 6, False),
+    "Eurobond": (1, "ACT/ACT", "TARGET", 2, 0, False),
+    "German Bund": (1, "ACT/ACT", "TARGET", 2, 0, False),
+    "French OAT": (1, "ACT/ACT", "TARGET", 2, 0, False),
+    "Italian BTP": (2, "ACT/ACT", "TARGET", 2, 0, False),
+    "Canadian government": (2, "ACT/365 Canadian", "Canada", 1, 0, False),
 }
-_EVERYWHERE = {
-    "business_day": "following",
-    "adjust_accrual": False,
-    "end_of_month": True,
-    "equal_coupons": True,
-}
+_EVERYWHERE = {"business_day": "following", "adjust_accrual": False, "equal_coupons": True}
 _SHORT_NAMES = {
     "UST": "US Treasury",
     "Treasury": "US Treasury",

@@ -14,6 +14,7 @@ from jdcev_fem.contracts.bond import MAX_YEARS
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.contracts.dated import DAYS_A_YEAR
 from jdcev_fem.contracts.schedule import SAME_TIME
+from jdcev_fem.contracts.unsupported import unsupported_in_option
 from jdcev_fem.model.discount_bond import discount_bond
 from jdcev_fem.model.rate import Rate
 from jdcev_fem.model.term import Expr
@@ -64,6 +65,10 @@ class Option(Validated):
         return Claim(
             self.horizon, payoff, at_default if sign < 0 else None, early if is_american else None
         )
+
+    @staticmethod
+    def _unsupported(key: str) -> str | None:
+        return unsupported_in_option(key)
 
     @field_validator("kind", "style", mode="before")
     @classmethod

@@ -38,13 +38,16 @@ class Periods:
     `yield_times` are the years from settlement to each payment, on the day count. They are summed
     period by period, and the running one counts as its length less what has accrued. The 30/360
     counts do not add up, so that can differ by a day or two from a direct count. `street_times`
-    are the same to the days on which the coupons are due, whatever the holidays.
+    are the same to the days on which the coupons are due, whatever the holidays. `due_dates` has
+    each period's ends before holidays move them, and `street_fraction` counts years between those.
     """
 
     remaining: tuple[Period, ...]
     yield_times: tuple[float, ...]
     street_times: tuple[float, ...]
     year_fraction: YearFraction
+    due_dates: tuple[tuple[date, date], ...]
+    street_fraction: YearFraction
 
     def accrued_fraction(self, period: Period, day: date) -> float:
         """The fraction of a year that `period` has accrued by `day`.
@@ -79,10 +82,11 @@ def periods_of(dates: Dates) -> Periods:
         to_payment = length if paid == end else years(start, paid)
         steps.append(to_payment - (0.0 if previous == start else years(start, previous)))
         previous = paid
-    street_steps = _street_steps(dates, due_dates, equal) if dates.calendar or equal else steps
-    return Periods(
-        tuple(remaining), tuple(accumulate(steps)), tuple(accumulate(street_steps)), years
-    )
+    street = _year_fraction(dates._replace(calendar=None)) if dates.calendar else years
+    is_plain = not (dates.calendar or equal)
+    street_steps = steps if is_plain else _street_steps(dates, due_dates, equal, street)
+    times, street_times = tuple(accumulate(steps)), tuple(accumulate(street_steps))
+    return Periods(tuple(remaining), times, street_times, years, tuple(due_dates), street)
 
 
 def _periods_with_equal_coupons(dates: Dates) -> set[tuple[date, date]]:
@@ -93,7 +97,10 @@ def _periods_with_equal_coupons(dates: Dates) -> set[tuple[date, date]]:
 
 
 def _street_steps(
-    dates: Dates, due_dates: Sequence[tuple[date, date]], equal: set[tuple[date, date]]
+    dates: Dates,
+    due_dates: Sequence[tuple[date, date]],
+    equal: set[tuple[date, date]],
+    years: YearFraction,
 ) -> list[float]:
     """The years from settlement to the first due date, and from each to the next.
 
@@ -101,7 +108,7 @@ def _street_steps(
     that less the days accrued under 30/360, and otherwise its share of the actual days. A last
     period earns simple interest, and so keeps to the day count.
     """
-    years, settlement = _year_fraction(dates._replace(calendar=None)), dates.settlement
+    settlement = dates.settlement
     steps = [1 / dates.frequency if due in equal else years(*due) for due in due_dates]
     start, end = due_dates[0]
     if (start, end) not in equal or day_count_named(dates.day_count).startswith("30"):

@@ -182,8 +182,8 @@ def _unusual_defaults(bond: Bond, dates: Dates) -> Iterator[Caution]:
             yield Caution(
                 "bond.end_of_month",
                 f"bond.end_of_month is not given, so the coupons keep to day {anchor.day} of the "
-                f"month, as on {anchor}; most such bonds pay on each month's last day: set it to "
-                "true for that, or to false to keep these dates",
+                f"month, as on {anchor}; in the US such bonds pay on each month's last day: set "
+                "it to true for that, or to false to keep these dates",
             )
     if (
         not bond.states("adjust_accrual")

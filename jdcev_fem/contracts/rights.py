@@ -7,6 +7,7 @@ from pydantic import Field, field_validator, model_validator
 
 from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.tenors import years_of_tenor
+from jdcev_fem.contracts.unsupported import unsupported_in_bond
 
 
 class Right(Validated):
@@ -23,6 +24,10 @@ class Right(Validated):
     end: float | date | None = None
     notice: float = Field(default=0.0, ge=0)
     trigger: float = Field(default=0.0, ge=0, le=20)
+
+    @staticmethod
+    def _unsupported(key: str) -> str | None:
+        return unsupported_in_bond(key)
 
     @field_validator("notice", mode="before")
     @classmethod

@@ -37,6 +37,7 @@ class Schedule(ABC):
         settlement: the model time at which today's buyer pays.
         yield_times: the years from settlement to each payment, on the bond's day count.
         street_times: the same, to the days on which the payments are due.
+        due_times: the model times of those days, which no holiday moves.
     """
 
     times: Array
@@ -46,6 +47,7 @@ class Schedule(ABC):
     settlement: float = 0.0
     yield_times: Array
     street_times: Array
+    due_times: Array
     _rates: Array
 
     @property
@@ -93,6 +95,11 @@ class Schedule(ABC):
     def yield_time(self, t: float) -> float:
         """The years from settlement to the model time t, counted as `yield_times` are."""
 
+    def street_redemption(self, t: float) -> tuple[float, float]:
+        """For a redemption that is due at the model time t, if no holiday moves any date: the
+        years from settlement, counted as `street_times` are, and the interest accrued."""
+        return t, self.accrued(t)
+
     @abstractmethod
     def _accrued(self, t: float, payment: int) -> float:
         """The interest accrued at time t, when the next payment has this index."""
@@ -119,7 +126,7 @@ class _InYears(Schedule):
         count = max(1, math.ceil((bond.horizon - SAME_TIME) * bond.frequency))
         self._length = length = 1 / bond.frequency
         self.times = bond.horizon - np.arange(count - 1, -1, -1) / bond.frequency
-        self.yield_times = self.street_times = self.times
+        self.yield_times = self.street_times = self.due_times = self.times
         middles = self.times - length / 2
         self._rates = np.full(count, bond.coupon_rate)
         for step in bond.step:
@@ -165,6 +172,7 @@ class _Dated(Schedule):
         self.times, self.settlement = np.array(paid)[firsts], dates.time_of(dates.settlement)
         self.yield_times = np.array(self._periods.yield_times)[firsts]
         self.street_times = np.array(self._periods.street_times)[firsts]
+        self.due_times = np.array([dates.time_of(self._periods.due_dates[k][1]) for k in firsts])
 
         fractions = np.array([period.fraction for period in remaining])
         self._rates = np.full(len(remaining), bond.coupon_rate)
@@ -197,6 +205,17 @@ class _Dated(Schedule):
         day = self._dates.valuation_date + timedelta(round(t * DAYS_A_YEAR))
         left = years(period.start, period.paid) - years(period.start, day)
         return float(self.yield_times[payment]) - left
+
+    def street_redemption(self, t: float) -> tuple[float, float]:
+        payment = int(np.searchsorted(self.due_times, t - SAME_TIME))
+        if self.due_times[payment] < t + SAME_TIME:
+            is_maturity = payment == len(self.times) - 1
+            return float(self.street_times[payment]), -self.premium * is_maturity
+        which, years = self._firsts[payment : payment + 2], self._periods.street_fraction
+        start = self._periods.due_dates[which[0]][0]
+        day = self._dates.valuation_date + timedelta(round(t * DAYS_A_YEAR))
+        began = self.street_times[payment - 1] if payment else -years(start, self._dates.settlement)
+        return float(began) + years(start, day), self._earned(day, *which)
 
     def _accrued(self, t: float, payment: int) -> float:
         """The day count's interest at midnight, and a straight line between midnights."""

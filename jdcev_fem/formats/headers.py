@@ -1,7 +1,7 @@
 """What a table's header says: which column each cell names, in what unit and compounding."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -45,13 +45,15 @@ class Layout:
 
     `never_ignored` pairs regular expressions with advice. A column that is not known, and whose
     words match one, would change the result: the table is refused with that advice. One whose words
-    match `unrelated` is never taken for a misspelling.
+    match `unrelated` is never taken for a misspelling. `unsupported` may give the reason why a
+    column that is not known has no effect, for a warning.
     """
 
     columns: Mapping[str, Column]
     required: Sequence[Sequence[str]]
     never_ignored: Sequence[tuple[str, str]] = ()
     unrelated: str | None = None
+    unsupported: Callable[[str], str | None] | None = None
 
     def match(self, header: Any) -> Heading | None:
         """What a header such as `Coupon rate (%)` or `zero_rate (% annual)` names."""

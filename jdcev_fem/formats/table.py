@@ -179,6 +179,11 @@ def _columns(name: str, header: Sequence[Any], layout: Layout) -> dict[int, Head
         elif cell is not None:
             unknown.append(cell)
     absent = [key for key in layout.columns if key not in places]
+    for cell in list(unknown):
+        if reason := layout.unsupported and layout.unsupported(words(cell)):
+            message = f"{name}: the column {short_repr(cell)} is not used, since {reason}"
+            warnings.warn(message, stacklevel=2)
+            unknown.remove(cell)
     for cell in unknown:
         for pattern, advice in layout.never_ignored:
             if re.search(pattern, words(cell)):

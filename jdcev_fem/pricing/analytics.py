@@ -2,8 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import date
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +32,7 @@ class Analytics(NamedTuple):
     on the bond's day count if it has dates. `street_yield` is the same on dates that no holiday
     moves, with simple interest in the last period. `spread_bp` is the z-spread. `yield_to_worst`
     and `oas_bp` are those of the market price, and the former of the model's if there is none.
+    `street_yield_to_worst` is `yield_to_worst` on dates that no holiday moves.
     """
 
     clean_price: float
@@ -38,6 +42,7 @@ class Analytics(NamedTuple):
     street_yield: float | None
     yield_to_worst: float | None
     oas_bp: float | None
+    street_yield_to_worst: float | None
 
 
 class FlatRate(NamedTuple):
@@ -99,15 +104,25 @@ def analytics_of(
     to_maturity = street = worst = figure(
         "yield", lambda: _yield(schedule.yield_times, flows, unit_price, frequency)
     )
-    if len(flows) == 1 or not np.array_equal(schedule.street_times, schedule.yield_times):
+    street_differs = len(flows) == 1 or not np.array_equal(
+        schedule.street_times, schedule.yield_times
+    )
+    if street_differs:
         street = figure("street yield", lambda: _street_yield(schedule, unit_price, frequency))
+    street_worst = street
     if calls or quote is not None:
         at = unit_price if quote is None else quote
         worst = figure("yield to worst", lambda: yield_to_worst(schedule, calls, at, frequency))
+        street_worst = worst
+        if street_differs or bond.calendar:
+            street_worst = figure(
+                "street yield to worst", lambda: _street_yield_to_worst(bond, schedule, at)
+            )
     spread_bp = spread("spread", unit_price)
     oas_bp = None if bond.call or bond.put else spread("option-adjusted spread", quote)
     warn(Caution(name, f"there is no {name}: {reason}") for name, reason in reasons.items())
-    return Analytics(price - accrued, accrued, to_maturity, spread_bp, street, worst, oas_bp)
+    clean = price - accrued
+    return Analytics(clean, accrued, to_maturity, spread_bp, street, worst, oas_bp, street_worst)
 
 
 def quoted_price(bond: Bond, schedule: Schedule) -> float:
@@ -124,10 +139,25 @@ def yield_to_worst(
     schedule: Schedule, calls: Sequence[EarlyRedemption], price: float, frequency: int
 ) -> float:
     """The least of the yields to maturity and to each call, at a dirty price per unit of face."""
+    redemptions = _redemptions(schedule, calls)
+    return _least(partial(_yield, *redemption, price, frequency) for redemption in redemptions)
+
+
+def _street_yield_to_worst(bond: Bond, schedule: Schedule, price: float) -> float:
+    """The least of the street yield and the compounded yields to each call's own date."""
+    to_calls = (
+        partial(_yield, *redemption, price, bond.frequency)
+        for redemption in _street_redemptions(bond, schedule)
+    )
+    return _least(chain([partial(_street_yield, schedule, price, bond.frequency)], to_calls))
+
+
+def _least(candidates: Iterable[Callable[[], float]]) -> float:
+    """The least of the yields that exist."""
     yields, fault = [], None
-    for times, flows in _redemptions(schedule, calls):
+    for compute in candidates:
         try:
-            yields.append(_yield(times, flows, price, frequency))
+            yields.append(compute())
         except NoRateError as reason:  # A yield that is too large to hold is not the least.
             fault = fault or reason
     if fault and not yields:
@@ -157,6 +187,33 @@ def _redemptions(
             yield (
                 np.append(schedule.yield_times[paid], schedule.yield_time(t)),
                 np.append(schedule.coupons[paid], call.price + schedule.accrued(t)),
+            )
+
+
+def _street_redemptions(bond: Bond, schedule: Schedule) -> Iterator[tuple[Array, Array]]:
+    """As `_redemptions` gives them for the calls, but with every payment on the day it is due."""
+    due, dates = schedule.due_times, bond.dates
+
+    def due_time(when: Any) -> float:
+        t = dates.time_of(when) if dates and isinstance(when, date) else when
+        return min(t, float(due[-1]))
+
+    for call in bond.call:
+        ends = (call.start, call.end) if call.at is None else (call.at, call.at)
+        first, last = map(due_time, ends)
+        soonest = max(call.notice, schedule.settlement + 1 / DAYS_A_YEAR)
+        if last < max(call.notice - SAME_TIME, schedule.settlement + SAME_TIME):
+            continue
+        first = min(max(first, soonest), last)
+        if (
+            schedule.street_redemption(first)[0] <= 0
+        ):  # 30/360 counts no time from a 30th to a 31st.
+            first = min(first + 1 / DAYS_A_YEAR, last)
+        for t in {first, last, *due[(first < due) & (due < last)]}:
+            paid, (years, accrued) = due < t + SAME_TIME, schedule.street_redemption(t)
+            yield (
+                np.append(schedule.street_times[paid], years),
+                np.append(schedule.coupons[paid], call.price / 100 + accrued),
             )
 
 

@@ -16,6 +16,9 @@ from jdcev_fem.results.price_report import Row, Subject
 _QUOTED_ERROR = 1e-6
 """A yield or a spread that follows from a quote by a formula is shown to 0.01 bp."""
 
+_LEAST_YIELD_ERROR = 1e-12
+"""A smaller error of a yield is lost in the rounding of the search that finds it."""
+
 _LEAST_VOLATILITY_ERROR = 1e-8
 """Even a closed form's implied volatility is shown to six decimals of a percent at most."""
 
@@ -59,7 +62,7 @@ def _quote_rows(case: Case, result: Result, error: float) -> Iterator[Row]:
         uncertainty = worst - yield_to_worst(
             schedule, calls_of(case, schedule), higher, bond.frequency
         )
-        yield "Yield to worst", _percent(worst, max(uncertainty, 1e-12)), "%"
+        yield from _worst_rows(result, worst, max(uncertainty, _LEAST_YIELD_ERROR))
     if result.spread_bp is not None:
         uncertainty = shift(schedule.times - schedule.settlement) / BASIS_POINT
         if case.stock or abs(result.spread_bp) > uncertainty:
@@ -72,12 +75,23 @@ def _quote_rows(case: Case, result: Result, error: float) -> Iterator[Row]:
         yield "", "", ""
         yield "Market price", f"{bond.market_price:.10g}", "clean, per 100 of face"
         if worst is not None:
-            yield "Yield to worst", _percent(worst, _QUOTED_ERROR), "%"
+            yield from _worst_rows(result, worst, _QUOTED_ERROR)
         if result.oas_bp is not None:
             uncertainty = max(
                 (result.other_errors or {}).get("oas_bp", 0), _QUOTED_ERROR / BASIS_POINT
             )
             yield "OAS", supported(result.oas_bp, uncertainty), "bp over the short rate"
+        if result.oas_bp is not None and bond.conversion_ratio:
+            yield "", "", "The OAS ignores the conversion right, so it is no credit spread."
+            yield "", "", "--imply stock.a2 or --imply stock.b2 fits the model to the quote."
+
+
+def _worst_rows(result: Result, worst: float, error: float) -> Iterator[Row]:
+    """The yield to worst, and the street's figure if that differs by more than the `error`."""
+    yield "Yield to worst", _percent(worst, error), "%"
+    street = result.street_yield_to_worst
+    if street is not None and abs(street - worst) > error:
+        yield "Street yield to worst", _percent(street, error), "%"
 
 
 def _is_ex_coupon(case: Case) -> bool:

@@ -36,6 +36,7 @@ class BookRow:
     street_yield: float | None = None
     yield_to_worst: float | None = None
     oas_bp: float | None = None
+    street_yield_to_worst: float | None = None
     rights: str = NO_RIGHTS
 
     def to_dict(self) -> dict[str, Any]:

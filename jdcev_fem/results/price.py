@@ -113,6 +113,7 @@ class Result(_Record):
     surface: Surface | None = field(default=None, repr=False, metadata=_NOT_JSON)
     solution: Solution | None = field(default=None, repr=False, metadata=_NOT_JSON)
     regions: tuple[ExerciseRegions, ...] = field(default=(), repr=False, metadata=_NOT_JSON)
+    street_yield_to_worst: float | None = None
     _subject: Subject = field(default_factory=Subject, compare=False, metadata=_NOT_JSON)
 
     def __repr__(self) -> str:

@@ -294,3 +294,25 @@ def test_bad_conventions_are_named(values, message):
 def test_a_market_needs_dates():
     with pytest.raises(jd.InputError, match=r"bond\.market = Eurobond: it needs a maturity that"):
         reference.varied(market="Eurobond")
+
+
+def test_a_btp_that_matures_on_30_april_pays_on_30_october():
+    """Borsa Italiana showed 0.15301 accrued for the 4% of April 2035, traded on 10 May 2024."""
+    keys = {"valuation_date": date(2024, 5, 10), "maturity": date(2035, 4, 30), "coupon_rate": 0.04}
+    btp = flat_case(0.04, **keys, market="BTP")
+    assert 100 * schedule_of(btp.bond).accrued(4 / 365) == pytest.approx(0.15301, abs=5e-6)
+
+
+@pytest.mark.parametrize(
+    ("market", "first", "day"),
+    [
+        *((market, None, 29) for market in ("US Treasury", "US corporate")),
+        *((market, None, 28) for market in ("gilt", "Eurobond", "Bund", "OAT", "BTP", "Canada")),
+        ("BTP", date(2026, 8, 31), 29),
+        ("US corporate", date(2026, 8, 28), 28),
+    ],
+)
+def test_month_ends_follow_the_market_unless_the_first_coupon_shows_otherwise(market, first, day):
+    keys = {"valuation_date": date(2026, 3, 10), "maturity": date(2031, 2, 28), "coupon_rate": 0.04}
+    keys |= {"issue_date": date(2026, 3, 2), "first_coupon_date": first}
+    assert date(2028, 2, day) in flat_case(0.04, **keys, market=market).bond.dates.due_dates()

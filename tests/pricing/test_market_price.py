@@ -134,3 +134,48 @@ def test_without_a_quote_the_yield_to_worst_is_at_the_models_price():
     case = reference.dated_case().replace({"bond.call": FALLING, "stock": None})
     result = jd.price(case)
     assert result.yield_to_worst == pytest.approx(yield_to(1145, 100, result.clean_price))
+
+
+def street_yield_by_quantlib(case, redeemed, price):
+    """Of the case's US corporate bond at its quote, if it ended on that day, with no holidays."""
+    bond, count = case.bond, ql.Thirty360(ql.Thirty360.USA)
+    regular = ql.MakeSchedule(
+        *map(ql.Date.from_date, (bond.issue_date, bond.maturity)), ql.Period(ql.Semiannual)
+    )
+    end = ql.Date.from_date(redeemed)
+    days = ql.Schedule([*(day for day in regular if day < end), end])
+    ended = ql.FixedRateBond(0, 100, days, [bond.coupon_rate], count, ql.Unadjusted, price)
+    quote, settlement = ql.BondPrice(bond.market_price, ql.BondPrice.Clean), ql.Date(17, 3, 2026)
+    return ended.bondYield(quote, count, ql.Compounded, ql.Semiannual, settlement, 1e-13)
+
+
+@pytest.mark.parametrize(
+    ("call", "quote", "redeemed"),
+    [
+        ({"at": date(2026, 8, 15), "price": 100}, 101, date(2026, 8, 15)),
+        ({"at": date(2026, 5, 2), "price": 100}, 100.5, date(2026, 5, 2)),
+        ({"at": date(2027, 10, 10), "price": 101}, 106, date(2027, 10, 10)),
+        ({"start": date(2027, 8, 15), "end": date(2030, 8, 15), "price": 100}, 104, None),
+        ({"at": date(2026, 8, 15), "price": 100}, 95, date(2030, 8, 15)),
+    ],
+    ids=["a Saturday's coupon", "in this period", "in a later one", "a window", "maturity"],
+)
+def test_the_street_yield_to_worst_ignores_weekends(call, quote, redeemed):
+    bond = {"face": 100, "coupon_rate": 0.08, "market": "US corporate", "market_price": quote}
+    bond |= {"issue_date": date(2022, 8, 15), "valuation_date": date(2026, 3, 16)}
+    bond |= {"maturity": date(2030, 8, 15), "call": [call]}
+    case = jd.Case.parse({"bond": bond, "rate": reference.varied().rate})
+    result = with_analytics(case, jd.Result(100.0, "given"), None)
+    expected = street_yield_by_quantlib(case, redeemed or call["start"], call["price"])
+    assert result.street_yield_to_worst == pytest.approx(expected, abs=1e-10)
+    assert abs(result.yield_to_worst - expected) > 1e-6
+    if quote == 101 and redeemed.month == 8:
+        assert "Street yield to worst 5.487" in " ".join(str(jd.price(case)).split())
+
+
+def test_the_report_says_that_a_convertibles_spread_ignores_conversion():
+    plain = reference.varied(delta=0, market_price=120)
+    assert "--imply" not in str(jd.price(plain))
+    text = str(jd.price(plain.replace({"bond.conversion_ratio": 110})))
+    assert "The OAS ignores the conversion right" in text
+    assert "--imply stock.a2" in text

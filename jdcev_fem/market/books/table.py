@@ -11,6 +11,7 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.bond import DATED_KEYS, Bond
 from jdcev_fem.contracts.cautions import Caution
 from jdcev_fem.contracts.markets import MARKET_KEYS
+from jdcev_fem.contracts.unsupported import unsupported_in_bond
 from jdcev_fem.formats.cells import PERIODS, TIMES_A_YEAR, UNITS, boolean, is_missing, normalised
 from jdcev_fem.formats.table import Column, Layout, Row, Table
 from jdcev_fem.results.book import RowError
@@ -49,6 +50,7 @@ LAYOUT = Layout(
     },
     required=[["id"]],
     unrelated=r"market (?!pr)|redemption (date|yield|type)|settle\w* (date|curr)|^(?!mar)\w+ price",
+    unsupported=unsupported_in_bond,
 )
 
 _ENTRY = re.compile(r"(.+?)(?: to (.+?))?(?: at | ?@ ?)(.+?)((?: (?:notice|trigger) .+)?)")

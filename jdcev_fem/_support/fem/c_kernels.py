@@ -43,8 +43,14 @@ def pointers(file: Path, arguments: Iterable[Any]) -> list[Any]:
 
 @functools.cache
 def _module(file: Path) -> Any:
-    source = file.read_text(encoding="utf-8")
+    source = _source(file)
     return compiled_module(source, functools.partial(_build, source))
+
+
+def _source(file: Path) -> str:
+    """The file's code with that of the neighbours that it includes, so that the cache sees both."""
+    code = file.read_text(encoding="utf-8")
+    return re.sub(r'(?m)^#include "(.+)"$', lambda line: _source(file.with_name(line[1])), code)
 
 
 def _build(source: str, folder: Path) -> Path:

@@ -68,7 +68,7 @@ class Notices:
 
         # The value per unit of the promised cash is smooth even where the accrued interest is not.
         values = [self.at(choice, *at) for at in zip(times.tolist(), offsets.tolist(), strict=True)]
-        per_unit = np.array(values) / promised(times)
+        per_unit = np.stack(values) / promised(times)
         return lambda t: _combined(_weights(times, t), per_unit) * promised(t)
 
 
@@ -153,4 +153,5 @@ def _weights(nodes: Array, points: Array, count: int = 4) -> Array:
 
 def _combined(weights: Array, values: Array | list[Array]) -> Array:
     """For each row of weights, that combination of the nodal values."""
-    return (weights @ np.reshape(values, (len(values), -1))).reshape(-1, *values[0].shape)
+    stacked = np.stack(values) if isinstance(values, list) else values
+    return (weights @ stacked.reshape(len(stacked), -1)).reshape(-1, *stacked.shape[1:])

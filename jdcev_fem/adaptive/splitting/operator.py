@@ -1,5 +1,7 @@
 """The equation's coefficients at the nodes, for many time steps at once."""
 
+import functools
+
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
@@ -11,6 +13,7 @@ _SECOND_RATE = 2.0**-6
 """A coefficient that is a line in z is evaluated at z = 0 and here."""
 
 
+@functools.singledispatch  # The adjoint registers a version that records its derivative.
 def as_field(values: object) -> Array:
     """Values that broadcast to (step, row, rate), as an array with those three axes."""
     array = np.asarray(values, float)

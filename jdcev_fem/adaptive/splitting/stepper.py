@@ -14,6 +14,8 @@ At a soft call's trigger V has a kink, and μ a peak that would take many steps 
 node there that was on the obstacle, and would rise above it, is held there for the whole step.
 """
 
+import functools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -67,6 +69,17 @@ def of_steps(fields: Any, steps: slice) -> Any:
     return fields._make(f[steps] if np.ndim(f) and len(f) > 1 else f for f in fields)
 
 
+def packed(fields: Sequence[Array]) -> tuple[Array, np.ndarray]:
+    """The fields as the kernel takes them: all their numbers in one array, and a table of where
+    each field starts, its strides between steps and between rows, and its width."""
+    table, start = [], 0
+    for field in fields:
+        steps, count, width = field.shape
+        table += [start, (steps > 1) * count * width, (count > 1) * width, width]
+        start += field.size
+    return np.concatenate(fields, axis=None), np.array(table, np.int64)
+
+
 class Stepper:
     """Holds the nodal values `V` and the `multiplier`, and steps them back in time."""
 
@@ -94,22 +107,17 @@ class Stepper:
         """Take one step for each of the lengths `dts`."""
         mesh, (rows, rates) = self._mesh, self.V.shape
         fields = (*operator, *constraints[:3])
-        table, start = [], 0
-        for field in fields:
-            steps, count, width = field.shape
-            table += [start, (steps > 1) * count * width, (count > 1) * width, width]
-            start += field.size
-        data = np.concatenate(fields, axis=None)
         if fields[5].shape[1] + fields[6].shape[1] > 2 and len(self._work_z) == 6 * rates:
             self._work_z = np.zeros(6 * rows * rates)
         kernel(_KERNELS, "split_steps")(
             *(rows, rates, int(mesh.has_known_bottom), constraints.top, constraints.trigger),
-            *(len(dts), dts, data, np.array(table, np.int64)),
+            *(len(dts), dts, *packed(fields)),
             *(mesh.z, mesh.stencil_S, mesh.stencil_z),
             *(self.state, self._work, self._work_z, self._touched),
         )
 
 
+@functools.singledispatch  # The adjoint registers a version that records its derivative.
 def smoothed_gain(gain: Array, along_S: bool) -> Array:
     """max(gain, 0) at the nodes, averaged near its kink so that the error is smooth in h."""
     gain = np.ascontiguousarray(gain)

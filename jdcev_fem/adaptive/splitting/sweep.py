@@ -78,7 +78,7 @@ class Sweep:
     ) -> State:
         """From the `state` at the last of the `breaks`, or from maturity, back to the first."""
         spans = [self._span(timeline, motion, *ends) for ends in pairwise(breaks.tolist())][::-1]
-        stepper, batches = Stepper(self._mesh), Batches(self._operator, spans)
+        stepper, batches = self._new_stepper(), Batches(self._operator, spans)
         if state:
             stepper.V[:] = state.V
         for later, span in pairwise([state and state.span, *spans]):
@@ -103,6 +103,9 @@ class Sweep:
         self.is_exercised |= stepper.has_touched
         self.steps = sum(len(span.times) - 1 for span in spans)  # The outermost run ends last.
         return State(stepper.V, spans[-1])
+
+    def _new_stepper(self) -> Stepper:
+        return Stepper(self._mesh)
 
     def _span(self, timeline: Timeline, motion: MovingMesh, early: float, late: float) -> Span:
         middle = (early + late) / 2

@@ -126,7 +126,8 @@ class Coefficients:
         follow_rate: bool = True,
     ) -> None:
         self.case, self.discounting, claim = case, discounting, extension.claim
-        self.extended = bool(replace(extension, claim=None) or (claim and claim.at_default))
+        pays_at_default = claim and (claim.at_barrier if claim.barriers[0] else claim.at_default)
+        self.extended = bool(replace(extension, claim=None) or pays_at_default)
         """Whether any coefficient is the user's."""
         self._recovery = case.bond.recovery if case.bond and not claim else 0.0
         self.s0, _ = spot_of(case)

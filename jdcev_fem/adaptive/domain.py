@@ -35,6 +35,9 @@ _ALL_X = np.concatenate([-DISTANCES[::-1], [0], DISTANCES])
 _NEAR_X, _ALL_Z = _ALL_X[np.abs(_ALL_X) < 50], _ALL_X[np.abs(_ALL_X) < 30]
 """The points of the profiles. The far ones in x need long doubles, and are read only if reached."""
 
+_WIDEST_X = 300.0
+"""A user's functions are examined out to this |x| at most, past which the square of S overflows."""
+
 _MOST_GROWTH = 15.0
 """If the rate's variance multiplies a price by more than exp(this), rounding exceeds any tol."""
 
@@ -138,6 +141,13 @@ class DomainEstimate:
         (low, high), floor = self.z.extent(level), self.coefficients.z_floor
         low, high = min(low, -self.rate_room), max(high, self.rate_room)
         return floor if low < _NEAR_FLOOR * floor else low, high
+
+    def state_ranges(self, level: float) -> dict[str, tuple[float, float]]:
+        """The S and the r outside which the logarithm of the weight is below `level`."""
+        S = self.coefficients.s0 * np.exp(np.clip(self.stock_extent(level), -_WIDEST_X, _WIDEST_X))
+        centres = self.coefficients.centre(np.array([0, self.horizon]))
+        low, high = self.rate_extent(level)
+        return {"S": (S[0], S[1]), "r": (np.min(centres) + low, np.max(centres) + high)}
 
     def likely_stock(
         self, level: float, s_min: float | None, s_max: float | None

@@ -7,6 +7,7 @@ from pydantic import Field
 from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.case import Case, spot_of
+from jdcev_fem.contracts.claim_scale import claim_scale
 from jdcev_fem.model.extension import Extension
 
 STRAIGHT_TOLERANCE = 1e-4
@@ -19,14 +20,13 @@ _LOOSEST_TOLERANCE = 10
 """The most for a bond, per 100 of face. A claim's tolerance is money, with no limit."""
 
 _CLAIM_TOLERANCE, _EARLY_TOLERANCE = 1e-6, 5e-5
-"""The default errors of a claim without and with early exercise, as shares of S₀."""
+"""The default errors of a claim without and with early exercise, as shares of its scale."""
 
 
 def default_tolerance(case: Case, extension: Extension) -> float:
     """The error allowed unless the user says: money for a claim, and else per 100 of face."""
     if claim := extension.claim:
-        s0, _ = spot_of(case)
-        return (_EARLY_TOLERANCE if claim.early else _CLAIM_TOLERANCE) * s0
+        return (_EARLY_TOLERANCE if claim.early else _CLAIM_TOLERANCE) * claim_scale(case, claim)
     return RIGHTS_TOLERANCE if case.bond.has_rights else STRAIGHT_TOLERANCE
 
 

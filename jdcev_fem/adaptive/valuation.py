@@ -9,6 +9,7 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ToleranceError
 from jdcev_fem.adaptive.coefficients import Coefficients
 from jdcev_fem.adaptive.domain import DomainEstimate
+from jdcev_fem.adaptive.knocked_out import knocked_out
 from jdcev_fem.adaptive.readout import SENSITIVITIES, SURFACE_POINTS, Answer
 from jdcev_fem.adaptive.refine import ROUNDING
 from jdcev_fem.adaptive.settings import SOLVER_SHARE, Settings, default_tolerance
@@ -66,8 +67,7 @@ def value_claim(case: Case, settings: Settings, extension: Extension) -> Result:
     tol, claim = settings.tol or default_tolerance(case, extension), extension.claim
     low, high = claim.barriers
     if case.stock and not (low or 0) < case.stock.s0 < (high or np.inf):  # Knocked out already.
-        zeros = dict.fromkeys(SENSITIVITIES, 0.0)
-        return replace(Result(0.0, "adaptive", 0.0, other_errors=zeros), **zeros)  # type: ignore[arg-type]
+        return knocked_out(case, claim)
     _warn_of_unused(settings)
     domain = _domain(case, extension, settings, claim.maturity)
     answer = _split(domain, claim_timeline(case, claim), settings, SOLVER_SHARE * tol)

@@ -1,7 +1,7 @@
 """A claim: any payoff on the stock and the rate, in place of a bond."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar
@@ -10,6 +10,9 @@ from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.bond import MAX_YEARS
 from jdcev_fem.model.term import Expr
+
+MOST_EXERCISE_DATES = 20_000
+"""The most dates in `Claim.early_at`. Daily exercise for 50 years has 18,262."""
 
 
 @dataclass(frozen=True)
@@ -21,8 +24,11 @@ class Claim:
         payoff: `payoff(S, r)` is paid at maturity, if there was no default.
         at_default: `at_default(t, S, r)` is paid at default, with S just before it. 0 if left out.
         early: `early(t, S, r)` is what the holder may take at any time, which ends the claim.
-        barriers: (low, high). The claim is worth 0 once S touches one, and either may be `None`.
+        barriers: (low, high). The claim ends once S touches one, and either may be `None`.
             A default sends S to 0, so it knocks the claim out if there is a lower barrier.
+        early_at: dates in years. With them, `early` can be taken on those dates only.
+        at_barrier: `at_barrier(t, S, r)` is paid when a barrier is touched. 0 if left out. S is
+            where the stock then is: on the barrier, or beyond it after a jump or a default.
     """
 
     maturity: float
@@ -30,11 +36,14 @@ class Claim:
     at_default: Callable[[Expr, Expr, Expr], Expr] | None = None
     early: Callable[[Expr, Expr, Expr], Expr] | None = None
     barriers: tuple[float | None, float | None] = (None, None)
+    early_at: Sequence[float] | None = None
+    at_barrier: Callable[[Expr, Expr, Expr], Expr] | None = None
 
     _ARGUMENTS: ClassVar = {
         "payoff": ("S", "r"),
         "at_default": ("t", "S", "r"),
         "early": ("t", "S", "r"),
+        "at_barrier": ("t", "S", "r"),
     }
 
     def __post_init__(self) -> None:
@@ -55,12 +64,37 @@ class Claim:
             self._refuse("barriers", "(low, high), each a stock price above 0 or None, low < high")
         object.__setattr__(self, "barriers", tuple(x and float(x) for x in (low, high)))
         object.__setattr__(self, "maturity", float(self.maturity))
+        if self.at_barrier and not given:
+            raise InputError("Claim.at_barrier is paid at a barrier: give Claim.barriers too")
+        if self.early_at is not None:
+            object.__setattr__(self, "early_at", self._exercise_dates())
+
+    def _exercise_dates(self) -> tuple[float, ...]:
+        """`early_at` in order, without repeats."""
+        if not self.early:
+            raise InputError("Claim.early_at says when `early` can be taken: give Claim.early too")
+        try:
+            dates = list(self.early_at)  # type: ignore[arg-type]
+        except TypeError:
+            dates = []
+        # A date that was computed, such as 12 * (1 / 12), may miss the maturity by rounding.
+        latest = self.maturity * (1 + 1e-12)
+        if not dates or not all(_is_number(date) and 0 <= date <= latest for date in dates):
+            self._refuse("early_at", f"a list of times in years, from 0 to {self.maturity:g}")
+        if len(dates) > MOST_EXERCISE_DATES:
+            raise InputError(
+                f"Claim.early_at has {len(dates):,} dates, and the limit is "
+                f"{MOST_EXERCISE_DATES:,}: leave it out, for exercise at any time"
+            )
+        return tuple(sorted({min(float(date), self.maturity) for date in dates}))
 
     def _refuse(self, name: str, allowed: str) -> None:
         raise InputError(f"Claim.{name} = {short_repr(getattr(self, name))}: it must be {allowed}")
 
 
+def _is_number(number: Any) -> bool:
+    return isinstance(number, Real) and not isinstance(number, bool)
+
+
 def _is_positive(number: Any) -> bool:
-    return (
-        isinstance(number, Real) and not isinstance(number, bool) and 0 < float(number) < math.inf
-    )
+    return _is_number(number) and 0 < float(number) < math.inf

@@ -6,14 +6,14 @@ Times are in years. A bond's amounts are per unit of face, and a claim's are mon
 from bisect import bisect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from operator import itemgetter
 from typing import Any, Literal
 
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.contracts.case import Case, dividends_of
+from jdcev_fem.contracts.case import Case, dividends_of, spot_of
 from jdcev_fem.contracts.dated import DAYS_A_YEAR
 from jdcev_fem.contracts.exercise import EarlyRedemption, ExercisePeriod, Rights
 from jdcev_fem.contracts.floating import Fixing
@@ -57,6 +57,8 @@ class Timeline:
     obstacle is not smooth. `is_notice` says that this is what is left of a bond once notice has
     been given.
 
+    The contract ends when S touches one of the `barriers`, and then pays `at_barrier`, or else 0.
+
     The floating coupons of `fixings` count at their expected amounts. `given(amounts)` is the same
     timeline with other amounts for some of them, which may be arrays that broadcast with r.
     """
@@ -73,6 +75,7 @@ class Timeline:
     is_notice: bool = False
     fixings: tuple[Fixing, ...] = ()
     given: Any = None
+    at_barrier: Amount | None = None
 
     @property
     def dates(self) -> list[float]:
@@ -92,9 +95,20 @@ class Timeline:
         """Whether a bond has no conversion and no floating coupon, and its stock never falls."""
         return not (self.shares or self.fixings or self.dividends)
 
+    def choices_at(self, t: float) -> list[Choice]:
+        """The choices that are open at time t, in the order of `choices`."""
+        first, last = self._periods
+        is_open = (first - SAME_TIME <= t) & (t <= last + SAME_TIME)
+        return [self.choices[k] for k in is_open.nonzero()[0].tolist()]
+
     def windows_at(self, t: float) -> list[Choice]:
         """The choices that are open for some while around time t."""
-        return [choice for choice in self.choices if choice.is_window and choice.open_at(t)]
+        return [choice for choice in self.choices_at(t) if choice.is_window] if self.choices else []
+
+    @cached_property
+    def _periods(self) -> tuple[Array, Array]:
+        """Each choice's first and last time, as arrays, since there may be thousands of them."""
+        return np.array([c.first for c in self.choices]), np.array([c.last for c in self.choices])
 
 
 def due_at(payments: Payments, t: float) -> Any:
@@ -104,18 +118,24 @@ def due_at(payments: Payments, t: float) -> Any:
 
 
 def claim_timeline(case: Case, claim: Any) -> Timeline:
-    """The timeline of a claim whose functions have been traced."""
+    """The timeline of a claim whose functions have been traced.
+
+    Its amounts take any further factors as keyword arguments. Where `early` jumps in time, one
+    window ends and the next begins.
+    """
+    from jdcev_fem.contracts.claim_exercise import exercise_periods
 
     def numeric(function: Any) -> Amount:
-        return lambda t, S, r: function.values(t=t, S=S, r=r)[0]
+        return lambda t, S, r, **factors: function.values(t=t, S=S, r=r, **factors)[0]
 
-    early = [Choice("exercise", 0.0, claim.maturity, numeric(claim.early))] if claim.early else []
+    periods = exercise_periods(claim, spot_of(case)) if claim.early else ()
     return Timeline(
         claim.maturity,
         numeric(claim.payoff),
-        choices=tuple(early),
+        choices=tuple(Choice("exercise", *period) for period in periods),
         dividends=dividends_before(case, claim.maturity),
         barriers=claim.barriers,
+        at_barrier=numeric(claim.at_barrier) if claim.at_barrier else None,
     )
 
 

@@ -106,8 +106,10 @@ class Extension:
         """What the contract pays at default. For a bond it is `own` unless it has been replaced."""
         if not self.claim:
             return self.model.replaced("recovery", own, t, S, r)
-        is_paid = self.claim.at_default and not self.claim.barriers[0]
-        return self.claim.at_default(t, S, r) if is_paid else 0.0
+        if low := self.claim.barriers[0]:
+            # The stock falls through the barrier to 0, or so near it that its logarithm is finite.
+            return self.claim.at_barrier(t, 1e-12 * low, r) if self.claim.at_barrier else 0.0
+        return self.claim.at_default(t, S, r) if self.claim.at_default else 0.0
 
     def refuse_undefined(self, t: float, S: float, r: float) -> None:
         """Raise an `InputError` that names the first function which is not finite at this point."""

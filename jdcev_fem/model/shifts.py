@@ -89,7 +89,7 @@ def with_rate_raised(extension: Extension, by: Callable[[Expr], Expr]) -> Extens
 
     if claim := extension.claim:
         at_maturity = {SYMBOLS["r"]: SYMBOLS["r"] + by(claim.maturity)}
-        claim = with_parts(claim, "at_default", "early")
+        claim = with_parts(claim, "at_default", "early", "at_barrier")
         claim = replace(claim, payoff=moved(claim.payoff, at_maturity))
     model = with_parts(extension.model, "intensity", "recovery")
     return Extension(tuple(map(moved, extension.terms)), model, claim)

@@ -88,7 +88,7 @@ def test_a_claims_tolerance_is_money_and_one_out_of_reach_is_given_up_early():
     one, many = jd.price(case, claim=known), jd.price(case, claim=million, tol=50)
     assert abs(many.price - 1e6 * one.price) <= many.error_estimate + 1e6 * one.error_estimate
     with pytest.raises(jd.ToleranceError, match="give a larger tol") as failure:
-        jd.price(case, claim=million)
+        jd.price(case, claim=million, tol=1e-6)
     assert failure.value.result.settings["steps"] < 1000
 
 

@@ -6,6 +6,9 @@ linearised about a guess of V½ with UFL's derivatives, and the step is repeated
 holds. That is Newton's method, or policy iteration for a max.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
@@ -15,9 +18,15 @@ from jdcev_fem.adaptive.splitting.elements import Interpolation
 from jdcev_fem.adaptive.splitting.mesh import Mesh
 from jdcev_fem.adaptive.splitting.operator import as_field
 from jdcev_fem.adaptive.splitting.stepper import Constraints, Operator, Stepper
+from jdcev_fem.contracts.timeline import Timeline
 from jdcev_fem.model.jumps import JumpLaw
 
 _MOST_ITERATIONS = 25
+"""Newton's method needs two or three. After this many it has failed."""
+
+_LANDINGS_AT_ONCE = 100_000
+"""A jump matrix is built from this many pairs of a node and a size at a time, to bound memory."""
+
 _MOST_STEP_RATIO = 3.5
 """The last step predicts the next one only if that is at most this many times as long."""
 
@@ -29,27 +38,70 @@ class NotConverged(ComputationError):
 def jump_matrix(law: JumpLaw, mesh: Mesh, barriers: tuple[float | None, float | None]) -> Array:
     """The matrix of V ↦ E[V(after the jump)] − V along the law's axis.
 
-    Beyond the mesh V is taken as linear, and beyond a barrier as 0.
+    Beyond the mesh V is taken as linear, and beyond a barrier as 0: `_Rebates` adds the payment.
     """
-    of_stock = law.variable == "log_stock"
-    nodes = mesh.S if of_stock else mesh.z
-    size = len(nodes)
-    if size == 1:
+    if law.variable == "log_stock":
+        nodes, (low, high), kink = mesh.S, barriers, mesh.kink
+    else:
+        nodes, (low, high), kink = mesh.z, (None, None), None
+    if len(nodes) == 1:
         return np.zeros((1, 1))
+    inside = _landing_matrix(law, mesh, nodes, kink, lambda y: _is_between(y, low, high))
+    return inside - np.eye(len(nodes))
+
+
+def _is_between(S: Array, low: float | None, high: float | None) -> Any:
+    return ((low or -np.inf) < S) & ((high or np.inf) > S)
+
+
+def _landing_matrix(
+    law: JumpLaw, mesh: Mesh, onto: Array, kink: int | None, counts: Callable[[Array], Any]
+) -> Array:
+    """From a function's values at the points `onto` to its mean after a jump from each node.
+
+    Only the jumps that land where `counts` holds are in that mean.
+    """
+    of_stock, size = law.variable == "log_stock", len(onto)
+    nodes = mesh.S if of_stock else mesh.z
     sizes, weights = law.rule(4 * np.diff(np.log(mesh.positive_S) if of_stock else nodes).min())
-    matrix, rows = -np.eye(size), max(1, 100_000 // len(sizes))
-    for first in range(0, size, rows):
+    matrix, rows = np.zeros((len(nodes), size)), max(1, _LANDINGS_AT_ONCE // len(sizes))
+    for first in range(0, len(nodes), rows):
         start = nodes[first : first + rows, None]
         targets = start * np.exp(sizes) if of_stock else start + sizes
-        low, high = barriers if of_stock else (None, None)
-        chances = weights * ((targets > (low or -np.inf)) & (targets < (high or np.inf)))
-        landing = Interpolation(nodes, targets.ravel(), 4, mesh.kink if of_stock else None)
+        chances = weights * counts(targets)
+        landing = Interpolation(onto, targets.ravel(), 4, kink)
         places = landing.columns + np.repeat(np.arange(len(start)) * size, len(sizes))
         summed = np.bincount(
             places.ravel(), (landing.weights * chances.ravel()).ravel(), len(start) * size
         )
-        matrix[first : first + rows] += summed.reshape(-1, size)
+        matrix[first : first + rows] = summed.reshape(-1, size)
     return matrix
+
+
+class _Rebates:
+    """The mean of what a jump of the stock is paid for crossing a barrier, from each node.
+
+    The payment is interpolated on as many points beyond each barrier as the mesh has rows, so its
+    error falls with the mesh's.
+    """
+
+    def __init__(self, law: JumpLaw, mesh: Mesh, timeline: Timeline) -> None:
+        assert timeline.at_barrier
+        self._at_barrier, (low, high) = timeline.at_barrier, timeline.barriers
+        reach = np.abs(law.edges).max() * np.linspace(0, 1, len(mesh.S)) ** 2
+        self._sides: list[tuple[Array, Array]] = []
+        if low and law.edges[0] < 0:
+            S = low * np.exp(-reach[::-1])
+            self._sides.append((S, _landing_matrix(law, mesh, S, None, lambda y: y <= low)))
+        if high and law.edges[-1] > 0:
+            S = high * np.exp(reach)
+            self._sides.append((S, _landing_matrix(law, mesh, S, None, lambda y: y >= high)))
+
+    def __call__(self, t: float, r: Array) -> Any:
+        return sum(
+            matrix @ (self._at_barrier(t, S[:, None], r) + np.zeros((len(S), 1)))
+            for S, matrix in self._sides
+        )
 
 
 class CoupledTerms:
@@ -63,14 +115,20 @@ class CoupledTerms:
         self,
         coefficients: Coefficients,
         mesh: Mesh,
-        barriers: tuple[float | None, float | None],
+        timeline: Timeline,
         unit: float,
         residual: float,
     ) -> None:
         self._coefficients, self._mesh = coefficients, mesh
         self._unit, self._residual = unit, residual
         self._laws = coefficients.extension.jump_laws
-        self._matrices = [jump_matrix(law, mesh, barriers) for law in self._laws]
+        self._matrices = [jump_matrix(law, mesh, timeline.barriers) for law in self._laws]
+        self._rebates = [
+            _Rebates(law, mesh, timeline)
+            if timeline.at_barrier and law.variable == "log_stock"
+            else None
+            for law in self._laws
+        ]
         self._is_nonlinear = coefficients.extension.is_nonlinear
         self._last: tuple[float, Array] | None = None
 
@@ -96,6 +154,10 @@ class CoupledTerms:
             *(f[..., :1] + f[..., 1:] * z if f.shape[2] == 2 else f for f in operator)
         )
         intensities = self._coefficients.jump_intensities(t, x, z)
+        for rate, rebates in zip(intensities, self._rebates, strict=True):
+            if rebates:
+                paid = rate * rebates(t, self._coefficients.centre(t) + z)
+                operator = operator._replace(source=operator.source + paid)
         linearised = self._linearised(t, x, z, middle)
         for iteration in range(_MOST_ITERATIONS):
             # The jumps' error must not depend on Newton's count, which changes between levels.

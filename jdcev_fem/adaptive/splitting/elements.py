@@ -13,6 +13,10 @@ from jdcev_fem.adaptive.fem.tensor_space import Axis, gauss_rule
 
 End = Literal["open", "neumann"]
 
+_FINE_POINTS = 16
+"""Gauss's points between two cuts of a narrow feature. Their error does not fall with the cells, so
+no estimate would show it: with this many it is below 1e-8 of a Gaussian bump's area."""
+
 
 @functools.cache
 def _reference_matrices() -> tuple[Array, Array, Array]:
@@ -116,35 +120,62 @@ class Projection:
     spoils extrapolation. So each node takes the function's mean under its hat function, with the
     quadrature cut at the known `cuts`. A three-point correction then makes that exact for
     quadratics. The two end nodes take the function's own values.
+
+    A cell is integrated in at least `pieces` parts. If `has_narrow_features`, the function may be
+    far from a line between two cuts, so the cells that hold a cut get a rule of high order.
     """
 
-    def __init__(self, nodes: Array, cuts: Sequence[float] | Array = (), pieces: int = 2) -> None:
+    def __init__(
+        self,
+        nodes: Array,
+        cuts: Sequence[float] | Array = (),
+        pieces: int = 2,
+        has_narrow_features: bool = False,
+    ) -> None:
         self._nodes, self.points = nodes, nodes
         if len(nodes) <= 3:  # Too few nodes to resolve a kink: each is left to itself.
             return
         widths = np.diff(nodes)
-        places = np.interp(np.unique(cuts), nodes, np.arange(len(nodes)))
-        cells = places[places % 1 > 0].astype(int)
-        pieces = max(pieces, int(np.bincount(cells, minlength=1).max()) + 1)
-        edges = np.tile(np.linspace(0, 1, pieces + 1), (len(widths), 1))
-        edges[cells, 1 + np.arange(len(cells)) - np.searchsorted(cells, cells)] = (
-            places[places % 1 > 0] % 1
-        )
-        edges.sort(axis=1)
-        at, weights = gauss_rule(2)
-        lengths = np.diff(edges)[:, :, None]
-        local = (edges[:, :-1, None] + lengths * at).reshape(len(widths), -1)
-        measure = (lengths * weights).reshape(local.shape) * widths[:, None]
-        self._hats = np.stack([(1 - local) * measure, local * measure], axis=1)
         self._lumped = (widths[1:] + widths[:-1])[:, None] / 2
-        inner = nodes[:-1, None] + widths[:, None] * local
-        self.points = np.concatenate([nodes[:1], inner.ravel(), nodes[-1:]])
+        places = np.interp(np.unique(cuts), nodes, np.arange(len(nodes)))
+        places = places[places % 1 > 0]
+        every_cell = np.arange(len(widths))
+        self._fine_cells = np.unique(places.astype(int)) if has_narrow_features else every_cell[:0]
+        points, self._hats = self._rule(
+            every_cell, places[: 0 if has_narrow_features else None], pieces, 2
+        )
+        if len(self._fine_cells):
+            more, self._fine_hats = self._rule(self._fine_cells, places, pieces, _FINE_POINTS)
+            points = np.append(points, more)
+        self.points = np.concatenate([nodes[:1], points, nodes[-1:]])
+
+    def _rule(self, cells: Any, places: Array, pieces: int, count: int) -> tuple[Array, Array]:
+        """Gauss's points in these cells, and their weights (cell, left or right hat, point).
+
+        `places` are the cuts, each as the number of its cell plus its share of the way across.
+        """
+        rows = np.searchsorted(cells, places.astype(int))
+        pieces = max(pieces, int(np.bincount(rows, minlength=1).max()) + 1)
+        edges = np.tile(np.linspace(0, 1, pieces + 1), (len(cells), 1))
+        edges[rows, 1 + np.arange(len(rows)) - np.searchsorted(rows, rows)] = places % 1
+        edges.sort(axis=1)
+        at, weights = gauss_rule(count)
+        lengths, widths = np.diff(edges)[:, :, None], np.diff(self._nodes)[cells, None]
+        local = (edges[:, :-1, None] + lengths * at).reshape(len(cells), -1)
+        measure = (lengths * weights).reshape(local.shape) * widths
+        hats = np.stack([(1 - local) * measure, local * measure], axis=1)
+        return (self._nodes[cells, None] + widths * local).ravel(), hats
 
     def __call__(self, values: Array) -> Array:
         """Project along the first axis of an array (point, column)."""
         if len(self._nodes) <= 3:
             return values
-        moments = self._hats @ values[1:-1].reshape(len(self._hats), -1, values.shape[1])
+        columns, stop = values.shape[1], 1 + self._hats[:, 0].size
+        moments = self._hats @ values[1:stop].reshape(len(self._hats), -1, columns)
+        if count := len(self._fine_cells):
+            moments[self._fine_cells] = self._fine_hats @ values[stop:-1].reshape(
+                count, -1, columns
+            )
         means = np.concatenate(
             [values[:1], (moments[1:, 0] + moments[:-1, 1]) / self._lumped, values[-1:]]
         )

@@ -3,22 +3,23 @@
 import functools
 import math
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.adaptive.domain import DomainEstimate
-from jdcev_fem.adaptive.grading import merged, roots
+from jdcev_fem.adaptive.grading import merged
+from jdcev_fem.adaptive.splitting.claim_kinks import ClaimKinks
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import INSTANT, Choice, Timeline
-from jdcev_fem.model.symbolic.expressions import depends_on
-from jdcev_fem.model.symbolic.numeric import Numeric
-from jdcev_fem.model.symbolic.switches import switches
-from jdcev_fem.model.symbolic.tracing import SYMBOLS
 
-_MOST_PICTURES = 6
+_MOST_SNAPSHOTS = 6
+"""The exercise regions are kept at this many times, which is what one figure can show."""
+
+_CHOICES_SAMPLED = 50
+"""A claim's typical size is read from at most this many of its windows and dates."""
+
 _FIRST_MOMENT = 0.1
 """The share of its life over which the mesh resolves a window that is open today."""
 
@@ -30,8 +31,9 @@ class Features:
         stock_matters: whether the value depends on S.
         decay: κ if the rate is known, so that its paths can be solved apart; otherwise `None`.
         kinks_cross_stock, kinks_cross_rate: the axes along which the contract has kinks.
-        payoff_kinks, rate_cuts: the S, and the z, at which the payoff is known not to be smooth.
-        stock_anchors: the x at which what a claim pays early is not smooth.
+        claim_kinks: where a claim's payments are not smooth.
+        payoff_kinks: the S at which the payoff is known not to be smooth.
+        payoff_pieces: into how many parts a cell is cut, to integrate the payoff over it.
         soonest: the time of the first decision.
         todays_floor: the z below which a coupon that is set today is at its floor, or `None`.
     """
@@ -39,7 +41,7 @@ class Features:
     def __init__(self, domain: DomainEstimate, timeline: Timeline) -> None:
         self.timeline, self._domain = timeline, domain
         coefficients, T = domain.coefficients, timeline.maturity
-        extension, s0 = coefficients.extension, coefficients.s0
+        extension = coefficients.extension
         claim, far = extension.claim, domain.stock_extent(-30)
         paying = [
             function for function in (claim and claim.payoff, claim and claim.early) if function
@@ -89,22 +91,13 @@ class Features:
             self.kinks_cross_stock = self.stock_matters
         self.kinks_cross_rate |= bool(floored)
         self.soonest = min([T, *(t for t in ahead if t > SAME_TIME)])
-        self.payoff_kinks: list[float] = []
-        self.stock_anchors: list[float] = []
-        self.rate_cuts: Array = np.zeros(0)
-        self.payoff_pieces = 2
+        self.claim_kinks = ClaimKinks(domain)
+        self.payoff_kinks = self.claim_kinks.payoff_S
         if timeline.shares:
             self.payoff_kinks = [float(timeline.payoff(T, None, None)) / timeline.shares]
-            self.payoff_pieces = 4 if timeline.fixings else 2  # The last coupon moves the kink.
-        elif claim:
-            spots = s0 * np.exp(np.linspace(max(far[0], -30), min(far[1], 30), 4001))
-            self.payoff_kinks = _switching(paying, "S", spots, T).tolist()
-            self.stock_anchors = np.log(_switching(paying[1:], "S", spots, None) / s0).tolist()
-            rates = coefficients.centre(T) + np.linspace(*domain.rate_extent(-30), 2001)
-            self.rate_cuts = _switching(paying[:1], "r", rates, T) - coefficients.centre(T)
-            gaps = switches(claim.payoff.entries)
-            if any(depends_on(g, SYMBOLS["S"]) and depends_on(g, SYMBOLS["r"]) for g in gaps):
-                self.payoff_pieces = 4  # A slanting kink has no cut along either axis.
+        # No cut follows a kink that slants, or one that the last floating coupon moves.
+        is_uncut = self.claim_kinks.payoff_slants or (timeline.shares and timeline.fixings)
+        self.payoff_pieces = 4 if is_uncut else 2
 
     @functools.cached_property
     def unit(self) -> float:
@@ -117,7 +110,12 @@ class Features:
         S = coefficients.s0 * np.exp(np.linspace(max(low, -1), min(high, 1), 101))[:, None]
         T, z = timeline.maturity, np.linspace(*domain.rate_extent(-2), 5)
         r = coefficients.centre(T) + z
-        amounts = [f(T, S, r) for f in (timeline.payoff, *(c.amount for c in timeline.choices))]
+        choices = timeline.choices[:: len(timeline.choices) // _CHOICES_SAMPLED + 1]
+        amounts = [f(T, S, r) for f in (timeline.payoff, *(c.amount for c in choices))]
+        if timeline.at_barrier:
+            amounts += [
+                timeline.at_barrier(T, x, r) for x in timeline.barriers if x and S[0] < x < S[-1]
+            ]
         amounts += [coefficients.paid_at_default(T, S, z), T * coefficients(T, 0.0, 0.0).source]
         return max(float(np.nanmax(np.abs(amount), initial=0)) for amount in amounts) or 1.0
 
@@ -137,16 +135,24 @@ class Features:
         """Refuse a claim that pays something undefined at these nodes."""
         coefficients = self._domain.coefficients
         claim = coefficients.extension.claim
-        for function in filter(
-            None, (claim.payoff, claim.early, claim.at_default) if claim else ()
+        if not claim:
+            return
+        life = claim.maturity * np.array([1e-9, 0.5, 1])
+        dates = claim.early_at and (claim.early_at[0], claim.early_at[-1])
+        for function, times, prices in (
+            (claim.payoff, life[-1:], S),
+            (claim.early, dates or life, S),
+            (claim.at_default, life, S),
+            (claim.at_barrier, life, np.array([level for level in claim.barriers if level])),
         ):
-            for t in claim.maturity * np.array([1] if function is claim.payoff else [1e-9, 0.5, 1]):
+            for t in times if function else ():
                 r = coefficients.centre(t) + z
-                bad = ~np.isfinite(function.values(t=t, S=S[:, None], r=r)[0] + 0 * S[:, None] * r)
+                values = function.values(t=t, S=prices[:, None], r=r)[0]
+                bad = ~np.isfinite(values + 0 * prices[:, None] * r)
                 if bad.any():
                     row, column = np.argwhere(bad)[0]
                     raise InputError(
-                        f"{function.name} is not finite at t = {t:.4g}, S = {S[row]:.4g}, "
+                        f"{function.name} is not finite at t = {t:.4g}, S = {prices[row]:.4g}, "
                         f"r = {r[column]:.4g}: define it wherever the state can go"
                     )
 
@@ -162,7 +168,8 @@ class Features:
     ) -> list[float]:
         """The stock prices at which these choices, or the payoff, give V a kink or a jump."""
         if not timeline.shares:
-            return list(self.payoff_kinks) * at_maturity
+            early = self.claim_kinks.early_S_at(t) if choices else []
+            return self.payoff_kinks * at_maturity + early
         cash = [choice.amount for choice in choices if choice.action != "convert"]
         at_par = [
             float(np.mean(f(t, None, None))) / timeline.shares
@@ -178,7 +185,7 @@ class Features:
         middles = [(early + late) / 2 for early, late in pairwise(dates)]
         groups = [
             sorted(c.first for c in timeline.choices if c.action == action and not c.is_window)
-            for action in ("call", "put")
+            for action in ("call", "put", "exercise")
         ]
         groups += [
             [t for t in middles if self.obstacles_at(timeline, t)],
@@ -188,20 +195,6 @@ class Features:
         groups = sorted(filter(None, groups), key=len)
         times: list[float] = []
         for k, group in enumerate(groups):
-            count = min(len(group), (_MOST_PICTURES - len(times)) // (len(groups) - k))
+            count = min(len(group), (_MOST_SNAPSHOTS - len(times)) // (len(groups) - k))
             times += [group[round(place)] for place in np.linspace(0, len(group) - 1, count)]
         return times
-
-
-def _switching(functions: list[Any], name: str, samples: Array, t: float | None) -> Array:
-    """Where traced functions switch on the argument `name` alone: at time t, or at all times."""
-    others = [SYMBOLS[other] for other in ("S", "r", "t")[: 2 + (t is None)] if other != name]
-    found = [np.zeros(0)]
-    for gap in switches(entry for function in functions for entry in function.entries):
-        if depends_on(gap, SYMBOLS[name]) and not depends_on(gap, *others):
-
-            def along(values: Array, gap: Numeric = Numeric([gap])) -> Array:  # noqa: B008
-                return gap({SYMBOLS["t"]: t, SYMBOLS[name]: values})[0]
-
-            found.append(roots(along, samples))
-    return np.unique(np.concatenate(found))

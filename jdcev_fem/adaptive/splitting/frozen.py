@@ -81,7 +81,7 @@ class _FrozenLayout(Layout):
         if coefficients.extension.claim is not base.coefficients.extension.claim or timeline.shares:
             moved = Features(self.domain, timeline)
             self.features.payoff_kinks = moved.payoff_kinks
-            self.features.rate_cuts = moved.rate_cuts
+            self.features.claim_kinks = moved.claim_kinks
 
         knots = np.array([*knots_of(base.coefficients.case), -1.0])
         own = [t for t in base.domain.time_breaks if np.abs(t - knots).min() > _SAME_KNOT]
@@ -111,7 +111,7 @@ def _free_axes(layout: Layout) -> tuple[bool, bool]:
     features, is_smooth = layout.features, layout.coefficients.smooth
     # An option is never exercised at its strike, so that kink needs no node.
     has_kink = layout.timeline.shares or (
-        features.stock_anchors and not layout.coefficients.case.option
+        features.claim_kinks.early_S and not layout.coefficients.case.option
     )
     return (
         is_smooth and features.stock_matters and not has_kink,

@@ -130,7 +130,11 @@ class Layout:
 
     def _motion(self) -> MovingMesh:
         kinks = kinks_between(self.timeline, self.dates)
-        if self.features.stock_matters and self.timeline.barriers == (None, None):
+        # A barrier, or a level at which a window's amount jumps, must stay on its node.
+        is_pinned = any(self.timeline.barriers) or (
+            self.features.has_windows and self.features.claim_kinks.early_is_sharp
+        )
+        if self.features.stock_matters and not is_pinned:
             path = self.domain.drift_path
             deviations = abs(path(self.domain.horizon)) / self.deviation
             if deviations > (_NO_DIFFUSION if any(kinks) else _STRONG_DRIFT):
@@ -189,14 +193,15 @@ class Layout:
             kink = (
                 [math.log(self.motion.anchor / self.coefficients.s0)] if self.motion.anchor else []
             )
-            anchors = [*kink, *features.stock_anchors, 0.0, *self.domain.breaks(1, ends)]
+            early = np.log(np.array(features.claim_kinks.early_S) / self.coefficients.s0).tolist()
+            anchors = [*kink, *early, 0.0, *self.domain.breaks(1, ends)]
             cells = fixed.stock_cells and max(fixed.stock_cells * (fixed.stock_degree or 1), 4)
             along_x = NodeMap(x, scale * self._graded(x, density), ends, anchors, cells)
         if features.decay is None:
             ends, wider = (self._rate_ends(tail, wide) for wide in (False, True))
             z, density = self._rate_density(wider)
             cells = fixed.rate_cells and max(fixed.rate_cells * (fixed.rate_degree or 1), 4)
-            anchors = [0.0, *self.domain.breaks(2, ends)]
+            anchors = [*features.claim_kinks.early_z, 0.0, *self.domain.breaks(2, ends)]
             along_z = NodeMap(z, scale * self._graded(z, density), ends, anchors, cells)
         return along_x, along_z
 

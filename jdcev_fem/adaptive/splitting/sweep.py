@@ -45,7 +45,7 @@ class Sweep:
             self._coupled = CoupledTerms(
                 coefficients,
                 grid.mesh,
-                layout.timeline.barriers,
+                layout.timeline,
                 layout.features.unit,
                 _NEWTON_SHARE * layout.relative_tol / layout.domain.horizon,
             )
@@ -57,7 +57,7 @@ class Sweep:
         """Solve the layout's own timeline."""
         timeline = self._layout.timeline
         V = self._run(timeline, self._layout.motion, 0.0, self._features.snapshot_times)
-        choices = [choice for choice in timeline.choices if choice.open_at(0.0)]
+        choices = timeline.choices_at(0.0)
         return Snapshot(0.0, self._mesh.S, V, self._offers(choices, 0.0, 0.0))
 
     def _run(
@@ -137,15 +137,17 @@ class Sweep:
 
     def _constraints(self, span: Span, at: slice, offers: list[Offer]) -> Constraints:
         mesh, top = self._mesh, self._top(span)
-        bottom = np.zeros((1, 1, 1))
-        if not mesh.S[0]:
-            bottom = as_field(
-                self._paid_at_default(span.inside[at, None, None], mesh.positive_S[0])
-            )
+        t, (low, high) = span.inside[at, None, None], self._layout.timeline.barriers
         # Where conversion is forced, the obstacles alone decide.
-        sides = np.concatenate(
-            [bottom, np.full(bottom.shape, np.inf if span.forces else 0.0)], axis=1
-        )
+        bottom_value, top_value = 0.0, np.inf if span.forces else 0.0
+        if not mesh.S[0]:
+            bottom_value = self._paid_at_default(t, mesh.positive_S[0])
+        if at_barrier := self._layout.timeline.at_barrier:
+            if mesh.has_known_bottom and mesh.S[0]:
+                bottom_value = at_barrier(t, low, self._rates(t))
+            if mesh.has_known_top:
+                top_value = at_barrier(t, high, self._rates(t))
+        sides = np.concatenate(np.broadcast_arrays(as_field(bottom_value), as_field(top_value)), 1)
         lower, upper = map(as_field, obstacles(offers))
         is_soft = not span.forces and any(call.trigger for call in span.windows)
         return Constraints(lower, upper, sides, top, mesh.kink if mesh.kink and is_soft else -1)
@@ -215,7 +217,7 @@ class Sweep:
         the dividend. `later` is the span that begins on the date, or `None` at maturity.
         """
         mesh, t, offset = self._mesh, float(span.times[0]), float(span.offsets[0])
-        is_open = [choice for choice in timeline.choices if choice.open_at(t)]
+        is_open = timeline.choices_at(t)
         closing = [choice for choice in is_open if not later or choice.last <= t + SAME_TIME]
         drop = due_at(timeline.dividends, t) if later else 0.0
         slide = offset - later.offsets[-1] if later else 0.0
@@ -243,6 +245,7 @@ class Sweep:
 
         top = min(self._top(span), len(mesh.S) - 1)
         is_sharp = any(choice.trigger for choice in closing) or (closing and mesh.kink)
+        is_sharp = is_sharp or (closing and self._features.claim_kinks.early_is_sharp)
         if not later and timeline.is_notice and not is_open:  # The payoff is cash.
             stepper.V[:] = timeline.payoff(t, None, None) + coupon
         elif not later or drop or abs(slide) > 1e-7 or is_sharp:
@@ -252,7 +255,11 @@ class Sweep:
                 cuts.append(mesh.S[mesh.kink] * math.exp(offset - slide))
             cuts = [*(cut + drop for cut in cuts), *cuts, drop] if drop else cuts
             pieces = 2 if later else self._features.payoff_pieces
-            projection = Projection(mesh.S[: top + 1], np.array(cuts) * math.exp(-offset), pieces)
+            places, is_narrow = (
+                np.array(cuts) * math.exp(-offset),
+                self._features.claim_kinks.are_narrow,
+            )
+            projection = Projection(mesh.S[: top + 1], places, pieces, is_narrow)
             S = np.maximum(projection.points, mesh.positive_S[0])
             V = self._after(timeline, stepper.V, later, t, S, offset, drop)
             stepper.V[: top + 1] = projection(chosen(V, S))
@@ -295,7 +302,8 @@ class Sweep:
         mesh, prices = self._mesh, S * math.exp(offset)
         if later is None:
             if self._features.payoff_uses_rate and mesh.decay is None:
-                along_z = Projection(mesh.z, self._features.rate_cuts, self._features.payoff_pieces)
+                kinks, pieces = self._features.claim_kinks, self._features.payoff_pieces
+                along_z = Projection(mesh.z, kinks.payoff_z, pieces, kinks.are_narrow)
                 r = self._coefficients.centre(t) + along_z.points[:, None]
                 return along_z(timeline.payoff(t, prices, r) + 0 * r * prices).T
             return timeline.payoff(t, prices[:, None], self._rates(t)) + np.zeros(
@@ -305,5 +313,9 @@ class Sweep:
         V = Interpolation(mesh.S, fallen, 4, mesh.kink)(V)
         if drop:
             gone = prices - drop < (timeline.barriers[0] or 0.0)
-            V[gone] = self._paid_at_default(t, prices[gone, None])
+            if timeline.barriers[0] and timeline.at_barrier:
+                landed = np.maximum(prices[gone, None] - drop, 1e-12 * timeline.barriers[0])
+                V[gone] = timeline.at_barrier(t, landed, self._rates(t))
+            else:
+                V[gone] = self._paid_at_default(t, prices[gone, None])
         return V

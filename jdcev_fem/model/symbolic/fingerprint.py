@@ -16,6 +16,8 @@ def of_extension(extension: Extension) -> str | None:
         parts.append(digest(law.variable, *(array.tobytes() for array in law.rule())))
     if claim := extension.claim:
         parts.append(repr((claim.maturity, claim.barriers)))
+        if claim.early_at:  # Left out otherwise, so that saved studies keep their fingerprints.
+            parts.append(repr(claim.early_at))
     return digest(repr(extension.model.rate_floor), *parts)
 
 

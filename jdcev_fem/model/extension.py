@@ -1,12 +1,14 @@
-"""The `terms`, `model` and `claim` of one call, checked and traced, as the solvers take them."""
+"""The `terms`, `model`, `claim` and `system` of one call, checked and traced for the solvers."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.model.jumps import JumpLaw
+from jdcev_fem.model.system import Component, checked_system, overlaid
 from jdcev_fem.model.term import Expr, Model, TermFunction
 
 _ARGUMENTS = {
@@ -33,44 +35,68 @@ class Extension:
     terms: tuple[Any, ...] = ()
     model: Model = field(default_factory=Model)
     claim: Any = None
+    system: Mapping[str, Component] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, terms: Sequence[TermFunction], model: Model | None, claim: Any = None
+        cls,
+        terms: Sequence[TermFunction],
+        model: Model | None,
+        claim: Any = None,
+        system: Mapping[str, Component] | None = None,
     ) -> "Extension":
-        """Check the `terms`, `model` and `claim` arguments of a public function."""
-        if not isinstance(terms, Sequence) or not all(map(callable, terms)):
-            raise InputError(
-                f"terms = {terms!r}: it must be a list of functions of (t, S, r) that return a Term"
-            )
-        if model is not None and not isinstance(model, Model):
-            raise InputError(f"model = {model!r}: it must be a jdcev_fem.Model")
-        if claim is not None and not hasattr(claim, "_ARGUMENTS"):
-            raise InputError(f"claim = {claim!r}: it must be a jdcev_fem.Claim")
-        if not cls(tuple(terms), model := model or Model(), claim):
+        """Check the `terms`, `model`, `claim` and `system` arguments of a public function."""
+        given, parts = Component(terms=terms, model=model, claim=claim), checked_system(system)
+        for part in (given, *parts.values()):
+            _check_types(part)
+        if not (plain := cls(tuple(terms), model or Model(), claim, parts)):
             return cls()
-        if claim and model.recovery:
-            raise InputError("Model.recovery is a bond's: for a claim, give Claim.at_default")
-        from jdcev_fem.model.symbolic.tracing import require_continuous, trace_parts, trace_term
+        from jdcev_fem.model.symbolic.symbols import Scope
 
-        model = replace(model, **trace_parts(model, _ARGUMENTS))
-        for name in ("volatility", "rate_volatility"):
-            if part := getattr(model, name):
-                require_continuous(part.entries, part.name)
-        claim = claim and replace(claim, **trace_parts(claim, claim._ARGUMENTS))
-        return cls(tuple(map(trace_term, terms)), model, claim)
+        _require_same_states(plain)
+        scope = Scope(plain.factor_names, tuple(parts))
+        for name in set(scope.factors) & set(scope.components):
+            raise InputError(f"a factor and a component are both named {name!r}: rename one")
+        own = _traced(given, scope)
+        traced = {name: _traced(part, scope) for name, part in parts.items()}
+        extension = cls(tuple(own.terms), own.model or Model(), own.claim, traced)
+        if any(one.claim and one.model.recovery for one in extension.components):
+            raise InputError("Model.recovery is a bond's: for a claim, give Claim.at_default")
+        return extension
 
     @property
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that give a public function this extension."""
-        return {"terms": self.terms, "model": self.model, "claim": self.claim}
+        system = {"system": self.system} if self.system else {}
+        return {"terms": self.terms, "model": self.model, "claim": self.claim, **system}
+
+    @functools.cached_property
+    def components(self) -> list["Extension"]:
+        """The equation of each unknown, in the system's order. Without a system it is this one."""
+        return [
+            Extension(
+                (*self.terms, *part.terms),
+                overlaid(self.model, part.model),
+                part.claim or self.claim,
+            )
+            for part in self.system.values()
+        ] or [self]
+
+    @property
+    def factor_names(self) -> tuple[str, ...]:
+        """The names of the added factors, which all components share."""
+        return tuple(factor.name for factor in self.components[0].model.factors)
 
     @property
     def functions(self) -> list[tuple[str, Any]]:
-        """Each traced function with its role: "term", or its name in the model or the claim."""
+        """Each traced function with its role: "term", "factor", or its name in the model or the
+        claim. A system has those of all its components."""
+        if self.system:
+            return [pair for component in self.components for pair in component.functions]
         parts = [(name, getattr(self.model, name)) for name in _ARGUMENTS]
         if self.claim:
             parts += [(name, getattr(self.claim, name)) for name in self.claim._ARGUMENTS]
+        parts += [("factor", f) for x in self.model.factors for f in (x.drift, x.volatility)]
         return [*(("term", term) for term in self.terms), *(pair for pair in parts if pair[1])]
 
     @property
@@ -111,14 +137,17 @@ class Extension:
             return self.claim.at_barrier(t, 1e-12 * low, r) if self.claim.at_barrier else 0.0
         return self.claim.at_default(t, S, r) if self.claim.at_default else 0.0
 
-    def refuse_undefined(self, t: float, S: float, r: float) -> None:
+    def refuse_undefined(self, t: float, S: float, r: float, **factors: float) -> None:
         """Raise an `InputError` that names the first function which is not finite at this point."""
         for _, function in self.functions:
-            if not all(map(math.isfinite, function.values(t=t, S=S, r=r))):
+            if not all(map(math.isfinite, function.values(t=t, S=S, r=r, **factors))):
                 floor = ", and set Model.rate_floor if the rate has a floor" * function.uses("r")
+                if function.uses(*factors):
+                    floor = ", and set Factor.floor if a factor has a floor"
+                others = "".join(f", {name} = {value:.4g}" for name, value in factors.items())
                 raise InputError(
-                    f"{function.name} is not finite at t = {t:.4g}, S = {S:.4g}, r = {r:.4g}: "
-                    f"define it wherever the state can go{floor}"
+                    f"{function.name} is not finite at t = {t:.4g}, S = {S:.4g}, r = {r:.4g}"
+                    f"{others}: define it wherever the state can go{floor}"
                 )
 
     @property
@@ -132,4 +161,59 @@ class Extension:
         return not self.keeps_rate or any(term.moves_rate for term in self.terms)
 
     def __bool__(self) -> bool:
-        return bool(self.terms or self.claim) or self.model != Model()
+        return bool(self.terms or self.claim or self.system) or self.model != Model()
+
+
+def _check_types(part: Component) -> None:
+    if not isinstance(part.terms, Sequence) or not all(map(callable, part.terms)):
+        raise InputError(
+            f"terms = {part.terms!r}: it must be a list of functions of (t, S, r) that return a "
+            "Term"
+        )
+    if part.model is not None and not isinstance(part.model, Model):
+        raise InputError(f"model = {part.model!r}: it must be a jdcev_fem.Model")
+    if part.claim is not None and not hasattr(part.claim, "_ARGUMENTS"):
+        raise InputError(f"claim = {part.claim!r}: it must be a jdcev_fem.Claim")
+
+
+def _require_same_states(extension: Extension) -> None:
+    """Refuse components that could not share one mesh."""
+    states = [
+        (one.model.rate_floor, [(x.name, x.start, x.floor) for x in one.model.factors])
+        for one in extension.components
+    ]
+    for name, own in zip(extension.system, states, strict=False):
+        if own != states[0]:
+            raise InputError(
+                f"the components {next(iter(extension.system))!r} and {name!r} have different "
+                "states: they need the same rate_floor, and factors with the same names, starts "
+                "and floors"
+            )
+
+
+def _traced(part: Component, scope: Any) -> Component:
+    """The same terms, model and claim, with each function traced."""
+    from jdcev_fem.model.symbolic import tracing
+
+    model, claim = part.model, part.claim
+    if model:
+        factors = []
+        for factor in model.factors:
+            others = [state for state in scope.states if state != factor.name]
+            traced: dict[str, Any] = {
+                role: tracing.trace_function(
+                    getattr(factor, role),
+                    f"the {role} of the factor {factor.name!r}",
+                    ("t", factor.name),
+                    others,
+                )
+                for role in ("drift", "volatility")
+            }
+            factors.append(replace(factor, **traced))
+        model = replace(model, **tracing.trace_parts(model, _ARGUMENTS, scope), factors=factors)
+        volatilities: list[Any] = [model.volatility, model.rate_volatility]
+        for function in filter(None, [*volatilities, *(x.volatility for x in factors)]):
+            tracing.require_continuous(function.entries, function.name)
+    claim = claim and replace(claim, **tracing.trace_parts(claim, claim._ARGUMENTS, scope))
+    terms = tuple(tracing.trace_term(term, scope) for term in part.terms)
+    return Component(terms=terms, model=model, claim=claim)

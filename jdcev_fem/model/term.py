@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any
 
 from jdcev_fem._support.errors import InputError
+from jdcev_fem.model.factor import Factor, checked_factors
 from jdcev_fem.model.jumps import Jumps
 
 Expr = Any
@@ -19,6 +20,7 @@ class Term:
 
     The variables are (S, r). `diffusion` is a 2×2 nested sequence, `drift` a pair, `reaction` a
     rate a year, `source` cash a year, and `jumps` one `Jumps` or a list of them. Each is optional.
+    With factors, `diffusion` and `drift` may have one more row and column, or entry, for each.
     For a bond, V and `source` are per unit of face. For a claim they are money.
     """
 
@@ -55,6 +57,8 @@ class Model:
         volatility: `volatility(t, S)` replaces σ, in the diffusion and in λ = b + c·σ².
         correlation: `correlation(t)` replaces ρ.
         recovery: `recovery(t, S, r)` replaces the fraction of face that a bond pays at default.
+        factors: further state variables, each a `Factor`. Any of the functions above gets one by
+            naming it as a keyword-only parameter.
     """
 
     a: Callable[[Expr], Expr] | None = None
@@ -66,11 +70,14 @@ class Model:
     volatility: Callable[[Expr, Expr], Expr] | None = None
     correlation: Callable[[Expr], Expr] | None = None
     recovery: Callable[[Expr, Expr, Expr], Expr] | None = None
+    factors: Sequence[Factor] = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "factors", checked_factors(self.factors))
         for entry in fields(self):
             part = getattr(self, entry.name)
-            if entry.name != "rate_floor" and part is not None and not callable(part):
+            is_function = entry.name not in ("rate_floor", "factors")
+            if is_function and part is not None and not callable(part):
                 raise InputError(f"Model.{entry.name} = {part!r}: it must be a function")
         floor = self.rate_floor
         if floor is not None and not (isinstance(floor, Real) and -1 < floor < 1):

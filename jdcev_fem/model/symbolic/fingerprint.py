@@ -11,6 +11,8 @@ def of_extension(extension: Extension) -> str | None:
     """A digest of the expressions that the user's functions returned, whatever their names."""
     if not extension:
         return None
+    if extension.system:
+        return digest(*extension.system, *(str(of_extension(x)) for x in extension.components))
     parts = [digest(role, *_of_expressions(f.entries)) for role, f in extension.functions]
     for law in extension.jump_laws:
         parts.append(digest(law.variable, *(array.tobytes() for array in law.rule())))
@@ -18,6 +20,9 @@ def of_extension(extension: Extension) -> str | None:
         parts.append(repr((claim.maturity, claim.barriers)))
         if claim.early_at:  # Left out otherwise, so that saved studies keep their fingerprints.
             parts.append(repr(claim.early_at))
+    for factor in extension.model.factors:
+        correlation = sorted((factor.correlation or {}).items())
+        parts.append(repr((factor.name, factor.start, factor.floor, correlation)))
     return digest(repr(extension.model.rate_floor), *parts)
 
 

@@ -6,58 +6,34 @@ own coordinates into the expressions, so they all see the same coefficients.
 
 import functools
 import inspect
-import numbers
-import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives
-from ufl.algorithms.expand_indices import expand_indices
 
+from jdcev_fem._support.error_messages import suggestion
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.model.jumps import JumpLaw, Jumps, law_of
 from jdcev_fem.model.symbolic import mistakes
-from jdcev_fem.model.symbolic.expressions import (
-    abstract_domain,
-    depends_on,
-    derivative,
-    is_zero,
-    nodes_of,
-    rewritten,
-    substituted,
-    with_balanced_sums,
-    without_variables,
+from jdcev_fem.model.symbolic.expressions import is_zero, nodes_of, substituted
+from jdcev_fem.model.symbolic.numeric import Numeric
+from jdcev_fem.model.symbolic.scalars import deep_recursion, scalars
+from jdcev_fem.model.symbolic.symbols import (
+    OTHER_DERIVATIVE,
+    SYMBOLS,
+    Scope,
+    is_solution,
+    names_in,
+    solution_name,
+    symbol,
 )
-from jdcev_fem.model.symbolic.lookup import Lookup, is_dolfinx_constant
-from jdcev_fem.model.symbolic.numeric import OPERATIONS, Numeric
 from jdcev_fem.model.term import Expr, Term
 
-_SHAPES = {"diffusion": (2, 2), "drift": (2,), "reaction": (), "source": ()}
-_SHAPE_NAMES = {(): "a scalar", (2,): "a pair", (2, 2): "a 2×2 nested sequence"}
-
-
-class _Argument(ufl.Constant):
-    """A symbol that objects to the two uses which UFL would hang on, or answer wrongly."""
-
-    def evaluate(self, *_: Any, **__: Any) -> NoReturn:
-        raise mistakes.NumberNeeded
-
-    def is_cellwise_constant(self) -> NoReturn:
-        raise mistakes.MeshDerivative
-
-
-SYMBOLS = {name: _Argument(abstract_domain()) for name in ("t", "S", "r", "V", "V_S", "V_r")}
-"""What the expressions of a traced function are written in."""
-
 _SOLUTION = ("V", "V_S", "V_r")
-_OTHER_DERIVATIVE = _Argument(abstract_domain())
-"""Stands for every other derivative of the solution, so that its use can be refused."""
+_NO_NAMES = Scope()
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +56,16 @@ class Traced:
 
     def uses(self, *arguments: str) -> bool:
         """Whether its value depends on any of these arguments."""
-        return not {SYMBOLS[name] for name in arguments}.isdisjoint(nodes_of(self.entries))
+        return not self._names.isdisjoint(arguments)
 
     def values(self, **point: Any) -> list[Any]:
         """The entries at numbers or arrays, which are given by the names of the arguments."""
-        point = dict.fromkeys(_SOLUTION, 1.0) | point
-        return self._numeric({SYMBOLS[name]: value for name, value in point.items()})
+        point = dict.fromkeys(filter(is_solution, self._names), 1.0) | point
+        return self._numeric({symbol(name): value for name, value in point.items()})
+
+    @functools.cached_property
+    def _names(self) -> set[str]:
+        return names_in(self.entries)
 
     @functools.cached_property
     def _numeric(self) -> Numeric:
@@ -99,7 +79,9 @@ _SS, _SR, _RS, _RR, _DRIFT_S, _DRIFT_R, _REACTION, _SOURCE, _NONLINEAR, _JUMPS =
 @dataclass(frozen=True, eq=False)
 class TracedTerm(Traced):
     """A term. Its entries are the diffusion row by row, the drift, the reaction, the source, the
-    part that depends on the solution, and the intensity of each of the jumps' `laws`."""
+    part that depends on the solution, and the intensity of each of the jumps' `laws`. If the term
+    has a diffusion or a drift along a factor, those in all the states follow, row by row, with
+    zeros in place of the entries that come first."""
 
     laws: tuple[JumpLaw, ...] = ()
 
@@ -115,7 +97,12 @@ class TracedTerm(Traced):
 
     def jump_intensities(self, *values: Expr) -> list[Expr]:
         """The intensity of each law, at (t, S, r)."""
-        return self._entries_at(values, slice(_JUMPS, None))
+        return self._entries_at(values, slice(_JUMPS, _JUMPS + len(self.laws)))
+
+    @property
+    def along_factors(self) -> tuple[Expr, ...]:
+        """The entries that follow the jumps' intensities."""
+        return self.entries[_JUMPS + len(self.laws) :]
 
     @property
     def is_nonlinear(self) -> bool:
@@ -142,78 +129,121 @@ class TracedTerm(Traced):
         return TracedTerm(self.name, self.arguments, entries, tuple(self.laws[k] for k in kept))
 
 
-def trace_parts(owner: Any, arguments: Mapping[str, Sequence[str]]) -> dict[str, Any]:
+def trace_parts(
+    owner: Any, arguments: Mapping[str, Sequence[str]], scope: Scope = _NO_NAMES
+) -> dict[str, Any]:
     """Trace those of an object's functions that are given. Each returns one scalar."""
     return {
-        name: trace_function(function, f"{type(owner).__name__}.{name}", takes)
+        name: trace_function(function, f"{type(owner).__name__}.{name}", takes, scope.factors)
         for name, takes in arguments.items()
         if (function := getattr(owner, name))
     }
 
 
-def trace_function(function: Callable[..., Any], name: str, arguments: Sequence[str]) -> Traced:
-    """Trace a function that returns one scalar."""
+def trace_function(
+    function: Callable[..., Any], name: str, arguments: Sequence[str], by_name: Sequence[str] = ()
+) -> Traced:
+    """Trace a function that returns one scalar, and that may also take the states `by_name`."""
     if isinstance(function, Traced):
         return function
-    value = _call(function, name, arguments)
+    offered = {state: ufl.variable(symbol(state)) for state in by_name}
+    value = _call(function, name, [ufl.variable(symbol(x)) for x in arguments], offered)
     name = _located(name, mistakes.defined_at(function))
-    return Traced(name, tuple(arguments), tuple(_scalars(value, (), name)))
+    return Traced(name, tuple(arguments), tuple(scalars(value, (), name)))
 
 
-def trace_term(function: Callable[..., Any]) -> TracedTerm:
+def trace_term(function: Callable[..., Any], scope: Scope = _NO_NAMES) -> TracedTerm:
     """Trace a function of (t, S, r), or of (t, S, r, V), that returns a `Term`."""
     if isinstance(function, TracedTerm):
         return function
     named = getattr(function, "func", function)
     name = f"the term {getattr(named, '__name__', type(named).__name__)!r}"
     arguments = ("t", "S", "r")
-    term = _call(function, name, arguments, _takes_solution(function))
+    variables = {state: ufl.variable(symbol(state)) for state in ("t", *scope.states)}
+    positional = [variables[argument] for argument in arguments]
+    if _takes_solution(function):
+        positional.append(_solution(None, variables))
+    offered = {factor: variables[factor] for factor in scope.factors}
+    offered |= {component: _solution(component, variables) for component in scope.components}
+    term = _call(function, name, positional, offered)
     if not isinstance(term, Term):
         name = _located(name, mistakes.defined_at(function))
         raise InputError(
             f"{name} returned a {type(term).__name__}: it must return a jdcev_fem.Term"
         )
     name = _located(name, mistakes.place(*term._made_at))
-    entries = [
-        entry
-        for field, shape in _SHAPES.items()
-        for entry in _scalars(getattr(term, field), shape, f"the {field} of {name}")
-    ]
-    require_continuous(entries[:_DRIFT_S], f"the diffusion of {name}")
+    count = len(scope.states)
+    diffusion, drift = (
+        _in_all_states(getattr(term, field), rank, count, f"the {field} of {name}")
+        for rank, field in ((2, "diffusion"), (1, "drift"))
+    )
+    require_continuous(diffusion.ravel().tolist(), f"the diffusion of {name}")
+    entries = [*diffusion[:2, :2].ravel(), *drift[:2]]
+    for field in ("reaction", "source"):
+        entries += scalars(getattr(term, field), (), f"the {field} of {name}")
+    diffusion[:2, :2] = drift[:2] = _filled((), ufl.as_ufl(0))
+    along_factors = [*diffusion.ravel(), *drift]
+    if all(map(is_zero, along_factors)):
+        along_factors = []
     laws, intensities = _traced_jumps(term.jumps, name)
     for law, intensity in zip(laws, intensities, strict=True):
         entries[_DRIFT_S] -= law.compensator * intensity * SYMBOLS["S"]
-    if any(map(_uses_solution, [*entries[:_REACTION], *intensities])):
+    if any(map(_uses_solution, [*entries[:_REACTION], *intensities, *along_factors])):
         raise InputError(f"{name} uses V outside its reaction and source, which alone may do so")
     nonlinear = zero = ufl.as_ufl(0)
     for k, factor in ((_REACTION, -SYMBOLS["V"]), (_SOURCE, 1)):
         if _uses_solution(entries[k]):
             nonlinear, entries[k] = nonlinear + factor * entries[k], zero
-    return TracedTerm(name, arguments, (*entries, nonlinear, *intensities), laws)
+    return TracedTerm(name, arguments, (*entries, nonlinear, *intensities, *along_factors), laws)
+
+
+def _filled(shape: tuple[int, ...], value: Expr) -> np.ndarray:
+    """An array of one expression. NumPy would try to index an expression that it was given."""
+    array = np.empty(shape, object)
+    array.fill(value)
+    return array
+
+
+def _in_all_states(value: Any, rank: int, count: int, name: str) -> np.ndarray:
+    """A diffusion or a drift in `count` states, from one in all of them or in (S, r) alone."""
+    shape = getattr(value, "ufl_shape", None) or getattr(value, "shape", None)
+    rows = shape[0] if shape else len(value) if isinstance(value, Sequence) else 2
+    size = count if rows > 2 else 2
+    found = _filled((count,) * rank, ufl.as_ufl(0))
+    entries = scalars(value, (size,) * rank, name)
+    for index, entry in zip(np.ndindex((size,) * rank), entries, strict=True):
+        found[index] = entry
+    return found
+
+
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return []
 
 
 def _takes_solution(function: Callable[..., Any]) -> bool:
     """Whether a fourth positional parameter has no default. One that has is the user's own."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return False
+    parameters = _parameters(function)
     positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     return len(positional) > 3 and positional[3].default is inspect.Parameter.empty
 
 
 def _uses_solution(expression: Expr) -> bool:
-    return depends_on(expression, *(SYMBOLS[name] for name in _SOLUTION))
+    return any(map(is_solution, names_in([expression])))
 
 
-def _solution(*arguments: Expr) -> Expr:
-    """V as a Taylor series about the point (t, S, r), so that `ufl.diff` finds its derivatives.
+def _solution(component: str | None, variables: Mapping[str, Expr]) -> Expr:
+    """A solution as a Taylor series in the `variables`, so that `ufl.diff` finds its derivatives.
 
     Each displacement has the value 0, and the label by which UFL differentiates.
     """
-    dt, dS, dr = (classes.Variable(ufl.zero(), argument.label()) for argument in arguments)
-    rest = _OTHER_DERIVATIVE * (ufl.exp(dt + dS + dr) - 1 - dS - dr)
-    return ufl.variable(SYMBOLS["V"] + SYMBOLS["V_S"] * dS + SYMBOLS["V_r"] * dr + rest)
+    steps = {name: classes.Variable(ufl.zero(), x.label()) for name, x in variables.items()}
+    dt = steps.pop("t")
+    linear = sum(symbol(solution_name(component, name)) * step for name, step in steps.items())
+    rest = OTHER_DERIVATIVE * (ufl.exp(dt + sum(steps.values())) - 1 - sum(steps.values()))
+    return ufl.variable(symbol(solution_name(component)) + linear + rest)
 
 
 def _traced_jumps(given: Any, name: str) -> tuple[tuple[JumpLaw, ...], list[Expr]]:
@@ -222,7 +252,7 @@ def _traced_jumps(given: Any, name: str) -> tuple[tuple[JumpLaw, ...], list[Expr
     for jumps in () if given is None else given if isinstance(given, Sequence) else [given]:
         if not isinstance(jumps, Jumps):
             raise InputError(f"{name} has jumps = {jumps!r}: it must be a jdcev_fem.Jumps")
-        (intensity,) = _scalars(jumps.intensity, (), f"the jumps' intensity in {name}")
+        (intensity,) = scalars(jumps.intensity, (), f"the jumps' intensity in {name}")
         if isinstance(intensity, classes.ScalarValue) and float(intensity) < 0:
             raise InputError(f"the jumps' intensity in {name} is {intensity}: it must be 0 or more")
         law = law_of(jumps, name)
@@ -233,14 +263,15 @@ def _traced_jumps(given: Any, name: str) -> tuple[tuple[JumpLaw, ...], list[Expr
 
 
 def require_continuous(entries: Sequence[Expr], name: str) -> None:
-    """Refuse a jump in S or r. The divergence form differentiates the diffusion, and would lose
+    """Refuse a jump in a state. The divergence form differentiates the diffusion, and would lose
     the jump without a sign."""
     for node in nodes_of(entries):
-        if isinstance(node, classes.Conditional) and depends_on(
-            node.ufl_operands[0], SYMBOLS["S"], SYMBOLS["r"]
+        if isinstance(node, classes.Conditional) and (
+            states := names_in(node.ufl_operands[:1]) - {"t"}
         ):
+            which = "S or r" if states <= {"S", "r"} else " and ".join(sorted(states))
             raise InputError(
-                f"{name} switches on S or r with ufl.conditional or ufl.sign: it must be "
+                f"{name} switches on {which} with ufl.conditional or ufl.sign: it must be "
                 "continuous, so use ufl.min_value, ufl.max_value or ufl.tanh"
             )
 
@@ -249,107 +280,27 @@ def _located(name: str, place: str | None) -> str:
     return f"{name} ({place})" if place else name
 
 
-@contextmanager
-def _deep_recursion() -> Iterator[None]:
-    """UFL asks for the shape of a sum through all of its terms, and a table may have thousands."""
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(limit, 20_000))
-    try:
-        yield
-    finally:
-        sys.setrecursionlimit(limit)
-
-
 def _call(
-    function: Callable[..., Any], name: str, arguments: Sequence[str], with_solution: bool = False
+    function: Callable[..., Any], name: str, positional: list[Expr], offered: Mapping[str, Expr]
 ) -> Any:
-    symbols = [ufl.variable(SYMBOLS[argument]) for argument in arguments]
-    if with_solution:
-        symbols.append(_solution(*symbols))
+    """Call with the `positional` symbols, and those `offered` that the function asks for by name.
+
+    A keyword-only parameter that has a default is the user's own, and is left alone.
+    """
+    wanted = [
+        p.name for p in _parameters(function) if p.kind == p.KEYWORD_ONLY and p.default is p.empty
+    ]
+    for unknown in (word for word in wanted if word not in offered):
+        allowed = f"it may name {', '.join(offered)}" if offered else "add it to Model.factors"
+        raise InputError(
+            f"{_located(name, mistakes.defined_at(function))} names {unknown!r}, which is no "
+            f"factor or component that it can use: {allowed}{suggestion(unknown, offered)}"
+        )
     try:
-        with _deep_recursion():
-            value = function(*symbols)
+        with deep_recursion():
+            value = function(*positional, **{word: offered[word] for word in wanted})
     except (Exception, mistakes.NumberNeeded) as error:
         raise InputError(mistakes.explain(name, function, error)) from error
     if value is None:
         raise InputError(f"{name} returned None at {mistakes.defined_at(function)}: add a return")
     return value
-
-
-def _scalars(value: Any, shape: tuple[int, ...], name: str) -> list[Expr]:
-    """The entries of a nested sequence or UFL tensor of this shape, as plain graphs."""
-
-    def flatten(part: Any, left: tuple[int, ...]) -> list[Expr]:
-        if isinstance(part, np.ndarray):
-            part = part.tolist()
-        if part is None:
-            return [ufl.as_ufl(0)] * 2 ** len(left)
-        if getattr(part, "ufl_shape", None) == left and not part.ufl_free_indices:
-            return [part[index] if left else part for index in np.ndindex(left)]
-        if left and isinstance(part, Sequence) and len(part) == 2:
-            return [entry for item in part for entry in flatten(item, left[1:])]
-        if not left and isinstance(part, numbers.Real | Decimal):
-            return [ufl.as_ufl(float(part))]
-        found = getattr(part, "ufl_shape", None)
-        kind = f"a UFL tensor of shape {found}" if found else f"a {type(part).__name__}"
-        raise InputError(
-            f"{name} has {'a scalar' if found == () else kind}: it must be "
-            f"{_SHAPE_NAMES[shape]}, of real numbers or UFL expressions"
-        )
-
-    try:
-        with _deep_recursion():
-            entries = with_balanced_sums(flatten(value, shape))
-        entries = without_variables(rewritten(entries, _elementary))
-    except (InputError, MemoryError):
-        raise
-    except (Exception, mistakes.NumberNeeded) as error:
-        reason = f"{type(error).__name__}: {error}"
-        raise InputError(f"{name} cannot be evaluated at a point ({reason})") from error
-    for node in nodes_of(entries):
-        if isinstance(node, classes.ScalarValue):
-            if not (np.isreal(node.value()) and np.isfinite(node.value())):
-                raise InputError(f"{name} holds {node.value()}: it must be real and finite")
-        elif node is _OTHER_DERIVATIVE:
-            raise InputError(
-                f"{name} uses a second derivative of V, or one in t: it may use V, "
-                "ufl.diff(V, S) and ufl.diff(V, r)"
-            )
-        elif type(node) not in OPERATIONS and not isinstance(
-            node, _Argument | Lookup | classes.Zero
-        ):
-            raise InputError(
-                f"{name} uses a {type(node).__name__}, which has no value at a point (t, S, r): "
-                "build it from its arguments, numbers, constants and UFL's functions"
-            )
-    return entries
-
-
-def _elementary(node: Expr) -> Expr:
-    """The node with a DOLFINx constant's present value, a derivative taken or a tensor written
-    out. Its operands have been treated already."""
-    if is_dolfinx_constant(node):
-        values = np.asarray(node.value).tolist()
-        return ufl.as_tensor(values) if node.ufl_shape else values
-    if not node.ufl_operands or node.ufl_shape or node.ufl_free_indices:
-        return node
-    if isinstance(node, classes.VariableDerivative):
-        return derivative(*node.ufl_operands)
-    if isinstance(node, classes.Variable | Lookup) or type(node) in OPERATIONS:
-        return node
-    return _written_out(node)
-
-
-def _written_out(node: Expr) -> Expr:
-    """A scalar that is built from tensors, as sums and products of their entries."""
-    # UFL's expansion drops the labels of variables, which a later `ufl.diff` still needs.
-    labelled: dict[Expr, Expr] = {}
-
-    def hide(part: Expr) -> Expr:
-        if isinstance(part, classes.Variable) and not part.ufl_shape:
-            labelled[stand_in := ufl.Constant(abstract_domain())] = substituted([part], labelled)[0]
-            return stand_in
-        return part
-
-    (hidden,) = rewritten([expand_derivatives(node)], hide)
-    return substituted([expand_indices(hidden)], labelled)[0]

@@ -1,6 +1,7 @@
 """Imports run one way and stay light, and the public names are the promised ones."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import jdcev_fem as jd
 PACKAGE = Path(jd.__file__).parent
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("_support", "model", "contracts", "results", "formats", "plots"),
+    *("_support", "model", "contracts", "results", "solvers", "formats", "plots"),
     *("reference", "adaptive", "lagrange_galerkin", "pricing", "market", "studies", "cli"),
 ]
 STACK = {"mpi4py", "petsc4py", "dolfinx", "ufl", "basix", "ffcx"}
@@ -38,6 +39,22 @@ def test_a_layer_imports_only_from_those_before_it(layer):
         if name.startswith("jdcev_fem.") and name.split(".")[1] not in allowed
     ]
     assert not wrong
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions count, and so do those that only type checkers make."""
+    files = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in PACKAGE.rglob("*.py")
+        if "lagrange_galerkin" not in path.parts
+    }
+    imported = {
+        module: {name if name in files else name.rpartition(".")[0] for name in imports_of(path)}
+        for module, path in files.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(imported).static_order())) >= len(files)
 
 
 def test_every_folder_is_a_layer():

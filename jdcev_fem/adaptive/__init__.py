@@ -1,7 +1,8 @@
 """The adaptive method: high-order Galerkin in (log S, r − E[r_t]), refined to a tolerance.
 
-`valuation` picks one of two solvers. `splitting` takes what has kinks. The rest of this folder
-takes a straight bond with a linear equation, and reads best in this order:
+`solvers` says what each of its two solvers supports, and `valuation` runs them. The ADI solver, in
+`splitting`, takes what has kinks. The rest of this folder is the Radau solver, for a straight bond
+with a linear equation, and reads best in this order:
 
 - the equation in these coordinates: `coefficients`;
 - how far the state can go, which both solvers use: `profiles`, `stock_profile`, `domain`;
@@ -13,30 +14,19 @@ takes a straight bond with a linear equation, and reads best in this order:
   `adjoint` for risk.
 """
 
-from jdcev_fem._support.ranks import Comm, default_comm, on_root
-from jdcev_fem._support.stack import require_dolfinx
-from jdcev_fem.adaptive.settings import Settings, check
+from jdcev_fem._support.ranks import Comm
+from jdcev_fem.adaptive.settings import Settings
+from jdcev_fem.adaptive.solvers import SOLVERS
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.contracts.exercise import rights_of
-from jdcev_fem.contracts.schedule import schedule_of
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.results.price import Result
+from jdcev_fem.solvers.features import features_of
+from jdcev_fem.solvers.interface import first_to_support
 
 __all__ = ["Settings", "price"]
 
 
 def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> Result:
-    """Price on rank 0: the systems are too small to gain from more."""
-    check(case, extension, settings)
-    if not extension.claim:
-        schedule = schedule_of(case.bond)
-        rights = rights_of(case, schedule)
-    require_dolfinx()
-    from jdcev_fem.adaptive.valuation import value_bond, value_claim
-
-    def value() -> Result:
-        if extension.claim:
-            return value_claim(case, settings, extension)
-        return value_bond(case, schedule, rights, settings, extension)
-
-    return on_root(comm or default_comm(), value)
+    """Today's value of a bond or a claim, for callers that have checked their input already."""
+    solver = first_to_support(SOLVERS, features_of(case, extension))
+    return solver(case, extension).price(settings, comm)

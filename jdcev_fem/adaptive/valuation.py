@@ -1,4 +1,4 @@
-"""Choosing the solver, and turning its answer into a `Result`."""
+"""Running a solver, and turning its answer into a `Result`."""
 
 import warnings
 from dataclasses import replace
@@ -18,7 +18,7 @@ from jdcev_fem.adaptive.straight import solve_straight
 from jdcev_fem.contracts.case import Case, spot_of
 from jdcev_fem.contracts.exercise import Rights
 from jdcev_fem.contracts.schedule import Schedule
-from jdcev_fem.contracts.timeline import Timeline, bond_timeline, claim_timeline, dividends_before
+from jdcev_fem.contracts.timeline import Timeline, bond_timeline, claim_timeline
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.results.price import Legs, Result, Surface
 
@@ -35,12 +35,20 @@ this many times the price's own estimate."""
 
 
 def value_bond(
-    case: Case, schedule: Schedule, rights: Rights, settings: Settings, extension: Extension
+    case: Case,
+    schedule: Schedule,
+    rights: Rights,
+    settings: Settings,
+    extension: Extension,
+    is_split: bool,
 ) -> Result:
-    """Price a bond on this rank. A tolerance that is not met raises `ToleranceError`."""
+    """Price a bond on this rank. A tolerance that is not met raises `ToleranceError`.
+
+    `is_split` says that the bond needs the ADI solver even without its rights.
+    """
     tol, face = settings.tol or default_tolerance(case, extension), case.bond.face
     domain = _domain(case, extension, settings, schedule.maturity)
-    if is_split := extension.is_nonlinear or dividends_before(case, schedule.maturity):
+    if is_split:
         _warn_of_unused(settings)
 
     def straight_to(allowed: float) -> Answer:
@@ -49,13 +57,15 @@ def value_bond(
         return solve_straight(domain, schedule, settings, allowed)
 
     answer = straight = straight_to((_STRAIGHT_SHARE if rights else SOLVER_SHARE) * tol / 100)
+    solver = "adi" if is_split else "radau"
     if rights:
         timeline = bond_timeline(case, schedule, rights)
         answer = _split(domain, timeline, settings, SOLVER_SHARE * tol / 100)
+        solver = "adi" if answer.is_exercised else solver
         # A right that is never used is worth exactly nothing.
         answer = answer if answer.is_exercised else replace(straight, regions=answer.regions)
         answer = replace(answer, error=max(answer.error, straight.error), legs=straight.legs)
-    result = _result(case, answer, face, face, tol)
+    result = replace(_result(case, answer, face, face, tol), solver=solver)
     if case.bond.has_rights:
         plain = face * straight.price
         result = replace(result, straight_price=plain, rights_value=result.price - plain)

@@ -1,28 +1,25 @@
 """jdcev budget."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 from jdcev_fem.cli.options import (
     CaseArgument,
     JsonOption,
-    PetscOption,
     SetOption,
-    petsc_options,
     read_case,
 )
 from jdcev_fem.cli.output import show_result
-from jdcev_fem.cli.study_options import (
-    BoundaryOption,
-    DegreeOption,
-    PaperNumberOption,
-    RanksOption,
-)
-from jdcev_fem.cli.terms_file import TermsOption, read_terms
+from jdcev_fem.cli.settings import SettingOptions
+from jdcev_fem.cli.terms_file import TermsOption
+from jdcev_fem.pricing.settings import ElementSettings
 from jdcev_fem.studies.budget import error_budget
 
+_SETTINGS = SettingOptions(ElementSettings)
 
+
+@_SETTINGS.added_to
 def command(
     source: CaseArgument,
     mesh: Annotated[
@@ -37,12 +34,7 @@ def command(
     changes: SetOption = None,
     terms_file: TermsOption = None,
     as_json: JsonOption = False,
-    degree: DegreeOption = None,
-    boundary: BoundaryOption = None,
-    s_max: PaperNumberOption = None,
-    y_max: PaperNumberOption = None,
-    ranks_per_problem: RanksOption = None,
-    petsc: PetscOption = None,
+    **options: Any,
 ) -> None:
     """Split the paper method's error: mesh, step, domain, trapezoid."""
     result = error_budget(
@@ -50,12 +42,6 @@ def command(
         mesh=mesh,
         steps_per_year=steps_per_year,
         output=output,
-        degree=degree,
-        boundary=boundary,
-        s_max=s_max,
-        y_max=y_max,
-        ranks_per_problem=ranks_per_problem,
-        petsc_options=petsc_options(petsc),
-        **read_terms(terms_file),
+        **_SETTINGS.read(options, terms_file),
     )
     show_result(result, as_json)

@@ -1,34 +1,32 @@
 """jdcev converge."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 from jdcev_fem.cli.options import (
     CaseArgument,
     JsonOption,
-    PetscOption,
     SetOption,
-    assignments,
     listed,
-    petsc_options,
     read_case,
 )
 from jdcev_fem.cli.output import show, show_json
+from jdcev_fem.cli.settings import SettingOptions
 from jdcev_fem.cli.study_options import (
-    BoundaryOption,
-    DegreeOption,
     MethodOption,
-    PaperNumberOption,
-    RanksOption,
     RegionOption,
     read_mesh_name,
     read_region,
 )
-from jdcev_fem.cli.terms_file import TermsOption, read_terms
+from jdcev_fem.cli.terms_file import TermsOption
+from jdcev_fem.pricing.settings import StudySettings
 from jdcev_fem.studies.convergence.converge import converge
 
+_SETTINGS = SettingOptions(StudySettings)
 
+
+@_SETTINGS.added_to
 def command(
     source: CaseArgument,
     meshes: Annotated[
@@ -60,16 +58,7 @@ def command(
     changes: SetOption = None,
     terms_file: TermsOption = None,
     as_json: JsonOption = False,
-    degree: DegreeOption = None,
-    fix: Annotated[
-        list[str] | None,
-        Option(metavar="KEY=VALUE", help="adaptive: as in stages=3 (2). Repeatable."),
-    ] = None,
-    boundary: BoundaryOption = None,
-    s_max: PaperNumberOption = None,
-    y_max: PaperNumberOption = None,
-    ranks_per_problem: RanksOption = None,
-    petsc: PetscOption = None,
+    **options: Any,
 ) -> None:
     """Study how the price and the field converge in space and time.
 
@@ -86,14 +75,7 @@ def command(
         region=read_region(region),
         output=output,
         reference=reference,
-        degree=degree,
-        boundary=boundary,
-        resolution=assignments(fix, "--fix") or None,
-        s_max=s_max,
-        y_max=y_max,
-        ranks_per_problem=ranks_per_problem,
-        petsc_options=petsc_options(petsc),
-        **read_terms(terms_file, also=("exact",)),
+        **_SETTINGS.read(options, terms_file, also=("exact",)),
     )
     if as_json:
         show_json(result.to_dict())

@@ -8,11 +8,8 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem.cli.options import listed
 from jdcev_fem.results.solution import Region
 
-MethodOption = Annotated[str, Option(metavar="NAME", help="paper or adaptive.")]
+MethodOption = Annotated[str, Option(metavar="NAME", help="Any method of price that has a mesh.")]
 DegreeOption = Annotated[int | None, Option(metavar="N", help="Of the elements, 1 to 4 (2).")]
-BoundaryOption = Annotated[str | None, Option(metavar="NAME", help="paper: as in price.")]
-PaperNumberOption = Annotated[float | None, Option(metavar="X", help="paper: as in price.")]
-RanksOption = Annotated[int | None, Option(metavar="N", help="paper: as in price.")]
 RegionOption = Annotated[
     str | None,
     Option(

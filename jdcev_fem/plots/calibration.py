@@ -8,7 +8,8 @@ import numpy as np
 from jdcev_fem.model.rate import Rate
 from jdcev_fem.model.stock import Stock
 from jdcev_fem.plots.style import COLOURS, figure
-from jdcev_fem.results.calibration import Calibration, Comparison, OptionComparison
+from jdcev_fem.results.calibration import Calibration
+from jdcev_fem.results.comparison import Comparison, OptionComparison
 
 _MARKET = {"color": COLOURS[-1], "linestyle": "none", "marker": "o", "zorder": 3, "label": "market"}
 _MODEL = {"marker": "x", "markersize": 8, "label": "model"}

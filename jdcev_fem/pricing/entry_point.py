@@ -6,7 +6,7 @@ import json
 import os
 import re
 from collections.abc import Callable, Mapping
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, get_args, get_type_hints
 
 from pydantic import BaseModel
 
@@ -33,20 +33,43 @@ def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
 
     Threads then take turns, ranks with different arguments are refused, and an error on any rank
     is raised on all of them.
+
+    If the function ends in `**settings: Unpack[...]`, its signature shows each of those settings
+    with the default `None`, and it gets only the ones that have another value.
     """
+    signature, settings = _with_settings_spelled_out(inspect.signature(function))
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        for name in [name for name in kwargs if name not in signature.parameters]:
+            raise TypeError(f"{function.__name__}() got an unexpected keyword argument {name!r}")
+        for name in [name for name in settings & kwargs.keys() if kwargs[name] is None]:
+            del kwargs[name]
         comm = _checked(kwargs.get("comm"))
         with needing_dolfinx():
             if comm.size == 1:
                 with solver_lock(), one_thread():
                     return function(*args, **kwargs)
             return collective_call(
-                comm, lambda: _digests(function, args, kwargs), lambda: function(*args, **kwargs)
+                comm, lambda: _digests(call, args, kwargs), lambda: function(*args, **kwargs)
             )
 
+    call.__signature__ = signature  # type: ignore[attr-defined]
     return call
+
+
+def _with_settings_spelled_out(signature: inspect.Signature) -> tuple[inspect.Signature, set[str]]:
+    """The signature with a keyword for each key of its `**settings`, and the names of those."""
+    *own, last = signature.parameters.values()
+    if last.kind is not last.VAR_KEYWORD:
+        return signature, set()
+    (table,) = get_args(last.annotation)
+    hints = get_type_hints(table)
+    added = [
+        inspect.Parameter(name, last.KEYWORD_ONLY, default=None, annotation=hint)
+        for name, hint in hints.items()
+    ]
+    return signature.replace(parameters=[*own, *added]), set(hints)
 
 
 def _checked(comm: Any) -> Comm:

@@ -16,13 +16,10 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array, Times
 from jdcev_fem._support.errors import InputError
-from jdcev_fem._support.ranks import Comm
 from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.option import Option, Options
 from jdcev_fem.contracts.schedule import schedule_of
-from jdcev_fem.model.extension import Extension
-from jdcev_fem.reference.built_in_model import refuse_extension
 from jdcev_fem.reference.carr_linetsky import european_prices
 from jdcev_fem.reference.panels import integrals, panel_edges
 from jdcev_fem.reference.time_change import stirling_series, time_change
@@ -59,9 +56,8 @@ def _require_closed_form(case: Case) -> None:
         )
 
 
-def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> Result:
+def price(case: Case) -> Result:
     """The paper's formula, in which u2 is u1 times the default-free forward rate."""
-    refuse_extension(extension, "closed-form")
     if case.option:
         return _option_price(case, case.option)
     bond, rate = case.bond, case.rate
@@ -85,10 +81,6 @@ def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> R
 
 
 def _option_price(case: Case, option: Option) -> Result:
-    if option.style == "american":
-        raise InputError(
-            "option.style = american: there is no closed form; use the adaptive method"
-        )
     _require_closed_form(case)
     return Result(price=float(european_prices(case, Options.of(option))[0]), method="closed-form")
 

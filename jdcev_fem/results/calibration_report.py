@@ -1,29 +1,13 @@
 """A calibration as tables: the parameters, and the model against each market."""
 
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
+from jdcev_fem.contracts.case import Case
+from jdcev_fem.results.comparison import Comparison, OptionComparison
 from jdcev_fem.results.sheet import Column, Sheet
-
-if TYPE_CHECKING:
-    from jdcev_fem.results.calibration import Calibration, Comparison, OptionComparison
-
-
-def sheets_of(result: "Calibration") -> list[Sheet]:
-    """The parameters, then a table for each kind of quote that was fitted."""
-    curves = {
-        "zero rate": result.zero_curve,
-        "par yield": result.par_curve,
-        "CDS spread": result.cds,
-    }
-    sheets = [_parameters(result)]
-    sheets += [_against_market(name, quotes) for name, quotes in curves.items() if quotes]
-    if result.options and result.case.stock:
-        sheets.append(_options(result.options, result.case.stock.s0))
-    return sheets
 
 
 def _sheet(
@@ -33,12 +17,15 @@ def _sheet(
     return Sheet(name, caption, columns, list(rows))
 
 
-def _parameters(result: "Calibration") -> Sheet:
-    rows, stock, errors = [], result.case.stock, result.standard_errors
-    for name, part in (("rate", result.case.rate), ("stock", stock)):
+def parameter_sheet(
+    case: Case, fitted: Sequence[str], errors: Mapping[str, float], notes: Sequence[str]
+) -> Sheet:
+    """The model's parameters, each marked as fitted or held, with its standard error if any."""
+    rows, stock = [], case.stock
+    for name, part in (("rate", case.rate), ("stock", stock)):
         for key, value in part or ():
-            state = "fitted" if f"{name}.{key}" in result.fitted else "held"
-            if key in ("b1", "b2") and "stock.b_values" in result.fitted:
+            state = "fitted" if f"{name}.{key}" in fitted else "held"
+            if key in ("b1", "b2") and "stock.b_values" in fitted:
                 continue
             if not isinstance(value, tuple) and (value or key != "dividend_yield"):
                 rows.append([f"{name}.{key}", f"{value:z.6g}", state])
@@ -50,12 +37,12 @@ def _parameters(result: "Calibration") -> Sheet:
     if errors:
         header.append("standard error")
         for row in rows:
-            unknown = "on a bound" if any(f"{row[0]} ended" in n for n in result.notes) else ""
+            unknown = "on a bound" if any(f"{row[0]} ended" in n for n in notes) else ""
             row.append(f"{errors[row[0]]:.2g}" if row[0] in errors else unknown)
     return _sheet("parameters", header, rows)
 
 
-def _options(quotes: "OptionComparison", spot: float) -> Sheet:
+def option_sheet(quotes: OptionComparison, spot: float) -> Sheet:
     """The root mean square misses of each maturity. `to_dict` has every quote."""
     smile, has_spread = quotes.on_smile(spot), quotes.bid < quotes.ask
     inside = (quotes.bid <= quotes.model) & (quotes.model <= quotes.ask)
@@ -76,7 +63,8 @@ def _options(quotes: "OptionComparison", spot: float) -> Sheet:
     return _sheet("options", header[: len(rows[0])], rows, caption)
 
 
-def _against_market(name: str, quotes: "Comparison") -> Sheet:
+def curve_sheet(name: str, quotes: Comparison) -> Sheet:
+    """The market's rate or spread beside the model's, at each maturity."""
     columns = [
         ("years", quotes.maturities, ".4g"),
         (f"market {name} (bp)", quotes.market_bp, "z.1f"),

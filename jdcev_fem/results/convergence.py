@@ -57,7 +57,8 @@ class Convergence(TabularResult):
     `extrapolated`. `space_order` and `time_order` are those of the finest run's price.
 
     The field's errors are over `region`, against the "exact solution" or the "finest run".
-    `expected_orders` has the theory's orders, by direction and norm.
+    `expected_orders` has the theory's orders, by direction and norm, for the `solver` that made
+    the finest run.
     """
 
     method: str
@@ -73,11 +74,14 @@ class Convergence(TabularResult):
     region: Region
     against: str
     expected_orders: dict[str, dict[str, float]] = field(default_factory=dict)
+    solver: str | None = None
+    _caveat: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The study as plain Python values, under its JSON keys."""
         rows = [{**asdict(row), "warnings": list(row.warnings)} for row in self.rows]
-        return {**asdict(self), "rows": rows, "region": [list(side) for side in self.region]}
+        record = {key: value for key, value in asdict(self).items() if not key.startswith("_")}
+        return {**record, "rows": rows, "region": [list(side) for side in self.region]}
 
     def __repr__(self) -> str:
         return (
@@ -113,8 +117,7 @@ class Convergence(TabularResult):
             limit = f"{price:#.10g}. Its uncertainty needs two meshes and two time steps."
         else:
             limit = f"{supported(price, uncertainty / 100)} ± {uncertainty:.1e}"
-        caveat = "That is the paper method's limit, with its bounded domain and any trapezoid."
-        return [f"Extrapolated price {limit}", *[caveat] * (self.method == "paper")]
+        return [f"Extrapolated price {limit}", *filter(None, [self._caveat])]
 
 
 def refinements_of(study: Convergence) -> list[Refinement]:

@@ -2,13 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from jdcev_fem._support.printing import rounded_up, supported, table
+from jdcev_fem.results.price_fields import PriceFields
 from jdcev_fem.results.sheet import Column, Sheet
-
-if TYPE_CHECKING:
-    from jdcev_fem.results.price import Result
 
 Row = tuple[str, str, str]
 """A name, a figure, and a unit or a note."""
@@ -34,23 +32,23 @@ class Subject(NamedTuple):
 
     scale: float = 1.0
     has_stock: bool = True
-    quote_rows: Callable[["Result", float], Iterable[Row]] | None = None
+    quote_rows: Callable[[Any, float], Iterable[Row]] | None = None
 
 
-def as_text(result: "Result", subject: Subject) -> str:
+def as_text(result: PriceFields, subject: Subject) -> str:
     """The price, what follows from it, and how it was computed."""
     rows = [row for group in _groups(result, subject) if group for row in (*group, ("", "", ""))]
     return "\n".join([table(rows, align="<><"), *_sub_problems(result), _provenance(result)])
 
 
-def as_sheet(result: "Result", subject: Subject) -> Sheet:
+def as_sheet(result: PriceFields, subject: Subject) -> Sheet:
     """The same figures, for a notebook."""
     rows = [row for group in _groups(result, subject) for row in group if any(row)]
     columns = [Column("name", ""), Column("value", "", "s"), Column("note", "")]
     return Sheet("price", _provenance(result), columns, rows)
 
 
-def _groups(result: "Result", subject: Subject) -> list[list[Row]]:
+def _groups(result: PriceFields, subject: Subject) -> list[list[Row]]:
     error, note = _uncertainty(result, subject.scale)
     # The estimate stands beside the price and far exceeds the true error, so the last digit may be
     # uncertain by two units.
@@ -63,7 +61,7 @@ def _groups(result: "Result", subject: Subject) -> list[list[Row]]:
     ]
 
 
-def _uncertainty(result: "Result", scale: float) -> tuple[float, str]:
+def _uncertainty(result: PriceFields, scale: float) -> tuple[float, str]:
     """The error that sets the digits, and what to say beside the price."""
     if result.confidence_interval is not None:
         low, high = result.confidence_interval
@@ -75,7 +73,7 @@ def _uncertainty(result: "Result", scale: float) -> tuple[float, str]:
     return _NOMINAL_ERROR * scale, "(this method gives no error estimate)"
 
 
-def _parts(result: "Result", error: float) -> Iterator[Row]:
+def _parts(result: PriceFields, error: float) -> Iterator[Row]:
     parts = {"Straight bond": result.straight_price, "Rights": result.rights_value}
     # A simulation's legs vary far more than their sum, so its interval supports no digit of them.
     if result.legs is not None and result.confidence_interval is None:
@@ -85,7 +83,7 @@ def _parts(result: "Result", error: float) -> Iterator[Row]:
             yield name, supported(value, error), ""
 
 
-def _sensitivities(result: "Result", has_stock: bool) -> Iterator[Row]:
+def _sensitivities(result: PriceFields, has_stock: bool) -> Iterator[Row]:
     uncertainties = result.other_errors or {}
     for name, key in _SENSITIVITIES.items():
         if key in uncertainties and (has_stock or "S" not in name):
@@ -100,7 +98,7 @@ def _sensitivities(result: "Result", has_stock: bool) -> Iterator[Row]:
         )
 
 
-def _sub_problems(result: "Result") -> list[str]:
+def _sub_problems(result: PriceFields) -> list[str]:
     if result.maturities is None or result.u1 is None or result.u2 is None:
         return []
     rows = [
@@ -112,7 +110,7 @@ def _sub_problems(result: "Result") -> list[str]:
     return [table(rows, header=("Years", "u1", "u2")), ""]
 
 
-def _provenance(result: "Result") -> str:
+def _provenance(result: PriceFields) -> str:
     settings = ", ".join(_settings(result.settings))
     return f"Method {result.method}{f' ({settings})' if settings else ''}, {result.seconds:.2f} s"
 

@@ -20,6 +20,7 @@ class Verification(TabularResult):
     """
 
     method: str
+    solver: str
     scheme: str
     degree: int
     region: Region
@@ -60,7 +61,9 @@ class Verification(TabularResult):
 
     def to_dict(self) -> dict[str, Any]:
         """The study as plain Python values, under its JSON keys."""
-        record: dict[str, Any] = {key: getattr(self, key) for key in ("method", "scheme", "degree")}
+        record: dict[str, Any] = {
+            key: getattr(self, key) for key in ("method", "solver", "scheme", "degree")
+        }
         for key in (
             "meshes",
             "space_errors",

@@ -13,13 +13,13 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from jdcev_fem._support.errors import ToleranceError
 from jdcev_fem._support.ranks import Comm, collective, default_comm, on_root
-from jdcev_fem._support.validation import Validated, given_settings
+from jdcev_fem._support.validation import Validated
 from jdcev_fem._support.versions import versions
 from jdcev_fem.contracts.case import Case, require_contract
 from jdcev_fem.contracts.claim import Claim
@@ -27,9 +27,11 @@ from jdcev_fem.formats.meshes.tiling import MAX_CELLS_A_SIDE
 from jdcev_fem.formats.sheet_file import write_record, write_sheet
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.term import Model, TermFunction
+from jdcev_fem.pricing.choice import settings_of, solvers_of
 from jdcev_fem.pricing.curve import curve
 from jdcev_fem.pricing.entry_point import entry_point
-from jdcev_fem.pricing.price import price, settings_of
+from jdcev_fem.pricing.price import price
+from jdcev_fem.pricing.settings import ElementSettings
 from jdcev_fem.results.budget import ErrorBudget
 from jdcev_fem.results.price import Result
 from jdcev_fem.studies.convergence.plan import Plan, plan_of
@@ -61,12 +63,7 @@ def error_budget(
     model: Model | None = None,
     claim: Claim | None = None,
     comm: Comm = None,
-    degree: int | None = None,
-    boundary: str | None = None,
-    s_max: float | None = None,
-    y_max: float | None = None,
-    ranks_per_problem: int | None = None,
-    petsc_options: Mapping[str, Any] | None = None,
+    **settings: Unpack[ElementSettings],
 ) -> ErrorBudget:
     """Split the error of one run of the paper's method. Every rank of `comm` must call.
 
@@ -75,19 +72,14 @@ def error_budget(
     require_contract(case, claim)
     folder = _Arguments.parse({"output": output}).output
     extension, comm = Extension.of(terms, model, claim), comm or default_comm()
-    fixed = given_settings(
-        degree=degree,
-        boundary=boundary,
-        s_max=s_max,
-        y_max=y_max,
-        ranks_per_problem=ranks_per_problem,
-        petsc_options=petsc_options,
-    )
-    usual = settings_of("paper", {})
+    (solver,) = solvers_of("paper")
+    usual = settings_of(solver, {})
     meshes = [usual.mesh if mesh is None else mesh]
     steps = [usual.steps_per_year if steps_per_year is None else steps_per_year]
     plan = collective(
-        comm, lambda: plan_of(case, extension, "paper", meshes, steps, fixed), communicates=True
+        comm,
+        lambda: plan_of(case, extension, solver.method, meshes, steps, settings),
+        communicates=True,
     )
     runs = None if folder is None else on_root(comm, lambda: prepare_folder(folder))
     budget = budget_of(plan, SavedRuns(runs, comm))

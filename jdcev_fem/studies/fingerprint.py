@@ -1,9 +1,7 @@
-"""Digests of the inputs of a run that are not plain data: meshes and the code."""
+"""A digest of the code that computes a price, so that no run is reused once that has changed."""
 
 import functools
 from pathlib import Path
-
-import numpy as np
 
 from jdcev_fem._support.digest import digest
 from jdcev_fem._support.stack import require_dolfinx
@@ -14,17 +12,13 @@ _SOLVING_LAYERS = (
     "model",
     "contracts",
     "results",
+    "solvers",
     "reference",
     "lagrange_galerkin",
     "adaptive",
     "pricing",
 )
 _SOLVING_LIBRARIES = ("jdcev_fem", "numpy", "dolfinx", "petsc4py", "ufl", "basix")
-
-
-def of_arrays(*arrays: np.ndarray) -> str:
-    """A digest of the arrays' values."""
-    return digest(*(np.ascontiguousarray(array, dtype=float).tobytes() for array in arrays))
 
 
 @functools.cache

@@ -18,12 +18,13 @@ from jdcev_fem._support.errors import AccuracyWarning, InputError, JdcevError
 from jdcev_fem._support.files import atomic, make_folder, read_bytes, read_text
 from jdcev_fem._support.ranks import Comm, comm_self, on_each, on_root
 from jdcev_fem._support.stack import require_dolfinx
-from jdcev_fem.contracts.case import Case
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.symbolic.fingerprint import of_extension
+from jdcev_fem.pricing.choice import settings_of
 from jdcev_fem.pricing.price import price
 from jdcev_fem.results.price import Surface
 from jdcev_fem.results.solution import Solution
+from jdcev_fem.solvers.interface import Solver
 from jdcev_fem.studies import fingerprint
 from jdcev_fem.studies.sharing import run_all
 
@@ -38,10 +39,12 @@ that no run's time includes loading and compiling the forms."""
 
 
 class Request(NamedTuple):
-    """One call of `price`. `cost` is in proportion to the time that it should take."""
+    """One call of `price`, which will use `solver` with the arguments in `settings`.
 
-    case: Case
-    method: str
+    `extension` is as the user gave it. `cost` is in proportion to the time that the call takes.
+    """
+
+    solver: Solver
     settings: Mapping[str, Any]
     extension: Extension
     cost: float
@@ -93,8 +96,11 @@ class SavedRuns:
             [request.cost for request in wanted],
             make,
             "Runs",
-            can_join=all(request.method == "paper" for request in wanted),
-            must_join=any(request.settings.get("ranks_per_problem", 1) != 1 for request in wanted),
+            can_join=all(request.solver.shares_ranks for request in wanted),
+            must_join=any(
+                request.solver.needs_all_ranks(settings_of(request.solver, request.settings))
+                for request in wanted
+            ),
         )
         for number, run in zip(missing, made, strict=True):
             runs[number] = run
@@ -169,16 +175,11 @@ class _DataUnpickler(pickle.Unpickler):
 
 
 def _inputs(request: Request, code: dict[str, str]) -> Any:
-    settings = request.settings
-    if isinstance(settings.get("mesh"), Path):
-        from jdcev_fem.formats.meshes import read_mesh
-
-        settings = {**settings, "mesh": fingerprint.of_arrays(*read_mesh(settings["mesh"]))}
     inputs = {
         "format": FORMAT,
-        "case": request.case.model_dump(mode="json"),
-        "method": request.method,
-        "settings": settings,
+        "case": request.solver.case.model_dump(mode="json"),
+        "method": request.solver.method,
+        "settings": request.solver.identity(request.settings),
         "terms": of_extension(request.extension),
         "PETSC_OPTIONS": os.environ.get("PETSC_OPTIONS", ""),
         "surface": False,  # A key of the released layout, which is kept.
@@ -194,7 +195,7 @@ def _compute(request: Request, comm: Comm) -> Run:
     started = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
-        result = price(request.case, request.method, comm=ranks, **arguments)
+        result = price(request.solver.case, request.solver.method, comm=ranks, **arguments)
     spent = sum(on_each(comm, lambda: time.process_time() - started))
     told = on_each(comm, lambda: [str(warning.message) for warning in caught])
     assert result.solution is not None and result.surface is not None

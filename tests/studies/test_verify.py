@@ -11,6 +11,7 @@ import jdcev_fem as jd
 from jdcev_fem._support.ranks import comm_self
 from jdcev_fem.lagrange_galerkin import forms
 from jdcev_fem.model.extension import Extension
+from jdcev_fem.pricing.choice import choose_mesh_solver
 from jdcev_fem.studies.verification.manufactured import Manufactured
 from jdcev_fem.studies.verification.orders import Verifier
 from jdcev_fem.studies.verification.solvers import Characteristics, RadauGalerkin
@@ -39,8 +40,12 @@ def jumps(t, S, r):
 
 def verifier(scheme, case, *terms):
     """For one of the two studies that `verify` makes."""
-    problem = Manufactured(case, Extension.of(terms, None), case.bond.maturity, None)
-    return Verifier(problem, scheme(problem, None), comm_self())
+    extension = Extension.of(terms, None)
+    solver = choose_mesh_solver(
+        "paper" if scheme is Characteristics else "adaptive", case, extension
+    )
+    problem = Manufactured(case, extension, case.bond.maturity, None)
+    return Verifier(problem, scheme(solver, problem, None), comm_self())
 
 
 @pytest.mark.parametrize("scheme", [Characteristics, RadauGalerkin])
@@ -61,6 +66,13 @@ def test_the_radau_steps():
     found = jd.verify(YEAR, "adaptive", meshes=(4, 8), steps=(2, 4))
     assert found.time_orders[-1] == pytest.approx(3, abs=0.3)
     assert f"{found.time_orders[-1]:.2f}" in str(found).splitlines()[-1]
+
+
+def test_the_radau_steps_with_jumps():
+    steps = verifier(RadauGalerkin, YEAR, jumps)
+    steps._solver.time_meshes = (12,)
+    assert steps._solver.solver.name == "radau"
+    assert steps.in_time((2, 4)).levels[-1].orders[0] == pytest.approx(3, abs=0.3)
 
 
 def test_the_split_steps_with_a_term_in_V_and_jumps():
@@ -104,7 +116,7 @@ def test_the_command_takes_a_solution_from_a_file_and_writes_the_study(jdcev, tm
         *(({"meshes": x}, "meshes.*increasing") for x in [(8,), (8, 4), (0, 4), (8, 1000)]),
         ({"degree": 5}, "degree = 5"),
         ({"method": "asymptotic"}, "it has no mesh"),
-        ({"method": "adaptive", "terms": [jumps], "degree": 2}, "have degree 1"),
+        ({"method": "adaptive", "terms": [nonlinear], "degree": 2}, "have degree 1"),
         ({"solution": lambda t, S: S}, "solution"),
         ({"claim": jd.Claim(1, lambda S, r: S, barriers=(0.5, None))}, "Claim.barriers"),
     ],

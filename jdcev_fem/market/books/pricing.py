@@ -7,6 +7,7 @@ from jdcev_fem._support.errors import InputError, JdcevError, exit_status
 from jdcev_fem._support.ranks import Comm, comm_self, on_each
 from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem._support.work_queue import run_jobs
+from jdcev_fem.adaptive.solvers import RadauSolver
 from jdcev_fem.contracts.bond import Bond
 from jdcev_fem.contracts.case import Case, check_horizon
 from jdcev_fem.contracts.cautions import collecting
@@ -17,6 +18,7 @@ from jdcev_fem.model.extension import Extension
 from jdcev_fem.pricing.analytics import Analytics
 from jdcev_fem.pricing.price import price
 from jdcev_fem.results.book import NO_RIGHTS, BookRow, RowError
+from jdcev_fem.solvers.features import equation_features
 
 _OWN_SOLVE_KEYS = ("call", "put", "conversion_ratio", "floating")
 """A bond with any of these keys has payments that are not known today, and needs its own solve."""
@@ -75,8 +77,7 @@ def price_holdings(
 
 def _can_share_a_solve(case: Case, extension: Extension) -> bool:
     """Whether a term structure gives the value of any fixed payments under this equation."""
-    has_dividends = case.stock and case.stock.dividend
-    return not (extension.is_nonlinear or has_dividends)
+    return equation_features(case, extension) <= RadauSolver.supported
 
 
 def _own_solve_keys(bond: Bond) -> list[str]:

@@ -19,7 +19,7 @@ from jdcev_fem.model.rate import Rate
 from jdcev_fem.model.stock import Stock
 from jdcev_fem.pricing.analytics import BASIS_POINT
 from jdcev_fem.reference import closed_form
-from jdcev_fem.results.calibration import Comparison
+from jdcev_fem.results.comparison import Comparison
 
 if TYPE_CHECKING:
     from jdcev_fem.adaptive.term_structure import TermStructure

@@ -21,7 +21,8 @@ from jdcev_fem.market.calibration.rate_quotes import RateQuotes
 from jdcev_fem.market.calibration.stock_fit import fit_stock
 from jdcev_fem.model.stock import Stock
 from jdcev_fem.pricing.analytics import BASIS_POINT
-from jdcev_fem.results.calibration import Calibration, Comparison, OptionComparison
+from jdcev_fem.results.calibration import Calibration
+from jdcev_fem.results.comparison import Comparison, OptionComparison
 
 _RATE = ("rate.r0", "rate.kappa", "rate.theta", "rate.delta")
 _STOCK = tuple(f"stock.{key}" for key in ("a1", "a2", "b1", "b2", "c", "beta", "rho"))

@@ -16,7 +16,7 @@ from jdcev_fem.model.stock import Stock
 from jdcev_fem.reference import black_scholes
 from jdcev_fem.reference.carr_linetsky import european_prices
 from jdcev_fem.reference.one_factor import Underlying
-from jdcev_fem.results.calibration import OptionComparison
+from jdcev_fem.results.comparison import OptionComparison
 
 if TYPE_CHECKING:
     from jdcev_fem.adaptive.option_surface import OptionSurface

@@ -7,13 +7,10 @@ from pydantic import Field
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import AccuracyWarning
-from jdcev_fem._support.ranks import Comm
 from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.schedule import schedule_of
-from jdcev_fem.model.extension import Extension
 from jdcev_fem.reference.asymptotic.expansion import corrections
-from jdcev_fem.reference.built_in_model import refuse_extension
 from jdcev_fem.reference.closed_form import chance_of_zero
 from jdcev_fem.results.price import Legs, Result
 
@@ -32,9 +29,8 @@ class Settings(Validated):
     trapezoid: bool = False
 
 
-def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> Result:
+def price(case: Case, settings: Settings) -> Result:
     """Sum the corrections up to `settings.order`. Every rank does the same short computation."""
-    refuse_extension(extension, "asymptotic")
     schedule, face = schedule_of(case.bond), case.bond.face
     u1, u2, interest = corrections(case, schedule.times, _CHECKED_ORDER)
     leading = np.eye(_CHECKED_ORDER + 1)[0]

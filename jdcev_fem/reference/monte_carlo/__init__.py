@@ -11,8 +11,6 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import AccuracyWarning, InputError
 from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.model.extension import Extension
-from jdcev_fem.reference.built_in_model import refuse_extension
 from jdcev_fem.reference.closed_form import LOGNORMAL, chance_of_zero
 from jdcev_fem.reference.monte_carlo.estimator import fitted_mixture, sample
 from jdcev_fem.reference.monte_carlo.grid import Grid, grid_of
@@ -37,9 +35,8 @@ class Settings(Validated):
     crude: bool = False
 
 
-def price(case: Case, settings: Settings, extension: Extension, comm: ranks.Comm) -> Result:
+def price(case: Case, settings: Settings, comm: ranks.Comm) -> Result:
     """Average the bond's value over simulated paths."""
-    refuse_extension(extension, "monte-carlo")
     comm = comm or ranks.default_comm()
     grid = grid_of(case, settings.paths)
     _check_discount_variance(case, grid, settings.crude)

@@ -9,6 +9,7 @@ from jdcev_fem._support.errors import AccuracyWarning
 from jdcev_fem._support.progress import announce
 from jdcev_fem._support.ranks import on_root
 from jdcev_fem._support.versions import versions
+from jdcev_fem.pricing.choice import solver_that_ran
 from jdcev_fem.results.convergence import Convergence, Row
 from jdcev_fem.results.refinement import REASONS, Norms, Order
 from jdcev_fem.results.solution import Region
@@ -18,7 +19,6 @@ from jdcev_fem.studies.convergence.richardson import extrapolation, observed_ord
 from jdcev_fem.studies.norms import Field
 from jdcev_fem.studies.region import likely_region, require_inside, trimmed
 from jdcev_fem.studies.saved_runs import Run, SavedRuns
-from jdcev_fem.studies.theory import unknowns_of
 
 _MOST_ATTEMPTS = 3
 """How often a study is made, each time with a finer level in the direction that the user left to
@@ -61,7 +61,7 @@ def _attempt(
     requests = [plan.request(plan.meshes[i], plan.steps[j]) for i, j in plan.positions]
     if probe := probe_of(plan, exact is not None):
         requests.append(plan.request(probe.mesh, probe.steps))
-    if region is not None and plan.method == "paper":
+    if region is not None and plan.solver.has_fixed_domain:
         # Its domain is the same for every mesh, so one run shows a wrong region at once.
         cheapest = min(range(len(requests)), key=lambda number: requests[number].cost)
         (first,) = saved.prices([requests.pop(cheapest)])
@@ -80,7 +80,8 @@ def _attempt(
         )
         for solution in solutions:
             require_inside(where, solution)
-        expected = plan.expected_orders(finest.result["settings"])
+        solver = solver_that_ran(plan.solver, finest.result["solver"])
+        expected = plan.expected_orders(solver)
         probed = (probe, made[-1].solution) if probe else None
         by_position = {at: run.solution for at, run in runs.items()}
         field = FieldErrors(plan, by_position, probed, where, exact, expected)
@@ -88,7 +89,9 @@ def _attempt(
         origin = limit if reference is None else reference
         rows = tuple(_row(plan, runs, at, field, origin, expected) for at in runs)
         return {
-            "method": plan.method,
+            "method": solver.method,
+            "solver": solver.name,
+            "_caveat": solver.limit_caveat,
             "rows": rows,
             "extrapolated": limit,
             "uncertainty": uncertainty,
@@ -161,7 +164,9 @@ def _row(
         processor_seconds=run.result["processor_seconds"],
         h=1 / size,
         dt=plan.time_step(steps),
-        unknowns=unknowns_of(run.result["settings"], run.solution),
+        unknowns=solver_that_ran(plan.solver, run.result["solver"]).unknowns(
+            run.result["settings"], run.solution
+        ),
         notes={key: order for key, order in orders.items() if isinstance(order, str)},
         **measured,
     )

@@ -1,14 +1,14 @@
 """`converge`: a convergence study, with its tables and plots."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from jdcev_fem._support.ranks import Comm, collective, default_comm, on_root
-from jdcev_fem._support.validation import Validated, given_settings
+from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.case import Case, require_contract, spot_of
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.formats.sheet_file import write_csv, write_latex, write_record
@@ -16,6 +16,7 @@ from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.term import Model, TermFunction
 from jdcev_fem.plots.convergence import plot_study
 from jdcev_fem.pricing.entry_point import entry_point
+from jdcev_fem.pricing.settings import StudySettings
 from jdcev_fem.results.convergence import Convergence, Row
 from jdcev_fem.results.sheet import Column, Sheet
 from jdcev_fem.results.solution import Region
@@ -48,13 +49,7 @@ def converge(
     model: Model | None = None,
     claim: Claim | None = None,
     comm: Comm = None,
-    degree: int | None = None,
-    boundary: str | None = None,
-    resolution: Mapping[str, Any] | None = None,
-    s_max: float | None = None,
-    y_max: float | None = None,
-    ranks_per_problem: int | None = None,
-    petsc_options: Mapping[str, Any] | None = None,
+    **settings: Unpack[StudySettings],
 ) -> Convergence:
     """Measure how the price and the field converge. Every rank of `comm` must call.
 
@@ -74,18 +69,9 @@ def converge(
     given = _Arguments.parse({"reference": reference, "output": output, "exact": exact})
     extension, comm = Extension.of(terms, model, claim), comm or default_comm()
     region, reference, folder = checked_region(region), given.reference, given.output
-    fixed = given_settings(
-        resolution=resolution,
-        degree=degree,
-        boundary=boundary,
-        s_max=s_max,
-        y_max=y_max,
-        ranks_per_problem=ranks_per_problem,
-        petsc_options=petsc_options,
-    )
     plan = collective(
         comm,
-        lambda: plan_of(case, extension, method, meshes, steps_per_year, fixed, refine),
+        lambda: plan_of(case, extension, method, meshes, steps_per_year, settings, refine),
         communicates=True,  # A mesh in HDF5 loads DOLFINx, which all ranks must do at once.
     )
     if exact is not None:

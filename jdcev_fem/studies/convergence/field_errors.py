@@ -32,7 +32,7 @@ def probe_of(plan: Plan, has_exact: bool) -> Probe | None:
     meshes, steps, needed = len(plan.meshes), len(plan.steps), 2 if has_exact else 3
     if steps == 1 and meshes >= needed:
         # The step's error hardly depends on the mesh, so the finest is spared.
-        fewer = plan.steps[0] // 2 if plan.method == "paper" else plan.steps[0] / 2
+        fewer = plan.steps[0] // 2 if plan.solver.takes_whole_steps else plan.steps[0] / 2
         if not fewer or plan.time_step(fewer) < 1.2 * plan.time_step(plan.steps[0]):
             fewer = 2 * max(plan.steps[0], round(1 / plan.time_step(plan.steps[0])))
         return Probe("time", (meshes - 2, 0), plan.meshes[-2], fewer, plan.time_step(fewer))

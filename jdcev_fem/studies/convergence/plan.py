@@ -17,22 +17,13 @@ from jdcev_fem._support.validation import plain_key
 from jdcev_fem.contracts.case import Case, dividends_of, knots_of
 from jdcev_fem.contracts.schedule import SAME_TIME, schedule_of
 from jdcev_fem.model.extension import Extension
-from jdcev_fem.pricing.price import method_named, settings_of
+from jdcev_fem.pricing.choice import choose_mesh_solver, settings_of
 from jdcev_fem.results.refinement import Norms
+from jdcev_fem.solvers.interface import MeshSolver
 from jdcev_fem.studies.saved_runs import Request
-from jdcev_fem.studies.theory import takes_split_steps, theoretical_orders
 
 MAX_LEVELS = 32
 REFINEMENTS = ("all", "space", "time", "both")
-
-DEFAULTS = {
-    "paper": ((4, 8, 16, 32), (90, 180, 360)),
-    "adaptive": ((4, 8, 16, 32), (1, 2, 4, 8)),
-}
-"""Each method's meshes and steps a year, for a study of all their pairs."""
-
-_LOW_ORDER = {"stock_degree": 2, "stages": 2}
-"""At its own orders the adaptive method is down to rounding on the coarsest mesh."""
 
 _COARSEST_MESH = {1: 32, 2: 16, 3: 8, 4: 8}
 """By degree: the first on which the paper's bonds show their order in space."""
@@ -43,6 +34,9 @@ _LEAST_STEPS = 4
 """The fewest steps over the contract's life, in the coarsest run of a study in time."""
 _STEPS_FOR_SPACE, _STEPS_FOR_BOTH = 48, 4
 """A study in space, and one in both directions, starts with this many times those steps."""
+
+_RUN_OVERHEAD = 10
+"""The cost of setting up a run, counted in time steps."""
 
 Position = tuple[int, int]
 """A run, by the numbers of its mesh and of its steps."""
@@ -57,7 +51,7 @@ class Plan:
 
     case: Case
     extension: Extension
-    method: str
+    solver: MeshSolver
     fixed: Mapping[str, Any]
     refine: str = "all"
     meshes: tuple[int | Path, ...] = ()
@@ -72,25 +66,21 @@ class Plan:
             return [(level, level) for level in range(len(self.meshes))]
         return list(itertools.product(range(len(self.meshes)), range(len(self.steps))))
 
-    @property
-    def degree(self) -> int:
-        """Of the elements along S."""
-        settings = settings_of(self.method, self.settings(1, 1))
-        if self.method == "paper":
-            return settings.degree
-        return 1 if self.is_split else settings.resolution.stock_degree
+    @functools.cached_property
+    def common_settings(self) -> Any:
+        """The solver's checked settings, for questions that do not depend on the mesh or step."""
+        return settings_of(self.solver, self.solver.arguments_at(self.fixed, 1, 1))
 
     @property
-    def is_split(self) -> bool:
-        """Whether the runs are by the adaptive method's split steps."""
-        return self.method == "adaptive" and takes_split_steps(self.case, self.extension)
+    def degree(self) -> int:
+        """The degree of the elements along S."""
+        return self.solver.degree(self.common_settings)
 
     @property
     def balance(self) -> float:
         """The power k for which Δt ∝ hᵏ makes the errors in space and in time fall together."""
-        stages = self.settings(1, 1).get("resolution", {}).get("stages")
-        theory = theoretical_orders(self.degree, stages, self.is_split)
-        return theory["space"].l2 / theory["time"].l2
+        orders = self.solver.orders(self.common_settings)
+        return orders.space.l2 / orders.time.l2
 
     @functools.cached_property
     def dates(self) -> Array:
@@ -110,29 +100,17 @@ class Plan:
         counts = np.maximum(1, np.ceil(spans * steps_per_year - 1e-6))
         return math.sqrt(np.average((spans / counts) ** 2, weights=spans))
 
-    def settings(self, mesh: Any, steps: Any) -> dict[str, Any]:
-        """The arguments of `price` for one run."""
-        if self.method == "paper":
-            return {**self.fixed, "mesh": mesh, "steps_per_year": steps}
-        varied = {"stock_cells": mesh, "steps_per_year": steps}
-        chosen = {plain_key(key): x for key, x in self.fixed.get("resolution", {}).items()}
-        return {**self.fixed, "resolution": _LOW_ORDER | chosen | varied}
-
     def request(self, mesh: int | Path, steps: float) -> Request:
-        """One run, with its cost in steps of one cell."""
+        """One run, with its relative cost."""
         size = mesh if isinstance(mesh, int) else self.sizes[self.meshes.index(mesh)]
         count = self.dates[-1] / self.time_step(steps)
-        # A step has an overhead worth some cells, and a run one worth some steps.
-        cells = 100 + (size * self.degree / 2) ** 2 if self.method == "paper" else 30 + size
-        cost = cells * (count + 10)
-        return Request(self.case, self.method, self.settings(mesh, steps), self.extension, cost)
+        cost = self.solver.step_cost(self.common_settings, size) * (count + _RUN_OVERHEAD)
+        arguments = self.solver.arguments_at(self.fixed, mesh, steps)
+        return Request(self.solver, arguments, self.extension, cost)
 
-    def expected_orders(self, used: Mapping[str, Any]) -> dict[str, Norms]:
-        """The theory's orders in space and in time, given the settings that a run `used`."""
-        degree = used.get("stock_degree") or self.degree
-        # A bond whose rights are never used is priced as a straight one.
-        theory = theoretical_orders(degree, used.get("stages"), self.is_split and degree == 1)
-        space, time = (np.array(theory[direction], float) for direction in ("space", "time"))
+    def expected_orders(self, solver: MeshSolver) -> dict[str, Norms]:
+        """The theoretical orders in space and in time, given the solver that made the runs."""
+        space, time = np.array(solver.orders(self.common_settings), float)
         if self.refine == "both" and len(self.meshes) > 1:
             # An order comes from the last three levels.
             steps, sizes = self.steps[-3:], self.sizes[-3:]
@@ -161,16 +139,6 @@ def dates_of(case: Case, extension: Extension) -> Array:
     return np.union1d([0.0, *inner], ends)
 
 
-def meshed_method(method: str) -> str:
-    """The name of a finite-element method."""
-    method = method_named(method)
-    if method not in DEFAULTS:
-        raise InputError(
-            f"method = {method!r}: it has no mesh; a study needs the {' or '.join(DEFAULTS)} method"
-        )
-    return method
-
-
 def plan_of(
     case: Case,
     extension: Extension,
@@ -181,28 +149,17 @@ def plan_of(
     refine: Any = "all",
 ) -> Plan:
     """Check every setting, read every mesh file, and choose the levels that are not given."""
-    method = meshed_method(method)
+    solver = choose_mesh_solver(method, case, extension)
     if plain_key(refine) not in REFINEMENTS:
         raise InputError(
             f"refine = {short_repr(refine)}: it must be one of {', '.join(REFINEMENTS)}"
         )
-    if method == "adaptive" and "degree" in fixed:
-        fixed = dict(fixed)
-        fixed["resolution"] = {"stock_degree": fixed.pop("degree"), **fixed.get("resolution", {})}
-    settings_of(method, fixed)
-    for key in {"stock_cells", "steps_per_year"} & set(map(plain_key, fixed.get("resolution", ()))):
-        raise InputError(
-            f"resolution.{key}: the study varies it, through meshes and steps_per_year"
-        )
-    draft = Plan(case, extension, method, fixed, plain_key(refine))
+    draft = Plan(case, extension, solver, fixed, plain_key(refine))
     is_left = {"space": ("time", steps), "time": ("mesh", meshes)}.get(draft.refine)
     free = is_left[0] if is_left and is_left[1] is None else None
 
     def checked(mesh: Any, count: Any) -> tuple[Any, float]:
-        settings = settings_of(method, draft.settings(mesh, count))
-        if method == "paper":
-            return settings.mesh, settings.steps_per_year
-        return settings.resolution.stock_cells, settings.resolution.steps_per_year
+        return solver.level(settings_of(solver, solver.arguments_at(fixed, mesh, count)))
 
     if steps is not None:
         steps = [checked(1, count)[1] for count in _levels("steps_per_year", steps)]
@@ -220,7 +177,7 @@ def plan_of(
 
 def _suitable_meshes(plan: Plan, steps: Sequence[float] | None) -> Sequence[int]:
     if plan.refine == "all":
-        return DEFAULTS[plan.method][0]
+        return plan.solver.study_meshes
     meshes = [round(ratio * _COARSEST_MESH[min(plan.degree, 4)]) for ratio in _MESH_RATIOS]
     if plan.refine == "both" and steps:
         growth = (np.sort(steps) / min(steps)) ** (1 / plan.balance)
@@ -230,7 +187,7 @@ def _suitable_meshes(plan: Plan, steps: Sequence[float] | None) -> Sequence[int]
 
 def _suitable_steps(plan: Plan) -> Sequence[float]:
     if plan.refine == "all":
-        return DEFAULTS[plan.method][1]
+        return plan.solver.study_steps
     if plan.refine == "both":
         growth = (np.array(plan.sizes) / plan.sizes[0]) ** plan.balance
         ratios = _increasing(_STEPS_FOR_BOTH * growth)

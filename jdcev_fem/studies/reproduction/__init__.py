@@ -15,11 +15,14 @@ from jdcev_fem.results.price import Result
 from jdcev_fem.results.sheet import Cell, Column, Sheet
 from jdcev_fem.studies.budget import model_price, trapezoid_error
 from jdcev_fem.studies.convergence import study
-from jdcev_fem.studies.convergence.plan import DEFAULTS, plan_of
+from jdcev_fem.studies.convergence.plan import plan_of
 from jdcev_fem.studies.reproduction import published
 from jdcev_fem.studies.saved_runs import Run, SavedRuns
 
+_AS_PUBLISHED = ((4, 8, 16, 32), (90, 180, 360))
+"""The meshes and the steps a year of the paper's tables."""
 _QUICK = ((4, 8, 16), (10, 30, 90))
+"""Those of a quick run."""
 _PATHS = 100_000
 """Of Monte Carlo, as in the paper."""
 _OURS, _PUBLISHED, _CONVERGED = (
@@ -40,7 +43,7 @@ class Paper:
 
     def __init__(self, cases: Mapping[str, Case], saved: SavedRuns, quick: bool) -> None:
         self.cases, self.saved, self.quick = cases, saved, quick
-        meshes, steps = _QUICK if quick else DEFAULTS["paper"]
+        meshes, steps = _QUICK if quick else _AS_PUBLISHED
         self.plans = {
             bond: plan_of(case, Extension(), "paper", meshes, steps, {})
             for bond, case in cases.items()

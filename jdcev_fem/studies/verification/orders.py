@@ -13,9 +13,8 @@ from jdcev_fem.studies.norms import Combination, Distances, Field
 from jdcev_fem.studies.orders import RunSequence, rounding_of
 from jdcev_fem.studies.region import require_inside
 from jdcev_fem.studies.sharing import run_all
-from jdcev_fem.studies.theory import unknowns_of
 from jdcev_fem.studies.verification.manufactured import Manufactured
-from jdcev_fem.studies.verification.solvers import SPACE_SHARE, Grid, Solver
+from jdcev_fem.studies.verification.solvers import SPACE_SHARE, Grid, Trial
 
 _NEGLIGIBLE = 0.1
 """The other direction is refined until its error is this share of the smallest one measured."""
@@ -32,7 +31,7 @@ class _Run(NamedTuple):
 class Verifier:
     """Runs one manufactured problem on many grids, which the ranks of `comm` share."""
 
-    def __init__(self, problem: Manufactured, solver: Solver, comm: Comm) -> None:
+    def __init__(self, problem: Manufactured, solver: Trial, comm: Comm) -> None:
         self._horizon, self._exact = problem.horizon, problem.today
         self._solver, self._comm = solver, comm
         self._runs: dict[Grid, _Run] = {}
@@ -47,7 +46,7 @@ class Verifier:
             return Grid(mesh, degree, steps, maturity, solver.space_stages)
 
         expected = solver.orders(grid(1, 1))
-        gain = 2.0 ** expected["time"].l2
+        gain = 2.0**expected.time.l2
 
         def extrapolated(mesh: int, steps: int) -> Field:
             fine, coarse = self._solutions([grid(mesh, steps), grid(mesh, steps // 2)])
@@ -66,7 +65,7 @@ class Verifier:
         grids = [grid(mesh, steps) for mesh in meshes]
         levels = self._levels("space", grids, fields, left)
         title = f"In space, with degree {degree}"
-        return Refinement("space", "Mesh", title, levels, expected["space"])
+        return Refinement("space", "Mesh", title, levels, expected.space)
 
     def in_time(self, steps: Sequence[int]) -> Refinement:
         """On a mesh whose error, as seen against one of two thirds the cells, is negligible."""
@@ -77,7 +76,7 @@ class Verifier:
 
         expected = solver.orders(grid(1, 1))
         weights = {1: 4 / 3, 2: -1 / 3} if solver.extrapolates_in_space else {1: 1.0}
-        gains = 1.5 ** (np.array(expected["space"]) + solver.extrapolates_in_space)
+        gains = 1.5 ** (np.array(expected.space) + solver.extrapolates_in_space)
 
         def fields(*levels: tuple[int, int]) -> list[Field]:
             grids = [grid(mesh // k, count) for mesh, count in levels for k in weights]
@@ -93,7 +92,7 @@ class Verifier:
         found = fields(*((mesh, count) for count in steps))
         levels = self._levels("time", [grid(mesh, count) for count in steps], found, left)
         title = f"In time, on Mesh {mesh} of degree {degree}"
-        return Refinement("time", "Steps", title, levels, expected["time"])
+        return Refinement("time", "Steps", title, levels, expected.time)
 
     def _solutions(self, grids: Sequence[Grid]) -> list[Solution]:
         missing = [grid for grid in grids if grid not in self._runs]
@@ -102,7 +101,7 @@ class Verifier:
             started = time.process_time()
             result = self._solver.solve(missing[number])
             assert result.solution is not None
-            unknowns = unknowns_of(result.settings, result.solution)
+            unknowns = self._solver.solver.unknowns(result.settings, result.solution)
             return _Run(result.solution, unknowns, time.process_time() - started)
 
         if missing:
@@ -123,7 +122,7 @@ class Verifier:
     def _levels(
         self, direction: str, grids: Sequence[Grid], fields: Sequence[Field], other_errors: Norms
     ) -> list[Level]:
-        in_space, expected = direction == "space", self._solver.orders(grids[0])[direction]
+        in_space, expected = direction == "space", getattr(self._solver.orders(grids[0]), direction)
         sizes = [1 / grid.mesh if in_space else grid.maturity / grid.steps for grid in grids]
         distances, exact = self._distances(self._solutions(grids)), self._exact
         errors = [distances(field, exact) for field in fields]

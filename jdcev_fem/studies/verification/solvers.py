@@ -16,11 +16,12 @@ from jdcev_fem.lagrange_galerkin import Box, Problem
 from jdcev_fem.lagrange_galerkin._tuning.quads import Quads
 from jdcev_fem.lagrange_galerkin.settings import Settings
 from jdcev_fem.lagrange_galerkin.solve import solve
+from jdcev_fem.pricing.choice import settings_of
 from jdcev_fem.pricing.price import price
 from jdcev_fem.results.price import Result
 from jdcev_fem.results.solution import Region
+from jdcev_fem.solvers.interface import MeshSolver, Orders
 from jdcev_fem.studies.region import likely_region
-from jdcev_fem.studies.theory import theoretical_orders
 from jdcev_fem.studies.verification.manufactured import Manufactured
 
 SPACE_SHARE = 1 / 8
@@ -30,6 +31,13 @@ The study in time covers all of it."""
 _LEAST_REACH = 0.4
 """The region's least half-width in log S with Radau steps. Over less, the error of degree 4 would
 be down to rounding."""
+
+_JUMP_WIDENING = 3
+"""About how many times as wide the domain is in log S if the stock jumps. A study in time with
+Radau steps takes that many times the cells along S."""
+
+_MESHES_WITH_JUMPS = (16, 24, 32)
+"""The default meshes with Radau steps if the stock jumps. Coarser ones miss the wave."""
 
 
 class Grid(NamedTuple):
@@ -42,11 +50,13 @@ class Grid(NamedTuple):
     stages: int | None = None
 
 
-class Solver(ABC):
-    """A scheme, with the settings that keep one direction's error out of a study of the other.
+class Trial(ABC):
+    """A `solver` on a manufactured problem, with the settings that keep one direction's error out
+    of a study of the other.
 
     Attributes:
         region: where the errors are measured.
+        meshes: the default meshes of a study in space, if the usual ones do not suit.
         space_steps: the time steps with which a study in space starts.
         space_stages, time_stages: of Radau's method in each study, if that is the scheme.
         time_degree, time_meshes: a study in time takes the first mesh that is fine enough.
@@ -56,6 +66,7 @@ class Solver(ABC):
 
     name: str
     region: Region
+    meshes: tuple[int, ...] | None = None
     space_steps = 16
     space_stages: int | None = None
     time_stages: int | None = None
@@ -63,23 +74,34 @@ class Solver(ABC):
     time_meshes: tuple[int, ...]
     has_exact_sides = extrapolates_in_space = False
 
-    def orders(self, grid: Grid) -> dict[str, Any]:
-        """The theory's orders on this grid, in space and in time."""
-        return theoretical_orders(grid.degree, grid.stages, isinstance(self, SplitSteps))
+    def __init__(self, solver: MeshSolver, problem: Manufactured, region: Region | None) -> None:
+        self.solver, self._problem = solver, problem
+        self.region = region or self._default_region()
+
+    def orders(self, grid: Grid) -> Orders:
+        """The orders that the solver claims for this grid."""
+        fixed: dict[str, Any] = {"degree": grid.degree}
+        if grid.stages:
+            fixed["resolution"] = {"stages": grid.stages}
+        return self.solver.orders(settings_of(self.solver, self.solver.arguments_at(fixed, 1, 1)))
+
+    @abstractmethod
+    def _default_region(self) -> Region:
+        """Where the errors are measured unless the user says."""
 
     @abstractmethod
     def solve(self, grid: Grid) -> Result:
         """Solve on this rank alone."""
 
 
-class Characteristics(Solver):
+class Characteristics(Trial):
     """The paper's scheme, on the smallest box that holds the region and the problem's own."""
 
     name, has_exact_sides = "the paper's scheme", True
     time_degree, time_meshes = 3, (12, 24, 48)
 
-    def __init__(self, problem: Manufactured, region: Region | None) -> None:
-        self._problem, self.region = problem, region or problem.box
+    def _default_region(self) -> Region:
+        return self._problem.box
 
     def solve(self, grid: Grid) -> Result:
         """With the exact solution on every side, and outside."""
@@ -103,7 +125,7 @@ class Characteristics(Solver):
         return solve(posed, quads, settings, comm_self())
 
 
-class _Adaptive(Solver):
+class _Adaptive(Trial):
     """The adaptive method with every direction fixed, and with its own boundary conditions.
 
     The solution does not meet those. So the domain reaches past the region by `margin` times as
@@ -112,16 +134,18 @@ class _Adaptive(Solver):
 
     margin: float
     pilot: tuple[int, int, int]
+    boundary: str | None = None
 
-    def __init__(self, problem: Manufactured) -> None:
-        self._problem, self._reach = problem, functools.cache(self._usual_reach)
+    def __init__(self, solver: MeshSolver, problem: Manufactured, region: Region | None) -> None:
+        self._reach = functools.cache(self._usual_reach)
+        super().__init__(solver, problem, region)
 
-    def _solve(self, grid: Grid, is_graded: bool) -> Result:
+    def _solve(self, grid: Grid, is_graded: bool, **chosen: Any) -> Result:
         (s0, r0), (stock, rates) = spot_of(self._problem.case), np.array(self.region)
         own = [np.abs(np.log(stock[stock > 0] / s0)).max(initial=0), np.abs(rates - r0).max()]
         beyond = self._reach(grid.maturity)
         in_log_S, in_r = (own + (beyond if is_graded else np.maximum(own, beyond))).tolist()
-        domain = {"rate_width": in_r, "graded": is_graded}
+        domain = {"rate_width": in_r, "graded": is_graded, **chosen}
         if in_log_S:
             domain |= {"s_min": s0 * math.exp(-in_log_S), "s_max": s0 * math.exp(in_log_S)}
         return self._price(grid, domain)
@@ -144,9 +168,10 @@ class _Adaptive(Solver):
             **dict.fromkeys(("stock_degree", "rate_degree"), grid.degree),
             "steps_per_year": grid.steps / grid.maturity,
             "stages": grid.stages,
+            "boundary": self.boundary,
         }
         if domain:  # With every direction fixed, the method's own estimate is of no use.
-            resolution = UnestimatedResolution(**resolution, **domain)
+            resolution = UnestimatedResolution(**resolution | domain)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The contract is made up, and the grids are coarse.
             posed = self._contract(grid.maturity)
@@ -158,21 +183,42 @@ class RadauGalerkin(_Adaptive):
 
     name = "Galerkin elements with Radau steps"
     space_steps, space_stages, time_stages = 4, 3, 2
-    time_degree, time_meshes = 8, (6, 9)
+    time_degree = 8
+    time_meshes: tuple[int, ...] = (6, 9)
     margin, pilot = 1.1, (2, 2, 1)
 
-    def __init__(self, problem: Manufactured, region: Region | None) -> None:
-        super().__init__(problem)
+    def __init__(self, solver: MeshSolver, problem: Manufactured, region: Region | None) -> None:
+        laws = problem.given.jump_laws
+        # With jumps, an open side on fine cells of a high degree is so ill-conditioned that GMRES
+        # stalls. The method itself falls back on Neumann sides when open ones are unstable.
+        self.boundary = "neumann" if laws else None
+        super().__init__(solver, problem, region)
+        self._stock_factor = _JUMP_WIDENING if any(x.variable != "rate" for x in laws) else 1
+        self.time_meshes = tuple(self._stock_factor * mesh for mesh in self.time_meshes)
+        if self._stock_factor > 1:
+            self.meshes = _MESHES_WITH_JUMPS
+
+    def _default_region(self) -> Region:
+        problem = self._problem
         (s0, r0), floor = spot_of(problem.case), problem.given.model.rate_floor
         in_log_S, in_r = self._reach(SPACE_SHARE * problem.horizon).tolist()
         ratio = math.exp(max(in_log_S, _LEAST_REACH)) if problem.case.stock else 1.0
         lowest = r0 - in_r if floor is None else max(r0 - in_r, (r0 + floor) / 2)
-        self.region = region or ((s0 / ratio, s0 * ratio), (lowest, r0 + in_r))
+        return ((s0 / ratio, s0 * ratio), (lowest, r0 + in_r))
 
     def solve(self, grid: Grid) -> Result:
         """A study in space takes uniform cells. The default region is then the middle half of the
-        domain, and so is made of whole cells on every mesh that is a multiple of 4."""
-        return self._solve(grid, is_graded=grid.stages == self.time_stages)
+        domain, and so is made of whole cells on every mesh that is a multiple of 4.
+
+        Jumps make the domain several times as wide. Cells that are graded by the chance of reaching
+        them would then span whole waves of the solution, and their error would hide that of the
+        steps, so the study in time takes uniform cells too.
+        """
+        in_time = grid.stages == self.time_stages
+        if not self._problem.given.jump_laws:
+            return self._solve(grid, is_graded=in_time)
+        rate_cells = grid.mesh // self._stock_factor if in_time else grid.mesh
+        return self._solve(grid, is_graded=False, rate_cells=rate_cells)
 
     def _contract(self, maturity: float) -> dict[str, Any]:
         case, added = self._problem.as_bond(maturity)
@@ -180,16 +226,17 @@ class RadauGalerkin(_Adaptive):
 
 
 class SplitSteps(_Adaptive):
-    """The adaptive method's scheme for rights, claims, jumps and terms in V."""
+    """The adaptive method's scheme for rights, claims and terms in V."""
 
     name = "linear elements with split steps"
+    meshes = (64, 96, 128)  # Linear elements show their order only on fine meshes.
     time_degree, time_meshes = 1, (96, 192, 384)
     extrapolates_in_space = True
     margin, pilot = 0.8, (48, 1, 32)
 
-    def __init__(self, problem: Manufactured, region: Region | None) -> None:
-        super().__init__(problem)
-        self.region = region or likely_region(problem.case, problem.given, problem.horizon)
+    def _default_region(self) -> Region:
+        problem = self._problem
+        return likely_region(problem.case, problem.given, problem.horizon)
 
     def solve(self, grid: Grid) -> Result:
         """On the method's own graded mesh, since jumps can make the domain very wide."""
@@ -198,3 +245,11 @@ class SplitSteps(_Adaptive):
     def _contract(self, maturity: float) -> dict[str, Any]:
         case, added = self._problem.case, self._problem.as_claim(maturity)
         return {"case": case, "terms": added.terms, "model": added.model, "claim": added.claim}
+
+
+TRIALS: dict[str, type[Trial]] = {
+    "lagrange-galerkin": Characteristics,
+    "radau": RadauGalerkin,
+    "adi": SplitSteps,
+}
+"""How each solver, by its name, is given a manufactured problem."""

@@ -21,16 +21,20 @@ from jdcev_fem.lagrange_galerkin.settings import MAX_DEGREE
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.term import Expr, Model, TermFunction
 from jdcev_fem.plots.convergence import plot_convergence
+from jdcev_fem.pricing.choice import choose_mesh_solver, settings_of
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.results.solution import Region
 from jdcev_fem.results.verification import Verification
-from jdcev_fem.studies.convergence.plan import dates_of, meshed_method
+from jdcev_fem.solvers.features import Feature
+from jdcev_fem.studies.convergence.plan import dates_of
 from jdcev_fem.studies.region import checked_region
-from jdcev_fem.studies.theory import takes_split_steps
 
 _LARGEST = 256
-MESHES, _LINEAR_MESHES = (8, 12, 16), (64, 96, 128)
-"""The default meshes. The split steps' linear elements show their order only on the finer ones."""
+MESHES = (8, 12, 16)
+"""The default meshes, unless a solver's `Trial` has its own."""
+
+_OF_THE_CONTRACT = (Feature.OPTION, Feature.RIGHTS, Feature.FLOATING_COUPONS)
+"""The manufactured solution takes the place of these payments, so no solver need support them."""
 
 
 class _Arguments(Validated):
@@ -72,7 +76,7 @@ def verify(
     tables and the plots.
 
     The L2 error should fall at order `degree` + 1 in space, where the degree is 2 by default. In
-    time the paper's method has order 2, and the adaptive one 3. With rights, a claim, jumps or a
+    time the paper's method has order 2, and the adaptive one 3. With rights, a claim or a
     term in V the adaptive method has linear elements and order 2 in both, and its meshes are
     64, 96 and 128 unless they are given.
 
@@ -80,7 +84,7 @@ def verify(
     """
     started = time.perf_counter()
     require_contract(case, claim)
-    method, region = meshed_method(method), checked_region(region)
+    region = checked_region(region)
     given = _Arguments.parse(
         {"meshes": meshes, "steps": steps, "degree": degree, "solution": solution, "output": output}
     )
@@ -90,28 +94,31 @@ def verify(
         given.output,
     )
     _refuse_what_is_not_smooth(case, claim)
-    is_split = method == "adaptive" and takes_split_steps(case, extension)
-    degree = given.degree or (1 if is_split else 2)
-    if is_split and degree > 1:
+    solver = choose_mesh_solver(method, case, extension, ignoring=_OF_THE_CONTRACT)
+    asked = {"degree": given.degree} if given.degree else {}
+    degree = solver.degree(settings_of(solver, solver.arguments_at(asked, 1, 1)))
+    if given.degree not in (None, degree):
         raise InputError(
-            f"degree = {degree}: with rights, a claim, jumps or a term in V the adaptive method's "
-            "elements have degree 1; leave it out, or use the paper method"
+            f"degree = {given.degree}: the {solver.method} method prices this case with its "
+            f"{solver.name} solver, whose elements have degree {degree}; leave it out, or use the "
+            "paper method"
         )
     folder = None if output is None else on_root(comm, lambda: make_folder(output))
 
     require_dolfinx()
     from jdcev_fem.studies.verification.manufactured import Manufactured
     from jdcev_fem.studies.verification.orders import Verifier
-    from jdcev_fem.studies.verification.solvers import Characteristics, RadauGalerkin, SplitSteps
+    from jdcev_fem.studies.verification.solvers import TRIALS
 
     problem = Manufactured(case, extension, float(dates_of(case, extension)[-1]), solution)
-    scheme = Characteristics if method == "paper" else SplitSteps if is_split else RadauGalerkin
-    solver = scheme(problem, region)
-    verifier = Verifier(problem, solver, comm)
-    meshes = _LINEAR_MESHES if is_split and meshes is MESHES else given.meshes
+    trial = TRIALS[solver.name](solver, problem, region)
+    verifier = Verifier(problem, trial, comm)
+    meshes = (meshes is MESHES and trial.meshes) or given.meshes
     found = verifier.in_space(meshes, degree), verifier.in_time(given.steps)
     seconds = time.perf_counter() - started
-    result = Verification(method, solver.name, degree, solver.region, seconds, versions(), *found)
+    result = Verification(
+        solver.method, solver.name, trial.name, degree, trial.region, seconds, versions(), *found
+    )
     if folder is not None:
         on_root(comm, lambda: _write(result, folder))
     return result

@@ -22,11 +22,8 @@ import random_rights
 import random_sweep
 
 import jdcev_fem as jd
-from jdcev_fem.market.risk.by_repricing import by_repricing
-from jdcev_fem.market.risk.figures import Request
 from jdcev_fem.market.risk.key_rates import key_tenors, tenor_name
 from jdcev_fem.market.risk.parameters import Parameter, changed, parameters_of
-from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.shifts import CurveMove, MovedRate
 
 
@@ -117,12 +114,10 @@ def figures(case: jd.Case, risk: jd.Risk, study: Study, seed: int) -> list[Figur
 
 def smooth_figures(case: jd.Case) -> tuple[np.ndarray, np.ndarray]:
     """The derivatives in the `SMOOTH_KEYS` alone, as `risk` finds them, and their estimates."""
-    horizon = case.bond.horizon
-    parameters = [p for p in parameters_of(case, horizon, False) if p.key in SMOOTH_KEYS]
-    tol = 0.99 * random_rights.TOLERANCE / 100
-    request = Request(case, Extension(), horizon, parameters, np.ones(1), tol, 1.0)
-    found = by_repricing(request, np.nan, np.nan, MPI.COMM_SELF)
-    return found.derivatives[: len(parameters)], found.errors[: len(parameters)]
+    risk = jd.risk(case, only=SMOOTH_KEYS, comm=MPI.COMM_SELF)
+    return tuple(
+        np.array([x[key] for key in SMOOTH_KEYS]) for x in (risk.sensitivities, risk.errors)
+    )
 
 
 def roughness(case: jd.Case) -> float:

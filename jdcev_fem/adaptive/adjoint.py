@@ -1,56 +1,46 @@
 """A straight bond's derivative in every coefficient, from one sweep back and one forward.
 
-Let V solve ∂t V + L V + f = 0, and let p be the discounted density of the state, which solves the
-adjoint equation forward from the spot. If a parameter changes by ε(t), the price changes by
-
-    ∫ ε(t)·⟨p(t), ∂(L V + f) / ∂parameter⟩ dt,
-
-to first order and with V held. UFL differentiates L V + f, with the user's terms in it. The bracket
-is that parameter's influence: one function of time, which serves every shape of ε.
+The sweep back gives the value V, and the sweep forward gives the discounted density p of the state.
+`influences.py` says how the two are paired.
 """
 
 import functools
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import ufl
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.coefficients import Coefficients, widened_for_powers
+from jdcev_fem.adaptive.coefficients import Coefficients
 from jdcev_fem.adaptive.discretise import LOADS, RECOVERY, SOURCE, Discretiser
 from jdcev_fem.adaptive.fem.radau import Radau, collocation, stages_to_powers, times_in_steps
 from jdcev_fem.adaptive.fem.tensor_space import Axis, gauss_rule, in_cells, shape_functions
 from jdcev_fem.adaptive.forward_sweep import step_times
 from jdcev_fem.adaptive.grid import Grid
+from jdcev_fem.adaptive.influences import ORDERS, ResidualDerivatives
 from jdcev_fem.adaptive.sweep import Sweep, coupon_at
 from jdcev_fem.contracts.schedule import Schedule
-from jdcev_fem.model import shifts
-from jdcev_fem.model.equation import Equation, Parameters
-from jdcev_fem.model.extension import Extension
-from jdcev_fem.model.symbolic.expressions import derivative, is_zero, new_symbol
-from jdcev_fem.model.symbolic.numeric import Numeric
-from jdcev_fem.model.total import total
 
-_PARAMETERS = tuple(field.name for field in fields(Parameters))
-_MOVES = ("short_rate", "users_volatility", "users_intensity")
-_RATES = ("default", "recovered", "sources", "discounting", "alive")
-
-INFLUENCES = (*_PARAMETERS, *_MOVES, *_RATES)
-"""The model's `Parameters`; the moves of `shifts.py`; and the moments of p against λ, λ·recovery,
-the sources, the rate of discounting and 1."""
+MOMENTS = ("default", "recovered", "sources", "discounting", "alive")
+"""The integrals of p against λ, λ·recovery, the user's sources, the rate of discounting and 1. They
+give the derivatives in the bond's own terms."""
 
 _BATCH = 30_000
-"""Influences are evaluated for about this many pairs of a time and a point at once."""
+"""Influences are evaluated for about this many pairs of a time and a point at once. More would
+leave the processor's cache, and fewer would cost more calls of NumPy."""
 
 _STRAIGHT_LINE = Axis(np.array([-1.0, 1.0]), 1)
-"""Where V does not depend on S, its derivative in β is still linear in log S."""
+"""The axis in log S where V does not depend on S. Its derivative in β is still linear in log S."""
 
 
 @dataclass(frozen=True)
 class Influences:
-    """Today's `nodal` values on the `grid`, and the `INFLUENCES` as polynomials in each of the
-    steps between the `times`: `powers` is (power, influence, step)."""
+    """The result of both sweeps on one `grid`.
+
+    `nodal` has the values of V at the start of each time step, as (step, x, z). The `INFLUENCES`
+    and then the `MOMENTS` are polynomials in each of the steps between the `times`, and `powers`
+    has their coefficients as (power, influence, step).
+    """
 
     grid: Grid
     nodal: Array
@@ -70,11 +60,10 @@ class Adjoint:
     def __init__(self, coefficients: Coefficients, schedule: Schedule) -> None:
         self._coefficients, self._schedule = coefficients, schedule
         self._discretiser = Discretiser(coefficients, {})
-        extension = coefficients.extension
-        self._derivatives = _Derivatives(extension) if extension else _plain()
+        self._derivatives = ResidualDerivatives.of(coefficients)
 
     def on(self, grid: Grid) -> Influences:
-        """Both sweeps, on one grid."""
+        """Run both sweeps on one grid, and pair their solutions."""
         if self._coefficients.case.stock and not grid.x.degree:
             grid = replace(grid, x=_STRAIGHT_LINE)
         times, (to_forward, to_powers) = step_times(grid), _in_time(grid.stages)
@@ -84,7 +73,7 @@ class Adjoint:
         t = times_in_steps(times, collocation(grid.stages)[0]).ravel()
         values = np.vstack([self._paired(grid, t, p, V), rates])
         powers = values.reshape(len(values), -1, grid.stages) @ to_powers
-        return Influences(grid, backward[0, -1], times, powers.transpose(2, 0, 1))
+        return Influences(grid, backward[:, -1], times, powers.transpose(2, 0, 1))
 
     def _backward(self, grid: Grid) -> Array:
         """V as (step, stage, x, z). The steps run forward in time, and their stages backward."""
@@ -93,7 +82,7 @@ class Adjoint:
             return rows + coupon_at(self._schedule, t)
 
         with self._discretiser.open(grid) as (operator, stepper):
-            recording = _Recording(stepper)
+            recording = _RecordingStepper(stepper)
             rows = pay(self._schedule.maturity, np.ones((1, grid.x.size, grid.z.size)))
             load_weights = np.isin([LOADS], (RECOVERY, SOURCE)).astype(float)
             sweep = Sweep(operator, recording, grid.time_grid, load_weights)  # type: ignore[arg-type]
@@ -101,7 +90,7 @@ class Adjoint:
         return np.array(recording.stages[::-1])[:, :, 0]
 
     def _forward(self, grid: Grid, times: Array) -> tuple[Array, Array]:
-        """p as (time, x, z), and its `_RATES` as (rate, time), at every stage."""
+        """p as (time, x, z), and its `MOMENTS` as (moment, time), at every stage."""
         stages, loads = [], []
         with self._discretiser.open(grid, adjoint=True) as (operator, stepper):
             moments = (grid.x.evaluation(0.0).T * grid.z.evaluation(0.0))[None]
@@ -125,14 +114,15 @@ class Adjoint:
         found, size = [], max(1, _BATCH // unit.size)
         for batch in (slice(first, first + size) for first in range(0, len(t), size)):
             density, along_S = at_x @ p[batch] @ at_z.T, by_S[:, None] @ V[batch]
-            jet = [density * (along_S[i] @ by_z[j].T) for i, j in _Derivatives.ORDERS]
+            products = [density * (along_S[i] @ by_z[j].T) for i, j in ORDERS]
+            products.append(density * unit)
             found.append(
-                self._derivatives(self._coefficients, t[batch], x, z, [*jet, density * unit])
+                self._derivatives.paired(self._coefficients, t[batch], x[:, None], z, products)
             )
         return np.hstack(found)
 
 
-class _Recording:
+class _RecordingStepper:
     """A stepper that keeps the `stages` of every step."""
 
     def __init__(self, stepper: Radau) -> None:
@@ -142,62 +132,6 @@ class _Recording:
     def step(self, *arguments: Any) -> Array:
         self.stages.append(self._stepper.step(*arguments))
         return self.stages[-1]
-
-
-class _Derivatives:
-    """The derivatives of L V + f in the parameters and the moves, for any case."""
-
-    ORDERS = ((0, 0), (1, 0), (2, 0), (0, 1), (1, 1), (0, 2))
-    """Of the derivatives of V, along S and along r."""
-
-    def __init__(self, extension: Extension) -> None:
-        self._p = Parameters.symbols(new_symbol)
-        self._point = t, S, r, s0, recovery = [new_symbol() for _ in range(5)]
-        self._jet = V, SV_S, SSV_SS, V_r, SV_Sr, V_rr, one = [new_symbol() for _ in range(7)]
-        self._moves = [new_symbol() for _ in _MOVES]
-        variables = [ufl.variable(x) for x in (*vars(self._p).values(), *self._moves)]
-        *parameters, rate_move, volatility, intensity = variables
-        if extension:
-            extension = shifts.with_rate_raised(extension, lambda _: rate_move)
-            extension = shifts.with_volatility_raised(extension, volatility, s0, self._p.beta)
-            extension = shifts.with_intensity_raised(extension, intensity)
-        equation = Equation(Parameters(*parameters), extension)
-        L = total(equation.terms, t, S, r)
-        paid = equation.intensity(t, S, r) * extension.paid_at_default(recovery, t, S, r)
-        residual = (
-            L.diffusion[0][0] / S**2 * SSV_SS
-            + 2 * L.diffusion[0][1] / S * SV_Sr
-            + L.diffusion[1][1] * V_rr
-            + (L.drift[0] / S + rate_move) * SV_S
-            + L.drift[1] * V_r
-            - (L.reaction + rate_move) * V
-            + (L.source + paid) * one
-        )
-        derivatives = [derivative(residual, variable) for variable in variables]
-        self._used = [k for k, found in enumerate(derivatives) if not is_zero(found)]
-        self._values = Numeric([derivatives[k] for k in self._used])
-
-    def __call__(
-        self, coefficients: Coefficients, t: Array, x: Array, z: Array, jet: list[Array]
-    ) -> Array:
-        """Their sums over the points x × z, as (parameter, time), from the `jet`.
-
-        That is p times each of the derivatives of V in `ORDERS`, and then p, with their weights.
-        """
-        case, t = coefficients.case, t[:, None, None]
-        S = coefficients.s0 * np.exp(widened_for_powers(x))[:, None]
-        point = (t, S, coefficients.centre(t) + z, coefficients.s0, case.bond.recovery)
-        values = self._p.bind(Parameters.at(case.stock, case.rate, t))
-        values |= dict(zip((*self._point, *self._jet), (*point, *jet), strict=True))
-        sums = np.zeros((len(_PARAMETERS) + len(_MOVES), len(t)))
-        found = self._values(values | dict.fromkeys(self._moves, 0.0))
-        sums[self._used] = [field.sum(axis=(1, 2)) for field in found]
-        return sums
-
-
-@functools.cache
-def _plain() -> _Derivatives:
-    return _Derivatives(Extension())
 
 
 @functools.cache
@@ -211,8 +145,9 @@ def _in_time(stages: int) -> tuple[Array, Array]:
 
 
 def _quadrature(axis: Axis) -> tuple[Array, Array, Array]:
-    """Points along the axis; the matrix from nodal values to values there; and those to the
-    weighted value, slope and second derivative.
+    """A quadrature rule along the axis: its points, the matrix that gives the values there from
+    the nodal values, and three matrices that give the value, the slope and the second derivative
+    times the rule's weights.
 
     The slope jumps at an inner edge, which is a point mass of the second derivative. So those edges
     are points too.

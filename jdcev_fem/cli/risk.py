@@ -1,4 +1,4 @@
-"""jdcev risk."""
+"""The command `jdcev risk`."""
 
 from typing import Annotated
 
@@ -20,6 +20,10 @@ def command(
         str | None,
         Option(metavar="LIST", help="Tenors, as in 6M,2,5. By default, usual ones up to maturity."),
     ] = None,
+    only: Annotated[
+        str | None,
+        Option(metavar="LIST", help="Find only these measures or keys, as in dv01,stock.a2."),
+    ] = None,
     tol: Annotated[
         float | None,
         Option(metavar="X", help="The price's error, as for price. A smaller one adds digits."),
@@ -29,13 +33,13 @@ def command(
         str | None, Option(metavar="FILE", help="Draw the risk, as .png, .pdf or .svg.")
     ] = None,
 ) -> None:
-    """Give vega, CS01, DV01, the jump to default and every parameter's sensitivity."""
+    """Give vega, CS01, DV01, theta and other measures, and every parameter's sensitivity."""
     case = read_case(source, changes)
     tenors = None if key_rates is None else listed(key_rates, "--key-rates", str)
     if plot is not None:
         once(lambda: check_plot_path(plot))
     with best_attempt(as_json):
-        result = risk(case, tol=tol, key_rates=tenors, **read_terms(terms_file))
+        result = risk(case, tol=tol, key_rates=tenors, only=only, **read_terms(terms_file))
     show_result(result, as_json)
     if plot is not None:
         once(lambda: plot_risk(result, plot))

@@ -36,8 +36,9 @@ def plot_risk(risk: Risk, path: str | Path) -> None:
         title = "Parameters, +1% of their size"
         _bars(axes["C"], {key: effects[key] for key in largest}, title)
         price = significant(risk.price, risk.error_estimate)
-        jump = significant(risk.jump_to_default, risk.errors["jump_to_default"])
-        title = f"Price {price}, jump to default {jump}. A gain to the holder is positive."
+        if (jump := risk.jump_to_default) is not None:
+            price += f", jump to default {significant(jump, risk.errors['jump_to_default'])}"
+        title = f"Price {price}. A gain to the holder is positive."
         drawing.suptitle(title.replace("-", "−"))
 
 

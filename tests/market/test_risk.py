@@ -196,7 +196,7 @@ def test_vega_and_cs01_move_the_functions_that_the_user_has_replaced(rights):
     )
     unused = {"stock.a2": 1.0, "stock.b2": 0.2, "bond.recovery": 0.9}
     risk = jd.risk(case.replace(unused | rights), model=model, key_rates=[1], tol=1e-3)
-    assert risk.method == ("repricing" if rights else "adjoint")
+    assert risk.method == "adjoint"
     vega = difference(closed_form, case, {"stock.a2": 0.01 * 40**0.5})
     cs01 = difference(closed_form, case, {"stock.b2": BP / 0.65})
     assert [risk.vega, risk.cs01] == pytest.approx([vega, cs01], rel=2e-3)

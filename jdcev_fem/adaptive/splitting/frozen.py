@@ -1,128 +1,218 @@
-"""Solving a nearby problem on the grids of another, so that their difference has no noise."""
+"""The grids on which one problem meets its tolerance, kept to find that problem's derivatives.
 
-import copy
+The adjoint (`adjoint_sweep.py`) gives the derivatives in the equation's coefficients. A term of the
+contract can move a date or the mesh, so its derivative is a difference from a nearby problem
+(`nearby.py`). Only the period in which that problem differs is swept again: the sweep starts from
+the stored solution after the period, and the adjoint before it turns the change into one of the
+price.
+"""
+
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.coefficients import Coefficients
 from jdcev_fem.adaptive.domain import DomainEstimate
+from jdcev_fem.adaptive.influences import ResidualDerivatives
 from jdcev_fem.adaptive.settings import Resolution
+from jdcev_fem.adaptive.splitting.adjoint_sweep import AdjointSweep, Checkpoint, StepInfluences
+from jdcev_fem.adaptive.splitting.decisions import above_trigger, decided
 from jdcev_fem.adaptive.splitting.extrapolation import sweep_of
 from jdcev_fem.adaptive.splitting.features import Features
 from jdcev_fem.adaptive.splitting.layout import Grid, Layout
-from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh, kinks_between
+from jdcev_fem.adaptive.splitting.nearby import NearbyLayout, free_axes
 from jdcev_fem.adaptive.splitting.reading import NodalValues
 from jdcev_fem.adaptive.splitting.solve import solved_levels
-from jdcev_fem.contracts.case import knots_of
+from jdcev_fem.adaptive.splitting.spans import State
+from jdcev_fem.adaptive.splitting.stepper import Stepper
+from jdcev_fem.adaptive.splitting.sweep import Snapshot, Sweep
+from jdcev_fem.adaptive.splitting.tape import value_of
+from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import Timeline
-
-_SAME_KNOT = 1e-7
-"""A break that was found by a search lies this near the knot that caused it."""
 
 Solver = Callable[[Grid, float], float]
 """From one of the grids, and a shift of its nodes in cells, to today's value at the spot."""
 
 
-class FrozenGrids:
-    """The grids on which one problem meets `tol`. Nearby problems can be solved on them too."""
+class Solved(NamedTuple):
+    """The problem's own solution on one grid: today's `value` at the spot, the value there at the
+    `later` time, its `slopes` ∂V/∂S, ∂V/∂r and ∂²V/∂S², and what the adjoint has found, if any."""
 
-    def __init__(self, coefficients: Coefficients, timeline: Timeline, tol: float) -> None:
+    value: float
+    later: float
+    slopes: Array
+    influences: StepInfluences | None
+    checkpoints: dict[float, Checkpoint]
+
+
+def has_adjoint(coefficients: Coefficients, timeline: Timeline) -> bool:
+    """Whether `AdjointSweep` gives this problem's derivatives in the coefficients."""
+    case, extension = coefficients.case, coefficients.extension
+    if timeline.fixings or extension.jump_laws or extension.is_nonlinear:
+        return False
+    if case.rate.delta or not timeline.choices:
+        return True
+    # With nothing random, the one path can be indifferent to exercise. The price then has kinks in
+    # the coefficients, which differences on both sides show and an adjoint would not.
+    features = Features(DomainEstimate(coefficients, timeline.maturity), timeline)
+    return features.stock_matters or features.decay is None
+
+
+class FrozenGrids:
+    """The grids on which one problem meets `tol`, with steps that also end on the `breaks`.
+
+    If a time `later` is given, each solution is also read then, with today's S and r.
+
+    Attributes:
+        axes: how many of S and r have a mesh.
+        has_adjoint: whether the solutions come with their influences.
+        left_out: the error in the value that no change between the grids would show.
+        work: the number of steps times nodes of the finest grid.
+        solved: the problem's own solution on a grid, with its nodes shifted by some cells.
+    """
+
+    def __init__(
+        self,
+        coefficients: Coefficients,
+        timeline: Timeline,
+        tol: float,
+        breaks: Sequence[float] = (),
+        later: float | None = None,
+    ) -> None:
         domain = DomainEstimate(coefficients, timeline.maturity)
-        self._layout, _, self._levels = solved_levels(domain, timeline, Resolution(), tol)
-        self.left_out = self._levels.left_out
-        """The error in the value that no change between the grids would show."""
-        self.value = float(self._levels.combine(lambda reading: reading.values[0, 0]))
-        """The problem's own value at the spot."""
-        self.axes = len(self._layout.directions) - 1
-        """How many of S and r have a mesh."""
-        self.value_on = functools.cache(self.solver_of(coefficients, timeline))
-        """The problem's own `Solver`."""
+        self._later = None if later is None else min(later, timeline.maturity)
+        snapshot_times = [later] if later and later < timeline.maturity - SAME_TIME else []
+        domain.time_breaks = sorted([*domain.time_breaks, *breaks, *snapshot_times])
+        self.layout, _, self._levels = solved_levels(domain, timeline, Resolution(), tol)
+        self._own = NearbyLayout(self.layout, coefficients, timeline, snapshot_times)
+        self.axes, self.left_out = len(self.layout.directions) - 1, self._levels.left_out
+        self.work = self._levels.finest.steps * math.prod(self._levels.finest.grid.mesh.shape)
+        self.has_adjoint = has_adjoint(coefficients, timeline)
+        self._derivatives = ResidualDerivatives.of(coefficients) if self.has_adjoint else None
+        self.solved = functools.cache(self._solve)
+
+    @property
+    def coarsest(self) -> Grid:
+        """The grid that costs least."""
+        return self._levels._solve(self._levels.levels[0], False).grid
 
     def shifts(self, count: int) -> list[float]:
         """So many evenly spaced fractions of a cell from 0 on, if the nodes are free to shift."""
-        if not any(_free_axes(self._layout)):
+        if not any(free_axes(self.layout)):
             return [0.0]
         return [(k / count + 0.5) % 1 - 0.5 for k in range(count)]
 
-    def solver_of(self, coefficients: Coefficients, timeline: Timeline) -> Solver:
-        """The `Solver` of a nearby problem."""
-        return _FrozenLayout(self._layout, coefficients, timeline).value_on
-
-    def extrapolated(self, on: Callable[[Grid], Array]) -> Array:
+    def extrapolated(self, on: Callable[[Grid], Any]) -> Array:
         """The best value of something that is found on each grid, and its error estimate."""
-        of_levels = (self._levels.combine, self._levels.spread)
+        of_levels, on = (self._levels.combine, self._levels.spread), functools.cache(on)
         return np.array([of(lambda reading: on(reading.grid)) for of in of_levels])
 
-    def slopes(self) -> Array:
-        """∂V/∂S and ∂V/∂r at the spot, and their error estimates."""
-        of_levels = (self._levels.combine, self._levels.spread)
-        return np.array([of(lambda reading: reading.sensitivities[:2]) for of in of_levels])
+    def solver_of(self, coefficients: Coefficients, timeline: Timeline, is_local: bool) -> Solver:
+        """The `Solver` of a nearby problem. That `is_local` if it is a bond's, and has the same
+        coefficients except between the old and the new time of a knot."""
+        layout = NearbyLayout(self.layout, coefficients, timeline)
+        period = layout.changed_period() if is_local and self.has_adjoint else (0.0, math.inf)
+        return functools.cache(functools.partial(self._nearby_value, layout, period))
 
-
-class _FrozenLayout(Layout):
-    """The choices of `base`, for slightly different coefficients and a slightly different timeline.
-
-    The steps keep their number and follow the dates. The nodes in S are scaled to follow the
-    contract's kink, since a kink that moves across a cell changes the error.
-    """
-
-    def __init__(self, base: Layout, coefficients: Coefficients, timeline: Timeline) -> None:
-        vars(self).update(vars(base))
-        self.coefficients, self.timeline = coefficients, timeline
-        self._free_axes = _free_axes(base)
-        self.domain = copy.copy(base.domain)
-        self.domain.coefficients = coefficients
-        self.features = copy.copy(base.features)
-        self.features.timeline, self.features.snapshot_times = timeline, []
-        if coefficients.extension.claim is not base.coefficients.extension.claim or timeline.shares:
-            moved = Features(self.domain, timeline)
-            self.features.payoff_kinks = moved.payoff_kinks
-            self.features.claim_kinks = moved.claim_kinks
-
-        knots = np.array([*knots_of(base.coefficients.case), -1.0])
-        own = [t for t in base.domain.time_breaks if np.abs(t - knots).min() > _SAME_KNOT]
-        self._required = [*knots_of(coefficients.case), *own]
-        self.dates = self.breaks(timeline, 0.0)
-
-        self._stretch = 1.0
-        if base.motion.anchor:
-            self.motion = MovingMesh(self.dates, kinks_between(timeline, self.dates))
-            self._stretch = (self.motion.anchor or 0.0) / base.motion.anchor
-        elif coefficients.smooth and len(kinks := base.features.payoff_kinks) == 1:
-            self._stretch = self.features.payoff_kinks[0] / kinks[0]
-
-    def value_on(self, like: Grid, shift: float) -> float:
-        """Today's value at the spot, on the counterpart of one of the base's grids."""
-        along_S, along_z = self._free_axes
-        S, z = _shifted(like.mesh.S, shift * along_S), _shifted(like.mesh.z, shift * along_z)
-        mesh = replace(like.mesh, S=S * self._stretch, z=z)
-        times = functools.partial(self._times, like.scale, like.level)
+    def _solve(self, grid: Grid, shift: float) -> Solved:
+        layout, grid = self._own, self._own.counterpart(grid, shift)
+        derivatives, influences = self._derivatives, None
+        checkpoints: dict[float, Checkpoint] = {}
+        sweep = AdjointSweep(layout, grid, derivatives) if derivatives else sweep_of(layout, grid)
         with np.errstate(all="ignore"):
-            today = sweep_of(self, replace(like, mesh=mesh, times=times)).today()
-            return NodalValues(self.coefficients, mesh, today).at(np.zeros(1), np.zeros(1)).item()
+            today = sweep.today()
+            value = _at_spot(layout, grid, today)
+            if isinstance(sweep, AdjointSweep):
+                influences, checkpoints = sweep.reverse(value)
+            floor, spot = layout.features.todays_floor, np.zeros(1)
+            nodal = NodalValues(layout.coefficients, grid.mesh, _untaped(today), floor)
+            slopes = nodal.with_sensitivities(spot, spot)[1][:3]
+            later = math.nan if self._later is None else self._value_later(grid, sweep)
+        return Solved(value_of(value).item(), later, slopes, influences, checkpoints)
+
+    def _value_later(self, grid: Grid, sweep: Sweep) -> float:
+        """The value at today's S and r at the later time, with the coupons paid until then."""
+        coefficients, timeline, t = self.layout.coefficients, self.layout.timeline, self._later
+        assert t is not None
+        S, r = np.array(coefficients.s0), coefficients.case.rate.r0
+        paid = sum(coupon for date, coupon in timeline.coupons if date < t + SAME_TIME)
+        if not sweep.snapshots:  # The contract has matured by then.
+            choices = [choice for choice in timeline.choices if choice.open_at(t)]
+            offers = [(c, above_trigger(c, c.amount(t, S, r), S)) for c in choices]
+            return paid + float(decided(timeline.payoff(t, S, r), offers))
+        snapshot = _untaped(sweep.snapshots[0])
+        # `NodalValues` asks each choice for its amount today.
+        offers = [
+            (replace(choice, amount=functools.partial(_amount_at, choice.amount, t, r)), nodal)
+            for choice, nodal in snapshot.offers
+        ]
+        mesh = replace(grid.mesh, S=snapshot.S, z=grid.mesh.z_at(t))
+        values = NodalValues(coefficients, mesh, snapshot._replace(offers=offers))
+        return paid + values.at(np.zeros(1), np.array([r - coefficients.centre(t)])).item()
+
+    def _nearby_value(
+        self, layout: NearbyLayout, period: tuple[float, float], grid: Grid, shift: float
+    ) -> float:
+        own, moved = self.solved(grid, shift), layout.counterpart(grid, shift)
+        if period[0] > period[1]:
+            return own.value
+        first = max((t for t in own.checkpoints if t < period[0] - SAME_TIME), default=0.0)
+        last = min((t for t in own.checkpoints if t > period[1] - SAME_TIME), default=math.inf)
+        with np.errstate(all="ignore"):
+            if not self.has_adjoint:
+                return _at_spot(layout, moved, sweep_of(layout, moved).today()).item()
+            sweep = _ResumedSweep(layout, moved, last, own.checkpoints.get(last))
+            if not first:
+                return _at_spot(layout, moved, sweep.today()).item()
+            state, gradient = own.checkpoints[first]
+            return own.value + float(np.vdot(gradient, sweep.state_at(first) - state))
 
 
-def _free_axes(layout: Layout) -> tuple[bool, bool]:
-    """Whether S, and z, is a meshed axis with no node that must stay on a kink or a jump."""
-    features, is_smooth = layout.features, layout.coefficients.smooth
-    # An option is never exercised at its strike, so that kink needs no node.
-    has_kink = layout.timeline.shares or (
-        features.claim_kinks.early_S and not layout.coefficients.case.option
-    )
-    return (
-        is_smooth and features.stock_matters and not has_kink,
-        is_smooth and features.decay is None,
-    )
+class _ResumedSweep(Sweep):
+    """A sweep that starts from a checkpoint just after the date `last`, or else from maturity."""
+
+    def __init__(
+        self, layout: Layout, grid: Grid, last: float, checkpoint: Checkpoint | None
+    ) -> None:
+        super().__init__(layout, grid)
+        self._last, self._stepper = last, Stepper(grid.mesh)
+        self._unused: Stepper | None = self._stepper
+        self._checkpoint = checkpoint
+
+    def state_at(self, t: float) -> Array:
+        """V and the multiplier just after the date t."""
+        self._run(self._layout.timeline, self._layout.motion, t)
+        return self._stepper.state[:, 1:-1]
+
+    def _new_stepper(self) -> Stepper:
+        # The first stepper is the bond's own, and any others value a right under notice.
+        stepper, self._unused = self._unused or Stepper(self._mesh), None
+        return stepper
+
+    def _run(self, timeline: Timeline, motion: Any, start: float, snapshot_times: Any = ()) -> Any:
+        if timeline.is_notice:
+            return super()._run(timeline, motion, start)
+        dates, state = self._layout.dates, None
+        first, last = np.searchsorted(dates, np.array([start, self._last]) - SAME_TIME)
+        if self._checkpoint:
+            V, self._stepper.multiplier[:] = self._checkpoint.state
+            state = State(V, self._span(timeline, motion, *dates[last : last + 2].tolist()))
+        return self.march(timeline, motion, dates[first : last + 1], state).V
 
 
-def _shifted(nodes: Array, shift: float) -> Array:
-    """The nodes moved by a fraction of a cell. Two at each end stay, as the first may be S = 0."""
-    if not shift or len(nodes) < 5:
-        return nodes
-    before, here, after = nodes[1:-3], nodes[2:-2], nodes[3:-1]
-    moved = here + shift * (after - before) / 2 + shift**2 * (after - 2 * here + before) / 2
-    return np.concatenate([nodes[:2], moved, nodes[-2:]])
+def _at_spot(layout: Layout, grid: Grid, today: Snapshot) -> Any:
+    return NodalValues(layout.coefficients, grid.mesh, today).at(np.zeros(1), np.zeros(1))
+
+
+def _amount_at(amount: Any, t: float, r: float, _: float, S: Array, __: Array) -> Any:
+    return amount(t, S, r)
+
+
+def _untaped(snapshot: Snapshot) -> Snapshot:
+    offers = [(choice, value_of(nodal)) for choice, nodal in snapshot.offers]
+    return snapshot._replace(V=value_of(snapshot.V), offers=offers)

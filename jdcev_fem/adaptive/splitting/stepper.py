@@ -118,7 +118,7 @@ class Stepper:
 
 
 @functools.singledispatch  # The adjoint registers a version that records its derivative.
-def smoothed_gain(gain: Array, along_S: bool) -> Array:
+def smoothed_gain(gain: Any, along_S: bool) -> Any:
     """max(gain, 0) at the nodes, averaged near its kink so that the error is smooth in h."""
     gain = np.ascontiguousarray(gain)
     smoothed = np.empty_like(gain)

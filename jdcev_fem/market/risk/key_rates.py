@@ -14,8 +14,13 @@ from jdcev_fem.contracts.dated import DAYS_A_YEAR
 from jdcev_fem.contracts.tenors import years_of_tenor
 
 _USUAL = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10, 15, 20, 30])
+"""The tenors in years at which a desk usually hedges."""
+
 _MOST = 200
+"""The most tenors that a user may give. Each one ends a time step."""
+
 _A_DAY = 0.999 / DAYS_A_YEAR
+"""The least tenor and the least gap between two, with an allowance for rounding."""
 
 
 def key_tenors(given: Any, horizon: float) -> Array:
@@ -37,8 +42,13 @@ def key_tenors(given: Any, horizon: float) -> Array:
     return tenors
 
 
+def key_rate_name(years: float) -> str:
+    """The name of a tenor's key-rate DV01 among a result's errors."""
+    return f"key_rate_dv01[{tenor_name(years)}]"
+
+
 def tenor_name(years: float) -> str:
-    """As the market writes it: 5Y, 6M or 30D."""
+    """A tenor as the market writes it, such as 5Y, 6M or 30D."""
     for unit, count in (("Y", years), ("M", years * 12), ("D", years * DAYS_A_YEAR)):
         if abs(count - round(count)) < 1e-9:
             return f"{round(count)}{unit}"

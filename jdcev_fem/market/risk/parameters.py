@@ -12,21 +12,35 @@ _TIMES = {
     *("maturity", "at", "start", "end", "notice", "conversion_start", "conversion_end"),
     *("b_times", "shift_times"),
 }
+"""The keys that are times in years."""
+
 _OFF_AT_ZERO = {"notice", "trigger", "conversion_ratio"}
-"""For these, 0 says that the contract has no such clause."""
+"""For these keys, 0 says that the contract has no such clause, so there is no derivative at 0."""
 
-_RATE_SCALE = 0.02
-"""A large move of a rate, an intensity or a yield."""
+LARGE_MOVES = {
+    "rate": 0.02,  # Also of an intensity, a yield or a coupon rate.
+    "volatility": 0.2,
+    "beta": 0.5,
+    "c": 0.5,
+    "rho": 0.5,
+    "delta": 0.01,
+    "kappa": 0.1,
+    "recovery": 0.2,
+    "trigger": 0.2,
+    "amount": 0.05,  # Of a dividend, as a share of the stock price.
+    **dict.fromkeys(("s0", "strike", "face", "conversion_ratio"), 0.2),
+    **dict.fromkeys(("redemption", "price", "market_price"), 0.05),
+}
+"""A move of each kind of key that a market would call large. The steps of differences and the
+targets for errors are shares of it, so it only needs to be right to a factor of two or three."""
 
-_SCALES = {"c": 0.5, "rho": 0.5, "delta": 0.01, "recovery": 0.2, "trigger": 0.2}
-"""A large move of other keys. Steps and error targets are shares of it, so it can be rough."""
-_RELATIVE_SCALES = dict.fromkeys(("s0", "strike", "face", "conversion_ratio"), 0.2)
-_RELATIVE_SCALES |= dict.fromkeys(("redemption", "price", "market_price"), 0.05)
-"""The same as a share of the key's own value."""
+_RELATIVE = ("s0", "strike", "face", "conversion_ratio", "redemption", "price", "market_price")
+"""For these keys, the large move is a share of the key's own value."""
 
 
 class Parameter(NamedTuple):
-    """The number that the attributes and indices of `path` lead to. `scale` is a large move."""
+    """One real number of a case. The attributes and indices of `path` lead to it from the case,
+    and `scale` is a large move of it."""
 
     path: tuple[str | int, ...]
     value: float
@@ -34,7 +48,7 @@ class Parameter(NamedTuple):
 
     @property
     def key(self) -> str:
-        """As in `stock.a2` or `bond.call[0].price`."""
+        """The path as users write it, such as `stock.a2` or `bond.call[0].price`."""
         return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in self.path)[1:]
 
     @property
@@ -49,8 +63,10 @@ class Parameter(NamedTuple):
 
 
 def parameters_of(case: Case, horizon: float, with_contract: bool) -> list[Parameter]:
-    """Every real number that can move by itself. Dates and counts cannot, nor can the start of a
-    coupon period."""
+    """Every real number of the model, and of the contract if asked, that can move by itself.
+
+    Dates and counts cannot move, nor can a time that must be the start of a coupon period.
+    """
     tables = ["stock", "rate", *(["bond", "option"] if with_contract else [])]
     return [
         Parameter(path, value, _scale(case, _name(path), value, horizon))
@@ -64,7 +80,7 @@ def parameters_of(case: Case, horizon: float, with_contract: bool) -> list[Param
 def changed(case: Case, parameter: Parameter, by: float, check: bool = True) -> Case:
     """The case with the parameter `by` higher. With `check`, that must be a valid case.
 
-    What ends at a bond's maturity moves with it.
+    If the parameter is a bond's maturity, every right that ends at maturity moves with it.
     """
     paths = [parameter.path]
     if parameter.key == "bond.maturity":
@@ -99,17 +115,18 @@ def _with(node: Any, path: tuple[Any, ...], value: float) -> Any:
 
 
 def _scale(case: Case, name: str, value: float, horizon: float) -> float:
+    """A large move of the key with this last word and value, in the key's own units."""
     s0, beta = (case.stock.s0, case.stock.beta) if case.stock else (1.0, 0.0)
     if name in _TIMES:
         return min(horizon, 1.0)
-    if name in _RELATIVE_SCALES:
-        return _RELATIVE_SCALES[name] * value
-    scales = _SCALES | {
-        "a1": 0.2 / s0**beta / horizon,
-        "a2": 0.2 / s0**beta,
-        "b1": _RATE_SCALE / horizon,
-        "beta": 0.5 / max(1, abs(math.log(s0))),
-        "amount": 0.05 * s0,
-        "kappa": max(case.rate.kappa / 2, 0.1),
+    if name in _RELATIVE:
+        return LARGE_MOVES[name] * value
+    scales = LARGE_MOVES | {
+        "a1": LARGE_MOVES["volatility"] / s0**beta / horizon,
+        "a2": LARGE_MOVES["volatility"] / s0**beta,
+        "b1": LARGE_MOVES["rate"] / horizon,
+        "beta": LARGE_MOVES["beta"] / max(1, abs(math.log(s0))),
+        "amount": LARGE_MOVES["amount"] * s0,
+        "kappa": max(case.rate.kappa / 2, LARGE_MOVES["kappa"]),
     }
-    return scales.get(name, _RATE_SCALE)
+    return scales.get(name, LARGE_MOVES["rate"])

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jdcev_fem import adaptive
-from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import AccuracyWarning, ComputationError, ToleranceError
 from jdcev_fem._support.ranks import Comm, default_comm, on_root
 from jdcev_fem._support.stack import require_dolfinx
@@ -20,15 +19,22 @@ from jdcev_fem.adaptive.settings import SOLVER_SHARE, check, default_tolerance
 from jdcev_fem.contracts.case import Case, can_default, require_contract
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.contracts.schedule import schedule_of
-from jdcev_fem.market.risk.figures import Figures, Request
-from jdcev_fem.market.risk.key_rates import key_tenors, tenor_name
-from jdcev_fem.market.risk.parameters import changed, parameters_of
+from jdcev_fem.market.risk.discounting import log_discount, log_discount_slope
+from jdcev_fem.market.risk.key_rates import key_rate_name, key_tenors, tenor_name
+from jdcev_fem.market.risk.parameters import parameters_of
+from jdcev_fem.market.risk.quantities import (
+    Answers,
+    Estimate,
+    Request,
+    all_quantities,
+    needed_for,
+    selected_names,
+)
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.term import Model, TermFunction
 from jdcev_fem.plots.risk import plot_risk
 from jdcev_fem.plots.style import check_plot_path
 from jdcev_fem.pricing.analytics import BASIS_POINT
-from jdcev_fem.pricing.default_free import default_free_curve, no_settlement_curve
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.pricing.price import checked_extension
 from jdcev_fem.results.risk import Risk
@@ -37,15 +43,14 @@ if TYPE_CHECKING:
     from jdcev_fem.adaptive.coefficients import Coefficients
 
 _VOLATILITY_POINT = 0.01
+"""The rise of the volatility for which vega is quoted."""
 
 _USUAL_RECOVERY = 0.4
-"""Turns a spread into an intensity, where the contract has no recovery that can."""
-
-_SETTLEMENT_STEP = 1e-3
-"""The discount factor to settlement is differenced over this share of a parameter's scale."""
+"""The market's conventional recovery. It turns the spread of CS01 into an intensity where the
+contract has no recovery below 1 of its own."""
 
 _WARNING_EXCESS = 1.5
-"""A warning names each figure whose error estimate is this many times its target, unless the
+"""A warning names each result whose error estimate is this many times its target, unless the
 error would not move the price by its tolerance over a large move."""
 
 
@@ -60,15 +65,17 @@ def risk(
     key_rates: Sequence[float | str] | None = None,
     plot: str | Path | None = None,
     comm: Comm = None,
+    only: Sequence[str] | str | None = None,
 ) -> Risk:
     """The derivative of the price in every real number of the case, and its vega, CS01, DV01,
-    key-rate DV01 and jump to default.
+    key-rate DV01, effective duration, rate vega, theta, gamma and jump to default.
 
     Every rank of `comm` (default: all) must call, and gets the result.
 
     `terms`, `model`, `claim` and `tol` are as for `price`. A smaller `tol` makes the derivatives
     more accurate too. `key_rates` are tenors, as years or as text such as "6M". `plot` is
-    a file to draw the result in.
+    a file to draw the result in. `only` limits the work to some measures or keys, as in
+    `["dv01", "stock.a2"]`; the start of a key, such as "stock.b_values", stands for all below it.
     """
     started, comm = time.perf_counter(), comm or default_comm()
     require_contract(case, claim)
@@ -77,12 +84,20 @@ def risk(
     check(case, priced, settings)
     horizon = priced.claim.maturity if priced.claim else case.bond.horizon
     usual = default_tolerance(case, priced)
+    tenors = key_tenors(key_rates, horizon)
+    parameters = parameters_of(case, horizon, with_contract=claim is None)
+    quantities = all_quantities(case, parameters, tenors, horizon)
+    names = selected_names(quantities, only)
+    if priced.moves_rate:  # No formula says how to hold the curve of the user's own dynamics.
+        if only is not None and "rate_vega" in names:
+            warnings.warn("there is no rate vega: the rate has dynamics of your own", stacklevel=2)
+        names = [name for name in names if name != "rate_vega"]
     request = Request(
         case,
         priced if claim else replace(priced, claim=None),
         horizon,
-        parameters_of(case, horizon, with_contract=claim is None),
-        key_tenors(key_rates, horizon),
+        needed_for(names, quantities),
+        tenors,
         (settings.tol or usual) * (SOLVER_SHARE if priced.claim else SOLVER_SHARE / 100),
         (settings.tol or usual) / usual,
     )
@@ -90,13 +105,19 @@ def risk(
         on_root(comm, lambda: check_plot_path(plot))
     require_dolfinx()
 
-    figures = _figures(request, settings, priced, comm)
-    if not math.isfinite(figures.value):
-        raise ComputationError(f"the adaptive method broke down: its price is {figures.value}")
-    _warn_of_inaccurate_or_missing(request, figures)
-    result = _result(request, priced, on_root(comm, lambda: _in_money(request, priced, figures)))
+    answers = _answers(request, settings, priced, comm)
+    if not math.isfinite(price := answers.value.value):
+        raise ComputationError(f"the adaptive method broke down: its price is {price}")
+    if broken := [name for name, x in answers.derivatives.items() if not math.isfinite(x.value)]:
+        raise ComputationError(
+            f"the derivatives in {', '.join(broken)} are not finite: check that your functions "
+            "have finite slopes wherever the state can go, or leave these out with `only`"
+        )
+    _warn_of_inaccurate_or_missing(request, answers)
+    in_money = answers if priced.claim else on_root(comm, lambda: _in_money(request, answers))
+    result = _result(request, priced, in_money, names)
     result = replace(result, seconds=time.perf_counter() - started, versions=versions())
-    if not figures.error <= request.tol / SOLVER_SHARE:
+    if not answers.value.error <= request.tol / SOLVER_SHARE:
         raise ToleranceError(
             f"the price's error estimate {result.error_estimate:.2g} is above the tolerance, and "
             "the grid cannot be refined further",
@@ -107,51 +128,51 @@ def risk(
     return result
 
 
-def _figures(
+def _answers(
     request: Request, settings: adaptive.Settings, priced: Extension, comm: Comm
-) -> Figures:
-    from jdcev_fem.market.risk import by_adjoint, by_repricing
+) -> Answers:
+    """Choose the solver, and return today's value and its derivatives on every rank."""
+    from jdcev_fem.market.risk import of_straight_bond
 
-    if by_adjoint.serves(request):
-        return on_root(comm, lambda: by_adjoint.by_adjoint(request))
+    if of_straight_bond.serves(request):
+        return on_root(comm, lambda: of_straight_bond.of_straight_bond(request))
+    from jdcev_fem.market.risk.of_timeline import of_timeline
+
     try:
         today = adaptive.price(request.case, settings, priced, comm)
     except ToleranceError as error:  # Its best attempt is a price, and has no risk to show.
         raise ToleranceError(str(error)) from None
     face = 1.0 if priced.claim else request.case.bond.face
-    value, error_estimate = today.price / face, (today.error_estimate or 0.0) / face
+    value = Estimate(today.price / face, (today.error_estimate or 0.0) / face)
     if today.solution is None:  # The claim has been knocked out.
-        zeros = np.zeros(len(request.scales))
-        return Figures("repricing", value, error_estimate, zeros, zeros, 1.0, zeros)
-    return by_repricing.by_repricing(request, value, error_estimate, comm)
+        zeros = {quantity.name: Estimate(0.0, 0.0) for quantity in request.quantities}
+        return Answers("repricing", value, zeros, 1.0)
+    return of_timeline(request, value, comm)
 
 
-def _names(request: Request) -> list[str]:
-    key_rates = [f"key_rate_dv01[{tenor_name(tenor)}]" for tenor in request.tenors]
-    return [*(p.key for p in request.parameters), "vega", "cs01", *key_rates, "dv01"]
-
-
-def _warn_of_inaccurate_or_missing(request: Request, figures: Figures) -> None:
-    names = np.array(_names(request))
-    steepest = np.abs(figures.derivatives) + np.abs(figures.kinks) / 2
-    allowed = request.allowed(steepest, request.scales, figures.share)
-    harmless = request.tol / request.scales
-    if loose := names[figures.errors > np.maximum(_WARNING_EXCESS * allowed, harmless)].tolist():
+def _warn_of_inaccurate_or_missing(request: Request, answers: Answers) -> None:
+    loose, missing = [], []
+    for quantity in request.quantities:
+        if (found := answers.derivatives.get(quantity.name)) is None:
+            missing.append(quantity)
+            continue
+        allowed = request.allowed(found.steepest, quantity.scale, answers.share)
+        if found.error > max(_WARNING_EXCESS * allowed, request.tol / quantity.scale):
+            loose.append(quantity.name)
+    if loose:
         warnings.warn(
             "the grid could not be refined far enough, so these have fewer digits than usual: "
             + ", ".join(loose),
             AccuracyWarning,
             stacklevel=3,
         )
-    if np.isnan(figures.derivatives[-1]):
+    if any(quantity.moves_curve for quantity in missing):
         warnings.warn(
             "there is no DV01: the rate has dynamics of your own, and another function switches on "
             "r with ufl.conditional; write that with ufl.max_value or ufl.tanh",
             stacklevel=3,
         )
-    if stuck := [
-        p.key for p, x in zip(request.parameters, figures.derivatives, strict=False) if x != x
-    ]:
+    if stuck := [quantity.name for quantity in missing if not quantity.moves_curve]:
         warnings.warn(
             f"there is no derivative in {', '.join(stuck)}: the case would not be valid after a "
             "small change either way",
@@ -159,89 +180,75 @@ def _warn_of_inaccurate_or_missing(request: Request, figures: Figures) -> None:
         )
 
 
-def _in_money(request: Request, priced: Extension, figures: Figures) -> Figures:
-    """From today's value per unit of face to the price that is paid at settlement."""
-    if priced.claim:
-        return figures
-    bond, places = request.case.bond, {p.key: k for k, p in enumerate(request.parameters)}
-    discount, by_log = _settlement_discount(request)
-    money = bond.face / discount
-    derivatives = money * (figures.derivatives - figures.value * by_log)
-    errors = money * (figures.errors + figures.error * np.abs(by_log))
-    price, error = money * figures.value, money * figures.error
-    # The price is homogeneous of degree 1 in the face and the conversion ratio.
-    face, ratio = places["bond.face"], places.get("bond.conversion_ratio", places["bond.face"])
-    derivatives[face] = (price - bond.conversion_ratio * derivatives[ratio]) / bond.face
-    errors[face] = (error + bond.conversion_ratio * errors[ratio]) / bond.face
-    if "bond.market_price" in places:
-        errors[places["bond.market_price"]] = 0.0
-    return figures._replace(
-        value=price,
-        error=error,
-        derivatives=derivatives,
-        errors=errors,
-        kinks=money * figures.kinks,
+def _in_money(request: Request, answers: Answers) -> Answers:
+    """From a bond's value today, per unit of face, to the price that is paid at settlement."""
+    bond, value = request.case.bond, answers.value
+    settlement = bond.settlement_days and schedule_of(bond).settlement
+    money = bond.face * math.exp(
+        -log_discount(request, request.case, settlement) if settlement else 0
     )
+    derivatives = {}
+    for quantity in request.quantities:
+        if found := answers.derivatives.get(quantity.name):
+            by_log = log_discount_slope(request, quantity, settlement) if settlement else 0.0
+            change, error = value.value * by_log, value.error * abs(by_log)
+            found = Estimate(found.value - change, found.error + error, found.kink)
+            derivatives[quantity.name] = found.times(money)
+    price = value.times(money)
+    if "bond.face" in derivatives:
+        # The price is homogeneous of degree 1 in the face and the conversion ratio.
+        by_ratio = derivatives.get("bond.conversion_ratio", Estimate(0.0, 0.0))
+        shares = by_ratio.times(-bond.conversion_ratio)
+        whole = Estimate(price.value + shares.value, price.error + shares.error)
+        derivatives["bond.face"] = whole.times(1 / bond.face)
+    if "bond.market_price" in derivatives:
+        derivatives["bond.market_price"] = Estimate(0.0, 0.0)
+    return answers._replace(value=price, derivatives=derivatives)
 
 
-def _settlement_discount(request: Request) -> tuple[float, Array]:
-    """The default-free discount factor to settlement, and the derivatives of its logarithm."""
-    by_log, bond = np.zeros(len(request.scales)), request.case.bond
-    if not (t := bond.settlement_days and schedule_of(bond).settlement):
-        return 1.0, by_log
-
-    def log_discount(case: Case) -> float:
-        if (curve := default_free_curve(case, request.extension, t, 0.0)) is None:
-            raise no_settlement_curve(bond)
-        return math.log(curve(np.array([t]))[0])
-
-    here = log_discount(request.case)
-    for k, parameter in enumerate(request.parameters):
-        if parameter.path[0] == "rate":
-            h = _SETTLEMENT_STEP * parameter.scale
-            by_log[k] = (log_discount(changed(request.case, parameter, h, check=False)) - here) / h
-    count = len(request.tenors)
-    by_log[-count - 1 :] = [*(-request.key_rate(k)(t, 0) for k in range(count)), -t]
-    return math.exp(here), by_log
-
-
-def _result(request: Request, priced: Extension, figures: Figures) -> Risk:
+def _result(request: Request, priced: Extension, answers: Answers, names: list[str]) -> Risk:
+    """The results with these `names`, each for the move in which users quote it."""
     from jdcev_fem.adaptive.coefficients import Coefficients
 
-    case, count = request.case, len(request.parameters)
+    case, price = request.case, answers.value
     paid = _paid_at_default(Coefficients(case, priced))
     recovery = paid if not priced.claim and paid < 1 else _USUAL_RECOVERY
     is_risky = can_default(case, priced.model)
-    units = np.full(len(request.scales), BASIS_POINT)
-    units[: count + 2] = [
-        *[1] * count,
-        _VOLATILITY_POINT,
-        is_risky * BASIS_POINT / (1 - recovery),
-    ]
-    values, errors, kinks = (
-        {
-            name: x + 0.0
-            for name, x in zip(_names(request), (units * found).tolist(), strict=True)
-            if x == x
-        }
-        for found in (figures.derivatives, figures.errors, figures.kinks)
-    )
+    moves = {quantity.name: BASIS_POINT for quantity in request.quantities if quantity.moves_curve}
+    moves |= {
+        "vega": _VOLATILITY_POINT,
+        "cs01": is_risky * BASIS_POINT / (1 - recovery),
+        "rate_vega": BASIS_POINT,
+    }
+    found = {name: x.times(moves.get(name, 1.0)) for name, x in answers.derivatives.items()}
     paid *= 1.0 if priced.claim else case.bond.face
-    tenors = [tenor_name(tenor) for tenor in request.tenors]
+    found["jump_to_default"] = Estimate(paid - price.value, price.error).times(is_risky)
+    if (parallel := answers.derivatives.get("dv01")) and abs(price.value) > price.error:
+        duration = parallel.times(-1 / price.value)
+        error = duration.error + abs(duration.value * price.error / price.value)
+        found["effective_duration"] = duration._replace(error=error)
+    found = {name: Estimate(*map(float, found[name])) for name in names if name in found}
+    values = {name: x.value for name, x in found.items()}
+    parameters = [q.parameter for q in request.quantities if q.parameter and q.name in found]
+    key_rates = {tenor_name(t): values.get(key_rate_name(t)) for t in request.tenors.tolist()}
     return Risk(
-        price=figures.value,
-        error_estimate=figures.error,
-        method=figures.method,
-        vega=values["vega"],
-        cs01=values["cs01"],
+        price=price.value,
+        error_estimate=price.error,
+        method=answers.method,
+        vega=values.get("vega"),
+        cs01=values.get("cs01"),
         dv01=values.get("dv01"),
-        key_rate_dv01={t: values[f"key_rate_dv01[{t}]"] for t in tenors if "dv01" in values},
-        jump_to_default=paid - figures.value if is_risky else 0.0,
-        sensitivities={p.key: values[p.key] for p in request.parameters if p.key in values},
-        parameters={p.key: p.value for p in request.parameters if p.key in values},
-        errors=errors | {"jump_to_default": figures.error * is_risky},
+        key_rate_dv01={tenor: x for tenor, x in key_rates.items() if x is not None},
+        jump_to_default=values.get("jump_to_default"),
+        sensitivities={parameter.key: values[parameter.key] for parameter in parameters},
+        parameters={parameter.key: parameter.value for parameter in parameters},
+        errors={name: x.error for name, x in found.items()},
         cs01_recovery=recovery,
-        kinks={k: (values[k] - gap / 2, values[k] + gap / 2) for k, gap in kinks.items() if gap},
+        kinks={k: (x.value - x.kink / 2, x.value + x.kink / 2) for k, x in found.items() if x.kink},
+        rate_vega=values.get("rate_vega"),
+        theta=values.get("theta"),
+        gamma=values.get("gamma"),
+        effective_duration=values.get("effective_duration"),
     )
 
 

@@ -1,0 +1,93 @@
+"""How a move of a key or of the market changes the equation's coefficients over time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.market.risk.parameters import Parameter, changed
+from jdcev_fem.market.risk.quantities import Quantity, Request
+
+Weights = dict[str, Array]
+"""The derivatives of some coefficients at some times, by the names of their influences."""
+
+_RATE_STEP = 1e-5
+"""The rate's closed forms are differenced over this share of a large move. A central difference
+then has errors of truncation and of rounding that are both near 1e-10."""
+
+_CONSTANTS = {
+    "stock.a2": "a",
+    "stock.b2": "b",
+    "stock.c": "c",
+    "stock.beta": "beta",
+    "stock.rho": "rho",
+    "stock.dividend_yield": "q",
+    "rate.delta": "delta",
+    "bond.recovery": "recovery",
+}
+"""The keys that move one coefficient by the same amount at all times, and that coefficient."""
+
+_SLOPES = {"stock.a1": "a", "stock.b1": "b"}
+"""The keys that move one coefficient in proportion to the time."""
+
+
+def is_coefficient(quantity: Quantity) -> bool:
+    """Whether the quantity moves the coefficients of the equation over a period, and nothing
+    else."""
+    name = quantity.name
+    return (
+        name in (*_CONSTANTS, *_SLOPES, "vega", "cs01")
+        or name.startswith("stock.b_values")
+        or quantity.moves_rate
+    )
+
+
+def weights_of(request: Request, quantity: Quantity, t: Array) -> Weights:
+    """The derivatives of the coefficients in a quantity that `is_coefficient`, at the times t."""
+    name, stock, rate, one = quantity.name, request.case.stock, request.case.rate, np.ones(len(t))
+    if name in _CONSTANTS:
+        return {_CONSTANTS[name]: one}
+    if name in _SLOPES:
+        return {_SLOPES[name]: t}
+    if name == "vega":
+        return {"a": one / stock.s0**stock.beta if stock else 0 * t, "users_volatility": one}
+    if name == "cs01":
+        return {"b": one, "users_intensity": one}
+    if name == "rate_vega":
+        # The forward rate is E[r_t] − ½δ²B(t)², so E[r_t] must rise by δB² to hold the curve.
+        return {"delta": one, "short_rate": rate.delta * rate.loading(t) ** 2}
+    if quantity.moves_curve:
+        return {"short_rate": request.curve_move(quantity)(t, 1)}
+    assert quantity.parameter
+    if quantity.moves_rate:
+        return _of_rates_drift(request, quantity.parameter, t)
+    assert stock
+    return {"b": one * (np.searchsorted(stock.knots, t) == quantity.parameter.path[-1])}
+
+
+def as_matrix(rows: Sequence[Weights], names: Sequence[str], count: int) -> Array:
+    """The matrix that takes the influences with these `names` at `count` times, flattened, to one
+    derivative for each of the `rows`."""
+    table = np.zeros((len(rows), len(names), count))
+    for row, weights in zip(table, rows, strict=True):
+        for name, weight in weights.items():
+            row[names.index(name)] = weight
+    return table.reshape(len(rows), len(names) * count)
+
+
+def _of_rates_drift(request: Request, parameter: Parameter, t: Array) -> Weights:
+    """Where it can be, a change of the drift is taken as the move of E[r_t] that it causes. The
+    effect of one pillar of a fitted curve is then no small difference of large terms."""
+    rate, step = request.case.rate, _RATE_STEP * parameter.scale
+    if parameter.is_time:
+        step = min(step, np.diff((0, *rate.shift_times)).min() / 4)
+    up, down = (changed(request.case, parameter, by, check=False).rate for by in (step, -step))
+    by_kappa = np.full(len(t), float(parameter.name == "kappa"))
+    if request.extension.moves_rate:
+        by_level = (up.kappa_theta(t) - down.kappa_theta(t)) / (2 * step)
+        return {"kappa_theta": by_level, "kappa": by_kappa}
+    return {
+        "short_rate": (up.mean(t) - down.mean(t)) / (2 * step),
+        "kappa": by_kappa,
+        "kappa_theta": by_kappa * rate.mean(t),
+    }

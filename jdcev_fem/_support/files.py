@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from jdcev_fem._support.errors import ComputationError, InputError
+from jdcev_fem._support.signals import cleaning_up_first
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -105,18 +106,19 @@ def atomic(path: str | Path, *, durable: bool = False) -> Iterator[Path]:
     named = Path(path).expanduser()
     target = named.resolve()
     scratch = _scratch(target.with_suffix(named.suffix))
-    try:
-        yield scratch
-        if durable:
-            with scratch.open("rb+") as file:
-                os.fsync(file.fileno())
-        if target.exists():
-            scratch.chmod(target.stat().st_mode)
-        scratch.replace(target)
-    except OSError as error:
-        raise ComputationError(f"cannot write {path}: {_reason(error)}") from error
-    finally:
-        scratch.unlink(missing_ok=True)
+    with cleaning_up_first():
+        try:
+            yield scratch
+            if durable:
+                with scratch.open("rb+") as file:
+                    os.fsync(file.fileno())
+            if target.exists():
+                scratch.chmod(target.stat().st_mode)
+            scratch.replace(target)
+        except OSError as error:
+            raise ComputationError(f"cannot write {path}: {_reason(error)}") from error
+        finally:
+            scratch.unlink(missing_ok=True)
 
 
 def _scratch(target: Path) -> Path:

@@ -1,9 +1,11 @@
-"""Keeping the host program's signal handlers, which MPI and PETSc replace as they start."""
+"""Keeping the host program's signal handlers, and cleaning up before a signal ends the process."""
 
 import ctypes
 import signal
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from types import FrameType
 
 _SIGACTION_BYTES = 256
 """Room for C's `struct sigaction`, which has 152 bytes on Linux and 16 on macOS."""
@@ -11,7 +13,8 @@ _SIGACTION_BYTES = 256
 
 @contextmanager
 def preserving_signal_handlers() -> Iterator[None]:
-    """After the block, every signal does what it did before.
+    """After the block, every signal does what it did before. MPI and PETSc replace the
+    handlers as they start.
 
     This calls C's `sigaction`. Python's own module works only in the main thread, and does not see
     a handler that was installed from C, such as faulthandler's.
@@ -27,3 +30,31 @@ def preserving_signal_handlers() -> Iterator[None]:
     finally:
         for code, action in saved.items():
             sigaction(code, action, None)  # It declines SIGKILL and SIGSTOP, which cannot change.
+
+
+class _Terminated(BaseException):
+    """Unwinds the block of `cleaning_up_first`. Its argument is the signal's number."""
+
+
+@contextmanager
+def cleaning_up_first() -> Iterator[None]:
+    """If SIGTERM or SIGHUP would end the process in the block, run its `finally` clauses first.
+
+    A signal that has a handler or is ignored is left alone, and so is any thread but the main one.
+    """
+
+    def unwind(number: int, _: FrameType | None) -> None:
+        signal.signal(number, signal.SIG_IGN)  # A launcher may send it twice.
+        raise _Terminated(number)
+
+    try:
+        with preserving_signal_handlers(), ExitStack() as restore:
+            if threading.current_thread() is threading.main_thread():
+                for number in (signal.SIGTERM, signal.SIGHUP):
+                    if signal.getsignal(number) is signal.SIG_DFL:
+                        restore.callback(signal.signal, number, signal.SIG_DFL)
+                        signal.signal(number, unwind)
+            yield
+    except _Terminated as terminated:
+        signal.raise_signal(terminated.args[0])
+        raise SystemExit(128 + terminated.args[0]) from None

@@ -15,6 +15,11 @@ from jdcev_fem._support.errors import InputError, one_line
 MAX_UNPACKED = 500_000_000
 """The most bytes in a workbook once it is unzipped."""
 
+# For what a table needs, Strict Open XML (ISO 29500) differs only in the names of its namespaces.
+_STRICT = b"http://purl.oclc.org/ooxml/"
+_STRICT_NAMESPACE = re.compile(re.escape(_STRICT) + rb"(\w+)/")
+_TRANSITIONAL = rb"http://schemas.openxmlformats.org/\1/2006/"
+
 
 @contextmanager
 def sheets(
@@ -25,7 +30,7 @@ def sheets(
 
     @cache
     def load(data_only: bool) -> Any:
-        return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
+        return openpyxl.load_workbook(io.BytesIO(transitional), read_only=True, data_only=data_only)
 
     def cells(title: str, data_only: bool) -> Iterator[Any]:
         sheet = load(data_only)[title]
@@ -51,7 +56,10 @@ def sheets(
             # openpyxl warns of the styles that it drops.
             warnings.filterwarnings("ignore", module="openpyxl")
             _check_size(data, name, max_rows)
+            transitional = _as_transitional(data)
             visible = [sheet for sheet in load(False).worksheets if sheet.sheet_state == "visible"]
+            if not visible:
+                raise InputError(f"{name} has no visible sheet of cells: save it as xlsx or CSV")
             yield {sheet.title: rows(sheet.title) for sheet in visible}
     except InputError:
         raise
@@ -59,6 +67,19 @@ def sheets(
         raise InputError(
             f"{name} is not a readable xlsx workbook ({one_line(error)}): save it as xlsx or CSV"
         ) from None
+
+
+def _as_transitional(data: bytes) -> bytes:
+    """The workbook with the namespaces that openpyxl knows, if it was saved as Strict Open XML."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        relationships = (name for name in archive.namelist() if name.endswith(".rels"))
+        if not any(_STRICT in archive.read(name) for name in relationships):
+            return data
+        converted = io.BytesIO()
+        with zipfile.ZipFile(converted, "w") as copy:
+            for name in archive.namelist():
+                copy.writestr(name, _STRICT_NAMESPACE.sub(_TRANSITIONAL, archive.read(name)))
+    return converted.getvalue()
 
 
 def _check_size(data: bytes, name: str, max_rows: int) -> None:

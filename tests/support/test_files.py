@@ -51,3 +51,15 @@ def test_a_path_that_cannot_be_written_is_refused(name, words, tmp_path):
 def test_checking_a_path_leaves_nothing_behind(tmp_path):
     check_output(tmp_path / "OUT.CSV", [".csv"])
     assert not list(tmp_path.iterdir())
+
+
+def test_sigterm_during_a_write_ends_the_process_and_leaves_nothing(python, tmp_path):
+    code = """
+import signal
+from jdcev_fem._support.files import atomic
+with atomic("out.csv") as scratch:
+    scratch.write_text("half")
+    signal.raise_signal(signal.SIGTERM)
+"""
+    outcome = python("-c", code, cwd=tmp_path)
+    assert (outcome.status, outcome.err, list(tmp_path.iterdir())) == (-15, "", [])

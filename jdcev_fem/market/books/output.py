@@ -1,10 +1,13 @@
 """Writing a book's prices as CSV, xlsx or JSON."""
 
 import csv
+import io
 import json
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -84,10 +87,28 @@ def _write_xlsx(result: Book, path: Path) -> None:
         return cell
 
     columns = _columns(result)
-    add("prices", columns, _records(result, columns))
-    if result.errors:
-        add("errors", RowError._fields, result.errors)
-    workbook.save(path)
+    # A ZIP archive that fails on the disk fails again as it is collected, so it is made in memory.
+    archive = io.BytesIO()
+    try:
+        add("prices", columns, _records(result, columns))
+        if result.errors:
+            add("errors", RowError._fields, result.errors)
+        workbook.save(archive)
+    except BaseException:
+        _abandon(workbook)
+        raise
+    path.write_bytes(archive.getvalue())
+
+
+def _abandon(workbook: Any) -> None:
+    """Close the sheets of a workbook that will not be saved, and delete their temporary files.
+
+    openpyxl has no public way to do so. Left to the garbage collector, each prints a traceback.
+    """
+    for sheet in workbook.worksheets:
+        for close in map(attrgetter, ("_rows.close", "_writer.close", "_writer.cleanup")):
+            with suppress(Exception):
+                close(sheet)()
 
 
 WRITERS: dict[str, Callable[[Book, Path], None]] = {

@@ -1,6 +1,8 @@
 """jdcev calibrate."""
 
+import os
 import shlex
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -8,9 +10,10 @@ from typer import Option
 
 import jdcev_fem as jd
 from jdcev_fem.cli.options import CaseArgument, JsonOption, SetOption, assignments, read_case
-from jdcev_fem.cli.output import show, show_json
+from jdcev_fem.cli.output import once, show, show_json
 from jdcev_fem.cli.table_options import DateOrderOption, ValuationDateOption, read_date
 from jdcev_fem.market.calibration.fit import full_key
+from jdcev_fem.plots.calibration import is_calibration_plot
 
 
 def command(
@@ -41,6 +44,9 @@ def command(
     exact: Annotated[
         bool, Option("--exact", help="Reprice the curve and CDS, with theta(t) and b(t).")
     ] = False,
+    flat_after_quotes: Annotated[
+        bool, Option("--flat-after-quotes", help="Hold a(t) and b(t) flat after the last quote.")
+    ] = False,
     output: Annotated[
         str | None, Option(metavar="FITTED.toml", help="Write the fitted case.")
     ] = None,
@@ -65,7 +71,7 @@ def command(
     values = assignments([entry for entry in held if "=" in entry], "--fix")
     case = read_case(source, changes).replace({full_key(k, "fix"): x for k, x in values.items()})
     if output and not plot and Path(output).name:
-        plot = str(Path(output).with_suffix(".png"))
+        plot = once(lambda: _plot_beside(output))
     result = jd.calibrate(
         case,
         zero_curve=zero_curve,
@@ -75,6 +81,7 @@ def command(
         options=options,
         option_style=option_style,
         exact=exact,
+        flat_after_quotes=flat_after_quotes,
         fix=[entry.partition("=")[0] for entry in held],
         free=_entries(free),
         output=output,
@@ -88,8 +95,18 @@ def command(
     advice = "To keep the fitted case, add --output FITTED.toml."
     if output:
         then = f" Next: jdcev price {shlex.quote(output)}" if case.bond or case.option else ""
-        advice = f"Wrote {output} and {plot}.{then}"
+        advice = f"Wrote {' and '.join(filter(None, (output, plot)))}.{then}"
     show(f"{result}\n\n{advice}")
+
+
+def _plot_beside(output: str) -> str | None:
+    """FITTED.png, unless that would replace a file which is not the plot of an earlier fit."""
+    plot = Path(output).with_suffix(".png")
+    if os.path.lexists(plot.expanduser()) and not is_calibration_plot(plot.expanduser()):
+        message = f"{plot} exists and is kept, so this fit has no plot: name one with --plot FILE"
+        warnings.warn(message, stacklevel=2)
+        return None
+    return str(plot)
 
 
 def _entries(options: list[str] | None) -> list[str]:

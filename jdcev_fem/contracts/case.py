@@ -20,6 +20,9 @@ from jdcev_fem.model.term import Model
 # a(t) and b(t) may end at zero, and rounding then leaves them a little below it.
 _ROUNDING = 1e-12
 
+_SLIGHTLY_TOO_STEEP = 0.01
+"""A slope within this share of its limit was probably rounded, and needs no other remedy."""
+
 
 class Case(Validated):
     """A bond, a rate and a stock. Without a stock the bond is default-free.
@@ -145,20 +148,27 @@ def dividends_of(case: Case) -> list[tuple[float, float]]:
 
 def knots_of(case: Case) -> tuple[float, ...]:
     """The times at which a coefficient of the model is not smooth, in order."""
-    return tuple(sorted({*case.rate.knots, *(case.stock.knots if case.stock else ())}))
+    of_stock = (*case.stock.knots, *case.stock.kinks) if case.stock else ()
+    return tuple(sorted({*case.rate.knots, *of_stock}))
 
 
 def check_horizon(case: Case, horizon: float) -> None:
     """Refuse a model whose a(t) or b(t) is negative before `horizon`."""
     if (stock := case.stock) is None:
         return
-    # Both are linear between knots, so a falling one is least at the end of a piece.
+    # Between knots both are linear and then flat, so a falling one is least at the end of a piece.
     ends = [*(t for t in stock.knots if t < horizon), horizon]
     for name, function, slope in (("a", stock.a, stock.a1), ("b", stock.b, stock.b1)):
         if slope < 0 < horizon:
-            least = slope - min(function(t) / t for t in ends)
+            least = slope - min(function(t) / stock.ramp(name, t) for t in ends)
             if slope < least * (1 + _ROUNDING):
-                raise InputError(
+                message = (
                     f"stock.{name}1 = {slope:g} makes {name}(t) negative within {horizon:.4g} "
                     f"years: it must be at least {least:z.6g}"
                 )
+                if slope < least * (1 + _SLIGHTLY_TOO_STEEP):
+                    message += (
+                        f"; or set stock.{name}_flat_after to hold {name}(t) flat after so many "
+                        "years, as calibrate does with --flat-after-quotes"
+                    )
+                raise InputError(message)

@@ -123,6 +123,15 @@ class Swaps:
         return protection, np.add.reduceat(periods, self.first) - self.rebate
 
 
+def has_no_premium_left(today: date, maturity: date) -> bool:
+    """Whether a standard contract's last premium is paid by tomorrow, when its protection starts.
+
+    The buyer then pays no premium, so the contract has no par spread. This is so for a
+    three-month contract on the eve of a roll.
+    """
+    return quantlib().WeekendsOnly().adjust(quantlib_date(maturity)) - quantlib_date(today) <= 1
+
+
 def standard_maturity(today: date, when: float | date) -> date:
     """The end of a standard contract with a tenor of `when` years, or `when` if it is such an end.
 

@@ -39,13 +39,27 @@ def integral_spline(
     chords = np.diff(values) / h
     # The unknowns are φ at the nodes; the equations make φ′ continuous, and zero at a free end.
     left, right = np.append(0.0, 1 / h), np.append(1 / h, 0.0)
-    matrix = np.diag(2 * (left + right)) + np.diag(1 / h, 1) + np.diag(1 / h, -1)
+    diagonal = 2 * (left + right)
     load = 3 * (np.append(0.0, chords / h) + np.append(chords / h, 0.0))
     if start is not None:
-        matrix[0, :2], load[0] = (1.0, 0.0), start
-    slopes = np.linalg.solve(matrix, load)
-    if start is not None:
-        slopes[0] = start
+        diagonal[0], right[0], load[0] = 1.0, 0.0, start
+    slopes = _solve_tridiagonal(left, diagonal, right, load)
     square = (3 * chords - 2 * slopes[:-1] - slopes[1:]) / h
     cube = (slopes[:-1] + slopes[1:] - 2 * chords) / h**2
     return Spline(nodes, np.array([values, slopes, np.append(square, 0.0), np.append(cube, 0.0)]))
+
+
+def _solve_tridiagonal(left: Array, diagonal: Array, right: Array, load: Array) -> Array:
+    """The Thomas algorithm, which needs no pivoting since the matrix is diagonally dominant.
+
+    SciPy has a banded solver, but a price does not otherwise pay for importing SciPy.
+    """
+    lower, pivots, upper, x = (array.tolist() for array in (left, diagonal, right, load))
+    for i in range(1, len(x)):
+        multiple = lower[i] / pivots[i - 1]
+        pivots[i] -= multiple * upper[i - 1]
+        x[i] -= multiple * x[i - 1]
+    following = 0.0
+    for i in reversed(range(len(x))):
+        following = x[i] = (x[i] - upper[i] * following) / pivots[i]
+    return np.array(x)

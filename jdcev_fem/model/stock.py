@@ -22,7 +22,7 @@ class Stock(Validated):
     """σ = a(t)·S^β and λ = b(t) + c·σ², with a = a1·t + a2 and b = b1·t + b2 + steps.
 
     The steps are `b_values[i]` after `b_times[i − 1]` and up to `b_times[i]`. The last goes on
-    for ever.
+    for ever. The terms a1·t and b1·t stop changing after `a_flat_after` and `b_flat_after` years.
     """
 
     s0: float = Field(gt=0)
@@ -37,6 +37,8 @@ class Stock(Validated):
     b_values: tuple[Annotated[float, Field(ge=0)], ...] = ()
     dividend_yield: float = Field(default=0.0, gt=-1, lt=1)
     dividend: tuple[Dividend, ...] = ()
+    a_flat_after: float | None = Field(default=None, gt=0)
+    b_flat_after: float | None = Field(default=None, gt=0)
 
     @model_validator(mode="after")
     def _one_step_for_each_time(self) -> Self:
@@ -45,23 +47,34 @@ class Stock(Validated):
 
     @property
     def knots(self) -> tuple[float, ...]:
-        """The times at which a(t) or b(t) is not smooth."""
+        """The times at which b(t) steps."""
         return self.b_times[:-1]
+
+    @property
+    def kinks(self) -> tuple[float, ...]:
+        """The times at which a(t) or b(t) turns flat."""
+        return tuple(t for t in (self.a_flat_after, self.b_flat_after) if t)
+
+    def ramp(self, name: str, t: Times) -> Times:
+        """The time that the slope of "a" or "b" multiplies: t, until that function turns flat."""
+        end = self.a_flat_after if name == "a" else self.b_flat_after
+        return np.minimum(t, end) if end else t
 
     def a(self, t: Times) -> Times:
         """The volatility scale."""
-        return self.a1 * t + self.a2
+        return self.a1 * self.ramp("a", t) + self.a2
 
     def b(self, t: Times) -> Times:
         """The part of the intensity that does not depend on the stock, a year."""
-        linear = self.b1 * t + self.b2
+        linear = self.b1 * self.ramp("b", t) + self.b2
         if not self.b_times:
             return linear
         return linear + np.array(self.b_values)[np.searchsorted(self.knots, t)]
 
     def b_integral(self, t: Times) -> Times:
         """∫₀ᵗ b."""
-        linear = (0.5 * self.b1 * t + self.b2) * t
+        ramp = self.ramp("b", t)
+        linear = self.b1 * ramp * (t - ramp / 2) + self.b2 * t
         if not self.b_times:
             return linear
         starts, values = np.array((0.0, *self.knots)), np.array(self.b_values)

@@ -1,5 +1,6 @@
 """The picture of a calibration: market against model, in a panel for each kind of quote."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,29 @@ _MARKET = {"color": COLOURS[-1], "linestyle": "none", "marker": "o", "zorder": 3
 _MODEL = {"marker": "x", "markersize": 8, "label": "model"}
 _MOST_SMILES = 6
 
+_TITLE = "jdcev-fem calibration"
+"""The title in a plot's metadata, by which a later fit knows that it may replace the file."""
+
+_METADATA_BYTES = 1024
+"""Matplotlib writes a PNG file's text before its image, well within this many bytes."""
+
+
+def is_calibration_plot(path: Path) -> bool:
+    """Whether the file is a PNG image that `plot_calibration` has written."""
+    if path.is_file():
+        with suppress(OSError), path.open("rb") as file:
+            return f"Title\0{_TITLE}".encode() in file.read(_METADATA_BYTES)
+    return False
+
 
 def plot_calibration(result: Calibration, recovery: float, path: str | Path) -> None:
     """Draw the quotes, beside the forward rate and the b(t) that the fit implies."""
     rate, stock = result.case.rate, result.case.stock
     curve = result.zero_curve or result.par_curve
     count = bool(curve) + bool(result.cds) + bool(result.options)
-    with figure(path, size=(4.8 * count + 0.8 * bool(result.options), 3.8)) as drawing:
+    with figure(
+        path, size=(4.8 * count + 0.8 * bool(result.options), 3.8), title=_TITLE
+    ) as drawing:
         panels = iter(drawing.subplots(1, count, squeeze=False)[0])
         if curve:
             _rates(next(panels), curve, rate, curve is result.par_curve)

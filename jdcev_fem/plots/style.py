@@ -43,10 +43,13 @@ def check_plot_path(path: str | Path) -> None:
 
 
 @contextmanager
-def figure(*paths: str | Path, size: tuple[float, float] = (6.4, 4.2)) -> Iterator[Any]:
+def figure(
+    *paths: str | Path, size: tuple[float, float] = (6.4, 4.2), title: str | None = None
+) -> Iterator[Any]:
     """Yield an empty Matplotlib figure of `size` inches, then save it whole to each path.
 
-    It needs no display, and leaves the caller's Matplotlib settings as they were.
+    It needs no display, and leaves the caller's Matplotlib settings as they were. `title` goes
+    into the file's metadata.
     """
     for path in paths:
         check_plot_path(path)
@@ -59,7 +62,7 @@ def figure(*paths: str | Path, size: tuple[float, float] = (6.4, 4.2)) -> Iterat
         yield drawing
         for path in paths:
             with atomic(path) as scratch:
-                drawing.savefig(scratch)
+                drawing.savefig(scratch, metadata={"Title": title} if title else None)
 
 
 def spans_decades(S: Array | Sequence[float]) -> bool:

@@ -25,7 +25,7 @@ def parameter_sheet(
     for name, part in (("rate", case.rate), ("stock", stock)):
         for key, value in part or ():
             state = "fitted" if f"{name}.{key}" in fitted else "held"
-            if key in ("b1", "b2") and "stock.b_values" in fitted:
+            if value is None or (key in ("b1", "b2") and "stock.b_values" in fitted):
                 continue
             if not isinstance(value, tuple) and (value or key != "dividend_yield"):
                 rows.append([f"{name}.{key}", f"{value:z.6g}", state])

@@ -123,3 +123,61 @@ def test_bad_quotes_are_refused_before_dolfinx_is_loaded(python, tmp_path):
     outcome = python("-c", script, cwd=tmp_path)
     assert outcome.out == "2 False\n"
     assert "spread_bp" in outcome.err
+
+
+def test_calibrate_replaces_its_own_plot_and_keeps_any_other_file(jdcev, tmp_path):
+    (tmp_path / "curve.csv").write_text("maturity,zero_rate\n1,0.02\n5,0.03\n")
+    command = ["calibrate", "ubs", "--zero-curve", tmp_path / "curve.csv", "--exact", "--output"]
+    (tmp_path / "photo.png").write_bytes(b"\x89PNG mine")
+    outcome = jdcev(*command, tmp_path / "photo.toml")
+    assert "photo.png exists and is kept" in outcome.err
+    assert f"Wrote {tmp_path / 'photo.toml'}. " in outcome.out
+    assert (tmp_path / "photo.png").read_bytes() == b"\x89PNG mine"
+    jdcev(*command, tmp_path / "fit.toml")
+    first = (tmp_path / "fit.png").stat().st_ino
+    assert not jdcev(*command, tmp_path / "fit.toml").messages
+    assert (tmp_path / "fit.png").stat().st_ino != first
+
+
+FAILING_WRITE = """
+import resource, signal, sys
+from jdcev_fem.cli.main import main
+from jdcev_fem.market import books
+from jdcev_fem.market.books import output
+from jdcev_fem.results.book import BookRow
+
+how, records = sys.argv.pop(), output._records
+row = BookRow("A", 2, 101.5, 101.0, 0.5, 0.03, 50.0, 1e-5)
+books.price_holdings = lambda *_: [(row, ())] * (1 if how == "4000" else 2000)
+
+def failing(*arguments):
+    if how.isdecimal():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (int(how), int(how)))
+    for number, record in enumerate(records(*arguments)):
+        if number == 500 and how.startswith("SIG"):
+            signal.raise_signal(signal.Signals[how])
+        yield record
+
+output._records = failing
+main()
+"""
+
+
+@pytest.mark.parametrize(
+    ("how", "status", "said"),
+    [
+        ("4000", 1, "error: cannot write prices.xlsx: file too large\n"),
+        ("20000", 1, "error: cannot write prices.xlsx: file too large\n"),
+        ("SIGINT", 130, "error: interrupted\n"),
+        ("SIGTERM", -15, ""),
+    ],
+    ids=["the workbook does not fit", "a sheet does not fit", "Ctrl-C", "SIGTERM"],
+)
+def test_a_workbook_that_is_not_finished_leaves_nothing_behind(how, status, said, python, tmp_path):
+    files = {"bonds.csv": "id\nA\n", "prices.xlsx": "earlier"}
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    command = ["book", "ubs", "bonds.csv", "--output", "prices.xlsx", how]
+    outcome = python("-c", FAILING_WRITE, *command, cwd=tmp_path, env={"TMPDIR": tmp_path})
+    assert (outcome.status, outcome.messages) == (status, said)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == files

@@ -12,7 +12,8 @@ from jdcev_fem.contracts.cds import Swaps, standard_maturity
 from jdcev_fem.formats.case_file import write_template
 from jdcev_fem.market.calibration.cds_quotes import read_cds
 from jdcev_fem.market.calibration.cds_spreads import FlatIntensity
-from jdcev_fem.market.calibration.rate_quotes import read_par_curve, read_zero_curve
+from jdcev_fem.market.calibration.rate_quotes import ParCoupons, read_par_curve, read_zero_curve
+from jdcev_fem.reference import closed_form
 
 TODAY = date(2026, 3, 10)
 FLAT = jd.Case.parse(
@@ -229,3 +230,41 @@ def test_cds_tables_that_need_settling(saved, content, message):
 def test_requests_that_cannot_be_met(upfront, options, message):
     with pytest.raises(jd.InputError, match=message):
         jd.calibrate(FLAT, cds=[{"maturity": 5, "upfront": upfront, "coupon_bp": 100}], **options)
+
+
+@pytest.mark.parametrize("today", [date(2026, 3, 19), date(2026, 3, 18), date(2026, 9, 19)])
+def test_a_three_month_contract_at_a_roll_is_priced_or_named_and_skipped(today, recwarn):
+    rows = [{"tenor": "3M", "spread_bp": 60}, {"tenor": "1Y", "spread_bp": 76}]
+    settings = {"cds_convention": "isda", "valuation_date": today, "exact": True}
+    fit = jd.calibrate(FLAT, cds=rows, **settings)
+    is_paid_up = today == date(2026, 3, 19)  # 20 September is a Sunday, so that one is paid later.
+    assert fit.cds.model_bp == pytest.approx([60, 76][is_paid_up:], abs=0.1)
+    said = ["no premium left to pay: row 2 ('3M')" in str(one.message) for one in recwarn]
+    assert said == [True] * is_paid_up
+    if is_paid_up:
+        with pytest.raises(jd.InputError, match="row 2: it ends on 2026-03-20"):
+            jd.calibrate(FLAT, cds=rows[:1], **settings)
+
+
+def calls_of(monkeypatch, owner, name):
+    calls, function = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *given: calls.append(None) or function(*given))
+    return calls
+
+
+def test_an_exact_fit_evaluates_the_whole_curve_no_more_often_for_more_quotes(monkeypatch):
+    curves = calls_of(monkeypatch, ParCoupons, "par_yields")
+    surrogates = calls_of(monkeypatch, closed_form, "u1")
+    years = np.linspace(0.03, 30, 1000)
+    yields = 0.045 - 0.015 * np.exp(-years / 6)
+    rows = [{"maturity": t, "par_yield": y} for t, y in zip(years, yields, strict=True)]
+    rate = jd.calibrate(FLAT, par_curve=rows, exact=True).case.rate
+    for T, coupon in zip(years[::111], yields[::111], strict=True):
+        paid = np.arange(T, 1e-9, -0.5)
+        value = coupon * np.minimum(paid, 0.5) @ rate.discount(paid) + rate.discount(T)
+        assert value == pytest.approx(1, abs=1e-11)
+    rows = [{"maturity": t, "spread_bp": 200 + 10 * t} for t in np.linspace(0.1, 4, 40)]
+    fit = jd.calibrate(FLAT.replace({"stock.beta": -1, "stock.c": 0.2}), cds=rows, exact=True)
+    assert fit.cds.model_bp == pytest.approx(fit.cds.market_bp, abs=0.1)
+    assert len(curves) < 100
+    assert len(surrogates) < 40

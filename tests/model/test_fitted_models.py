@@ -60,3 +60,38 @@ def test_functions_keep_the_shape_of_their_argument():
 def test_bad_curves_are_named(changes, message):
     with pytest.raises(jd.InputError, match=message):
         reference.varied().replace(changes)
+
+
+FLAT = {"a1": -0.05, "a2": 0.4, "a_flat_after": 1.7, "b1": 0.02, "b2": 0.01, "b_flat_after": 2.3}
+
+
+@pytest.mark.filterwarnings("ignore::jdcev_fem.AccuracyWarning")
+@pytest.mark.parametrize(
+    ("method", "settings", "tol"),
+    [
+        ("adaptive", {"tol": 1e-6}, 1e-6),
+        ("closed-form", {}, 1e-9),
+        ("asymptotic", {}, 1e-6),
+        ("monte-carlo", {"paths": 1000}, 1e-3),
+        ("paper", {"mesh": 8, "steps_per_year": 24}, 5e-3),
+    ],
+)
+def test_every_method_holds_a_and_b_flat(method, settings, tol):
+    stock = FLAT | {"s0": 1, "c": 0.3, "beta": 0, "rho": 0}
+    bond = {"face": 100, "maturity": 10, "coupon_rate": 0, "recovery": 0}
+    rate = {"r0": 0.03, "theta": 0.03, "kappa": 0, "delta": 0}
+    case = jd.Case.parse({"bond": bond, "rate": rate, "stock": stock})
+    variance = (0.4**3 - 0.315**3) / 0.15 + 0.315**2 * 8.3
+    hazard = 0.01 * 10 + 0.02 * (2.3**2 / 2 + 2.3 * 7.7) + 0.3 * variance
+    expected = 100 * np.exp(-0.3 - hazard)
+    assert jd.price(case, method, **settings).price == pytest.approx(expected, abs=tol)
+    if method == "adaptive":
+        by_key = jd.risk(case).sensitivities
+        exponent = {
+            "b1": 2.3**2 / 2 + 2.3 * 7.7,
+            "b_flat_after": 0.02 * 7.7,
+            "a1": 0.6 * (0.4 * 1.7**2 / 2 - 0.05 * 1.7**3 / 3 + 0.315 * 1.7 * 8.3),
+            "a_flat_after": 0.6 * 0.315 * -0.05 * 8.3,
+        }
+        for key, slope in exponent.items():
+            assert by_key[f"stock.{key}"] == pytest.approx(-expected * slope, rel=1e-4)

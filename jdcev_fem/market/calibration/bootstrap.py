@@ -13,7 +13,7 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ComputationError, InputError
 from jdcev_fem._support.progress import track
 from jdcev_fem.contracts.case import Case, check_horizon
-from jdcev_fem.market.calibration.cds_spreads import CdsSpreads
+from jdcev_fem.market.calibration.cds_spreads import CdsSpreads, SurrogateBootstrap
 from jdcev_fem.model.stock import Stock
 from jdcev_fem.pricing.analytics import BASIS_POINT
 
@@ -23,6 +23,12 @@ TARGET = 0.02 * BASIS_POINT
 MAX_ROUNDS = 30
 """Each round costs a solve. A fit that needs more is not converging, and fails."""
 
+_MOST_PASSES = 40
+"""Of the surrogate's bootstrap, in one round. The next round carries on from where they end."""
+
+_SETTLED = TARGET / 20
+"""A pass that moves no step of b by more than this, a year, moves no spread by more either."""
+
 _HIGHEST_INTENSITY = 1e4
 """An intensity, a year, at which default takes an hour: no larger one changes a spread."""
 
@@ -31,17 +37,15 @@ def fit_steps(case: Case, spreads: CdsSpreads) -> Stock:
     """The case's stock with steps in place of its b(t)."""
     assert case.stock is not None
     times = tuple(spreads.maturities.tolist())
-    base = case.stock.model_copy(update={"b1": 0.0, "b2": 0.0, "b_times": times})
+    no_line = {"b1": 0.0, "b2": 0.0, "b_flat_after": None}
+    base = case.stock.model_copy(update=no_line | {"b_times": times})
     check_horizon(case.model_copy(update={"stock": base}), spreads.horizon)
 
     def stock(steps: Array) -> Stock:
         return base.model_copy(update={"b_values": tuple(steps.tolist())})
 
-    def surrogate(steps: Array) -> Array:
-        return spreads.surrogate(stock(steps))
-
     with track("Fitting CDS spreads exactly", None) as advance:
-        steps, stuck = _bootstrap(surrogate, spreads.targets)
+        steps, stuck = _bootstrap(spreads, stock, np.zeros(len(times)), spreads.targets)
         model, has_estimate = spreads.solve(stock(steps)), True
         for _ in range(MAX_ROUNDS):
             advance(1)
@@ -50,7 +54,8 @@ def fit_steps(case: Case, spreads: CdsSpreads) -> Stock:
             missed = np.flatnonzero(np.abs(model - spreads.targets) > allowed)
             if len(missed):
                 was_stuck = stuck
-                better, stuck = _bootstrap(surrogate, spreads.targets - model + surrogate(steps))
+                corrected = spreads.targets - model + spreads.surrogate(stock(steps))
+                better, stuck = _bootstrap(spreads, stock, steps, corrected)
                 if missed[0] not in stuck & was_stuck:
                     steps, has_estimate = better, False
                     model = spreads.solve_on_last_grid(stock(steps))
@@ -68,32 +73,46 @@ def fit_steps(case: Case, spreads: CdsSpreads) -> Stock:
     )
 
 
-def _bootstrap(surrogate: Callable[[Array], Array], targets: Array) -> tuple[Array, set[int]]:
-    """The steps for which `surrogate` gives `targets`, and the quotes that no step can meet."""
+def _bootstrap(
+    spreads: CdsSpreads, stock: Callable[[Array], Stock], steps: Array, targets: Array
+) -> tuple[Array, set[int]]:
+    """The steps for which the surrogate gives `targets`, and the quotes that no step can meet.
+
+    Each pass holds the stock's own share of the intensity at its value for the last `steps`. A pass
+    then takes time in proportion to the number of quotes, and b changes that share only a little.
+    """
+    for _ in range(_MOST_PASSES):
+        before, (steps, stuck) = steps, _one_pass(spreads.bootstrap_of(stock(steps)), targets)
+        if np.allclose(steps, before, rtol=0, atol=_SETTLED):
+            break
+    return steps, stuck
+
+
+def _one_pass(surrogate: SurrogateBootstrap, targets: Array) -> tuple[Array, set[int]]:
     from scipy.optimize import brentq
 
-    steps, stuck = np.zeros(len(targets)), set()
+    steps, stuck, level = np.zeros(len(targets)), set(), 0.0
     for index, target in enumerate(targets):
 
-        def miss(step: float, index: int = index, target: float = target) -> float:
-            trial = np.where(np.arange(len(steps)) < index, steps, step)
-            return float(surrogate(trial)[index] - target)
+        def miss(step: float, target: float = target) -> float:
+            return surrogate.spread(step) - target
 
         # An issuer that has almost surely defaulted leaves later steps open: they then stay level.
-        level = steps[index]
         if index and abs(miss(level)) < TARGET / 4 and abs(miss(1.1 * level + 1e-3)) < TARGET:
-            continue
-        if miss(0.0) >= 0:
-            steps[index:] = 0.0
-            stuck.add(index)
-            continue
-        high = 2 * (level + target) + 1e-4
-        while (short := miss(high) < 0) and high < _HIGHEST_INTENSITY:
-            high *= 4
-        if short:
+            pass
+        elif miss(0.0) >= 0:
+            level = 0.0
             stuck.add(index)
         else:
-            steps[index:] = brentq(miss, 0.0, high, xtol=1e-10)
+            high = 2 * (level + target) + 1e-4
+            while (short := miss(high) < 0) and high < _HIGHEST_INTENSITY:
+                high *= 4
+            if short:
+                stuck.add(index)
+            else:
+                level = brentq(miss, 0.0, high, xtol=1e-10)
+        steps[index] = level
+        surrogate.accept(level)
     return steps, stuck
 
 

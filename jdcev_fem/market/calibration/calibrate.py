@@ -35,6 +35,7 @@ from jdcev_fem.results.calibration import Calibration
 class _Settings(Validated):
     case: Case
     exact: bool
+    flat_after_quotes: bool
     fix: tuple[str, ...]
     free: tuple[str, ...]
     valuation_date: date | None
@@ -51,6 +52,7 @@ def calibrate(
     options: Source | None = None,
     option_style: str | None = None,
     exact: bool = False,
+    flat_after_quotes: bool = False,
     fix: Sequence[str] = (),
     free: Sequence[str] = (),
     output: str | Path | None = None,
@@ -65,12 +67,14 @@ def calibrate(
     swaps for standard contracts, traded on the valuation date. `option_style` serves options that
     state none. The fit is by least squares over all the parameters but delta, s0, rho and the
     dividends; `fix` holds more at the case's values, and `free` releases any but s0. With
-    `exact`, θ(t) and b(t) reprice the curve and the swaps instead. `output` and `plot` are files to
-    write. Rank 0 of `comm` works, and every rank gets the result.
+    `exact`, θ(t) and b(t) reprice the curve and the swaps instead. With `flat_after_quotes`, a(t)
+    and b(t) stay constant after the last quote, and do not follow their lines any further. `output`
+    and `plot` are files to write. Rank 0 of `comm` works, and every rank gets the result.
     """
     started = time.perf_counter()
     given = {"case": case, "exact": exact, "fix": fix, "free": free}
-    settings = _Settings.parse({**given, "valuation_date": valuation_date})
+    given |= {"flat_after_quotes": flat_after_quotes, "valuation_date": valuation_date}
+    settings = _Settings.parse(given)
     case = settings.case
     has_curve = zero_curve is not None or par_curve is not None
     if not has_curve and cds is None and options is None:
@@ -79,6 +83,8 @@ def calibrate(
         )
     if exact and not has_curve and cds is None:
         raise InputError("--exact reprices a curve or CDS quotes, and cannot do so for options")
+    if flat_after_quotes and cds is None and options is None:
+        raise InputError("--flat-after-quotes is about the stock's fit: give --cds or --options")
     if zero_curve is not None and par_curve is not None:
         raise InputError("--zero-curve and --par-curve both give the rate: choose one")
     if case.stock is None and (cds is not None or options is not None):
@@ -110,7 +116,7 @@ def calibrate(
         require_dolfinx()
 
     def work() -> Calibration:
-        result = fit(case, quotes, exact, keys)
+        result = fit(case, quotes, exact, keys, settings.flat_after_quotes)
         if quotes.options and result.options:
             _warn_of_skipped(quotes.options.name, result.options.skipped)
         if output is not None:

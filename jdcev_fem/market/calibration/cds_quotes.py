@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.contracts.cds import Swaps, standard_maturity
+from jdcev_fem.contracts.cds import Swaps, has_no_premium_left, standard_maturity
 from jdcev_fem.formats.cells import UNITS
-from jdcev_fem.formats.quote_table import DATE, read_quote_table
+from jdcev_fem.formats.quote_table import DATE, read_quote_table, warn_of_skipped
 from jdcev_fem.formats.table import Column, Layout, Source
 from jdcev_fem.market.calibration.quote_rows import (
     MATURITY,
@@ -95,6 +96,13 @@ def read_cds(
         return row.read("maturity", read)
 
     rows, maturities = by_maturity(rows, [years(row) for row in rows])
+    if standard and today and has_no_premium_left(today, ends[rows[0].place]):
+        reason = f"it ends on {ends[rows[0].place]} and has no premium left to pay"
+        if len(rows) == 1:
+            raise InputError(f"{rows[0].source}: {reason}; give a longer contract")
+        label = f"{rows[0].place} ({short_repr(rows[0].cells['maturity'])})"
+        warn_of_skipped(name, f"because {reason}", [label])
+        rows, maturities = rows[1:], maturities[1:]
     coupons, upfronts, quoted = np.transpose([_terms(row) for row in rows])
     if "bp" in columns.values() and 0 < coupons.max() < 0.1 * BASIS_POINT:
         raise InputError(

@@ -7,6 +7,7 @@ near the par spread, relative residuals mean the same for every kind of quote, a
 (U = 0) is its own target.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -54,6 +55,51 @@ class FlatIntensity:
         return factor * curve(t)
 
 
+def _interval_legs(hazards: Array, rates: Array, lengths: Array) -> tuple[Array, Array]:
+    """For intervals that follow each other, the values at the start of the first of 1 paid at a
+    default in each, and of 1 a year paid through each until default.
+
+    `hazards` and `rates` are the integrals over each interval of a constant intensity and rate.
+    """
+    decay = hazards + rates
+    decay[decay == 0] = 1e-300
+    mean_value = np.exp(-np.append(0.0, np.cumsum(decay[:-1]))) * -np.expm1(-decay) / decay
+    return hazards * mean_value, lengths * mean_value
+
+
+class SurrogateBootstrap:
+    """The surrogate's spreads, one quote after another, each at a cost that does not grow.
+
+    For the time from each quote's predecessor to it, `pieces` has three rows: the integrals over
+    some intervals of the intensity other than b, those of the rate, and the intervals' lengths.
+    `spread(index, protection, annuity)` turns a swap's legs into its spread.
+    """
+
+    def __init__(self, pieces: list[Array], spread: Callable[[int, float, float], float]) -> None:
+        self._pieces, self._spread, self._index = pieces, spread, 0
+        self._protection, self._annuity, self._alive = 0.0, 0.0, 1.0
+
+    def spread(self, step: float) -> float:
+        """The next quote's spread, if b has this value from the last quote up to it."""
+        return self._spread(self._index, *self._after(step)[:2])
+
+    def accept(self, step: float) -> None:
+        """Fix b at this value up to the next quote, and move on to the one after it."""
+        self._protection, self._annuity, self._alive = self._after(step)
+        self._index += 1
+
+    def _after(self, step: float) -> tuple[float, float, float]:
+        """The legs up to the next quote's maturity, and the value of 1 paid then on survival."""
+        others, rates, lengths = self._pieces[self._index]
+        hazards = others + step * lengths
+        protection, annuity = _interval_legs(hazards, rates, lengths)
+        return (
+            self._protection + self._alive * protection.sum(),
+            self._annuity + self._alive * annuity.sum(),
+            self._alive * np.exp(-(hazards + rates).sum()),
+        )
+
+
 class CdsSpreads:
     """The spreads of any stock under the rate of `case`, and the `targets` that the quotes set.
 
@@ -84,7 +130,7 @@ class CdsSpreads:
         )
         self._grid = np.concatenate([[0.0], *pieces])
         self._ends = np.cumsum(parts) - 1
-        self._log_discount = np.log(case.rate.discount(self._grid))
+        self._rates = -np.diff(np.log(case.rate.discount(self._grid)))
         self._mean_rate_discount = self._at_mean_rate.rate.discount(self._grid)
         self._solved: tuple[Stock, TermStructure] | None = None
         self._bias: Array | None = None
@@ -94,15 +140,20 @@ class CdsSpreads:
 
         It is within a few percent of the true spreads, and hundreds of times quicker.
         """
-        alive = closed_form.u1(self._at_mean_rate.model_copy(update={"stock": stock}), self._grid)
-        log_survival = np.log(np.maximum(alive / self._mean_rate_discount, 1e-300))
-        log_value = log_survival + self._log_discount
-        decay = -np.diff(log_value)
-        decay[decay == 0] = 1e-300
-        mean_value = np.exp(log_value[:-1]) * -np.expm1(-decay) / decay
-        protection = np.maximum(np.cumsum(-np.diff(log_survival) * mean_value), 0.0)
-        annuity = self._swaps.accrual_rate * np.cumsum(np.diff(self._grid) * mean_value)
-        return self._spreads(protection[self._ends], annuity[self._ends])
+        protection, annuity = _interval_legs(self._hazards(stock), self._rates, np.diff(self._grid))
+        protection, annuity = np.maximum(np.cumsum(protection), 0.0), np.cumsum(annuity)
+        return self._spreads(protection[self._ends], self._swaps.accrual_rate * annuity[self._ends])
+
+    def bootstrap_of(self, stock: Stock) -> "SurrogateBootstrap":
+        """The `surrogate` as a function of one step of b(t) after another, with the rest of the
+        default intensity held at that of `stock`."""
+        others = np.maximum(self._hazards(stock) - np.diff(stock.b_integral(self._grid)), 0.0)
+        columns = np.array([others, self._rates, np.diff(self._grid)])
+
+        def spread(index: int, protection: float, annuity: float) -> float:
+            return float(self._spreads(protection, self._swaps.accrual_rate * annuity, index))
+
+        return SurrogateBootstrap(np.split(columns, self._ends[:-1] + 1, axis=1), spread)
 
     def solve(self, stock: Stock) -> Array:
         """The spreads from a solve that is refined until they are as accurate as is asked."""
@@ -172,8 +223,13 @@ class CdsSpreads:
         upfront = upfront if np.isnan(quoted) else protection - coupon * annuity
         return upfront, upfront / annuity
 
-    def _spreads(self, protection: Array, annuity: Array) -> Array:
-        return (self.losses * protection - self._upfronts) / annuity + self._shifts
+    def _hazards(self, stock: Stock) -> Array:
+        """The integral of the surrogate's default intensity over each interval of its grid."""
+        alive = closed_form.u1(self._at_mean_rate.model_copy(update={"stock": stock}), self._grid)
+        return -np.diff(np.log(np.maximum(alive / self._mean_rate_discount, 1e-300)))
+
+    def _spreads(self, protection: Times, annuity: Times, at: int | slice = slice(None)) -> Array:
+        return (self.losses[at] * protection - self._upfronts[at]) / annuity + self._shifts[at]
 
     def _of(self, curve: "TermStructure") -> Array:
         return self._spreads(*self._swaps.legs(curve))

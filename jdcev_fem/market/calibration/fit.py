@@ -12,6 +12,11 @@ from jdcev_fem.contracts.case import Case
 from jdcev_fem.market.calibration.bootstrap import fit_steps
 from jdcev_fem.market.calibration.cds_quotes import CdsQuotes
 from jdcev_fem.market.calibration.cds_spreads import CdsSpreads
+from jdcev_fem.market.calibration.extrapolation import (
+    extrapolation_notes,
+    flat_after,
+    last_quotes_of,
+)
 from jdcev_fem.market.calibration.least_squares import Diagnostics
 from jdcev_fem.market.calibration.market import SOLVE_ERROR
 from jdcev_fem.market.calibration.option_prices import OptionPrices
@@ -91,7 +96,9 @@ def free_keys(quotes: Quotes, exact: bool, fix: Sequence[str], free: Sequence[st
     return [key for key in movable if key in freed or key not in held | by_default]
 
 
-def fit(case: Case, quotes: Quotes, exact: bool, free: Sequence[str]) -> Calibration:
+def fit(
+    case: Case, quotes: Quotes, exact: bool, free: Sequence[str], flat_after_quotes: bool = False
+) -> Calibration:
     """Fit the rate to the curve, then the stock to the rest. A part that has no quotes is kept."""
     fitted, (curve, cds, chain, recovery) = list(free), quotes
     of_rate = of_stock = Diagnostics([], {})
@@ -116,6 +123,9 @@ def fit(case: Case, quotes: Quotes, exact: bool, free: Sequence[str]) -> Calibra
             case = case.replace({"stock.b_times": (), "stock.b_values": ()})
         options = OptionPrices(case, chain, _YIELD not in free) if chain else None
         spreads = CdsSpreads(case, cds, recovery, SOLVE_ERROR) if cds else None
+        last_quotes = last_quotes_of(spreads, options)
+        if flat_after_quotes:
+            case = flat_after(case, last_quotes, free)
         stock = case.stock
         if options or not exact:
             stock, of_stock = fit_stock(case, spreads, options, free)
@@ -125,12 +135,12 @@ def fit(case: Case, quotes: Quotes, exact: bool, free: Sequence[str]) -> Calibra
             stock, of_stock = _exact_cds_fit(case, stock, spreads, options, free, of_stock)
             fitted = [*(key for key in fitted if key not in _B), "stock.b_values"]
         swaps = spreads.comparison(stock) if spreads else None
-        notes += of_stock.notes
+        case = case.replace({"stock": stock.model_dump(exclude_defaults=True)})
+        notes += of_stock.notes + extrapolation_notes(case, last_quotes, fitted)
         notes += _poor_fit_notes(swaps, _POOR_SPREAD * swaps.market_bp, "spread") if swaps else []
         if options:
             smile = options.comparison(stock)
             notes += _poor_option_fit_notes(smile, options.noise, _YIELD in free)
-        case = case.replace({"stock": stock.model_dump(exclude_defaults=True)})
     return Calibration(
         case,
         tuple(fitted),

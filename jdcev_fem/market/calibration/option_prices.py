@@ -1,5 +1,7 @@
 """Option quotes as a `Market`: the model's price of each, European or American."""
 
+from itertools import groupby
+from operator import itemgetter
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -57,9 +59,10 @@ class OptionPrices:
         bids, asks = np.fmax(quotes.bids, prices), np.fmin(quotes.asks, prices)
         slack[np.isnan(prices)] = 1e-9 * self._stock.spot
         faults = arbitrageable(self._stock, quotes.options, bids - slack, asks + slack, knows_yield)
-        self.skipped = sorted(
-            [*quotes.skipped, *((int(quotes.rows[k]), faults[k]) for k in faults)]
-        )
+        self.skipped = list(quotes.skipped)
+        for k, fault in faults.items():
+            side = f"for the {'put' if quotes.options.is_put[k] else 'call'}, "
+            self.skipped.append((int(quotes.rows[k]), side * quotes.side_by_side + fault))
         kept = np.setdiff1d(np.arange(len(prices)), list(faults))
         if len(kept) <= len(faults) / 2 or not len(kept):
             first = min(faults)
@@ -141,7 +144,10 @@ class OptionPrices:
             self._quotes.asks[kept],
             self._implied if same_yield else self._market_volatilities(underlying),
             black_scholes.implied_volatilities(underlying, options, model),
-            dict(self.skipped),
+            {
+                row: "; ".join(reason for _, reason in entries)
+                for row, entries in groupby(sorted(self.skipped), key=itemgetter(0))
+            },
         )
 
     def _market_volatilities(self, underlying: Underlying) -> Array:

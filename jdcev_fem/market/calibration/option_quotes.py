@@ -12,8 +12,9 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.option import Options
 from jdcev_fem.formats.cells import PERIODS, UNITS, is_missing, normalised
 from jdcev_fem.formats.quote_table import DATE, one_day
-from jdcev_fem.formats.table import Column, Layout, Source, read_table
-from jdcev_fem.formats.table_source import too_many_rows
+from jdcev_fem.formats.table import Column, Layout, Source, table_of
+from jdcev_fem.formats.table_source import open_lines, too_many_rows
+from jdcev_fem.market.calibration.option_chains import one_quote_a_line
 from jdcev_fem.market.calibration.quote_rows import MATURITY, QuoteRow, years_to
 
 MAX_OPTION_QUOTES = 20_000
@@ -24,7 +25,14 @@ _LAYOUT = Layout(
         "style": Column(("exercise", "exercise style")),
         "strike": Column(("k", "strike price")),
         "maturity": Column(
-            (*MATURITY.aliases, "expiry", "expiry date", "expiration", "expiration date"),
+            (
+                *MATURITY.aliases,
+                "expiry",
+                "expiry date",
+                "expiration",
+                "expiration date",
+                "exp date",
+            ),
             tuple(PERIODS),
         ),
         "price": Column(("mid", "mid price", "mark", "premium")),
@@ -37,7 +45,7 @@ _LAYOUT = Layout(
     never_ignored=[
         (r"barrier|knock", "only plain calls and puts can be fitted; remove the others")
     ],
-    unrelated=r"(?:bid|ask) (?:size|exchange|time|date|iv|ask)|change",
+    unrelated=r"(?:bid|ask) ?(?:size|exchange|time|date|iv|ask)|change|^last",
 )
 _IS_PUT = {"call": False, "put": True, "c": False, "p": True, "1": False, "-1": True}
 _IS_AMERICAN = {"european": False, "american": True, "e": False, "a": True}
@@ -45,11 +53,25 @@ _IS_AMERICAN = {"european": False, "american": True, "e": False, "a": True}
 _MOST_VOLATILITY = 5.0
 """With no unit, a column of volatilities whose median is above this is in percent."""
 
+_LEAST_VOLATILITY = 0.005
+"""No share's options trade at a volatility below this. Vendors put such a number, as Yahoo puts
+1e-5, where they could not imply one."""
+
+_PLACEHOLDERS = 1e-5 + (1 - 1e-5) / 2.0 ** np.arange(1, 8)
+"""Yahoo also gives 0.500005, 0.2500075 and so on, which are the midpoints of a bisection between
+1e-5 and 1 that found no root."""
+
+_PLACEHOLDER_ROUNDING = 6e-7
+"""They are often written to six decimals. The round numbers beside them are 5e-6 away or more."""
+
 
 @dataclass(frozen=True)
 class OptionQuotes:
     """Quotes in the table's order. Each has a bid and an ask, or else a price, or else a
-    volatility; the others are NaN. `rows` are their numbers, and `skipped` says why others went."""
+    volatility; the others are NaN. `rows` are their numbers, and `skipped` says why others went.
+
+    If the table has calls and puts `side_by_side`, two quotes share each number.
+    """
 
     name: str
     options: Options
@@ -59,15 +81,17 @@ class OptionQuotes:
     volatilities: Array
     rows: np.ndarray
     skipped: tuple[tuple[int, str], ...]
+    side_by_side: bool = False
 
 
 def read_options(
     source: Source, today: date | None, date_order: str | None, style: str | None
 ) -> OptionQuotes:
     """Read the quotes, less those that are empty or crossed. `style` serves rows that give none."""
-    table = one_day(
-        read_table(source, _LAYOUT, "options", date_order), today, ["kind", "strike", "maturity"]
-    )
+    with open_lines(source, "options", _LAYOUT.score) as found_lines:
+        lines, side_by_side = one_quote_a_line(found_lines, _LAYOUT)
+        table = table_of(lines, _LAYOUT, date_order)
+    table = one_day(table, today, ["kind", "strike", "maturity"])
     name, columns = table.name, table.units.keys()
     if not ({"bid", "ask"} <= columns or columns & {"price", "implied_volatility"}):
         raise InputError(f"{name} needs a header with price, or bid and ask, or implied_volatility")
@@ -85,10 +109,10 @@ def read_options(
         if fault and len(cells) > 1:
             raise InputError(f"{row.source}: {fault}")
         quote = _quote(row)
+        if not isinstance(quote, str) and _has_expired(row, today):
+            quote = "it expires within a day"
         if isinstance(quote, str):
-            skipped.append((number, quote))
-        elif _has_expired(row, today):
-            skipped.append((number, "it expires within a day"))
+            skipped.append((number, f"for the {cells['kind']}, {quote}" if side_by_side else quote))
         else:
             found.append((*_contract(row, today), *quote, number))
     if not found:
@@ -107,11 +131,12 @@ def read_options(
             f"{_MOST_VOLATILITY:g}; head the column implied_volatility (%)"
         )
     options = Options(is_put, is_american, strikes, years)
-    return OptionQuotes(name, options, bids, asks, prices, volatilities, rows, tuple(skipped))
+    figures = (bids, asks, prices, volatilities)
+    return OptionQuotes(name, options, *figures, rows, tuple(skipped), side_by_side)
 
 
 def _quote(row: QuoteRow) -> tuple[float, float, float, float] | str:
-    """The bid, ask, price and volatility, or else why the row has no quote. A blank bid is 0."""
+    """The bid, ask, price and volatility, or else why the row has no quote."""
     cell_format = row.table.cell_format
 
     def money(cell: Any) -> float:
@@ -128,7 +153,7 @@ def _quote(row: QuoteRow) -> tuple[float, float, float, float] | str:
     )
     if min(bid, ask, price, sigma) < 0:
         return "it is negative"
-    if ask and "bid" in row.table.units:
+    if ask and "bid" in row.cells:
         return (
             "it is crossed: the bid is above the ask" if bid > ask else (bid, ask, np.nan, np.nan)
         )
@@ -136,7 +161,11 @@ def _quote(row: QuoteRow) -> tuple[float, float, float, float] | str:
         return np.nan, np.nan, price, np.nan
     # A vendor's volatility beside an empty market is left over from an old trade.
     if sigma and not (row.cells.keys() & {"bid", "ask"}):
+        if sigma < _LEAST_VOLATILITY or min(abs(sigma - _PLACEHOLDERS)) < _PLACEHOLDER_ROUNDING:
+            return "its implied volatility is a vendor's placeholder for none"
         return np.nan, np.nan, np.nan, sigma
+    if ask:
+        return "it has an ask and no bid"
     return "it has a bid and no ask" if bid else "it is empty"
 
 

@@ -4,7 +4,7 @@ import math
 import warnings
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,6 +57,26 @@ _DOUBTFUL_RATE = 0.1
 """With no unit, a curve that reaches this is as likely to be in percent, at a time of low rates."""
 
 
+class ParCoupons(NamedTuple):
+    """The `times` of the coupons of several bonds, and the `lengths` of their periods, in years.
+
+    `first` is the index of each bond's maturity, from which its other coupons count back.
+    """
+
+    times: Array
+    lengths: Array
+    first: np.ndarray
+
+    def annuities(self, factors: Array) -> Array:
+        """Σ τᵢ·P(tᵢ) for each bond, given the discount `factors` P at the `times`."""
+        return np.add.reduceat(self.lengths * factors, self.first)
+
+    def par_yields(self, factors: Array) -> Array:
+        """(1 − P(T)) / Σ τᵢ·P(tᵢ). The first period may be short, so within one period this is
+        simple interest, as on a Treasury bill."""
+        return (1 - factors[self.first]) / self.annuities(factors)
+
+
 @dataclass(frozen=True)
 class RateQuotes:
     """Continuous zero rates, as decimals, by increasing maturity in years. With `frequencies`
@@ -67,20 +87,21 @@ class RateQuotes:
     frequencies: Array | None = None
 
     def of(self, rate: Rate) -> Array:
-        """The same quotes in a model.
-
-        A par yield is (1 − P(T)) / Σ τᵢ·P(tᵢ), with coupons counted back from T and a short first
-        period. Within one period that is simple interest, as on a Treasury bill.
-        """
+        """The same quotes in a model."""
         if self.frequencies is None:
             return zero_rates(rate, self.maturities)
+        coupons = self.coupons()
+        return coupons.par_yields(rate.discount(coupons.times))
+
+    def coupons(self) -> ParCoupons:
+        """The coupon dates of the bonds whose par yields these are."""
+        assert self.frequencies is not None
         counts = np.ceil((self.maturities - SAME_TIME) * self.frequencies).astype(int)
         first = np.cumsum(counts) - counts
         periods = np.repeat(1 / self.frequencies, counts)
         back = np.arange(counts.sum()) - np.repeat(first, counts)
         times = np.repeat(self.maturities, counts) - periods * back
-        factors = rate.discount(times)
-        return (1 - factors[first]) / np.add.reduceat(np.minimum(periods, times) * factors, first)
+        return ParCoupons(times, np.minimum(periods, times), first)
 
 
 def zero_rates(rate: Rate, t: Array) -> Array:

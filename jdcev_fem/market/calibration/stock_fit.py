@@ -55,20 +55,21 @@ class _Coordinates:
     """
 
     def __init__(self, start: Stock, free: Collection[str], horizon: float, hazard: float) -> None:
-        self._start, self._horizon = start, horizon
+        self._start = start
+        self._ramps = {name: float(start.ramp(name, horizon)) for name in "ab"}
         # A falling a1 that is held bounds a2 itself, not the volatility.
         self._as_volatility = "stock.a1" in free or start.a1 >= 0
         unit = start.s0**start.beta
         spot, typical = (unit, 1.0) if self._as_volatility else (1.0, 1 / unit)
-        least_a = 0.0 if "stock.a1" in free else max(0.0, -start.a1 * horizon)
-        least_b = 0.0 if "stock.b1" in free else max(0.0, -start.b1 * horizon)
+        least_a = 0.0 if "stock.a1" in free else max(0.0, -start.a1 * self._ramps["a"])
+        least_b = 0.0 if "stock.b1" in free else max(0.0, -start.b1 * self._ramps["b"])
         low, high = (least_a + volatility * typical for volatility in VOLATILITIES)
         a = (low, high, 0.2 * typical)
-        then = f"at {horizon:.4g} years"
+        a_then, b_then = (f"at {self._ramps[name]:.4g} years" for name in "ab")
         variables = [
-            Variable("stock.a1", start.a(horizon) * spot, *a, f"the volatility at S0 {then}"),
+            Variable("stock.a1", start.a(horizon) * spot, *a, f"the volatility at S0 {a_then}"),
             Variable("stock.a2", start.a2 * spot, *a, "today's volatility" * self._as_volatility),
-            Variable("stock.b1", start.b(horizon), 0.0, math.inf, hazard, f"b {then}"),
+            Variable("stock.b1", start.b(horizon), 0.0, math.inf, hazard, f"b {b_then}"),
             Variable("stock.b2", start.b2, least_b, math.inf, hazard),
             Variable("stock.c", start.c, 0.0, 20.0, 0.5),
             Variable("stock.beta", start.beta, min(-2.0, start.beta), 0.0, 0.5),
@@ -94,7 +95,7 @@ class _Coordinates:
         for slope, level in (("a1", "a2"), ("b1", "b2")):
             if slope in values:
                 today = values.get(level, getattr(start, level))
-                values[slope] = (values[slope] - today) / self._horizon
+                values[slope] = (values[slope] - today) / self._ramps[slope[0]]
         return start.model_copy(update=values)
 
     def values(self, x: Array) -> dict[str, float]:

@@ -28,7 +28,10 @@ _CONSTANTS = {
 """The keys that move one coefficient by the same amount at all times, and that coefficient."""
 
 _SLOPES = {"stock.a1": "a", "stock.b1": "b"}
-"""The keys that move one coefficient in proportion to the time."""
+"""The keys that move one coefficient in proportion to the time, until it turns flat."""
+
+_ENDS_OF_SLOPES = {"stock.a_flat_after": "a", "stock.b_flat_after": "b"}
+"""The keys that give the time at which a coefficient turns flat."""
 
 
 def is_coefficient(quantity: Quantity) -> bool:
@@ -36,7 +39,7 @@ def is_coefficient(quantity: Quantity) -> bool:
     else."""
     name = quantity.name
     return (
-        name in (*_CONSTANTS, *_SLOPES, "vega", "cs01")
+        name in (*_CONSTANTS, *_SLOPES, *_ENDS_OF_SLOPES, "vega", "cs01")
         or name.startswith("stock.b_values")
         or quantity.moves_rate
     )
@@ -47,8 +50,11 @@ def weights_of(request: Request, quantity: Quantity, t: Array) -> Weights:
     name, stock, rate, one = quantity.name, request.case.stock, request.case.rate, np.ones(len(t))
     if name in _CONSTANTS:
         return {_CONSTANTS[name]: one}
-    if name in _SLOPES:
-        return {_SLOPES[name]: t}
+    if stock and name in _SLOPES:
+        return {_SLOPES[name]: stock.ramp(_SLOPES[name], t)}
+    if stock and (function := _ENDS_OF_SLOPES.get(name)):
+        is_flat = stock.ramp(function, t) < t
+        return {function: getattr(stock, f"{function}1") * one * is_flat}
     if name == "vega":
         return {"a": one / stock.s0**stock.beta if stock else 0 * t, "users_volatility": one}
     if name == "cs01":

@@ -10,7 +10,7 @@ from jdcev_fem.contracts.case import Case
 
 _TIMES = {
     *("maturity", "at", "start", "end", "notice", "conversion_start", "conversion_end"),
-    *("b_times", "shift_times"),
+    *("b_times", "shift_times", "a_flat_after", "b_flat_after"),
 }
 """The keys that are times in years."""
 

@@ -1,7 +1,8 @@
 """The equation in the adaptive method's coordinates, x = log(S / S₀) and z = r − m(t).
 
 m(t) is E[r_t], so that the mesh follows the rate. It is r₀ instead when the user's equation ties
-something to a level of r: other rate dynamics, a floor, or a term that switches on r.
+something to a level of r: other rate dynamics, a floor, or a function that switches on r or has a
+narrow feature in it.
 """
 
 import functools
@@ -14,20 +15,27 @@ import ufl
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.adaptive.grading import roots
 from jdcev_fem.contracts.case import Case, spot_of
 from jdcev_fem.model.divergence import divergence_form
 from jdcev_fem.model.equation import Equation, Parameters
 from jdcev_fem.model.extension import Extension
+from jdcev_fem.model.symbolic.breaks import breaks_of
 from jdcev_fem.model.symbolic.expressions import depends_on, derivative, new_symbol
 from jdcev_fem.model.symbolic.numeric import Numeric
-from jdcev_fem.model.symbolic.switches import switches
+from jdcev_fem.model.symbolic.switches import CONDITIONS, switch_levels
+from jdcev_fem.model.symbolic.tracing import SYMBOLS
 from jdcev_fem.model.total import total
 
 Discounting = Literal["all", "intensity", "rate"]
 
 _DOUBLE_RANGE = 60.0
 """Beyond this |x|, powers of S can overflow a double although the coefficients do not."""
+
+_RATE_RANGE = 0.3
+"""A function's narrow features are looked for this far each side of today's rate, and between the
+next constant's multiples of today's stock price, before the domain is known."""
+
+_STOCK_RANGE = (0.01, 100.0)
 
 
 class Values(NamedTuple):
@@ -97,12 +105,9 @@ class _Symbolic:
         jet = [ufl.variable(symbol) for symbol in self.jet]
         self.N = ufl.as_ufl(extension.nonlinear(self.t, form.S, form.r, *jet))
         self.nonlinear = Numeric([self.N, *(derivative(self.N, variable) for variable in jet)])
-        # By the axes (t, x, z) along which each one moves.
-        self.switches = [(self._axes(gap), Numeric([gap])) for gap in switches(values)]
-
-    def _axes(self, gap: Any) -> tuple[bool, ...]:
-        groups = ((self.t, self.p.a, self.p.b, self.p.kappa_theta), (self.x,), (self.z,))
-        return tuple(any(depends_on(gap, symbol) for symbol in group) for group in groups)
+        switching = switch_levels(values)
+        self.switches_on_stock = any(depends_on(argument, self.x) for argument in switching)
+        self.switches_on_rate = any(depends_on(argument, self.z) for argument in switching)
 
 
 @functools.cache
@@ -134,17 +139,39 @@ class Coefficients:
         self.extension = extension
         self._symbolic = _Symbolic(extension) if self.extended else _plain()
         model = extension.model
-        moves = [axes for axes, _ in self._symbolic.switches]
-        tied = not extension.keeps_rate or model.rate_floor is not None
-        self.follows_rate = follow_rate and not tied and not any(axes[2] for axes in moves)
+        functions = extension.functions if self.extended else []
+        in_contract = ("payoff", "early") + ("at_barrier",) * (not (claim and claim.barriers[0]))
+        self.entries = [x for role, f in functions if role not in in_contract for x in f.entries]
+        """The user's expressions that enter the equation."""
         self.z_floor = -np.inf if model.rate_floor is None else model.rate_floor - case.rate.r0
-        self.smooth = all(axes[1:] == (False, False) for axes in moves)
+        rates = case.rate.r0 + max(-_RATE_RANGE, self.z_floor), case.rate.r0 + _RATE_RANGE
+        self.wide_ranges = {"S": (self.s0 * _STOCK_RANGE[0], self.s0 * _STOCK_RANGE[1]), "r": rates}
+        """Ranges of S and r that hold all likely states, for use before the domain is known."""
+        self.follows_rate = follow_rate and not self._is_tied_to_rate_levels()
+        self.smooth = not (self._symbolic.switches_on_stock or self._symbolic.switches_on_rate)
         """Whether every coefficient is smooth in x and z."""
         if model.rate_floor is not None and self(0.0, 0.0, self.z_floor).A_zz > 1e-12:
             raise InputError(
                 f"Model.rate_floor = {model.rate_floor}: the rate's volatility must be zero there, "
                 "or the rate would cross it"
             )
+
+    def _is_tied_to_rate_levels(self) -> bool:
+        extension, r = self.extension, SYMBOLS["r"]
+        if not extension.keeps_rate or np.isfinite(self.z_floor) or self._symbolic.switches_on_rate:
+            return True
+        claim = extension.claim
+        if claim and claim.early and claim.early_at is None:
+            jumps = switch_levels(claim.early.entries, CONDITIONS)
+            if any(depends_on(argument, r) for argument in jumps):
+                return True
+        # What a put pays at default is a bond's price, which has no narrow feature.
+        terms = (
+            [x for x in self.entries if depends_on(x, r)]
+            if not self.case.option or extension.terms
+            else []
+        )
+        return bool(terms and breaks_of(terms, "r", self.wide_ranges["r"], self.wide_ranges).points)
 
     def centre(self, t: Any) -> Any:
         """m(t)."""
@@ -208,18 +235,6 @@ class Coefficients:
                     f"the equation {fault} at t = {t:.4g}, S = {S:.4g}, r = {r:.4g}: check "
                     f"{suspects or 'the model'} there"
                 )
-
-    def breaks(self, axis: int, samples: Array) -> Array:
-        """Where terms switch along one of (t, x, z) alone, within the increasing `samples`."""
-
-        def along(gap: Numeric, s: Array) -> Array:
-            t, x, z = (s if k == axis else 0.0 for k in range(3))
-            return self._evaluate(gap, t, x, z)[0]
-
-        own = tuple(k == axis for k in range(3))
-        gaps = [gap for axes, gap in self._symbolic.switches if axes == own]
-        found = [roots(functools.partial(along, gap), samples) for gap in gaps]
-        return np.unique(np.concatenate([[], *found]))
 
     def _evaluate(
         self, expressions: Numeric, t: Any, x: Any, z: Any, jet: Sequence[Array] = ()

@@ -13,20 +13,23 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ToleranceError
+from jdcev_fem.adaptive.activity import Activity
 from jdcev_fem.adaptive.coefficients import Coefficients, Values
-from jdcev_fem.adaptive.grading import merged, resolving
+from jdcev_fem.adaptive.payment_sizes import typical_payment, weighted_by_payments
 from jdcev_fem.adaptive.profiles import (
     DISTANCES,
     NEGLIGIBLE,
-    TIMES,
     Profile,
     after_jumps,
+    along_gaussian_path,
     chance_of_reaching,
 )
+from jdcev_fem.adaptive.state_breaks import RATE, STOCK, StateBreaks
 from jdcev_fem.adaptive.stock_profile import DEEP_X, TestWeight, power_of_fall, stock_profile
-from jdcev_fem.contracts.case import knots_of
+from jdcev_fem.adaptive.time_slabs import TimeSlabs
 from jdcev_fem.model.jumps import JumpLaw
 from jdcev_fem.model.rate import Rate
+from jdcev_fem.model.symbolic.breaks import time_breaks
 
 _TYPICAL, _USUAL, _LIKELY = -0.5, -1.0, -4.0
 """The levels of about one, one and a half, and three standard deviations."""
@@ -62,41 +65,54 @@ _SURFACE_DEGREE, _SURFACE_SPREAD = 4, 0.8
 """A surface spans the cell of a series of this degree in z, and in x it reaches at most
 the second figure times minus its level."""
 
-_FEATURE_SAMPLES, _SWITCH_SAMPLES = 2001, 20_001
-"""Points along an axis at which a user's terms are searched for a change, and for a switch."""
+_STOCK_SAMPLES = 201
+"""Points along x at which coefficients that have no break are compared, to see if they vary."""
+
+_PAYMENT_LEVEL = -2.0
+"""A claim's typical payment is the largest where the logarithm of the chance is above this."""
+
+_FURTHEST_JUMP_X = 3.0
+"""The intensity of jumps is also read between its breaks in x, out to this distance."""
 
 
 class DomainEstimate:
     """The profiles along x and z, and the scales of time and length at the spot.
 
-    If `relative`, chances are taken among the survivors, however few there are.
+    If `relative`, chances are taken among the survivors, however few there are. `unit` is a typical
+    size of the value: the face, or what a claim pays in likely states. Where far more is paid, the
+    profiles count a state's chance by that much more.
     """
 
     def __init__(self, coefficients: Coefficients, horizon: float, relative: bool = False) -> None:
         self.coefficients, self.horizon, self._relative = coefficients, horizon, relative
-        self._times = horizon * TIMES[:, None]
-        self._known_breaks: dict[tuple[int, tuple[float, float]], list[float]] = {}
+        extension = coefficients.extension
+        self.time_breaks: list[float] = []
+        """The times at which a user's function switches, and edges around its narrow features."""
+        if any(function.uses("t") for _, function in extension.functions):
+            self.time_breaks = time_breaks(extension, horizon, coefficients.wide_ranges).points
+        self.slabs = slabs = TimeSlabs(coefficients, horizon, self.time_breaks)
+        self._times, self._probes, mean = slabs.times, slabs.probes, slabs.shares
+        ranges = {**coefficients.wide_ranges, "t": (0.0, horizon)}
+        self.breaks = StateBreaks(coefficients, ranges, self._probes)
+        if coefficients.extended:
+            coefficients.check(coefficients(self._probes, 0.0, 0.0), self._probes, 0.0, 0.0)
         z = _ALL_Z
         if np.isfinite(floor := coefficients.z_floor):
             z = np.unique(np.append(z[z > floor], floor * (1 - 1e-9)))
         along_z = self._line(0.0, z)
         self._spot = spot = Values(*(value[:, z.searchsorted(0), None] for value in along_z))
         coefficients.check(spot, self._times, 0.0, 0.0)
-        self.time_breaks = self.breaks(0, (0.0, horizon))
-        # Times at which to look at the coefficients, so that no phase of a term goes unseen.
-        phases = merged(self.time_breaks, 0, horizon, 0)
-        self._probes = np.append(self._times[::3], (phases[:-1] + phases[1:]) / 2)[:, None]
-        self._jumps = self._jump_intensities()
-        self.jump_intensity = sum(intensity for _, intensity in self._jumps)
-        """About how many jumps there are a year."""
+        self._jumps = self._expected_jumps()
+        self.jump_intensity = sum(rate for _, rate in self._jumps_of(None, horizon))
+        """About how many jumps there are a year, on average."""
         self.z = self._rate_profile(z, along_z)
         self._typical_z = low, high = self.z.extent(_TYPICAL)
 
         # The two rates differ even if the rate is known, so that the drift has a slope.
         x, z = np.append([0, 0], DEEP_X), np.array([low, high + 1e-6, 0, 0])
         near = self._line(x, z)
-        slope = (near.drift_z[:, 1] - near.drift_z[:, 0]).mean() / (z[1] - z[0])
-        delta = np.sqrt(2 * max(near.A_zz[:, :2].mean(), 0) + self._jump_variance("rate"))
+        slope = mean @ (near.drift_z[:, 1] - near.drift_z[:, 0]) / (z[1] - z[0])
+        delta = np.sqrt(2 * max((mean @ near.A_zz[:, :2]).mean(), 0) + self._jump_variance("rate"))
         self.rate = Rate.model_construct(r0=0.0, kappa=max(-slope, 0.0), theta=0.0, delta=delta)
         """The Vasicek rate that moves most like this one."""
         self.integral_variance = float(self.rate.integral_variance(horizon))
@@ -104,7 +120,7 @@ class DomainEstimate:
         self.rate_room = _ROOM / max(float(self.rate.loading(horizon)), 1.0)
         """The least half-width in z."""
 
-        power = power_of_fall(near.stock_return[:, 2:])
+        power = power_of_fall(near.stock_return[:, 2:], slabs)
         self.x, self.test_weight = self._stock_profile(_NEAR_X, power)
         if max(self.x.weight[0], self.x.weight[-1]) > NEGLIGIBLE:
             self.x, self.test_weight = self._stock_profile(_ALL_X, power)
@@ -112,14 +128,22 @@ class DomainEstimate:
         variation = float(np.interp(0, self.x.points, self.x.variation))
         moving = variation * np.abs(spot.drift_x) + 2 * variation**2 * spot.A_xx
         self.initial_pace = max(
-            1 / horizon, self.rate.kappa, float((np.abs(spot.l) + moving).mean())
+            1 / horizon, self.rate.kappa, float(mean @ (np.abs(spot.l) + moving)[:, 0])
         )
         """How fast, a year, the distribution of (x, z) changes at first."""
-        discounting = float(np.abs(near.discount_rate[:, :2]).mean())
+        discounting = float((mean @ np.abs(near.discount_rate[:, :2])).mean())
         self.late_pace = discounting + self.integral_variance / horizon
         """How fast the solution keeps changing, however late."""
         if relative:
             self.late_pace += self._survivors_intensity()
+
+        self._x_by_chance, self.unit = self.x, 1.0
+        if extension:
+            likely = self.stock_extent(_PAYMENT_LEVEL), self.rate_extent(_PAYMENT_LEVEL)
+            self.unit = typical_payment(coefficients, *likely, self._probes)
+            ranges = {**self.state_ranges(_PAYMENT_LEVEL), "t": (0.0, horizon)}
+            self.x = weighted_by_payments(self.x, "S", coefficients, ranges, self.unit)
+            self.z = weighted_by_payments(self.z, "r", coefficients, ranges, self.unit)
 
     def refuse_if_hopeless(self) -> None:
         """Refuse at once a rate of such variance that no grid could follow the discount factor."""
@@ -153,7 +177,8 @@ class DomainEstimate:
         self, level: float, s_min: float | None, s_max: float | None
     ) -> tuple[float, float]:
         """The x where the logarithm of the chance exceeds `level`, but not absurdly far out."""
-        (low, high), s0 = self.stock_extent(level, of_chance=True), self.coefficients.s0
+        (low, high), s0 = self._x_by_chance.extent(level, of_chance=True), self.coefficients.s0
+        low, high = min(low, -_ROOM), max(high, _ROOM)
         furthest = -_SURFACE_SPREAD * level
         return (
             max(low, -furthest, np.log(s_min / s0) if s_min else low),
@@ -179,15 +204,34 @@ class DomainEstimate:
 
     @functools.cached_property
     def drift_path(self) -> Callable[[Any], Any]:
-        """About where the drift alone carries x by time t, as a polynomial."""
-        powers = np.linalg.lstsq(np.vander(TIMES, 5), self._spot.drift_x[:, 0])[0]
+        """About where the drift alone carries x by time t. It is smooth between the breaks."""
+        if self.slabs.is_uneven:
+            edges, path = self.slabs.edges, self._running_integral("drift_x")
+            corners = np.union1d([0, self.horizon], self.time_breaks)  # Steps end on these alone.
+            return lambda t: np.interp(t, corners, np.interp(corners, edges, path))
+        shares = self._times[:, 0] / self.horizon
+        powers = np.linalg.lstsq(np.vander(shares, 5), self._spot.drift_x[:, 0])[0]
         integral = np.append(powers / np.arange(5, 0, -1), 0) * self.horizon
         return lambda t: np.polyval(integral, t / self.horizon)
 
     def deviation(self, t: float) -> float:
-        """About how far x diffuses by time t."""
-        diffusion = np.interp(t / 2, self._times[:, 0], self._spot.A_xx[:, 0])
-        return float(np.sqrt(2 * max(diffusion, 0) * t + self.rate.integral_variance(t)))
+        """About the standard deviation of x at time t, without jumps."""
+        if self.slabs.is_uneven:
+            half_variance = np.interp(t, self.slabs.edges, self._running_integral("A_xx"))
+        else:
+            half_variance = t * np.interp(t / 2, self._times[:, 0], self._spot.A_xx[:, 0])
+        return float(np.sqrt(2 * max(half_variance, 0) + self.rate.integral_variance(t)))
+
+    @functools.cached_property
+    def activity(self) -> Activity | None:
+        """What happens in each pulse of the coefficients, or `None` if they have none."""
+        if not self.slabs.is_uneven:
+            return None
+        x_ends, z_ends = self._x_by_chance.extent(_USUAL), self.z.extent(_USUAL)
+        x, z = self._phases(STOCK, np.clip(x_ends, -1, 1)), self._phases(RATE, np.array(z_ends))
+        x, z = np.append(x, 0 * z), np.append(0 * x, z)
+        rate_scale = max(float(self.rate.variance(self.horizon)) ** 0.5, self.rate_room)
+        return Activity(self.coefficients, self.slabs, x, z, rate_scale)
 
     @functools.cached_property
     def rate_is_known(self) -> bool:
@@ -201,6 +245,8 @@ class DomainEstimate:
         """Whether every coefficient is a polynomial in z between `ends`, like Vasicek's."""
         if not self.coefficients.extended:
             return True
+        if self.breaks.along(RATE, ends):
+            return False
         x, z = np.linspace(*self.x.extent(_LIKELY), 3)[:, None], np.linspace(*ends, 101)
         values = self.coefficients(self._probes[:, :, None], x, z)
         varying = (value for value in values if np.shape(value)[-1:] == z.shape)
@@ -213,82 +259,108 @@ class DomainEstimate:
         if not self.coefficients.extended:
             stock = self.coefficients.case.stock
             return bool(stock and stock.beta and (stock.a1 or stock.a2))
-        x, z = np.linspace(*ends, _FEATURE_SAMPLES), np.array(self._typical_z)[:, None]
+        x = np.append(np.linspace(*ends, _STOCK_SAMPLES), self._between_breaks(STOCK, ends))
+        z = np.append(self._typical_z, self._between_breaks(RATE, self.z.extent(_LIKELY)))[:, None]
         for t in np.array_split(self._probes, len(self._probes) // 16 + 1):  # To bound the memory.
             values = self.coefficients(t[:, :, None], x, z)
             if any(np.ptp(value, axis=-1).max() > 1e-14 for value in values if np.ndim(value)):
                 return True
         return False
 
-    def breaks(self, axis: int, ends: tuple[float, float]) -> list[float]:
-        """Where a user's terms switch along t (0), x (1) or z (2), between `ends`, and points that
-        close in on features too narrow for a coarse grid to notice."""
-        if self.coefficients.extended and (axis, ends) not in self._known_breaks:
-            self._known_breaks[axis, ends] = self._breaks(axis, ends)
-        return self._known_breaks.get((axis, ends), [])
+    def _between_breaks(self, axis: int, ends: tuple[float, float]) -> Array:
+        """A point between each two breaks of an axis."""
+        breaks = np.array(self.breaks.along(axis, ends))
+        return (breaks[1:] + breaks[:-1]) / 2
 
-    def _breaks(self, axis: int, ends: tuple[float, float]) -> list[float]:
-        def along(s: Array) -> Array:
-            """The coefficients over the horizon, with large ones on a logarithmic scale."""
-            point = [s if axis == 0 else self._probes, s * (axis == 1), s * (axis == 2)]
-            values = self.coefficients(*point)
-            self.coefficients.check(values, *point)
-            fields = np.broadcast_arrays(
-                sum(point), values.l, values.source, values.drift_x, values.drift_z, values.A_xx
-            )
-            return np.arcsinh(np.reshape(fields[1:], (-1, len(s))) * self.horizon)
-
-        switching = self.coefficients.breaks(axis, np.linspace(*ends, _SWITCH_SAMPLES))
-        knots = knots_of(self.coefficients.case) if axis == 0 else ()
-        edges = merged([*knots, *switching, *np.linspace(*ends, 5)], *ends, 1e-9)
-        return [*switching, *resolving(edges, along, 1e-9 * (ends[1] - ends[0]))]
+    def _phases(self, axis: int, ends: Array) -> Array:
+        """The spot, the ends of an axis, and a point between each two of its breaks."""
+        return np.array([0, *ends, *self._between_breaks(axis, (ends[0], ends[1]))])
 
     def _line(self, x: Any, z: Any) -> Values:
-        """Every coefficient as (time, point)."""
-        lines = np.empty((len(Values._fields), len(TIMES), max(np.size(x), np.size(z))))
-        for line, value in zip(lines, self.coefficients(self._times, x, z), strict=True):
-            line[:] = value
-        return Values(*lines)
+        """The mean of every coefficient over each slab of time, as (slab, point)."""
+        points = max(np.size(x), np.size(z))
+        return Values(*self.slabs.average(lambda t: self.coefficients(t, x, z), points))
+
+    def _running_integral(self, name: str) -> Array:
+        """A coefficient's integral at the spot, from today to each of the slabs' `edges`."""
+        return np.append(0, np.cumsum(getattr(self._spot_integrals, name)))
+
+    @functools.cached_property
+    def _spot_integrals(self) -> Values:
+        return Values(*self.slabs.integrals(lambda t: self.coefficients(t, 0.0, 0.0), 1)[..., 0])
 
     def _rate_profile(self, z: Array, line: Values) -> Profile:
         extension, T = self.coefficients.extension, self.horizon
         rate = line.discount_rate - self._spot.discount_rate
-        chance = chance_of_reaching(z, line.A_zz, line.drift_z, rate, T)
+        chance = chance_of_reaching(z, line.A_zz, line.drift_z, rate, self.slabs)
+        if self.slabs.is_uneven and extension.moves_rate:
+            # Means over time understate a pulse, since the rate reverts while they are taken.
+            chance = np.maximum(chance, along_gaussian_path(z, *self._rate_moments()))
         memory = _JUMP_MEMORY * float(self.coefficients.case.rate.loading(T))
-        chance = after_jumps(
-            z, chance, self._jumps_of("rate"), memory if extension.keeps_rate else T
-        )
+        years = memory if extension.keeps_rate else T
+        chance = after_jumps(z, chance, self._jumps_of("rate", years), years)
         return Profile(z, chance, chance, np.zeros(len(z)))
+
+    def _rate_moments(self) -> tuple[Array, Array]:
+        """The mean and the variance of z at the slabs' `edges`, with its drift taken as a line."""
+        step = _JUMP_Z / 2
+        higher = self.slabs.integrals(lambda t: [self.coefficients(t, 0.0, step).drift_z], 1)
+        spot, moments = self._spot_integrals, [(0.0, 0.0)]
+        reversion = np.maximum((spot.drift_z - higher.ravel()) / step, 1e-12)
+        for decay, drift, diffusion in zip(reversion, spot.drift_z, spot.A_zz, strict=True):
+            mean, variance = moments[-1]
+            mean = mean * np.exp(-decay) - drift * np.expm1(-decay) / decay
+            variance = variance * np.exp(-2 * decay) - diffusion * np.expm1(-2 * decay) / decay
+            moments.append((mean, max(variance, 0.0)))
+        means, variances = np.array(moments).T
+        return means, variances
 
     def _stock_profile(self, x: Array, power: float) -> tuple[Profile, TestWeight]:
         # A low rate carries the stock down, and a high one up.
         z, T = np.where(x < 0, *self._typical_z), self.horizon
         line, r = self._line(x, z), self.coefficients.centre(self._times) + z
         plain, test_weight = stock_profile(
-            x, line, r, T, self.integral_variance, power, self._relative
+            x, line, r, self.slabs, self.integral_variance, power, self._relative
         )
-        jumps = self._jumps_of("log_stock")
+        jumps = self._jumps_of("log_stock", T)
         chance, weight = (after_jumps(x, logs, jumps, T) for logs in (plain.chance, plain.weight))
         return Profile(x, chance, weight, plain.variation), test_weight
 
     def _survivors_intensity(self) -> float:
         """About the intensity of default among the paths that last, whose stock is high."""
-        return float(self._line(self.x.extent(_USUAL)[1], 0.0).intensity.mean())
+        return float(self.slabs.shares @ self._line(self.x.extent(_USUAL)[1], 0.0).intensity[:, 0])
 
-    def _jump_intensities(self) -> list[tuple[JumpLaw, float]]:
-        """Each law of jumps, with its largest intensity near the spot."""
+    def _expected_jumps(self) -> list[tuple[JumpLaw, Array]]:
+        """Each law, with the number of its jumps by each of the slabs' `edges`. The intensity is
+        taken at its largest near the spot."""
         if not (laws := self.coefficients.extension.jump_laws):
             return []
-        sides = np.array([-1, 0, 1])
-        x, z = _JUMP_X * sides, np.maximum(_JUMP_Z * sides, self.coefficients.z_floor)
-        found = self.coefficients.jump_intensities(self._probes[:, :, None], x, z[:, None])
+        x = np.append(_JUMP_X * np.array([-1, 0, 1]), self._beyond_breaks())
+        z = self._phases(RATE, np.maximum([-_JUMP_Z, _JUMP_Z], self.coefficients.z_floor))
+        x, z = (grid.ravel() for grid in np.meshgrid(x, z))
+        counts = self.slabs.integrals(lambda t: self.coefficients.jump_intensities(t, x, z), len(x))
+        most = np.nanmax(counts, axis=2, initial=0)
+        return [(law, np.append(0, row.cumsum())) for law, row in zip(laws, most, strict=True)]
+
+    def _beyond_breaks(self) -> Array:
+        """The x just on either side of each break, where an intensity may switch on."""
+        breaks = np.array(self.breaks.along(STOCK, (-_FURTHEST_JUMP_X, _FURTHEST_JUMP_X)))
+        return np.append(breaks - 1e-9, breaks + 1e-9)
+
+    def _jumps_of(self, variable: str | None, years: float) -> list[tuple[JumpLaw, float]]:
+        """The laws of a variable, or of all, each with its highest mean intensity over so long."""
+        edges, years = self.slabs.edges, min(years, self.horizon)
+        starts = np.append(edges, edges - years).clip(0, self.horizon - years)
+
+        def most(counts: Array) -> float:
+            gains = np.interp(starts + years, edges, counts) - np.interp(starts, edges, counts)
+            return float(gains.max())
+
         return [
-            (law, float(np.nanmax(rate, initial=0))) for law, rate in zip(laws, found, strict=True)
+            (law, most(n) / years) for law, n in self._jumps if variable in (None, law.variable)
         ]
 
-    def _jumps_of(self, variable: str) -> list[tuple[JumpLaw, float]]:
-        return [(law, rate) for law, rate in self._jumps if law.variable == variable]
-
     def _jump_variance(self, variable: str) -> float:
-        """What the jumps add to the variance of log S, or of r, in a year."""
-        return sum(rate * law.expectation(np.square) for law, rate in self._jumps_of(variable))
+        """What the jumps add to the variance of log S, or of r, in an average year."""
+        jumps = self._jumps_of(variable, self.horizon)
+        return sum(rate * law.expectation(np.square) for law, rate in jumps)

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -26,13 +26,12 @@ _NARROWEST_PEAK, _PEAK_ORDER = 1 / 2000, 6
 _SAME_EDGE = 1e-5
 """Two required edges within this share of the axis count as one."""
 
+SAME_SHARP_EDGE = 1e-10
+"""Two edges of a narrow feature count as one within this distance, which is near their rounding."""
+
 _LEAST_CELLS = 0.3
 """However short the span between two required edges, it has this many cells for each unit of the
 scale, so that it too is refined in the end."""
-
-_FEATURE_POINTS, _FEATURE_DEGREE, _FEATURE_MISFIT, _MOST_FEATURE_EDGES = 256, 6, 0.02, 200
-"""A cell is searched at this many points, and cut if a polynomial of this degree misses by more
-than this share of the values' deviation. Past that many edges, the rest is left to refinement."""
 
 _LEAST_EXTENSION, _WIDEST_EXTENSION, _MOST_EXTENSIONS = 0.7, 1.5, 8
 """A wider domain adds at least the first times the end cell's width, since an open cell that is
@@ -76,13 +75,16 @@ def equidistributed(
     density: Array,
     scale: float,
     cells: int | None,
+    sharp: Sequence[float] = (),
 ) -> Array:
     """Edges that include those in `required`, with `scale`·`density` cells a unit of length.
 
     The density is given at `points`. If `cells` is given there are that many, or the fewest
-    that the given edges allow.
+    that the given edges allow. The `sharp` edges are kept however near they are to others.
     """
     anchors = merged(required if cells != 1 else [], *ends, _SAME_EDGE * (ends[1] - ends[0]))
+    if sharp and cells != 1:
+        anchors = merged([*anchors, *sharp], *ends, SAME_SHARP_EDGE)
     means = (density[1:] + density[:-1]) / 2
     measure = np.concatenate([[0], ((points[1:] - points[:-1]) * means).cumsum()])
     marks = np.interp(anchors, points, measure)
@@ -99,29 +101,6 @@ def equidistributed(
     return np.concatenate(edges)
 
 
-def resolving(edges: Array, sample: Callable[[Array], Array], small: float) -> list[float]:
-    """More edges, where `sample` has a feature that the cells' quadrature points would step over.
-
-    `sample` takes points to rows of values. A misfit below `small` in the integral is let pass.
-    """
-    fine = (np.arange(_FEATURE_POINTS) + 0.5) / _FEATURE_POINTS
-    basis = np.linalg.qr(np.polynomial.legendre.legvander(2 * fine - 1, _FEATURE_DEGREE))[0]
-    added: list[float] = []
-    low, high = edges[:-1], edges[1:]
-    while len(low) and len(added) < _MOST_FEATURE_EDGES:
-        points = low[:, None] + (high - low)[:, None] * fine
-        values = sample(points.ravel()).reshape(-1, *points.shape)
-        misfit = np.abs(values - values @ basis @ basis.T).mean(axis=2)
-        is_missed = (misfit > _FEATURE_MISFIT * values.std(axis=2)) & (
-            misfit * (high - low) > small
-        )
-        cut = np.flatnonzero(is_missed.any(axis=0))[: _MOST_FEATURE_EDGES - len(added)]
-        middle = (low[cut] + high[cut]) / 2
-        added += middle.tolist()
-        low, high = np.append(low[cut], middle), np.append(middle, high[cut])
-    return added
-
-
 def widened(edges: Array, ends: tuple[float, float], floor: float = -np.inf) -> Array:
     """The same cells, and more on each side out to `ends` or beyond, but not below `floor`."""
 
@@ -133,21 +112,3 @@ def widened(edges: Array, ends: tuple[float, float], floor: float = -np.inf) -> 
 
     left = np.unique(np.maximum(beyond(edges[0], edges[1], ends[0]), floor))
     return np.concatenate([left[left < edges[0]], edges, beyond(edges[-1], edges[-2], ends[1])])
-
-
-def roots(function: Callable[[Array], Array], samples: Array) -> Array:
-    """Every change of sign between samples: by the secant if that is exact, or by bisection."""
-    values = np.broadcast_to(function(samples), samples.shape)
-    positive = values > 0
-    changes = np.flatnonzero(positive[:-1] != positive[1:])
-    low, high = samples[changes], samples[changes + 1]
-    with np.errstate(all="ignore"):
-        secant = low + (high - low) / (1 - values[changes + 1] / values[changes])
-    margin = 1e-14 * (1 + np.abs(secant))
-    if np.all((function(secant - margin) > 0) != (function(secant + margin) > 0)):
-        return secant + margin
-    for _ in range(50):
-        middle = (low + high) / 2
-        same = (function(middle) > 0) == positive[changes]
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
-    return high

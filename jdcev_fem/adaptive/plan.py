@@ -84,6 +84,10 @@ _OVERSHOOT = 1.5
 _LEAST_SPAN, _LEAST_SWITCHING_SPAN = 0.03, 0.5
 """`TimeGrid.least`. A term that switches may be large for a moment, so its spans are cut sooner."""
 
+_PULSE_WEIGHTS = (2.0, 2.0, 0.5, 1.0)
+"""The steps at scale 1 for each unit of the four things that `Activity.clock` lists. A step of
+order 5 can take about half a unit of each, and the jumps are implicit."""
+
 _DENSE_START = 0.3
 """A short maturity's spread divides the error by the time, so the first steps shrink by this."""
 
@@ -157,6 +161,7 @@ class Plan:
         self._required, self._coupons = merged(required, 0.0, domain.horizon, SAME_TIME), coupons
         self._has_long_steps = self._is_loose and len(self._required) == 2 and not self._rough
         stages = _LONG_STAGES if self._has_long_steps else _DENSE_STAGES if dense else _STAGES
+        self._pulses = domain.activity.clock(*_PULSE_WEIGHTS) if domain.activity else None
         self._stages = fixed.stages or stages
 
     def first(self) -> Level:
@@ -221,7 +226,13 @@ class Plan:
         start = min(start, self._density.soonest if self._density else math.inf)
         least = _LEAST_SWITCHING_SPAN if domain.time_breaks else _LEAST_SPAN
         time_grid = TimeGrid(
-            start, domain.late_pace, level.time, 1, self.resolution.steps_per_year, least
+            start,
+            domain.late_pace,
+            level.time,
+            1,
+            self.resolution.steps_per_year,
+            least,
+            self._pulses,
         )
         return Grid(
             Axis(x, self._stock_degree),

@@ -11,21 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
+from jdcev_fem.adaptive.time_slabs import TimeSlabs
 from jdcev_fem.model.jumps import JumpLaw
-
-TIMES = (np.arange(8) + 0.5) / 8
-"""The fractions of the horizon at which coefficients are read."""
 
 DISTANCES = np.geomspace(1e-6, 2000, 240)
 """From the spot to the points of a profile. They are 9% apart, which is finer than a bound is."""
 
 NEGLIGIBLE = -40.0
 """A level that no tolerance can see."""
-
-_HORIZONS = np.array([0.25, 0.5, 1.0])
-_MEANS = (_HORIZONS[:, None] > TIMES) / (len(TIMES) * _HORIZONS[:, None])
-"""The bound is the largest over these parts of the horizon, each with its own mean coefficients,
-since a volatility or a drift that fades carries the state furthest early on."""
 
 _EXPONENTS = np.array([0.3, 1, 2.5, 6, 12, 24, 60, 400])[:, None]
 """The values of θT that are tried. The best is near minus the level, and one that is off by a
@@ -63,9 +56,9 @@ class Profile:
 
 
 def chance_of_reaching(
-    points: Array, diffusion: Array, drift: Array, reaction: Array, horizon: float
+    points: Array, diffusion: Array, drift: Array, reaction: Array, slabs: TimeSlabs
 ) -> Array:
-    """The bound at each point, for coefficients (time, point) at the `TIMES`.
+    """The bound at each point, for coefficients (slab, point) that are means over the slabs.
 
     It is the Chernoff bound min over θ of θT − ∫k, where D k² + μ k = l + θ is the WKB form of the
     Laplace transform of the hitting time.
@@ -73,8 +66,8 @@ def chance_of_reaching(
     chance, spot = np.zeros(len(points)), int(points.searchsorted(0))
     half_gaps = (points[1:] - points[:-1]) / 2
     with np.errstate(all="ignore"):
-        D, mu, l = ((_MEANS @ value)[:, None] for value in (diffusion, drift, reaction))
-        D, gain = np.maximum(D, 1e-30), l + _EXPONENTS / (horizon * _HORIZONS[:, None, None])
+        D, mu, l = ((slabs.means @ value)[:, None] for value in (diffusion, drift, reaction))
+        D, gain = np.maximum(D, 1e-30), l + _EXPONENTS / slabs.horizons[:, None, None]
         for outward, side, gaps in (
             (-1, slice(spot, None, -1), half_gaps[:spot][::-1]),
             (1, slice(spot, None), half_gaps[spot:]),
@@ -107,7 +100,24 @@ def after_jumps(
     # The points are sparse far out, so let each part of the way in turn end on one of them.
     jumps_first = np.interp(gaps, points, logs.clip(_LOWEST)) + by_jumps
     jumps_last = np.interp(gaps, points, by_jumps) + logs.clip(_LOWEST)
-    return falling(points, np.maximum(jumps_first, jumps_last).max(axis=1))
+    # Many jumps one way carry the state far from the spot, and it passes every point on the way.
+    return falling(points, outward_maximum(points, np.maximum(jumps_first, jumps_last).max(axis=1)))
+
+
+def along_gaussian_path(points: Array, means: Array, variances: Array) -> Array:
+    """The logarithm of the chance of reaching each point, for a Gaussian with these moments at
+    successive times."""
+    beyond = np.maximum(np.sign(points) * (points - means[:, None]), 0)
+    return falling(
+        points, (-(beyond**2) / (2 * variances[:, None] + 1e-300)).max(axis=0).clip(_LOWEST)
+    )
+
+
+def outward_maximum(points: Array, values: Array) -> Array:
+    """At each point, the largest of the values there and further from the spot."""
+    spot = int(points.searchsorted(0))
+    left, right = np.maximum.accumulate(values[:spot]), np.maximum.accumulate(values[:spot:-1])
+    return np.concatenate([left, [values.max()], right[::-1]])
 
 
 def falling(points: Array, values: Array) -> Array:

@@ -14,9 +14,13 @@ from jdcev_fem.adaptive.grading import (
 )
 from jdcev_fem.adaptive.resolved_density import ResolvedDensity
 from jdcev_fem.adaptive.settings import Resolution
+from jdcev_fem.adaptive.state_breaks import RATE
 
 _POLYNOMIAL_LEVEL = -20.0
 """Coefficients count as polynomials in z if they are so out to this level."""
+
+_WIDEST_CELL = 0.005
+"""Two breaks in z that are further apart than this have quadrature points between them anyway."""
 
 _CELLS, _ORDER = 5, 10
 """At scale 1, cells as wide as those at the spot would fill the axis with this many. They widen as
@@ -35,7 +39,8 @@ class RateAxis:
     ) -> None:
         self._domain, self._fixed, self._density = domain, fixed, density
         self._floor, self._ends = domain.coefficients.z_floor, domain.rate_extent
-        self._breaks = domain.breaks(2, self._ends(BREAKS_LEVEL))
+        self._breaks = domain.breaks.along(RATE, self._ends(BREAKS_LEVEL))
+        self._sharp = domain.breaks.sharp(RATE, self._ends(_POLYNOMIAL_LEVEL), _WIDEST_CELL)
         self.polynomial = domain.is_polynomial_in_z(self._ends(_POLYNOMIAL_LEVEL))
         self.is_series = (
             self.polynomial and domain.coefficients.follows_rate and not fixed.rate_width
@@ -74,7 +79,9 @@ class RateAxis:
         if not self._fixed.graded:
             density[:] = np.interp(0, z, density)
         anchors = [0.0, *self._breaks]
-        return equidistributed((low, high), anchors, z, density, scale, self._fixed.rate_cells)
+        return equidistributed(
+            (low, high), anchors, z, density, scale, self._fixed.rate_cells, self._sharp
+        )
 
 
 def smooth_density(weight: Array, length: float) -> Array:

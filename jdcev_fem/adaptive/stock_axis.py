@@ -18,9 +18,13 @@ from jdcev_fem.adaptive.grading import (
 )
 from jdcev_fem.adaptive.resolved_density import ResolvedDensity
 from jdcev_fem.adaptive.settings import Resolution
+from jdcev_fem.adaptive.state_breaks import STOCK
 
 _ORDER = 12
 """Cells widen as the weight to the power −1 / this: the order of a value's error at degree 6."""
+
+_WIDEST_CELL = 0.2
+"""Two breaks in x that are further apart than this have quadrature points between them anyway."""
 
 _SHORT_LIFE = 1.5
 """A point's weight is below its chance where the stock has little time left before default. If
@@ -49,7 +53,8 @@ class StockAxis:
         self.matters = bool(density) or domain.depends_on_stock(self._ends(ANY_EFFECT))
         if self.matters and coefficients.case.stock is None:
             raise InputError("a term depends on S, but the case has no [stock] table: add one")
-        self._anchors = [0.0, *domain.breaks(1, self._ends(BREAKS_LEVEL))]
+        self._anchors = [0.0, *domain.breaks.along(STOCK, self._ends(BREAKS_LEVEL))]
+        self._sharp = domain.breaks.sharp(STOCK, self._ends(ANY_EFFECT), _WIDEST_CELL)
         self._limits = [
             math.log(S / coefficients.s0) if S else None for S in (fixed.s_min, fixed.s_max)
         ]
@@ -114,5 +119,5 @@ class StockAxis:
         if not self._fixed.graded:
             density[:] = np.interp(0, x, density)
         return equidistributed(
-            (low, high), self._anchors, x, density, scale, self._fixed.stock_cells
+            (low, high), self._anchors, x, density, scale, self._fixed.stock_cells, self._sharp
         )

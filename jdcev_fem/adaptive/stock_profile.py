@@ -12,7 +12,8 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.coefficients import Values
-from jdcev_fem.adaptive.profiles import TIMES, Profile, chance_of_reaching, falling
+from jdcev_fem.adaptive.profiles import Profile, chance_of_reaching, falling
+from jdcev_fem.adaptive.time_slabs import TimeSlabs
 
 DEEP_X = np.array([-20.0, -30.0])
 """Two points so low that only the leading power of a drift shows between them."""
@@ -40,8 +41,6 @@ _MOST_VARIATION = 50.0
 _MOST_EXPONENT = 100.0
 """The weight of the test functions is left out if its exponent at the spot is past this."""
 
-_MEAN = np.full(len(TIMES), 1 / len(TIMES))
-
 
 @dataclass(frozen=True)
 class TestWeight:
@@ -62,21 +61,22 @@ class TestWeight:
         return w, self.growth * (1 - w)
 
 
-def power_of_fall(stock_return: Array) -> float:
-    """The p for which the return (time, `DEEP_X`) falls like −S⁻ᵖ near S = 0, or else 0."""
-    fall = _MEAN @ np.maximum(-stock_return, 0)
+def power_of_fall(stock_return: Array, slabs: TimeSlabs) -> float:
+    """The p for which the return (slab, `DEEP_X`) falls like −S⁻ᵖ near S = 0, or else 0."""
+    fall = slabs.shares @ np.maximum(-stock_return, 0)
     power = np.log(fall[1] / fall[0]) / (DEEP_X[0] - DEEP_X[1]) if fall.all() else 0.0
     return float(power) if _LEAST_POWER < power < np.inf else 0.0
 
 
 def stock_profile(
-    x: Array, line: Values, r: Array, T: float, by_rate: float, power: float, relative: bool
+    x: Array, line: Values, r: Array, slabs: TimeSlabs, by_rate: float, power: float, relative: bool
 ) -> tuple[Profile, TestWeight]:
-    """The profile without jumps, from the coefficients and the rate as (time, x), to the horizon T.
+    """The profile without jumps, from the coefficients and the rate as (slab, x).
 
-    `by_rate` is the variance that the random rate adds to x by then, and `power` the
+    `by_rate` is the variance that the random rate adds to x by the horizon, and `power` the
     `power_of_fall`. If `relative`, chances are taken among the survivors.
     """
+    T, mean = float(slabs.edges[-1]), slabs.shares
     with np.errstate(all="ignore"):
         # The rate may move with the stock, so the deviations add and not the variances. It counts
         # by half, since the line already lies at a rate that carries the stock outward.
@@ -84,18 +84,18 @@ def stock_profile(
         intensity = line.intensity
         if relative:
             intensity = intensity - np.nanmin(intensity, axis=1, keepdims=True)
-        chance = chance_of_reaching(x, diffusion, line.drift_x, intensity, T)
+        chance = chance_of_reaching(x, diffusion, line.drift_x, intensity, slabs)
 
-        D, is_low = _MEAN @ line.A_xx, x < 0
+        D, is_low = mean @ line.A_xx, x < 0
         growth = -_slope(np.log(D + 1e-300), x)
         growth[~np.isfinite(growth)] = 0
-        by_drift = power * (_MEAN @ np.maximum(-line.stock_return, 0))
+        by_drift = power * (mean @ np.maximum(-line.stock_return, 0))
         absorption = np.where(is_low, np.fmax(D * np.maximum(growth, 0), by_drift), 0)
         growth = np.where(by_drift * T > _FELT_DRIFT, np.fmax(growth, power), growth)
         weight = chance - np.log(np.maximum(1, absorption / (2 * max(1 / T, _LEAST_DECAY))))
         weight[np.isnan(weight)] = -np.inf
 
-        hazard = _MEAN @ (np.abs(line.l - r) + np.abs(line.source))
+        hazard = mean @ (np.abs(line.l - r) + np.abs(line.source))
         slope, steepness = np.abs(_slope(hazard, x)), np.abs(growth)
         # A small power changes the coefficients slowly, but survival still falls off in a front.
         front = np.sqrt(steepness * np.minimum(1, absorption * T))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
+from jdcev_fem.adaptive.activity import ActivityClock
 from jdcev_fem.adaptive.grading import merged
 from jdcev_fem.contracts.schedule import SAME_TIME
 
@@ -22,7 +23,8 @@ class TimeGrid:
     smooth over a time t + `start`. So the step at time t is about
     min(t + start, 1 / late_pace) / scale, and each is cut into `pieces`.
     With `per_year` the steps are uniform instead. No span between breaks
-    counts for less than `least`, so that short ones are refined too.
+    counts for less than `least`, so that short ones are refined too. What the `pulses` of the
+    coefficients add to a span counts on top.
     """
 
     start: float
@@ -31,6 +33,7 @@ class TimeGrid:
     pieces: int = 1
     per_year: float | None = None
     least: float = 0.0
+    pulses: ActivityClock | None = None
 
     def breaks(self, required: Array, coupons: Sequence[float]) -> Array:
         """The `required` times, and the coupon dates unless several fall within one step."""
@@ -65,4 +68,5 @@ class TimeGrid:
 
     def _length(self, early: float, late: float) -> float:
         growth = math.log((late + self.start) / (early + self.start))
-        return growth + self.late_pace * (late - early)
+        in_pulses = self.pulses.excess(early, late) if self.pulses and late < math.inf else 0.0
+        return growth + self.late_pace * (late - early) + in_pulses

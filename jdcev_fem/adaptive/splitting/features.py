@@ -17,9 +17,6 @@ from jdcev_fem.contracts.timeline import INSTANT, Choice, Timeline
 _MOST_SNAPSHOTS = 6
 """The exercise regions are kept at this many times, which is what one figure can show."""
 
-_CHOICES_SAMPLED = 50
-"""A claim's typical size is read from at most this many of its windows and dates."""
-
 _FIRST_MOMENT = 0.1
 """The share of its life over which the mesh resolves a window that is open today."""
 
@@ -28,6 +25,7 @@ class Features:
     """The features of one `timeline`.
 
     Attributes:
+        unit: a typical size of the value.
         stock_matters: whether the value depends on S.
         decay: κ if the rate is known, so that its paths can be solved apart; otherwise `None`.
         kinks_cross_stock, kinks_cross_rate: the axes along which the contract has kinks.
@@ -39,7 +37,7 @@ class Features:
     """
 
     def __init__(self, domain: DomainEstimate, timeline: Timeline) -> None:
-        self.timeline, self._domain = timeline, domain
+        self.timeline, self._domain, self.unit = timeline, domain, domain.unit
         coefficients, T = domain.coefficients, timeline.maturity
         extension = coefficients.extension
         claim, far = extension.claim, domain.stock_extent(-30)
@@ -98,26 +96,6 @@ class Features:
         # No cut follows a kink that slants, or one that the last floating coupon moves.
         is_uncut = self.claim_kinks.payoff_slants or (timeline.shares and timeline.fixings)
         self.payoff_pieces = 4 if is_uncut else 2
-
-    @functools.cached_property
-    def unit(self) -> float:
-        """A typical size of the value: the face, or what a claim pays in likely states."""
-        domain, timeline = self._domain, self.timeline
-        coefficients = domain.coefficients
-        if not coefficients.extension.claim:
-            return 1.0
-        low, high = domain.stock_extent(-2)
-        S = coefficients.s0 * np.exp(np.linspace(max(low, -1), min(high, 1), 101))[:, None]
-        T, z = timeline.maturity, np.linspace(*domain.rate_extent(-2), 5)
-        r = coefficients.centre(T) + z
-        choices = timeline.choices[:: len(timeline.choices) // _CHOICES_SAMPLED + 1]
-        amounts = [f(T, S, r) for f in (timeline.payoff, *(c.amount for c in choices))]
-        if timeline.at_barrier:
-            amounts += [
-                timeline.at_barrier(T, x, r) for x in timeline.barriers if x and S[0] < x < S[-1]
-            ]
-        amounts += [coefficients.paid_at_default(T, S, z), T * coefficients(T, 0.0, 0.0).source]
-        return max(float(np.nanmax(np.abs(amount), initial=0)) for amount in amounts) or 1.0
 
     @functools.cached_property
     def reaction_curvature(self) -> float:

@@ -15,11 +15,12 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.adaptive.domain import DomainEstimate
-from jdcev_fem.adaptive.grading import MARGIN, merged
+from jdcev_fem.adaptive.grading import BREAKS_LEVEL, MARGIN, merged
 from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.adaptive.splitting.features import Features
 from jdcev_fem.adaptive.splitting.mesh import Mesh, NodeMap
 from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh, kinks_between
+from jdcev_fem.adaptive.state_breaks import RATE, STOCK
 from jdcev_fem.contracts.case import knots_of
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import Timeline
@@ -49,6 +50,13 @@ third figure's share of these, and one more a year, but each level then has four
 _SMALL_SPAN, _SMALL_SPAN_IN_WINDOW = 0.3, 0.4
 """A span that is less than this share of a step at level 1 is cut only once the steps are that
 short. Any other doubles its steps with the level, which extrapolation needs."""
+
+_PULSE_WEIGHTS = (6.0, 8.0, 5.0, 4.0)
+"""Further steps at level 1 for each unit of the four things that `Activity.clock` lists. The whole
+variance gets as many as a whole life does, and the others change V by about a fifth in a step."""
+
+_MOST_SHARP_LEVELS = 200
+"""At most this many of the levels at which a window's amount is not smooth must be nodes."""
 
 _GRADING = 1.5
 """Steps grow from the later end of a span like this power, since a kink or a free boundary sets
@@ -96,6 +104,7 @@ class Layout:
         self.motion = self._motion()
         self.directions = ["stock"] * features.stock_matters + ["rate"] * (features.decay is None)
         self.directions.append("time")
+        self._pulses = domain.activity.clock(*_PULSE_WEIGHTS) if domain.activity else None
         self._maps = functools.cache(self._node_maps)
 
     def breaks(self, timeline: Timeline, start: float) -> Array:
@@ -133,6 +142,9 @@ class Layout:
         # A barrier, or a level at which a window's amount jumps, must stay on its node.
         is_pinned = any(self.timeline.barriers) or (
             self.features.has_windows and self.features.claim_kinks.early_is_sharp
+        )
+        is_pinned = is_pinned or bool(
+            self.domain.breaks.sharp(STOCK, self.domain.stock_extent(BREAKS_LEVEL), self.deviation)
         )
         if self.features.stock_matters and not is_pinned:
             path = self.domain.drift_path
@@ -194,15 +206,20 @@ class Layout:
                 [math.log(self.motion.anchor / self.coefficients.s0)] if self.motion.anchor else []
             )
             early = np.log(np.array(features.claim_kinks.early_S) / self.coefficients.s0).tolist()
-            anchors = [*kink, *early, 0.0, *self.domain.breaks(1, ends)]
+            anchors = [*kink, *early, 0.0, *self.domain.breaks.along(STOCK, ends)]
+            sharp = self.domain.breaks.sharp(STOCK, ends, 1 / density.min())
+            if features.has_windows and features.claim_kinks.early_is_sharp:
+                sharp += early[:_MOST_SHARP_LEVELS]
             cells = fixed.stock_cells and max(fixed.stock_cells * (fixed.stock_degree or 1), 4)
-            along_x = NodeMap(x, scale * self._graded(x, density), ends, anchors, cells)
+            along_x = NodeMap(x, scale * self._graded(x, density), ends, anchors, cells, sharp)
         if features.decay is None:
             ends, wider = (self._rate_ends(tail, wide) for wide in (False, True))
             z, density = self._rate_density(wider)
             cells = fixed.rate_cells and max(fixed.rate_cells * (fixed.rate_degree or 1), 4)
-            anchors = [*features.claim_kinks.early_z, 0.0, *self.domain.breaks(2, ends)]
-            along_z = NodeMap(z, scale * self._graded(z, density), ends, anchors, cells)
+            anchors = [*features.claim_kinks.early_z, 0.0, *self.domain.breaks.along(RATE, ends)]
+            sharp = self.domain.breaks.sharp(RATE, ends, 1 / density.min())
+            sharp += features.claim_kinks.early_z[:_MOST_SHARP_LEVELS]
+            along_z = NodeMap(z, scale * self._graded(z, density), ends, anchors, cells, sharp)
         return along_x, along_z
 
     def _graded(self, points: Array, density: Array) -> Array:
@@ -261,7 +278,8 @@ class Layout:
         if per_year := self.fixed.steps_per_year:
             count = level * max(math.ceil(length * per_year - 1e-9), 1)
         else:
-            steps = scale * length * self._steps_a_year
+            in_pulse = scale * self._pulses.excess(early, late) if self._pulses else 0.0
+            steps = scale * length * self._steps_a_year + in_pulse
             if not timeline.is_notice:
                 steps += scale * _STEPS_TO_TODAY * length / late
             elif length > 1e-6:
@@ -275,6 +293,9 @@ class Layout:
                 steps = scale * (_STEPS_IN_WINDOW * steps + length)
                 whole, part = level**2 * math.ceil(steps - 0.2), math.ceil(2 * level**2 * steps)
                 count = whole if steps > _SMALL_SPAN_IN_WINDOW else part
+            if self._pulses and not timeline.is_notice:
+                # However short a span is, its error must fall with the level, or none would show.
+                count = max(count, level * max(math.ceil(in_pulse), 1))
         times = late - length * _shares(count, power)
         times[0] = early
         turns = [t for t in timeline.turns if early + 1e-6 < t < late - 1e-6] if in_window else []

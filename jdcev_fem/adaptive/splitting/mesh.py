@@ -14,12 +14,16 @@ from jdcev_fem.adaptive.splitting.elements import End, stencils
 _LEAST_SPAN = 0.35
 """An anchor that is nearer than this many cells to an earlier one gets no node of its own."""
 
+_SAME_MARK = 1e-8
+"""Two sharp anchors within this many cells are one."""
+
 
 class NodeMap:
     """A smooth map from the number of a cell to a coordinate, so that refinements are nested.
 
     It has about `density` cells a unit of length, given at `points`, or else `cells` in all. The
-    `ends` are nodes, and so are the `anchors`, of which the earlier have priority.
+    `ends` are nodes, and so are the `anchors`, of which the earlier have priority. The `sharp`
+    anchors bound a narrow feature, and are nodes however near they are to others.
     """
 
     def __init__(
@@ -29,6 +33,7 @@ class NodeMap:
         ends: tuple[float, float],
         anchors: Sequence[float],
         cells: int | None = None,
+        sharp: Sequence[float] = (),
     ) -> None:
         measure = np.append(0, np.cumsum(np.diff(points) * (density[1:] + density[:-1]) / 2))
         if cells:
@@ -37,6 +42,9 @@ class NodeMap:
         low, high = np.interp(ends, points, measure)
         wanted = np.interp(anchors, points, measure)
         self._marks = merged(wanted if (cells or 9) > len(wanted) else [], low, high, _LEAST_SPAN)
+        if sharp and not cells:
+            marks = [*self._marks, *np.interp(sharp, points, measure)]
+            self._marks, anchors = merged(marks, low, high, _SAME_MARK), [*sharp, *anchors]
         counts = np.maximum(np.round(np.diff(self._marks)), 1).astype(int)
         while cells and (surplus := counts.sum() - cells):
             counts[counts.argmax()] -= np.sign(surplus)

@@ -4,8 +4,6 @@
 `splitting`, takes what has kinks. The rest of this folder is the Radau solver, for a straight bond
 with a linear equation, and reads best in this order:
 
-- the equation in these coordinates: `coefficients`;
-- how far the state can go, which both solvers use: `profiles`, `stock_profile`, `domain`;
 - cells and steps: `grading`, `stock_axis`, `rate_axis`, `time_grid`, and the `grid` that has them;
 - one solve: `discretise`, with the elements of `fem`, then `sweep` and `straight`;
 - the error estimate: `plan` proposes grids, and `refine` compares them;
@@ -15,7 +13,7 @@ with a linear equation, and reads best in this order:
 """
 
 from jdcev_fem._support.ranks import Comm
-from jdcev_fem.adaptive.settings import Settings
+from jdcev_fem.adaptive.settings import AdaptiveSettings
 from jdcev_fem.adaptive.solvers import SOLVERS
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.model.extension import Extension
@@ -23,10 +21,10 @@ from jdcev_fem.results.price import Result
 from jdcev_fem.solvers.features import features_of
 from jdcev_fem.solvers.interface import first_to_support
 
-__all__ = ["Settings", "price"]
+__all__ = ["AdaptiveSettings", "price"]
 
 
-def price(case: Case, settings: Settings, extension: Extension, comm: Comm) -> Result:
+def price(case: Case, settings: AdaptiveSettings, extension: Extension, comm: Comm) -> Result:
     """Today's value of a bond or a claim, for callers that have checked their input already."""
     solver = first_to_support(SOLVERS, features_of(case, extension))
     return solver(case, extension).price(settings, comm)

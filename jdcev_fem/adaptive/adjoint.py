@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.coefficients import Coefficients
 from jdcev_fem.adaptive.discretise import LOADS, RECOVERY, SOURCE, Discretiser
 from jdcev_fem.adaptive.fem.radau import Radau, collocation, stages_to_powers, times_in_steps
-from jdcev_fem.adaptive.fem.tensor_space import Axis, gauss_rule, in_cells, shape_functions
+from jdcev_fem.adaptive.fem.tensor_space import Axis, in_cells, shape_functions
 from jdcev_fem.adaptive.forward_sweep import step_times
-from jdcev_fem.adaptive.grid import Grid
+from jdcev_fem.adaptive.grid import RadauGrid
 from jdcev_fem.adaptive.influences import ORDERS, ResidualDerivatives
-from jdcev_fem.adaptive.sweep import Sweep, coupon_at
+from jdcev_fem.adaptive.sweep import RadauSweep, coupon_at
 from jdcev_fem.contracts.schedule import Schedule
+from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.points import gauss_rule
 
 MOMENTS = ("default", "recovered", "sources", "discounting", "alive")
 """The integrals of p against λ, λ·recovery, the user's sources, the rate of discounting and 1. They
@@ -42,7 +43,7 @@ class Influences:
     has their coefficients as (power, influence, step).
     """
 
-    grid: Grid
+    grid: RadauGrid
     nodal: Array
     times: Array
     powers: Array
@@ -62,7 +63,7 @@ class Adjoint:
         self._discretiser = Discretiser(coefficients, {})
         self._derivatives = ResidualDerivatives.of(coefficients)
 
-    def on(self, grid: Grid) -> Influences:
+    def on(self, grid: RadauGrid) -> Influences:
         """Run both sweeps on one grid, and pair their solutions."""
         if self._coefficients.case.stock and not grid.x.degree:
             grid = replace(grid, x=_STRAIGHT_LINE)
@@ -75,7 +76,7 @@ class Adjoint:
         powers = values.reshape(len(values), -1, grid.stages) @ to_powers
         return Influences(grid, backward[:, -1], times, powers.transpose(2, 0, 1))
 
-    def _backward(self, grid: Grid) -> Array:
+    def _backward(self, grid: RadauGrid) -> Array:
         """V as (step, stage, x, z). The steps run forward in time, and their stages backward."""
 
         def pay(t: float, rows: Array) -> Array:
@@ -85,11 +86,11 @@ class Adjoint:
             recording = _RecordingStepper(stepper)
             rows = pay(self._schedule.maturity, np.ones((1, grid.x.size, grid.z.size)))
             load_weights = np.isin([LOADS], (RECOVERY, SOURCE)).astype(float)
-            sweep = Sweep(operator, recording, grid.time_grid, load_weights)  # type: ignore[arg-type]
+            sweep = RadauSweep(operator, recording, grid.time_grid, load_weights)  # type: ignore[arg-type]
             sweep.run(rows, grid.breaks, pay, self._schedule)
         return np.array(recording.stages[::-1])[:, :, 0]
 
-    def _forward(self, grid: Grid, times: Array) -> tuple[Array, Array]:
+    def _forward(self, grid: RadauGrid, times: Array) -> tuple[Array, Array]:
         """p as (time, x, z), and its `MOMENTS` as (moment, time), at every stage."""
         stages, loads = [], []
         with self._discretiser.open(grid, adjoint=True) as (operator, stepper):
@@ -104,7 +105,7 @@ class Adjoint:
         rates = np.einsum("tlxz,txz->lt", np.concatenate(loads), p)
         return p, np.vstack([rates, (p * unit).sum(axis=(1, 2))])
 
-    def _paired(self, grid: Grid, t: Array, p: Array, V: Array) -> Array:
+    def _paired(self, grid: RadauGrid, t: Array, p: Array, V: Array) -> Array:
         """⟨p, ∂(L V + f) / ∂parameter⟩ as (parameter, time)."""
         x, at_x, by_x = _quadrature(grid.x)
         z, at_z, by_z = _quadrature(grid.z)

@@ -9,14 +9,15 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.fem.linear_solver import chosen_options
-from jdcev_fem.adaptive.coefficients import Coefficients
 from jdcev_fem.adaptive.fem.condensation import condensation
-from jdcev_fem.adaptive.fem.operator import JumpIntegrals, Operator
+from jdcev_fem.adaptive.fem.operator import JumpIntegrals, TensorOperator
 from jdcev_fem.adaptive.fem.radau import Radau
 from jdcev_fem.adaptive.fem.tensor_assembly import Assembler
 from jdcev_fem.adaptive.fem.tensor_space import Axis
-from jdcev_fem.adaptive.grid import Grid
+from jdcev_fem.adaptive.grid import RadauGrid
 from jdcev_fem.model.jumps import JumpLaw
+from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.jump_matrix import expectation_matrix
 
 DEFAULT, RECOVERY, SOURCE, DISCOUNTING = LOADS = range(4)
 """The places of a system's loads, which are ∫ f·ψ for f = λ, λ·recovery, the source and l − λ."""
@@ -32,7 +33,7 @@ class Discretiser:
     def __init__(self, coefficients: Coefficients, options: Mapping[str, Any]) -> None:
         self.coefficients, self._options = coefficients, chosen_options(options)
 
-    def operator(self, grid: Grid, adjoint: bool = False) -> Operator:
+    def operator(self, grid: RadauGrid, adjoint: bool = False) -> TensorOperator:
         """The system, with its `LOADS`.
 
         Only a forward sweep, the `adjoint` one, reads the first and the last. Else they are 0.
@@ -40,17 +41,19 @@ class Discretiser:
         assembler = Assembler(grid.x, grid.z, grid.conditions, not self.coefficients.extended)
         density, slope = grid.weight(assembler.points[0])
         fields = partial(self._fields, grid, adjoint, slope[:, None])
-        return Operator(assembler, density, fields, self._jumps(grid, assembler), adjoint)
+        return TensorOperator(assembler, density, fields, self._jumps(grid, assembler), adjoint)
 
     @contextmanager
-    def open(self, grid: Grid, adjoint: bool = False) -> Iterator[tuple[Operator, Radau]]:
+    def open(
+        self, grid: RadauGrid, adjoint: bool = False
+    ) -> Iterator[tuple[TensorOperator, Radau]]:
         """Yield the system and a stepper for it."""
         operator = self.operator(grid, adjoint)
         with condensation(operator.assembler, grid.stages, self._options) as solver:
             yield operator, Radau(solver, operator.mass, grid.stages)
 
     def _fields(
-        self, grid: Grid, adjoint: bool, slope: Array, t: Array, x: Array, z: Array
+        self, grid: RadauGrid, adjoint: bool, slope: Array, t: Array, x: Array, z: Array
     ) -> list[Any]:
         """`slope` is w′ / w, for the grid's weight w."""
         c = self.coefficients(t, x, z)
@@ -69,7 +72,7 @@ class Discretiser:
         loads = (default, c.intensity * c.recovery, c.source, discounting)
         return [*operator, *loads, absorption * c.recovery]
 
-    def _jumps(self, grid: Grid, assembler: Assembler) -> JumpIntegrals | None:
+    def _jumps(self, grid: RadauGrid, assembler: Assembler) -> JumpIntegrals | None:
         x, z = assembler.points
         landings = [
             (_landing(law, grid.x, x, True), grid.z.evaluation(z))
@@ -85,10 +88,10 @@ def _landing(law: JumpLaw, axis: Axis, points: Array, stops_at_ends: bool) -> Ar
 
     Beyond the axis a function keeps its value at the end, or else the end cell continues it.
     """
-    sizes, chances = law.rule(axis.widths.min() / max(axis.degree, 1))
-    matrix = np.empty((len(points), axis.size))
-    for row, point in zip(matrix, points, strict=True):
-        targets = np.clip(point + sizes, *axis.edges[[0, -1]]) if stops_at_ends else point + sizes
-        nodes, (values,) = axis.local(targets)
-        row[:] = np.bincount(nodes.ravel(), (chances[:, None] * values).ravel(), axis.size)
-    return matrix
+
+    def basis(x: Array) -> tuple[np.ndarray, Array]:
+        nodes, (values,) = axis.local(np.clip(x, *axis.edges[[0, -1]]) if stops_at_ends else x)
+        return nodes, values
+
+    spacing = axis.widths.min() / max(axis.degree, 1)
+    return expectation_matrix(law, points, spacing, basis, axis.size)

@@ -12,10 +12,10 @@ import math
 from collections.abc import Callable, Sequence
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.fem.tensor_space import Axis
 from jdcev_fem.contracts.floating import Fixing
 from jdcev_fem.contracts.schedule import SAME_TIME
+from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 _NEGLIGIBLE_TAIL = -25.0
 """The rate never reaches a kink, if the logarithm of its chance of doing so is below this."""

@@ -14,15 +14,16 @@ from dataclasses import replace
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.domain import DomainEstimate
-from jdcev_fem.adaptive.fem.tensor_space import Axis, gauss_rule, in_cells
+from jdcev_fem.adaptive.fem.tensor_space import Axis, in_cells
 from jdcev_fem.adaptive.floating import FloatingCoupons, dates_of
 from jdcev_fem.adaptive.grading import around_spot, equidistributed
-from jdcev_fem.adaptive.plan import Level, Plan
+from jdcev_fem.adaptive.plan import RadauLevel, RadauPlan
 from jdcev_fem.adaptive.rate_axis import RateAxis, smooth_density
 from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.contracts.floating import Fixing
 from jdcev_fem.contracts.schedule import SAME_TIME
+from jdcev_fem.solvers.domain.estimate import DomainEstimate
+from jdcev_fem.solvers.points import gauss_rule
 
 _STOCK_DEGREE, _RATE_DEGREE = 4, 4
 """With these degrees the errors in x and z are alike on five-year quarterly floaters."""
@@ -55,7 +56,7 @@ def floorlet(floating: FloatingCoupons, fixing: Fixing, z: Axis, U: Array) -> Ar
     return U @ np.linalg.solve(moments @ basis, (moments * payoff(points)) @ basis).T
 
 
-class FloorletPlan(Plan):
+class FloorletPlan(RadauPlan):
     """Grids with cells along z, and otherwise as coarse as the floorlets' size allows."""
 
     def __init__(
@@ -75,7 +76,7 @@ class FloorletPlan(Plan):
         self._first = super().first()
         self.left_out *= size
 
-    def first(self) -> Level:
+    def first(self) -> RadauLevel:
         if self.resolution.rate_cells == 1:
             return self._first
         degree = self.resolution.rate_degree or _RATE_DEGREE

@@ -14,15 +14,16 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.discretise import Discretiser
 from jdcev_fem.adaptive.fem.radau import stages_to_powers, times_in_steps
-from jdcev_fem.adaptive.fem.tensor_space import gauss_rule, in_cells
+from jdcev_fem.adaptive.fem.tensor_space import in_cells
 from jdcev_fem.adaptive.grading import split
-from jdcev_fem.adaptive.grid import Grid
+from jdcev_fem.adaptive.grid import RadauGrid
 from jdcev_fem.adaptive.resolved_density import RelativeDividends
 from jdcev_fem.contracts.case import Case, dividends_of
 from jdcev_fem.contracts.schedule import SAME_TIME
+from jdcev_fem.solvers.points import gauss_rule
 
 
-class Step(NamedTuple):
+class ForwardStep(NamedTuple):
     """One time step.
 
     `rates` holds, as (load, power), the polynomials in the step's own time from 0 to 1 at which
@@ -46,15 +47,15 @@ def relative_dividends(case: Case, horizon: float) -> RelativeDividends:
     return list(dividends.items())
 
 
-def step_times(grid: Grid) -> Array:
+def step_times(grid: RadauGrid) -> Array:
     """The ends of the grid's time steps, from 0."""
     steps = [grid.time_grid.steps(*span) for span in pairwise(grid.breaks)]
     return np.unique(np.concatenate(steps))
 
 
 def sweep_forward(
-    discretiser: Discretiser, grid: Grid, dividends: RelativeDividends
-) -> Iterator[Step]:
+    discretiser: Discretiser, grid: RadauGrid, dividends: RelativeDividends
+) -> Iterator[ForwardStep]:
     """Yield each step. Every dividend must fall on one of the grid's breaks."""
     times, coefficients = step_times(grid), discretiser.coefficients
     paid = np.zeros(len(times))
@@ -75,7 +76,7 @@ def sweep_forward(
                 x, lost, after = marginal.across_dividend(moments, fall)
                 S = coefficients.s0 * np.exp(x[:, None])
                 recovered = np.sum(lost * coefficients.paid_at_default(t, S, grid.z.nodes))
-            yield Step(rates @ to_powers, moments.sum(axis=1), after.sum(axis=1), recovered)
+            yield ForwardStep(rates @ to_powers, moments.sum(axis=1), after.sum(axis=1), recovered)
 
 
 class Marginal:
@@ -84,7 +85,7 @@ class Marginal:
     Integrating a payoff against it is the same as solving backward from the payoff's projection.
     """
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: RadauGrid) -> None:
         self._axis, self._weight = grid.x, grid.weight
         _, weights, basis = self._rule(grid.x.edges)
         self._mass = basis.T * weights @ basis

@@ -1,13 +1,13 @@
 """Placing the edges of cells."""
 
 import math
-from bisect import bisect
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.fem.tensor_space import in_cells
+from jdcev_fem.solvers.points import merged
 
 MARGIN = math.log(100)
 """The wider domain, which measures the error of truncation, leaves out 100 times less weight."""
@@ -37,16 +37,6 @@ _LEAST_EXTENSION, _WIDEST_EXTENSION, _MOST_EXTENSIONS = 0.7, 1.5, 8
 """A wider domain adds at least the first times the end cell's width, since an open cell that is
 much shorter than its neighbour would amplify that one's error. The added cells are at most the
 second times as wide, unless there would be more of them than the third."""
-
-
-def merged(points: Iterable[float], low: float, high: float, gap: float) -> Array:
-    """`low`, `high` and the points between, in order. Of two within `gap`, the first stays."""
-    kept = [low, high]
-    for point in points:
-        at = bisect(kept, point)
-        if 0 < at < len(kept) and min(point - kept[at - 1], kept[at] - point) > gap:
-            kept.insert(at, point)
-    return np.array(kept, float)
 
 
 def split(edges: Array, pieces: int) -> Array:

@@ -7,22 +7,22 @@ from itertools import pairwise
 from typing import Any
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.fem.tensor_form import BoundaryConditions
+from jdcev_fem.adaptive.fem.tensor_form import SideConditions
 from jdcev_fem.adaptive.fem.tensor_space import Axis
-from jdcev_fem.adaptive.stock_profile import TestWeight
 from jdcev_fem.adaptive.time_grid import TimeGrid
+from jdcev_fem.solvers.domain.stock_profile import TestWeight
 
 _PER_ENTRY, _PER_STEP = 30, 5e5
 """Assembling one entry, and Python's share of one step, take as long as this many operations."""
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class RadauGrid:
     """The steps of `time_grid` end on every one of the `breaks`."""
 
     x: Axis
     z: Axis
-    conditions: BoundaryConditions
+    conditions: SideConditions
     weight: TestWeight
     breaks: Array
     time_grid: TimeGrid

@@ -19,13 +19,13 @@ import numpy as np
 import ufl
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.coefficients import Coefficients, widened_for_powers
 from jdcev_fem.model import shifts
 from jdcev_fem.model.equation import Equation, Parameters
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.symbolic.expressions import derivative, is_zero, new_symbol
 from jdcev_fem.model.symbolic.numeric import Numeric
 from jdcev_fem.model.total import total
+from jdcev_fem.solvers.coefficients import Coefficients, widened_for_powers
 
 _SHIFTS = ("short_rate", "users_volatility", "users_intensity")
 

@@ -11,17 +11,15 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ToleranceError
-from jdcev_fem.adaptive.coefficients import Coefficients
 from jdcev_fem.adaptive.discretise import Discretiser
-from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.forward_sweep import (
     Marginal,
     relative_dividends,
     step_times,
     sweep_forward,
 )
-from jdcev_fem.adaptive.grid import Grid
-from jdcev_fem.adaptive.plan import Plan
+from jdcev_fem.adaptive.grid import RadauGrid
+from jdcev_fem.adaptive.plan import RadauPlan
 from jdcev_fem.adaptive.refine import refine
 from jdcev_fem.adaptive.resolved_density import ResolvedDensity
 from jdcev_fem.adaptive.settings import Resolution
@@ -30,13 +28,15 @@ from jdcev_fem.contracts.option import Options
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.reference.panels import antiderivative
+from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 
 class OptionSurface(NamedTuple):
     """The options' prices without early exercise, and the grid that they were refined to."""
 
     prices: Array
-    grid: Grid
+    grid: RadauGrid
 
 
 def option_surface(
@@ -52,13 +52,13 @@ def option_surface(
     coefficients = Coefficients(case, Extension())
     discretiser = Discretiser(coefficients, {})
 
-    def solve(grid: Grid) -> Array:
+    def solve(grid: RadauGrid) -> Array:
         return _prices(case, options, discretiser, grid)
 
     if like is not None:
         return OptionSurface(solve(like.grid), like.grid)
     dividends, tol = relative_dividends(case, horizon), float(allowed.min()) / case.stock.s0
-    plan = Plan(
+    plan = RadauPlan(
         DomainEstimate(coefficients, horizon),
         tol,
         Resolution(),
@@ -74,7 +74,7 @@ def option_surface(
     return OptionSurface(refined.combine(lambda prices: prices), refined.grid)
 
 
-def _prices(case: Case, options: Options, discretiser: Discretiser, grid: Grid) -> Array:
+def _prices(case: Case, options: Options, discretiser: Discretiser, grid: RadauGrid) -> Array:
     assert case.stock is not None
     s0, q = case.stock.s0, case.stock.dividend_yield
     times, marginal = step_times(grid)[1:], Marginal(grid)

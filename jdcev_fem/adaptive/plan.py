@@ -14,11 +14,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.domain import DomainEstimate
-from jdcev_fem.adaptive.fem.tensor_form import BoundaryConditions, Condition
+from jdcev_fem.adaptive.fem.tensor_form import Condition, SideConditions
 from jdcev_fem.adaptive.fem.tensor_space import Axis
-from jdcev_fem.adaptive.grading import merged, split
-from jdcev_fem.adaptive.grid import Grid
+from jdcev_fem.adaptive.grading import split
+from jdcev_fem.adaptive.grid import RadauGrid
 from jdcev_fem.adaptive.rate_axis import RateAxis
 from jdcev_fem.adaptive.resolved_density import ResolvedDensity
 from jdcev_fem.adaptive.settings import Resolution
@@ -26,6 +25,8 @@ from jdcev_fem.adaptive.stock_axis import StockAxis
 from jdcev_fem.adaptive.time_grid import TimeGrid
 from jdcev_fem.contracts.case import knots_of
 from jdcev_fem.contracts.schedule import SAME_TIME
+from jdcev_fem.solvers.domain.estimate import DomainEstimate
+from jdcev_fem.solvers.points import merged
 
 _LEFT_OUT, _MOST_LEFT_OUT = 0.02, 1e-4
 """The share of the tolerance that is set aside for errors which no comparison shows, and the most
@@ -107,7 +108,7 @@ and by 1 / 5 at most."""
 
 
 @dataclass(frozen=True)
-class Level:
+class RadauLevel:
     """A resolution. `stock`, `rate` and `time` scale the numbers of cells and steps, and `tail` is
     the logarithm of the weight left outside the domain. `rate` = 0 is a single cell. The sides of
     the axes that are named in `neumann` have that condition instead of being open."""
@@ -120,7 +121,7 @@ class Level:
     neumann: frozenset[str]
 
 
-class Plan:
+class RadauPlan:
     """The ladder of grids for one equation, whose steps end on all `dates` and most `coupons`.
 
     A smooth solution is made more accurate by raising the degree or the number of stages. With
@@ -164,7 +165,7 @@ class Plan:
         self._pulses = domain.activity.clock(*_PULSE_WEIGHTS) if domain.activity else None
         self._stages = fixed.stages or stages
 
-    def first(self) -> Level:
+    def first(self) -> RadauLevel:
         """A level that is often enough for the tolerance."""
         domain, fixed, demand = self.domain, self.resolution, _USUAL_TOLERANCE / self._tol
         # Discounting at a random rate makes far paths count for more than their chance.
@@ -185,9 +186,9 @@ class Plan:
             rate, degree = rate or _FIRST_RATE, self._degree
         elif fixed.rate_cells == 1:
             rate = 0.0
-        return Level(stock, rate, fixed.rate_degree or degree, time, tail, neumann)
+        return RadauLevel(stock, rate, fixed.rate_degree or degree, time, tail, neumann)
 
-    def finer(self, level: Level, direction: str, excess: float) -> Level:
+    def finer(self, level: RadauLevel, direction: str, excess: float) -> RadauLevel:
         """A level whose error in `direction` should be `excess` times smaller."""
         if direction == "domain":
             # The change may also come from coarse cells at the sides, so those get finer too.
@@ -218,7 +219,7 @@ class Plan:
                 return level
             factor = _SMALL_FACTOR
 
-    def grid(self, level: Level) -> Grid:
+    def grid(self, level: RadauLevel) -> RadauGrid:
         """The grid of a level."""
         domain, (x, _, absorbs) = self.domain, self._along_x(level)
         z, _ = self._along_z(level)
@@ -234,7 +235,7 @@ class Plan:
             least,
             self._pulses,
         )
-        return Grid(
+        return RadauGrid(
             Axis(x, self._stock_degree),
             Axis(z, level.rate_degree),
             self._conditions(level, absorbs, z[0]),
@@ -244,7 +245,9 @@ class Plan:
             self._stages,
         )
 
-    def comparisons(self, level: Level, base: Grid) -> dict[str, tuple[Grid, Grid]]:
+    def comparisons(
+        self, level: RadauLevel, base: RadauGrid
+    ) -> dict[str, tuple[RadauGrid, RadauGrid]]:
         """For each direction, a grid and the same one with that direction much more accurate."""
         rough, is_series = self._rough, self._is_series(level)
         plain = self._cheaper_in_z(level, base)
@@ -268,10 +271,10 @@ class Plan:
         }
         return {name: (grids[name], richer[name]) for name in self.directions}
 
-    def _is_series(self, level: Level) -> bool:
+    def _is_series(self, level: RadauLevel) -> bool:
         return self.rate.is_series and not (level.rate or "rate" in level.neumann or self._rough)
 
-    def _cheaper_in_z(self, level: Level, base: Grid) -> Grid:
+    def _cheaper_in_z(self, level: RadauLevel, base: RadauGrid) -> RadauGrid:
         """With a Gaussian rate, the other errors hardly depend on the degree in z. The cost goes
         with its cube, so they are measured at a lower one."""
         degree = base.z.degree
@@ -281,14 +284,14 @@ class Plan:
             degree = _LOW_DEGREE
         return replace(base, z=Axis(base.z.edges, degree)) if degree < base.z.degree else base
 
-    def _cheaper_in_x_and_t(self, base: Grid) -> Grid:
+    def _cheaper_in_x_and_t(self, base: RadauGrid) -> RadauGrid:
         """The grid on which the error of a series in z is measured, if ∫r has a low variance."""
         if not self._has_low_variance or self._is_loose or base.z.degree <= _LOW_DEGREE:
             return base
         x = Axis(base.x.edges, base.x.degree // 2)
         return replace(base, x=x, stages=base.stages - 1)
 
-    def unaffected(self, before: Level, after: Level) -> list[str]:
+    def unaffected(self, before: RadauLevel, after: RadauLevel) -> list[str]:
         """The directions whose error is the same at both levels, if both are nearly accurate.
 
         With a kink, the error in each direction depends on the resolution of the others.
@@ -307,20 +310,20 @@ class Plan:
             if all(getattr(before, key) == getattr(after, key) for key in depends_on[name])
         ]
 
-    def _along_x(self, level: Level) -> tuple[Array, Array, bool]:
+    def _along_x(self, level: RadauLevel) -> tuple[Array, Array, bool]:
         return self._stock_edges(level.stock, level.tail, "stock" in level.neumann)
 
-    def _along_z(self, level: Level) -> tuple[Array, Array]:
+    def _along_z(self, level: RadauLevel) -> tuple[Array, Array]:
         return self.rate.edges(level.rate, level.rate_degree, level.tail, "rate" in level.neumann)
 
-    def _conditions(self, level: Level, absorbs: bool, lowest_z: float) -> BoundaryConditions:
+    def _conditions(self, level: RadauLevel, absorbs: bool, lowest_z: float) -> SideConditions:
         coefficients = self.domain.coefficients
         x: Condition = "neumann" if "stock" in level.neumann else "open"
         z: Condition = "neumann" if "rate" in level.neumann else "open"
         # A default-free curve goes on after the stock has reached zero.
         at_zero: Condition = "neumann" if coefficients.discounting == "rate" else "absorbing"
         at_floor = lowest_z <= coefficients.z_floor
-        return BoundaryConditions(at_zero if absorbs else x, x, "open" if at_floor else z, z)
+        return SideConditions(at_zero if absorbs else x, x, "open" if at_floor else z, z)
 
     def _first_rate_degree(self) -> int:
         """The lowest even degree whose `_SERIES_ERRORS` is within half of the tolerance."""

@@ -3,7 +3,6 @@
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.grading import (
     BREAKS_LEVEL,
     MARGIN,
@@ -14,7 +13,8 @@ from jdcev_fem.adaptive.grading import (
 )
 from jdcev_fem.adaptive.resolved_density import ResolvedDensity
 from jdcev_fem.adaptive.settings import Resolution
-from jdcev_fem.adaptive.state_breaks import RATE
+from jdcev_fem.solvers.domain.estimate import DomainEstimate
+from jdcev_fem.solvers.domain.state_breaks import RATE
 
 _POLYNOMIAL_LEVEL = -20.0
 """Coefficients count as polynomials in z if they are so out to this level."""

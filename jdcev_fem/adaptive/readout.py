@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.solution import Part
 from jdcev_fem.results.price import ExerciseRegions
+from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 SENSITIVITIES = ("dV_dS", "dV_dr", "d2V_dS2", "d2V_dSdr", "d2V_dr2")
 

@@ -16,8 +16,8 @@ import numpy as np
 from jdcev_fem._support.errors import InputError, ToleranceError
 from jdcev_fem._support.progress import track
 from jdcev_fem.adaptive.fem.condensation import SingularStep
-from jdcev_fem.adaptive.grid import Grid
-from jdcev_fem.adaptive.plan import Level, Plan
+from jdcev_fem.adaptive.grid import RadauGrid
+from jdcev_fem.adaptive.plan import RadauLevel, RadauPlan
 
 Solution = TypeVar("Solution")
 
@@ -25,7 +25,7 @@ ROUNDING = 1e-11
 """The relative error that rounding leaves in a price."""
 
 _MOST_WORK, _MOST_WORK_WITH_NO_DIGITS = 3e12, 1.5e11
-"""`Grid.work` after which the method gives up: a few minutes, or ten seconds if not one digit is
+"""The work after which the method gives up: a few minutes, or ten seconds if not one digit is
 right so far."""
 
 _HIGH_VARIANCE, _MOST_WORK_AT_HIGH_VARIANCE = 2.0, 1.2e11
@@ -66,9 +66,9 @@ class Refined(Generic[Solution]):
 
     def __init__(
         self,
-        plan: Plan,
-        level: Level,
-        solve: Callable[[Grid], Solution],
+        plan: RadauPlan,
+        level: RadauLevel,
+        solve: Callable[[RadauGrid], Solution],
         distance: Callable[[Solution, Solution], float],
     ) -> None:
         self.level, self.grid, self.fixed = level, plan.grid(level), plan.fixed
@@ -76,7 +76,7 @@ class Refined(Generic[Solution]):
         self._left_out = plan.left_out
         self.errors: dict[str, float] = {}
         self._solve, self._distance = solve, distance
-        self._solutions: dict[Grid, Solution] = {}
+        self._solutions: dict[RadauGrid, Solution] = {}
 
     def reuse(self, earlier: "Refined[Solution]", directions: list[str]) -> None:
         """Take over the comparisons that `earlier` has made in these directions.
@@ -97,7 +97,7 @@ class Refined(Generic[Solution]):
         return self._on(self.grid)
 
     @property
-    def solved(self) -> set[Grid]:
+    def solved(self) -> set[RadauGrid]:
         """The grids whose solutions have been found."""
         return set(self._solutions)
 
@@ -140,7 +140,7 @@ class Refined(Generic[Solution]):
         plain, richer = map(self._on, self.pairs[direction])
         return read(richer) - read(plain)
 
-    def _on(self, grid: Grid) -> Solution:
+    def _on(self, grid: RadauGrid) -> Solution:
         if grid not in self._solutions:
             with np.errstate(all="ignore"):
                 self._solutions[grid] = self._solve(grid)
@@ -148,8 +148,8 @@ class Refined(Generic[Solution]):
 
 
 def refine(
-    plan: Plan,
-    solve: Callable[[Grid], Solution],
+    plan: RadauPlan,
+    solve: Callable[[RadauGrid], Solution],
     distance: Callable[[Solution, Solution], float],
     tol: float,
 ) -> Refined[Solution]:
@@ -207,7 +207,7 @@ def refine(
     return min([*measured, attempts[-1]], key=lambda attempt: attempt.estimate)
 
 
-def _finer(plan: Plan, level: Level, excesses: dict[str, float]) -> Level:
+def _finer(plan: RadauPlan, level: RadauLevel, excesses: dict[str, float]) -> RadauLevel:
     """The level with each direction refined by its excess.
 
     A series in z that has missed a front shows false errors along x and at the sides. Those wait

@@ -66,7 +66,7 @@ class UnestimatedResolution(Resolution):
     is_estimated: ClassVar[bool] = False
 
 
-class Settings(Validated):
+class AdaptiveSettings(Validated):
     """`tol` is per 100 of face, or money for a claim.
 
     Where `resolution` is fixed, only a `tol` that is given binds."""
@@ -82,7 +82,7 @@ def check_tolerance(tol: float | None) -> None:
         raise InputError(f"tol = {tol:g}: it must be at most {_LOOSEST_TOLERANCE}")
 
 
-def check(case: Case, extension: Extension, settings: Settings) -> None:
+def check(case: Case, extension: Extension, settings: AdaptiveSettings) -> None:
     """Refuse a bond's tolerance that is too large, and a domain that the spot is not in."""
     if not extension.claim:
         check_tolerance(settings.tol)

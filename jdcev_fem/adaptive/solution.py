@@ -8,8 +8,8 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.fem.tensor_space import Axis
-from jdcev_fem.adaptive.grading import merged
 from jdcev_fem.results.solution import Region, Solution
+from jdcev_fem.solvers.points import merged
 
 _BATCH = 20_000
 """Points that are evaluated at once, to bound the memory."""

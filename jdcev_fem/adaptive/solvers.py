@@ -7,7 +7,7 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.ranks import Comm, default_comm, on_root
 from jdcev_fem._support.stack import require_dolfinx
 from jdcev_fem._support.validation import plain_key
-from jdcev_fem.adaptive.settings import Settings, check
+from jdcev_fem.adaptive.settings import AdaptiveSettings, check
 from jdcev_fem.contracts.exercise import rights_of
 from jdcev_fem.contracts.schedule import schedule_of
 from jdcev_fem.results.price import Result
@@ -27,7 +27,7 @@ class _AdaptiveSolver(MeshSolver):
     """What the two solvers share. In a study, a mesh is the number of cells in log S."""
 
     method = "adaptive"
-    Settings = Settings
+    Settings = AdaptiveSettings
     study_meshes = (4, 8, 16, 32)
     study_steps = (1, 2, 4, 8)
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.grading import (
     ANY_EFFECT,
     BREAKS_LEVEL,
@@ -18,7 +17,8 @@ from jdcev_fem.adaptive.grading import (
 )
 from jdcev_fem.adaptive.resolved_density import ResolvedDensity
 from jdcev_fem.adaptive.settings import Resolution
-from jdcev_fem.adaptive.state_breaks import STOCK
+from jdcev_fem.solvers.domain.estimate import DomainEstimate
+from jdcev_fem.solvers.domain.state_breaks import STOCK
 
 _ORDER = 12
 """Cells widen as the weight to the power −1 / this: the order of a value's error at degree 6."""

@@ -8,18 +8,18 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.discretise import LOADS, RECOVERY, SOURCE, Discretiser
-from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.fem.tensor_space import Axis
 from jdcev_fem.adaptive.floating import FloatingCoupons, dates_of, set_and_restart
 from jdcev_fem.adaptive.floorlets import FloorletPlan, floorlet
-from jdcev_fem.adaptive.grid import Grid
-from jdcev_fem.adaptive.plan import Plan
+from jdcev_fem.adaptive.grid import RadauGrid
+from jdcev_fem.adaptive.plan import RadauPlan
 from jdcev_fem.adaptive.readout import NEIGHBOURS_SHARE, SURFACE_LEVEL, Answer, Points
 from jdcev_fem.adaptive.refine import refine
-from jdcev_fem.adaptive.settings import Settings
+from jdcev_fem.adaptive.settings import AdaptiveSettings
 from jdcev_fem.adaptive.solution import Part
-from jdcev_fem.adaptive.sweep import Sweep, coupon_at
+from jdcev_fem.adaptive.sweep import RadauSweep, coupon_at
 from jdcev_fem.contracts.schedule import Schedule
+from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 _SHARE_WITHOUT_FLOORLETS = 0.15
 """The bond's share of the tolerance. Its floorlets take the rest, since their digits cost more."""
@@ -29,7 +29,7 @@ class _Reading(NamedTuple):
     """One solve: its `nodal` values, the `values` at the `Points`, and the `legs` and the
     `sensitivities` at the spot."""
 
-    grid: Grid
+    grid: RadauGrid
     nodal: Array
     values: Array
     legs: Array
@@ -37,7 +37,7 @@ class _Reading(NamedTuple):
 
 
 def solve_straight(
-    domain: DomainEstimate, schedule: Schedule, settings: Settings, tol: float
+    domain: DomainEstimate, schedule: Schedule, settings: AdaptiveSettings, tol: float
 ) -> Answer:
     """The coupons, the principal, the recovery and any sources, to `tol` per unit of face."""
     coefficients, fixed, T = domain.coefficients, settings.resolution, schedule.maturity
@@ -52,7 +52,7 @@ def solve_straight(
     load_weights[2, RECOVERY] = load_weights[3:legs, SOURCE] = 1
     coupons, principal = np.eye(len(load_weights))[:2, :, None, None]
 
-    def bond(grid: Grid) -> Array:
+    def bond(grid: RadauGrid) -> Array:
         def on_date(t: float, rows: Array) -> Array:
             rows = rows + coupon_at(schedule, t) * coupons
             if not schedule.fixings:
@@ -63,12 +63,12 @@ def solve_straight(
 
         with discretiser.open(grid) as (operator, stepper):
             rows = on_date(T, principal * np.ones((grid.x.size, grid.z.size)))
-            rows = Sweep(operator, stepper, grid.time_grid, load_weights).run(
+            rows = RadauSweep(operator, stepper, grid.time_grid, load_weights).run(
                 rows, grid.breaks, on_date, schedule
             )
         return on_date(0.0, rows)[:legs]
 
-    def floorlets(grid: Grid) -> Array:
+    def floorlets(grid: RadauGrid) -> Array:
         def on_date(t: float, rows: Array) -> Array:
             return set_and_restart(
                 floating.kinked, t, rows, lambda one, U: floorlet(floating, one, grid.z, U)
@@ -76,12 +76,12 @@ def solve_straight(
 
         with discretiser.open(grid) as (operator, stepper):
             rows = on_date(T, np.zeros((2, grid.x.size, grid.z.size)))
-            sweep = Sweep(operator, stepper, grid.time_grid, np.zeros((2, len(LOADS))))
+            sweep = RadauSweep(operator, stepper, grid.time_grid, np.zeros((2, len(LOADS))))
             return coupons[:legs] * on_date(0.0, sweep.run(rows, grid.breaks, on_date))[0]
 
     own_tol = tol * (_SHARE_WITHOUT_FLOORLETS if floating.kinked else 1)
     paying = schedule.times[schedule.coupons != 0].tolist()
-    plan = Plan(domain, own_tol, fixed, dates=dates_of(floating.fixings), coupons=paying)
+    plan = RadauPlan(domain, own_tol, fixed, dates=dates_of(floating.fixings), coupons=paying)
     answer = _refined(plan, bond, points, coefficients.s0, own_tol)
     if not floating.kinked:
         return answer
@@ -91,7 +91,7 @@ def solve_straight(
 
 
 def _refined(
-    plan: Plan, legs_on: Callable[[Grid], Array], points: Points, S: float, tol: float
+    plan: RadauPlan, legs_on: Callable[[RadauGrid], Array], points: Points, S: float, tol: float
 ) -> Answer:
     """The answer at the spot S, from the nodal values of the legs on as many grids as it takes."""
     near = Points.NEAR
@@ -104,7 +104,7 @@ def _refined(
     def along_z(axis: Axis) -> tuple[Array, Array]:
         return axis.evaluation(points.z).T, axis.derivatives(0.0).T
 
-    def solve(grid: Grid) -> _Reading:
+    def solve(grid: RadauGrid) -> _Reading:
         (to_x, by_x), (to_z, by_z), legs = along_x(grid.x), along_z(grid.z), legs_on(grid)
         nodal = legs.sum(axis=0)
         (_, V_z, V_zz), (V_x, V_xz, _), (V_xx, _, _) = (by_x @ nodal @ by_z).tolist()

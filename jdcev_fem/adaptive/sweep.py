@@ -8,7 +8,7 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.progress import track
-from jdcev_fem.adaptive.fem.operator import Operator, System
+from jdcev_fem.adaptive.fem.operator import System, TensorOperator
 from jdcev_fem.adaptive.fem.radau import Radau, times_in_steps
 from jdcev_fem.adaptive.time_grid import TimeGrid
 from jdcev_fem.contracts.schedule import SAME_TIME, Schedule
@@ -23,11 +23,11 @@ def coupon_at(schedule: Schedule, t: float) -> float:
     return sum(schedule.coupons[first:last].tolist())
 
 
-class Sweep:
+class RadauSweep:
     """Marches values (row, x, z) back in time. Row k's source is Σ `load_weights[k]`·loads."""
 
     def __init__(
-        self, operator: Operator, stepper: Radau, time_grid: TimeGrid, load_weights: Array
+        self, operator: TensorOperator, stepper: Radau, time_grid: TimeGrid, load_weights: Array
     ) -> None:
         self._operator, self._stepper = operator, stepper
         self._time_grid, self._load_weights = time_grid, load_weights

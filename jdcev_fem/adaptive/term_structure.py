@@ -14,24 +14,24 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array, Times
 from jdcev_fem._support.errors import InputError, ToleranceError
-from jdcev_fem.adaptive.coefficients import Coefficients, Discounting
 from jdcev_fem.adaptive.discretise import Discretiser
-from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.forward_sweep import (
     relative_dividends,
     step_times,
     sweep_forward,
 )
 from jdcev_fem.adaptive.grading import split
-from jdcev_fem.adaptive.grid import Grid
-from jdcev_fem.adaptive.plan import Plan
+from jdcev_fem.adaptive.grid import RadauGrid
+from jdcev_fem.adaptive.plan import RadauPlan
 from jdcev_fem.adaptive.refine import ROUNDING, refine
 from jdcev_fem.adaptive.resolved_density import RelativeDividends, ResolvedDensity
-from jdcev_fem.adaptive.settings import Resolution, Settings, check
+from jdcev_fem.adaptive.settings import AdaptiveSettings, Resolution, check
 from jdcev_fem.contracts.case import Case, check_horizon
 from jdcev_fem.contracts.cds import Swaps
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.model.extension import Extension
+from jdcev_fem.solvers.coefficients import Coefficients, Discounting
+from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 _AFTER_DIVIDEND = 4.0 ** np.arange(-2, 4) / 365
 """Steps end this long after each cash dividend, from 90 minutes to two months. The dividend leaves
@@ -72,7 +72,9 @@ class TermStructure:
     sources up to t. `error` bounds the errors that were controlled.
     """
 
-    def __init__(self, curves: Callable[[str, Times], Times], grid: Grid, error: float = 0) -> None:
+    def __init__(
+        self, curves: Callable[[str, Times], Times], grid: RadauGrid, error: float = 0
+    ) -> None:
         self.read, self.grid, self.error = curves, grid, error
 
     def u1(self, t: Times) -> Times:
@@ -129,14 +131,14 @@ def term_structure(
             f"{extension.nonlinear_names} depends on V, so values do not add up to a term structure"
         )
     check_horizon(case, horizon)
-    check(case, extension, Settings())
+    check(case, extension, AdaptiveSettings())
     coefficients = Coefficients(case, extension, discounting)
     discretiser = Discretiser(coefficients, petsc_options or {})
     dividends = relative_dividends(case, horizon) if discounting != "rate" else []
     if like is not None:
         return _curves(discretiser, like.grid, dividends)
 
-    plan = Plan(
+    plan = RadauPlan(
         DomainEstimate(coefficients, horizon, relative=bool(distance)),
         tol,
         Resolution(),
@@ -169,7 +171,9 @@ def _largest_difference(dividends: RelativeDividends, a: TermStructure, b: TermS
     return float(np.max([np.abs(a.read(name, t) - b.read(name, t)) for name in names]))
 
 
-def _curves(discretiser: Discretiser, grid: Grid, dividends: RelativeDividends) -> TermStructure:
+def _curves(
+    discretiser: Discretiser, grid: RadauGrid, dividends: RelativeDividends
+) -> TermStructure:
     times = step_times(grid)
     rates, moments, after, at_dividends = map(
         np.array, zip(*sweep_forward(discretiser, grid, dividends), strict=True)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.activity import ActivityClock
-from jdcev_fem.adaptive.grading import merged
 from jdcev_fem.contracts.schedule import SAME_TIME
+from jdcev_fem.solvers.domain.activity import ActivityClock
+from jdcev_fem.solvers.points import merged
 
 _ACROSS_COUPONS = 0.25
 """A step that has coupons inside it is of lower order, so it is this much shorter."""

@@ -7,12 +7,10 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ToleranceError
-from jdcev_fem.adaptive.coefficients import Coefficients
-from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.knocked_out import knocked_out
 from jdcev_fem.adaptive.readout import SENSITIVITIES, SURFACE_POINTS, Answer
 from jdcev_fem.adaptive.refine import ROUNDING
-from jdcev_fem.adaptive.settings import SOLVER_SHARE, Settings, default_tolerance
+from jdcev_fem.adaptive.settings import SOLVER_SHARE, AdaptiveSettings, default_tolerance
 from jdcev_fem.adaptive.solution import TensorSolution
 from jdcev_fem.adaptive.straight import solve_straight
 from jdcev_fem.contracts.case import Case, spot_of
@@ -21,6 +19,8 @@ from jdcev_fem.contracts.schedule import Schedule
 from jdcev_fem.contracts.timeline import Timeline, bond_timeline, claim_timeline
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.results.price import Legs, Result, Surface
+from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 _MARGIN = 3
 """No tolerance binds the sensitivities or the surface, and a change between two grids can vanish by
@@ -38,7 +38,7 @@ def value_bond(
     case: Case,
     schedule: Schedule,
     rights: Rights,
-    settings: Settings,
+    settings: AdaptiveSettings,
     extension: Extension,
     is_split: bool,
 ) -> Result:
@@ -72,7 +72,7 @@ def value_bond(
     return _checked(result, answer, settings, 100 / face, tol, "per 100 of face")
 
 
-def value_claim(case: Case, settings: Settings, extension: Extension) -> Result:
+def value_claim(case: Case, settings: AdaptiveSettings, extension: Extension) -> Result:
     """Price a claim on this rank. A tolerance that is not met raises `ToleranceError`."""
     tol, claim = settings.tol or default_tolerance(case, extension), extension.claim
     low, high = claim.barriers
@@ -85,18 +85,22 @@ def value_claim(case: Case, settings: Settings, extension: Extension) -> Result:
     return _checked(result, answer, settings, 1.0, tol, "in money")
 
 
-def _domain(case: Case, extension: Extension, settings: Settings, horizon: float) -> DomainEstimate:
+def _domain(
+    case: Case, extension: Extension, settings: AdaptiveSettings, horizon: float
+) -> DomainEstimate:
     coefficients = Coefficients(case, extension, follow_rate=settings.resolution.follow_rate)
     return DomainEstimate(coefficients, horizon)
 
 
-def _split(domain: DomainEstimate, timeline: Timeline, settings: Settings, tol: float) -> Answer:
+def _split(
+    domain: DomainEstimate, timeline: Timeline, settings: AdaptiveSettings, tol: float
+) -> Answer:
     from jdcev_fem.adaptive.splitting.solve import solve_timeline
 
     return solve_timeline(domain, timeline, settings.resolution, tol)
 
 
-def _warn_of_unused(settings: Settings) -> None:
+def _warn_of_unused(settings: AdaptiveSettings) -> None:
     """Name the settings that mean nothing to split steps."""
     unused = {
         "petsc_options": settings.petsc_options,
@@ -111,7 +115,7 @@ def _warn_of_unused(settings: Settings) -> None:
 
 
 def _checked(
-    result: Result, answer: Answer, settings: Settings, to_tol: float, tol: float, unit: str
+    result: Result, answer: Answer, settings: AdaptiveSettings, to_tol: float, tol: float, unit: str
 ) -> Result:
     if not settings.resolution.is_estimated:
         return replace(result, error_estimate=None, other_errors={})

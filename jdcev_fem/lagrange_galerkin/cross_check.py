@@ -39,7 +39,7 @@ def check(problem: Problem, result: Result, comm: Comm) -> None:
         size = case.bond.face
     tolerated, unit = _TOLERATED * size, size if extension.claim else 100
     try:
-        settings = adaptive.Settings(tol=min(_TOLERATED * unit / 4, 10))
+        settings = adaptive.AdaptiveSettings(tol=min(_TOLERATED * unit / 4, 10))
         true = adaptive.price(case, settings, extension, comm)
     except JdcevError as error:
         _warn(f"the paper method's price could not be checked, and may be wrong: {error}")

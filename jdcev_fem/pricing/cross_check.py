@@ -38,7 +38,7 @@ def cross_check(solver: Solver, settings: Any, result: Result, comm: Comm) -> No
     # A claim's tolerance is in money, and a bond's is per 100 of face.
     tol = _CHECK_SHARE * _TOLERATED * (size if claim else 100)
     try:
-        true = adaptive.price(case, adaptive.Settings(tol=tol), solver.extension, comm)
+        true = adaptive.price(case, adaptive.AdaptiveSettings(tol=tol), solver.extension, comm)
     except JdcevError as error:
         _warn(f"{method}'s price could not be checked, and may be wrong: {error}")
         return

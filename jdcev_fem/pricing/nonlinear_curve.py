@@ -7,7 +7,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ToleranceError
 from jdcev_fem._support.progress import track
-from jdcev_fem.adaptive.settings import Settings
+from jdcev_fem.adaptive.settings import AdaptiveSettings
 from jdcev_fem.adaptive.valuation import value_claim
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.claim import Claim
@@ -25,7 +25,7 @@ def zero_coupon_values(
 
     def value(maturity: float, amount: float, allowed: float) -> tuple[float, float]:
         claimed = Extension.of(extension.terms, model, Claim(maturity, lambda S, r: amount))
-        result = value_claim(case, Settings.model_construct(tol=allowed), claimed)
+        result = value_claim(case, AdaptiveSettings.model_construct(tol=allowed), claimed)
         return result.price, result.error_estimate or 0.0
 
     values, errors = np.zeros((2, len(times)))

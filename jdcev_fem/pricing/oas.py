@@ -54,7 +54,7 @@ def option_adjusted_spread(
     bare, rate_part = _without_stock(case), rate_part_of(extension)
     if rate_part is None:
         raise NoRateError("a term makes the rate depend on the stock, which this spread leaves out")
-    settings = adaptive.Settings(tol=min(tol or _TOLERANCE, _TOLERANCE))
+    settings = adaptive.AdaptiveSettings(tol=min(tol or _TOLERANCE, _TOLERANCE))
 
     def miss(spread: float) -> tuple[float, float]:
         """log(value / quote), which falls as the spread grows, and its estimated error."""

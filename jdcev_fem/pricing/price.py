@@ -26,6 +26,7 @@ from jdcev_fem.pricing.quote_report import subject_of
 from jdcev_fem.pricing.quoted import as_quoted
 from jdcev_fem.pricing.settings import PriceSettings
 from jdcev_fem.results.price import Result
+from jdcev_fem.solvers.checks import require_sign
 from jdcev_fem.solvers.interface import Solver
 
 
@@ -84,6 +85,7 @@ def price(
 
     try:
         result = solver.price(checked, comm)
+        require_sign(case, extension, result)
         if solver.is_cross_checked:
             cross_check(solver, checked, result, comm)
         return finish(result)

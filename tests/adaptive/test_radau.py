@@ -6,19 +6,19 @@ import numpy as np
 import pytest
 
 from jdcev_fem.adaptive.fem.condensation import condensation
-from jdcev_fem.adaptive.fem.operator import Operator
+from jdcev_fem.adaptive.fem.operator import TensorOperator
 from jdcev_fem.adaptive.fem.radau import Radau, times_in_steps
 from jdcev_fem.adaptive.fem.tensor_assembly import Assembler
-from jdcev_fem.adaptive.fem.tensor_form import BoundaryConditions
+from jdcev_fem.adaptive.fem.tensor_form import SideConditions
 from jdcev_fem.adaptive.fem.tensor_space import Axis
 
-NEUMANN = BoundaryConditions(*["neumann"] * 4)
+NEUMANN = SideConditions(*["neumann"] * 4)
 
 
 @contextmanager
 def system(x, z, fields, stages, conditions, options=None):
     assembler = Assembler(x, z, conditions)
-    operator = Operator(assembler, np.ones(len(assembler.points[0])), fields)
+    operator = TensorOperator(assembler, np.ones(len(assembler.points[0])), fields)
     with condensation(assembler, stages, options or {}) as solver:
         yield operator, Radau(solver, operator.mass, stages)
 
@@ -43,7 +43,7 @@ def polynomial_error(stages, steps, cells):
 
     x, z = Axis(np.array([-9, -2, 7.0]) / 4, 2), Axis(np.linspace(-2, 2, cells + 1), 3)
     start = 1 + x.nodes[:, None] ** 2 + np.outer(x.nodes, z.nodes)
-    with system(x, z, fields, stages, BoundaryConditions()) as opened:
+    with system(x, z, fields, stages, SideConditions()) as opened:
         return np.abs(march(*opened, start, steps) - np.exp(np.sin(1)) * start).max()
 
 

@@ -8,10 +8,10 @@ import ufl
 from dolfinx import fem, mesh
 
 from jdcev_fem.adaptive.fem.tensor_assembly import Assembler
-from jdcev_fem.adaptive.fem.tensor_form import NORMALS, BoundaryConditions, over_cells, over_side
+from jdcev_fem.adaptive.fem.tensor_form import NORMALS, SideConditions, over_cells, over_side
 from jdcev_fem.adaptive.fem.tensor_space import Axis
 
-CONDITIONS = BoundaryConditions("absorbing", "open", "neumann", "open")
+CONDITIONS = SideConditions("absorbing", "open", "neumann", "open")
 
 
 def fields(x, z):

@@ -43,7 +43,7 @@ class System(NamedTuple):
     J: Callable[[Array], Array] | None
 
 
-class Operator:
+class TensorOperator:
     """The system of `fields`, which are those that `Assembler.loads` takes.
 
     The whole equation is multiplied by `density`, which is given at the quadrature points in x.

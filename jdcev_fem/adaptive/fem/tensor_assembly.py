@@ -13,8 +13,9 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.fem.kernels import PANEL, compiled, padded
-from jdcev_fem.adaptive.fem.tensor_form import OPERATOR_FIELDS, BoundaryConditions, summands_of
-from jdcev_fem.adaptive.fem.tensor_space import Axis, gauss_rule, in_cells, shape_functions
+from jdcev_fem.adaptive.fem.tensor_form import OPERATOR_FIELDS, SideConditions, summands_of
+from jdcev_fem.adaptive.fem.tensor_space import Axis, in_cells, shape_functions
+from jdcev_fem.solvers.points import gauss_rule
 
 _REACTION, _ABSORPTION = 5, 6
 """The places of l and p among the operator's fields."""
@@ -63,7 +64,7 @@ def _places(side: int | None) -> tuple[int, int]:
 
 
 @functools.cache
-def _matrix_terms(conditions: BoundaryConditions) -> tuple[np.ndarray, Array]:
+def _matrix_terms(conditions: SideConditions) -> tuple[np.ndarray, Array]:
     """Each summand of the weak form as (field, rule along x, rule along z), and its factor."""
     found = []
     for side, condition in ((None, "open"), *enumerate(conditions)):
@@ -75,7 +76,7 @@ def _matrix_terms(conditions: BoundaryConditions) -> tuple[np.ndarray, Array]:
 
 
 @functools.cache
-def _load_terms(conditions: BoundaryConditions, count: int) -> np.ndarray:
+def _load_terms(conditions: SideConditions, count: int) -> np.ndarray:
     """Each summand of `count` loads as (field, load, place along x, place along z)."""
     terms = [(OPERATOR_FIELDS + load, load, 0, 0) for load in range(count)]
     for side, condition in enumerate(conditions):
@@ -99,7 +100,7 @@ class Assembler:
     """Assembles on the space of two axes. `points` has the quadrature points along each."""
 
     def __init__(
-        self, x: Axis, z: Axis, conditions: BoundaryConditions, is_linear_in_z: bool = False
+        self, x: Axis, z: Axis, conditions: SideConditions, is_linear_in_z: bool = False
     ) -> None:
         self.axes, self._conditions = (x, z), conditions
         along_x = _rules(x.degree, _EXTRA_POINTS)

@@ -32,7 +32,7 @@ Condition = Literal["open", "neumann", "absorbing"]
 """
 
 
-class BoundaryConditions(NamedTuple):
+class SideConditions(NamedTuple):
     """The condition on each side of the rectangle."""
 
     x_min: Condition = "open"
@@ -42,7 +42,7 @@ class BoundaryConditions(NamedTuple):
 
 
 NORMALS = ((-1, 0), (1, 0), (0, -1), (0, 1))
-"""The outward normal of each side, in the order of `BoundaryConditions`."""
+"""The outward normal of each side, in the order of `SideConditions`."""
 
 
 def over_cells(c: Sequence[Expr], u: Expr, psi: Expr) -> Expr:

@@ -46,14 +46,6 @@ def _two_derivatives(degree: int, point: float) -> Array:
     return shape_functions(degree, np.array([point]), 2)[:, 0]
 
 
-@functools.cache
-def gauss_rule(count: int) -> tuple[Array, Array]:
-    """Gauss–Legendre points, in order, and weights on [0, 1]."""
-    points, weights = basix.make_quadrature(basix.CellType.interval, 2 * count - 1)
-    order = np.argsort(points[:, 0])
-    return points[order, 0], weights[order]
-
-
 def in_cells(edges: Array, reference: Array) -> Array:
     """The images in every cell of points of [0, 1], cell by cell."""
     return (edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * reference).ravel()

@@ -17,19 +17,19 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.fem.c_kernels import kernel
 from jdcev_fem.adaptive.influences import INFLUENCES, ORDERS, ResidualDerivatives
 from jdcev_fem.adaptive.splitting.decisions import Offer
-from jdcev_fem.adaptive.splitting.layout import Grid, Layout
+from jdcev_fem.adaptive.splitting.layout import AdiGrid, AdiLayout
 from jdcev_fem.adaptive.splitting.mesh import Mesh
 from jdcev_fem.adaptive.splitting.operator import as_field
 from jdcev_fem.adaptive.splitting.spans import Span
 from jdcev_fem.adaptive.splitting.stepper import (
+    AdiStepper,
     Constraints,
-    Operator,
-    Stepper,
+    StepCoefficients,
     of_steps,
     packed,
     smoothed_gain,
 )
-from jdcev_fem.adaptive.splitting.sweep import Sweep
+from jdcev_fem.adaptive.splitting.sweep import AdiSweep
 from jdcev_fem.adaptive.splitting.tape import Tape, Taped, node_of, value_of
 from jdcev_fem.contracts.timeline import Timeline
 
@@ -64,11 +64,11 @@ class StepInfluences(NamedTuple):
     sums: Array
 
 
-class AdjointSweep(Sweep):
+class AdjointSweep(AdiSweep):
     """A sweep whose nodal values are taped. It takes neither floating coupons, nor jumps, nor terms
     in V."""
 
-    def __init__(self, layout: Layout, grid: Grid, derivatives: ResidualDerivatives) -> None:
+    def __init__(self, layout: AdiLayout, grid: AdiGrid, derivatives: ResidualDerivatives) -> None:
         super().__init__(layout, grid)
         self._tape, self._derivatives = Tape(), derivatives
         self._states: dict[float, tuple[Taped, Taped]] = {}
@@ -95,7 +95,7 @@ class AdjointSweep(Sweep):
         }
         return StepInfluences(*map(np.hstack, zip(*parts, strict=True))), checkpoints
 
-    def _new_stepper(self) -> Stepper:
+    def _new_stepper(self) -> AdiStepper:
         width = 2 if self._is_linear_in_z else len(self._mesh.z)
         return _TapedStepper(self._mesh, self._tape, width, self._collect)
 
@@ -105,7 +105,7 @@ class AdjointSweep(Sweep):
         span: Span,
         steps: slice,
         dts: Array,
-        operator: Operator,
+        operator: StepCoefficients,
         offers_at: Callable[[slice], list[Offer]],
     ) -> None:
         ends = slice(steps.start, steps.stop + 1)
@@ -165,7 +165,7 @@ class AdjointSweep(Sweep):
         return np.pad(x[2:] - x[:-2], 1)[: len(x)] / 8
 
 
-class _TapedStepper(Stepper):
+class _TapedStepper(AdiStepper):
     """A stepper whose `V` and `multiplier` are taped. When its steps are reversed, it hands their
     middle times, their offsets and the kernel's products of that `width` to `collect`.
 
@@ -184,7 +184,7 @@ class _TapedStepper(Stepper):
         self._tape, self._width, self._collect = tape, width, collect
         self.V, self.multiplier = (tape.record(np.zeros(mesh.shape)) for _ in range(2))
 
-    def advance(self, dts: Array, operator: Operator, constraints: Constraints) -> None:
+    def advance(self, dts: Array, operator: StepCoefficients, constraints: Constraints) -> None:
         """Take the steps, and record how to reverse them."""
         t, offsets = ((ends[1:] + ends[:-1]) / 2 for ends in (self.times, self.offsets))
         if len(dts) <= _STEPS_BETWEEN_STATES:
@@ -195,7 +195,12 @@ class _TapedStepper(Stepper):
             self._record(t[part], offsets[part], dts[part], *fields)
 
     def _record(
-        self, t: Array, offsets: Array, dts: Array, operator: Operator, constraints: Constraints
+        self,
+        t: Array,
+        offsets: Array,
+        dts: Array,
+        operator: StepCoefficients,
+        constraints: Constraints,
     ) -> None:
         state_nodes = self.V.node, self.multiplier.node
         field_nodes = [*map(node_of, (*operator, *constraints[:3]))]

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.model.symbolic.breaks import Breaks, box_of, breaks_of
 from jdcev_fem.model.symbolic.expressions import depends_on
 from jdcev_fem.model.symbolic.switches import CONDITIONS, switch_levels, switch_points
 from jdcev_fem.model.symbolic.tracing import SYMBOLS
+from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 _FURTHEST_LEVEL = -30.0
 """Kinks are looked for wherever the logarithm of a state's weight in the price is above this."""

@@ -12,27 +12,18 @@ from typing import Any
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem._support.errors import ComputationError
-from jdcev_fem.adaptive.coefficients import Coefficients
 from jdcev_fem.adaptive.splitting.elements import Interpolation
 from jdcev_fem.adaptive.splitting.mesh import Mesh
 from jdcev_fem.adaptive.splitting.operator import as_field
-from jdcev_fem.adaptive.splitting.stepper import Constraints, Operator, Stepper
+from jdcev_fem.adaptive.splitting.stepper import AdiStepper, Constraints, StepCoefficients
 from jdcev_fem.contracts.timeline import Timeline
 from jdcev_fem.model.jumps import JumpLaw
-
-_MOST_ITERATIONS = 25
-"""Newton's method needs two or three. After this many it has failed."""
-
-_LANDINGS_AT_ONCE = 100_000
-"""A jump matrix is built from this many pairs of a node and a size at a time, to bound memory."""
+from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.jump_matrix import expectation_matrix
+from jdcev_fem.solvers.newton import Linearisation, newton
 
 _MOST_STEP_RATIO = 3.5
 """The last step predicts the next one only if that is at most this many times as long."""
-
-
-class NotConverged(ComputationError):
-    """Newton's method failed in some step. Shorter steps may help."""
 
 
 def jump_matrix(law: JumpLaw, mesh: Mesh, barriers: tuple[float | None, float | None]) -> Array:
@@ -61,21 +52,15 @@ def _landing_matrix(
 
     Only the jumps that land where `counts` holds are in that mean.
     """
-    of_stock, size = law.variable == "log_stock", len(onto)
-    nodes = mesh.S if of_stock else mesh.z
-    sizes, weights = law.rule(4 * np.diff(np.log(mesh.positive_S) if of_stock else nodes).min())
-    matrix, rows = np.zeros((len(nodes), size)), max(1, _LANDINGS_AT_ONCE // len(sizes))
-    for first in range(0, len(nodes), rows):
-        start = nodes[first : first + rows, None]
-        targets = start * np.exp(sizes) if of_stock else start + sizes
-        chances = weights * counts(targets)
-        landing = Interpolation(onto, targets.ravel(), 4, kink)
-        places = landing.columns + np.repeat(np.arange(len(start)) * size, len(sizes))
-        summed = np.bincount(
-            places.ravel(), (landing.weights * chances.ravel()).ravel(), len(start) * size
-        )
-        matrix[first : first + rows] = summed.reshape(-1, size)
-    return matrix
+    of_stock = law.variable == "log_stock"
+    starts = np.log(mesh.positive_S) if of_stock else mesh.z
+
+    def basis(points: Array) -> tuple[np.ndarray, Array]:
+        targets = np.exp(points) if of_stock else points
+        landing = Interpolation(onto, targets, 4, kink)
+        return landing.columns.T, (landing.weights * counts(targets)).T
+
+    return expectation_matrix(law, starts, 4 * np.diff(starts).min(), basis, len(onto))
 
 
 class _Rebates:
@@ -130,6 +115,7 @@ class CoupledTerms:
             for law in self._laws
         ]
         self._is_nonlinear = coefficients.extension.is_nonlinear
+        self._names = coefficients.extension.nonlinear_names
         self._last: tuple[float, Array] | None = None
 
     def restart(self) -> None:
@@ -138,11 +124,11 @@ class CoupledTerms:
 
     def step(
         self,
-        stepper: Stepper,
+        stepper: AdiStepper,
         t: float,
         dt: Array,
         x: Array,
-        operator: Operator,
+        operator: StepCoefficients,
         bounds: Constraints,
     ) -> None:
         """One step of length dt[0] around the time t, with the rows at x = log(S / S₀)."""
@@ -150,7 +136,7 @@ class CoupledTerms:
         old = start[0, 1:-1]
         is_predicted = self._last is not None and dt[0] < _MOST_STEP_RATIO * self._last[0]
         middle = old + self._last[1] * (dt[0] / 2) if self._last and is_predicted else old
-        operator = Operator(
+        operator = StepCoefficients(
             *(f[..., :1] + f[..., 1:] * z if f.shape[2] == 2 else f for f in operator)
         )
         intensities = self._coefficients.jump_intensities(t, x, z)
@@ -158,29 +144,34 @@ class CoupledTerms:
             if rebates:
                 paid = rate * rebates(t, self._coefficients.centre(t) + z)
                 operator = operator._replace(source=operator.source + paid)
-        linearised = self._linearised(t, x, z, middle)
-        for iteration in range(_MOST_ITERATIONS):
-            # The jumps' error must not depend on Newton's count, which changes between levels.
-            if iteration <= (not is_predicted):
-                with_jumps = self._with_jumps(operator, intensities, middle)
-            stepper.advance(dt, _with_linearised(with_jumps, linearised), bounds)
-            middle = (old + stepper.V) / 2
-            previous, linearised = linearised, self._linearised(t, x, z, middle)
-            if (is_predicted or iteration) and self._agree(
-                previous, linearised, middle, bounds.top
-            ):
-                self._last = (dt[0], (stepper.V - old) / dt[0])
-                return
-            if not np.isfinite(middle).all():
-                break
-            stepper.state[:] = start
-        names = self._coefficients.extension.nonlinear_names
-        raise NotConverged(
-            f"Newton's method did not converge at t = {t:.4g} for {names or 'the jumps'}: the "
-            "solution may blow up there, or the term may be undefined or jump as V changes"
-        )
+        with_jumps, solves = operator, 0
 
-    def _with_jumps(self, operator: Operator, intensities: list[Array], V: Array) -> Operator:
+        def solve(linearised: Linearisation, guess: Array) -> Array:
+            nonlocal with_jumps, solves
+            # The jumps' error must not depend on Newton's count, which changes between levels.
+            if solves <= (not is_predicted):
+                with_jumps = self._with_jumps(operator, intensities, guess)
+            stepper.state[:], solves = start, solves + 1
+            stepper.advance(dt, _with_linearised(with_jumps, linearised), bounds)
+            return (old + stepper.V) / 2
+
+        def residual(used: Linearisation, exact: Linearisation, V: Array) -> float:
+            is_trial = not is_predicted and solves == 1
+            return np.inf if is_trial else self._left_out(used, exact, V, bounds.top)
+
+        newton(
+            middle,
+            lambda V: self._linearised(t, x, z, V),
+            solve,
+            residual,
+            f"Newton's method did not converge at t = {t:.4g} for {self._names}: the solution may "
+            "blow up there, or the term may be undefined or jump as V changes",
+        )
+        self._last = (dt[0], (stepper.V - old) / dt[0])
+
+    def _with_jumps(
+        self, operator: StepCoefficients, intensities: list[Array], V: Array
+    ) -> StepCoefficients:
         source = operator.source
         for law, matrix, rate in zip(self._laws, self._matrices, intensities, strict=True):
             source = source + rate * (matrix @ V if law.variable == "log_stock" else V @ matrix.T)
@@ -206,17 +197,17 @@ class CoupledTerms:
         V_r[:, :-1] += by_z[2, :-1] * V[:, 1:]
         return V, slope, V_r
 
-    def _agree(self, used: list[Array], exact: list[Array], V: Array, top: int) -> bool:
-        """Whether the linearisation that was `used` gives N at this V."""
+    def _left_out(self, used: Linearisation, exact: Linearisation, V: Array, top: int) -> float:
+        """How far the linearisation that was `used` is from N at this V, over the tolerance."""
         if not used:
-            return True
+            return 0.0
         jet = (np.ones(1), *self._jet(V))
         missed = sum((a - b) * u for a, b, u in zip(used, exact, jet, strict=True))
-        within = np.abs(missed)[0] <= self._residual * (self._unit + np.abs(V))
-        return bool(within[int(self._mesh.has_known_bottom) : top].all())
+        ratios = np.abs(missed)[0] / (self._residual * (self._unit + np.abs(V)))
+        return float(ratios[int(self._mesh.has_known_bottom) : top].max())
 
 
-def _with_linearised(operator: Operator, linearised: list[Array]) -> Operator:
+def _with_linearised(operator: StepCoefficients, linearised: Linearisation) -> StepCoefficients:
     if not linearised:
         return operator
     constant, by_V, by_slope, by_rate = linearised

@@ -8,8 +8,9 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.fem.tensor_assembly import Assembler
-from jdcev_fem.adaptive.fem.tensor_form import OPERATOR_FIELDS, BoundaryConditions
-from jdcev_fem.adaptive.fem.tensor_space import Axis, gauss_rule
+from jdcev_fem.adaptive.fem.tensor_form import OPERATOR_FIELDS, SideConditions
+from jdcev_fem.adaptive.fem.tensor_space import Axis
+from jdcev_fem.solvers.points import gauss_rule
 
 End = Literal["open", "neumann"]
 
@@ -21,7 +22,7 @@ no estimate would show it: with this many it is below 1e-8 of a Gaussian bump's 
 @functools.cache
 def _reference_matrices() -> tuple[Array, Array, Array]:
     """∫ u′ψ′, ∫ u′ψ and ∫ uψ on a cell of width 1, from the method's UFL form."""
-    unit, natural = np.array([0.0, 1.0]), BoundaryConditions("neumann", "neumann", "open", "open")
+    unit, natural = np.array([0.0, 1.0]), SideConditions("neumann", "neumann", "open", "open")
     cell = Assembler(Axis(unit, 1), Axis(unit, 0), natural)
     stiffness, convection, mass = (
         cell.matrices(cell.sampled([k == field for k in range(OPERATOR_FIELDS)]))[0, 0]

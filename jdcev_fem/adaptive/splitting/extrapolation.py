@@ -8,8 +8,7 @@ new solve. A level's `rung` is its place on that ladder.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from itertools import pairwise
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,11 +17,12 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ComputationError, InputError, ToleranceError
 from jdcev_fem._support.progress import track
 from jdcev_fem.adaptive.readout import Points
-from jdcev_fem.adaptive.splitting.coupled_terms import NotConverged
 from jdcev_fem.adaptive.splitting.floating import FloatingSweep, copies_of
-from jdcev_fem.adaptive.splitting.layout import Grid, Layout, Level
+from jdcev_fem.adaptive.splitting.layout import AdiGrid, AdiLayout, AdiLevel
 from jdcev_fem.adaptive.splitting.reading import NodalValues
-from jdcev_fem.adaptive.splitting.sweep import Snapshot, Sweep
+from jdcev_fem.adaptive.splitting.sweep import AdiSweep, Snapshot
+from jdcev_fem.solvers.newton import NotConverged
+from jdcev_fem.solvers.richardson import extrapolated, extrapolation_error, level_at
 
 _SCALE_POWERS, _SCALES = (0.2, 0.28), (0.8, 3.0)
 """The coarsest grid is scaled by the layout's `demand` to the first power, or to the second if a
@@ -31,12 +31,9 @@ free boundary slows the convergence, and within these limits. It then usually ne
 _SCALE_OF_ONE_AXIS = 1.5
 """With one axis, finer grids cost next to nothing, and save a second round."""
 
-_MARGIN = 5.5
-"""The estimate is this many times the error that a remainder of order 3 would leave."""
-
-_NEARBY_SHARE, _CORRECTION_SHARE, _EARLIER_SHARE = 0.7, 0.09, 0.1
-"""Two extrapolations can agree at the spot by chance. So the estimate is at least these shares of
-their largest difference nearby, of what the extrapolation added, and of the difference before."""
+_NEARBY_SHARE = 0.7
+"""Two extrapolated values can agree at the spot by chance, so the estimate is at least this share
+of the largest one at the neighbouring points."""
 
 _DOMAIN_MARGIN, _FIXED_DOMAIN_MARGIN, _FIXED_MARGIN = 1.2, 2.2, 2.5
 """The error over the change from a wider domain, from one beyond the user's own, and from halving a
@@ -91,7 +88,7 @@ class Reading(NamedTuple):
     is_taken: bool
     is_exercised: bool
     steps: int
-    grid: Grid
+    grid: AdiGrid
 
 
 class _Truncation(NamedTuple):
@@ -109,7 +106,7 @@ class Extrapolation:
     """
 
     def __init__(
-        self, layout: Layout, solve: Callable[[Level, bool], Reading], rung: int, first: int
+        self, layout: AdiLayout, solve: Callable[[AdiLevel, bool], Reading], rung: int, first: int
     ) -> None:
         fixed = layout.fixed
         counts = {
@@ -122,11 +119,16 @@ class Extrapolation:
         self._solve, self._domain_is_fixed = solve, "domain" in fixed.fixed
         self._is_estimated = fixed.is_estimated
         # Past the first rung there is also a coarser level, which has been solved already.
-        self._numbers = [_level_at(k) for k in range(max(rung - 1, first), rung + 3)]
+        self._numbers = [level_at(k) for k in range(max(rung - 1, first), rung + 3)]
         self.levels = [self._level(number) for number in self._numbers[-3:]]
 
-    def _level(self, number: int) -> Level:
-        return Level(*(1 if name in self.fixed else number for name in Level._fields))
+    def _level(self, number: int) -> AdiLevel:
+        return AdiLevel(*(1 if name in self.fixed else number for name in AdiLevel._fields))
+
+    @property
+    def coarsest(self) -> Reading:
+        """The solve on the coarsest of the three levels."""
+        return self._solve(self.levels[0], False)
 
     @property
     def middle(self) -> Reading:
@@ -140,19 +142,14 @@ class Extrapolation:
 
     def combine(self, read: Callable[[Reading], Any]) -> Any:
         """The best value of anything that is read from a solve."""
-        return _richardson(self._numbers[-2:], (read(self.middle), read(self.finest)))
+        return extrapolated(self._numbers, (read(self.middle), read(self.finest)))
 
     def changes(self, read: Callable[[Reading], Any]) -> dict[str, Any]:
         """The size of its error, by cause."""
         numbers = self._numbers
         values = [read(self._solve(self._level(number), False)) for number in numbers]
-        better = list(map(_richardson, pairwise(numbers), pairwise(values)))
-        moves = np.abs(np.diff(better, axis=0))
-        coarse, middle, fine = values[-3:]
-        # A remainder c / k³ leaves c / (a·b·(a + b)) in the value from the levels a and b.
-        before, left = (1 / (a * b * (a + b)) for a, b in pairwise(numbers[-3:]))
-        floor = np.maximum(_CORRECTION_SHARE * np.abs(better[-1] - fine), _EARLIER_SHARE * moves[0])
-        found = {"resolution": np.maximum(_MARGIN * left / (before - left) * moves[-1], floor)}
+        coarse, middle, _ = values[-3:]
+        found = {"resolution": extrapolation_error(numbers, values)}
         if not self._is_estimated:  # Every direction is fixed, so the levels are one solve.
             return found | {"domain": found["resolution"]}
         wider = read(self._solve(self.levels[0], True))
@@ -185,22 +182,11 @@ class Extrapolation:
         return sum(self.errors.values()) + self.left_out
 
 
-def _left_out(layout: Layout) -> float:
+def _left_out(layout: AdiLayout) -> float:
     return _LEFT_OUT_IN_WINDOWS if layout.features.has_windows else _LEFT_OUT
 
 
-def _level_at(rung: int) -> int:
-    """1, 2, 3, 4, 6, 8, 12, …"""
-    return 2 * _level_at(rung - 2) if rung > 2 else rung + 1
-
-
-def _richardson(numbers: Sequence[int], values: Sequence[Any]) -> Any:
-    """The limit of a value whose error at level k is c / k², from two levels."""
-    (a, b), (on_a, on_b) = numbers, values
-    return on_b + (on_b - on_a) * a**2 / (b**2 - a**2)
-
-
-def extrapolate(layout: Layout, points: Points, tol: float) -> Extrapolation:
+def extrapolate(layout: AdiLayout, points: Points, tol: float) -> Extrapolation:
     """The first extrapolation that meets `tol`, or the best that the limits on work allow."""
     scale = _first_scale(layout)
     tail, rung, first, work = math.log(layout.relative_tol), 0, 0, 0.0
@@ -255,22 +241,22 @@ def extrapolate(layout: Layout, points: Points, tol: float) -> Extrapolation:
     return attempts[-1]
 
 
-def _first_scale(layout: Layout) -> float:
+def _first_scale(layout: AdiLayout) -> float:
     scale = float(np.clip(layout.demand ** _SCALE_POWERS[bool(layout.timeline.choices)], *_SCALES))
     is_cheap = len(layout.directions) < 3 and not layout.coefficients.extension.jump_laws
     return scale * _SCALE_OF_ONE_AXIS if is_cheap else scale
 
 
-def sweep_of(layout: Layout, grid: Grid) -> Sweep:
+def sweep_of(layout: AdiLayout, grid: AdiGrid) -> AdiSweep:
     """The sweep that the layout's timeline needs."""
-    return (FloatingSweep if layout.timeline.fixings else Sweep)(layout, grid)
+    return (FloatingSweep if layout.timeline.fixings else AdiSweep)(layout, grid)
 
 
 def _solver(
-    layout: Layout, points: Points, scale: float, tail: float
-) -> Callable[[Level, bool], Reading]:
+    layout: AdiLayout, points: Points, scale: float, tail: float
+) -> Callable[[AdiLevel, bool], Reading]:
     @functools.cache
-    def solve(level: Level, wide: bool) -> Reading:
+    def solve(level: AdiLevel, wide: bool) -> Reading:
         grid = layout.grid(scale, tail, level, wide)
         if wide:
             layout.features.require_finite_payments(grid.mesh.positive_S, grid.mesh.z)
@@ -288,7 +274,7 @@ def _solver(
     return solve
 
 
-def _work(layout: Layout, grid: Grid) -> float:
+def _work(layout: AdiLayout, grid: AdiGrid) -> float:
     """About how many steps times nodes a grid costs, or infinity if it needs too much memory."""
     (rows, rates), extension = grid.mesh.shape, layout.coefficients.extension
     dense = sum(

@@ -8,11 +8,11 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.adaptive.domain import DomainEstimate
-from jdcev_fem.adaptive.grading import merged
 from jdcev_fem.adaptive.splitting.claim_kinks import ClaimKinks
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import INSTANT, Choice, Timeline
+from jdcev_fem.solvers.domain.estimate import DomainEstimate
+from jdcev_fem.solvers.points import merged
 
 _MOST_SNAPSHOTS = 6
 """The exercise regions are kept at this many times, which is what one figure can show."""

@@ -19,12 +19,12 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.splitting.elements import Interpolation, stencils
-from jdcev_fem.adaptive.splitting.layout import Grid, Layout
+from jdcev_fem.adaptive.splitting.layout import AdiGrid, AdiLayout
 from jdcev_fem.adaptive.splitting.mesh import Mesh
 from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh, kink_of
 from jdcev_fem.adaptive.splitting.spans import State
 from jdcev_fem.adaptive.splitting.stepper import smoothed_gain
-from jdcev_fem.adaptive.splitting.sweep import Snapshot, Sweep
+from jdcev_fem.adaptive.splitting.sweep import AdiSweep, Snapshot
 from jdcev_fem.contracts.floating import Fixing
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import INSTANT, Timeline
@@ -68,10 +68,10 @@ class _BlockMesh(Mesh):
         return np.concatenate(parts, axis=-1)
 
 
-class FloatingSweep(Sweep):
+class FloatingSweep(AdiSweep):
     """Sweeps a timeline that has fixings, one period at a time."""
 
-    def __init__(self, layout: Layout, grid: Grid) -> None:
+    def __init__(self, layout: AdiLayout, grid: AdiGrid) -> None:
         super().__init__(layout, grid)
         self._amounts = {one: self._amount(one) for one in layout.timeline.fixings}
         # A notice is swept in the middle of the bond's own period, and so has sweeps of its own.
@@ -178,10 +178,10 @@ class FloatingSweep(Sweep):
         return self._after_notice[key]
 
 
-class _BlockSweep(Sweep):
+class _BlockSweep(AdiSweep):
     """Sweeps some blocks through a period. `columns` has the node in z of each of their columns."""
 
-    def __init__(self, layout: Layout, grid: Grid, blocks: tuple[Block, ...]) -> None:
+    def __init__(self, layout: AdiLayout, grid: AdiGrid, blocks: tuple[Block, ...]) -> None:
         self.columns = np.concatenate([np.arange(first, stop) for first, stop, _ in blocks])
         starts = np.cumsum([0, *(stop - first for first, stop, _ in blocks[:-1])])
         self.centres = starts + [centre - first for first, _, centre in blocks]
@@ -217,7 +217,7 @@ class _BlockSweep(Sweep):
         return self.march(timeline, motion, breaks, state).V
 
 
-def copies_of(layout: Layout, mesh: Mesh) -> int:
+def copies_of(layout: AdiLayout, mesh: Mesh) -> int:
     """About how many times the mesh's own work the blocks of the floating coupons take."""
     timeline = layout.timeline
     hard = [one for one in timeline.fixings if not _is_linear(layout, timeline, one)]
@@ -227,7 +227,7 @@ def copies_of(layout: Layout, mesh: Mesh) -> int:
     return max(columns * len(hard) // (len(mesh.z) * len(timeline.fixings)), 2)
 
 
-def _is_linear(layout: Layout, timeline: Timeline, fixing: Fixing) -> bool:
+def _is_linear(layout: AdiLayout, timeline: Timeline, fixing: Fixing) -> bool:
     """Whether the coupon is paid whatever anyone chooses, and adds to the rest of the value."""
     early, late = fixing.set_at + SAME_TIME, min(fixing.paid_at, timeline.maturity) - SAME_TIME
     inside = [c for c in timeline.choices if c.first < late + INSTANT and c.last > early]
@@ -249,7 +249,7 @@ def _is_linear(layout: Layout, timeline: Timeline, fixing: Fixing) -> bool:
     )
 
 
-def _blocks(layout: Layout, mesh: Mesh, fixing: Fixing, is_linear: bool) -> list[Block]:
+def _blocks(layout: AdiLayout, mesh: Mesh, fixing: Fixing, is_linear: bool) -> list[Block]:
     z, rate = mesh.z, layout.coefficients.case.rate
     if is_linear:
         return [Block(0, len(z), 0), Block(0, len(z), 1)]

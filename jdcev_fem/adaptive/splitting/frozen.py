@@ -16,26 +16,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.coefficients import Coefficients
-from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.influences import ResidualDerivatives
 from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.adaptive.splitting.adjoint_sweep import AdjointSweep, Checkpoint, StepInfluences
 from jdcev_fem.adaptive.splitting.decisions import above_trigger, decided
 from jdcev_fem.adaptive.splitting.extrapolation import sweep_of
 from jdcev_fem.adaptive.splitting.features import Features
-from jdcev_fem.adaptive.splitting.layout import Grid, Layout
+from jdcev_fem.adaptive.splitting.layout import AdiGrid, AdiLayout
 from jdcev_fem.adaptive.splitting.nearby import NearbyLayout, free_axes
 from jdcev_fem.adaptive.splitting.reading import NodalValues
 from jdcev_fem.adaptive.splitting.solve import solved_levels
 from jdcev_fem.adaptive.splitting.spans import State
-from jdcev_fem.adaptive.splitting.stepper import Stepper
-from jdcev_fem.adaptive.splitting.sweep import Snapshot, Sweep
+from jdcev_fem.adaptive.splitting.stepper import AdiStepper
+from jdcev_fem.adaptive.splitting.sweep import AdiSweep, Snapshot
 from jdcev_fem.adaptive.splitting.tape import value_of
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import Timeline
+from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
-Solver = Callable[[Grid, float], float]
+Solver = Callable[[AdiGrid, float], float]
 """From one of the grids, and a shift of its nodes in cells, to today's value at the spot."""
 
 
@@ -97,7 +97,7 @@ class FrozenGrids:
         self.solved = functools.cache(self._solve)
 
     @property
-    def coarsest(self) -> Grid:
+    def coarsest(self) -> AdiGrid:
         """The grid that costs least."""
         return self._levels._solve(self._levels.levels[0], False).grid
 
@@ -107,7 +107,7 @@ class FrozenGrids:
             return [0.0]
         return [(k / count + 0.5) % 1 - 0.5 for k in range(count)]
 
-    def extrapolated(self, on: Callable[[Grid], Any]) -> Array:
+    def extrapolated(self, on: Callable[[AdiGrid], Any]) -> Array:
         """The best value of something that is found on each grid, and its error estimate."""
         of_levels, on = (self._levels.combine, self._levels.spread), functools.cache(on)
         return np.array([of(lambda reading: on(reading.grid)) for of in of_levels])
@@ -119,7 +119,7 @@ class FrozenGrids:
         period = layout.changed_period() if is_local and self.has_adjoint else (0.0, math.inf)
         return functools.cache(functools.partial(self._nearby_value, layout, period))
 
-    def _solve(self, grid: Grid, shift: float) -> Solved:
+    def _solve(self, grid: AdiGrid, shift: float) -> Solved:
         layout, grid = self._own, self._own.counterpart(grid, shift)
         derivatives, influences = self._derivatives, None
         checkpoints: dict[float, Checkpoint] = {}
@@ -135,7 +135,7 @@ class FrozenGrids:
             later = math.nan if self._later is None else self._value_later(grid, sweep)
         return Solved(value_of(value).item(), later, slopes, influences, checkpoints)
 
-    def _value_later(self, grid: Grid, sweep: Sweep) -> float:
+    def _value_later(self, grid: AdiGrid, sweep: AdiSweep) -> float:
         """The value at today's S and r at the later time, with the coupons paid until then."""
         coefficients, timeline, t = self.layout.coefficients, self.layout.timeline, self._later
         assert t is not None
@@ -156,7 +156,7 @@ class FrozenGrids:
         return paid + values.at(np.zeros(1), np.array([r - coefficients.centre(t)])).item()
 
     def _nearby_value(
-        self, layout: NearbyLayout, period: tuple[float, float], grid: Grid, shift: float
+        self, layout: NearbyLayout, period: tuple[float, float], grid: AdiGrid, shift: float
     ) -> float:
         own, moved = self.solved(grid, shift), layout.counterpart(grid, shift)
         if period[0] > period[1]:
@@ -173,15 +173,15 @@ class FrozenGrids:
             return own.value + float(np.vdot(gradient, sweep.state_at(first) - state))
 
 
-class _ResumedSweep(Sweep):
+class _ResumedSweep(AdiSweep):
     """A sweep that starts from a checkpoint just after the date `last`, or else from maturity."""
 
     def __init__(
-        self, layout: Layout, grid: Grid, last: float, checkpoint: Checkpoint | None
+        self, layout: AdiLayout, grid: AdiGrid, last: float, checkpoint: Checkpoint | None
     ) -> None:
         super().__init__(layout, grid)
-        self._last, self._stepper = last, Stepper(grid.mesh)
-        self._unused: Stepper | None = self._stepper
+        self._last, self._stepper = last, AdiStepper(grid.mesh)
+        self._unused: AdiStepper | None = self._stepper
         self._checkpoint = checkpoint
 
     def state_at(self, t: float) -> Array:
@@ -189,9 +189,9 @@ class _ResumedSweep(Sweep):
         self._run(self._layout.timeline, self._layout.motion, t)
         return self._stepper.state[:, 1:-1]
 
-    def _new_stepper(self) -> Stepper:
+    def _new_stepper(self) -> AdiStepper:
         # The first stepper is the bond's own, and any others value a right under notice.
-        stepper, self._unused = self._unused or Stepper(self._mesh), None
+        stepper, self._unused = self._unused or AdiStepper(self._mesh), None
         return stepper
 
     def _run(self, timeline: Timeline, motion: Any, start: float, snapshot_times: Any = ()) -> Any:
@@ -205,7 +205,7 @@ class _ResumedSweep(Sweep):
         return self.march(timeline, motion, dates[first : last + 1], state).V
 
 
-def _at_spot(layout: Layout, grid: Grid, today: Snapshot) -> Any:
+def _at_spot(layout: AdiLayout, grid: AdiGrid, today: Snapshot) -> Any:
     return NodalValues(layout.coefficients, grid.mesh, today).at(np.zeros(1), np.zeros(1))
 
 

@@ -14,16 +14,17 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.adaptive.domain import DomainEstimate
-from jdcev_fem.adaptive.grading import BREAKS_LEVEL, MARGIN, merged
+from jdcev_fem.adaptive.grading import BREAKS_LEVEL, MARGIN
 from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.adaptive.splitting.features import Features
 from jdcev_fem.adaptive.splitting.mesh import Mesh, NodeMap
 from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh, kinks_between
-from jdcev_fem.adaptive.state_breaks import RATE, STOCK
 from jdcev_fem.contracts.case import knots_of
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import Timeline
+from jdcev_fem.solvers.domain.estimate import DomainEstimate
+from jdcev_fem.solvers.domain.state_breaks import RATE, STOCK
+from jdcev_fem.solvers.points import merged
 
 _USUAL_TOLERANCE = 5e-5
 """The relative error that the densities below usually meet."""
@@ -67,7 +68,7 @@ _STRONG_DRIFT, _NO_DIFFUSION = 1.5, 10.0
 does so even at the cost of a call's kink."""
 
 
-class Level(NamedTuple):
+class AdiLevel(NamedTuple):
     """Into how many parts each cell and step of the coarsest grid is cut."""
 
     stock: int
@@ -76,7 +77,7 @@ class Level(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class AdiGrid:
     """A mesh, and `times(timeline, early, late, has_obstacle)`: the steps between two dates."""
 
     mesh: Mesh
@@ -85,7 +86,7 @@ class Grid:
     times: Callable[[Timeline, float, float, bool], Array]
 
 
-class Layout:
+class AdiLayout:
     """What all grids of one price share. `tol` is in the timeline's units."""
 
     def __init__(
@@ -111,7 +112,7 @@ class Layout:
         """The dates on which steps must end, from `start` to the timeline's maturity."""
         return merged([*timeline.dates, *self._required], start, timeline.maturity, SAME_TIME)
 
-    def grid(self, scale: float, tail: float, level: Level, wide: bool = False) -> Grid:
+    def grid(self, scale: float, tail: float, level: AdiLevel, wide: bool = False) -> AdiGrid:
         """The grid whose coarsest level has `scale` times the usual cells and steps. `tail` is the
         logarithm of the weight that is left outside, and a `wide` one leaves out less."""
         along_x, along_z = self._maps(scale, tail)
@@ -135,7 +136,7 @@ class Layout:
             bump = self.domain.rate_room * (1e-3 if is_sharp else 1 / (scale * level.time))
             z = np.array([-bump, 0, bump])
         mesh = Mesh(S, z, has_bottom, has_top, kink, features.decay, self.fixed.boundary or "open")
-        return Grid(mesh, scale, level.time, functools.partial(self._times, scale, level.time))
+        return AdiGrid(mesh, scale, level.time, functools.partial(self._times, scale, level.time))
 
     def _motion(self) -> MovingMesh:
         kinks = kinks_between(self.timeline, self.dates)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.grading import merged
 from jdcev_fem.adaptive.splitting.elements import End, stencils
+from jdcev_fem.solvers.points import merged
 
 _LEAST_SPAN = 0.35
 """An anchor that is nearer than this many cells to an earlier one gets no node of its own."""

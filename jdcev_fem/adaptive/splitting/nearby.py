@@ -13,12 +13,12 @@ from itertools import pairwise
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.coefficients import Coefficients
 from jdcev_fem.adaptive.splitting.features import Features
-from jdcev_fem.adaptive.splitting.layout import Grid, Layout
+from jdcev_fem.adaptive.splitting.layout import AdiGrid, AdiLayout
 from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh, kinks_between
 from jdcev_fem.contracts.case import knots_of
 from jdcev_fem.contracts.timeline import INSTANT, Choice, Payments, Timeline
+from jdcev_fem.solvers.coefficients import Coefficients
 
 _SAME_KNOT = 1e-7
 """A break that was found by a search lies within this many years of the knot that caused it."""
@@ -34,7 +34,7 @@ _SAMPLES = np.array([0.0, 0.37, 0.71, 1.0])
 from all falling on coupon dates, where no interest has accrued."""
 
 
-class NearbyLayout(Layout):
+class NearbyLayout(AdiLayout):
     """The choices of `base`, for slightly different coefficients and a slightly different timeline.
 
     The steps keep their number and follow the dates. The nodes in S are scaled to follow the
@@ -44,7 +44,7 @@ class NearbyLayout(Layout):
 
     def __init__(
         self,
-        base: Layout,
+        base: AdiLayout,
         coefficients: Coefficients,
         timeline: Timeline,
         snapshot_times: Sequence[float] = (),
@@ -76,7 +76,7 @@ class NearbyLayout(Layout):
         elif coefficients.smooth and len(kinks := base.features.payoff_kinks) == 1:
             self._stretch = self.features.payoff_kinks[0] / kinks[0]
 
-    def counterpart(self, grid: Grid, shift: float) -> Grid:
+    def counterpart(self, grid: AdiGrid, shift: float) -> AdiGrid:
         """One of the base's grids for this problem, with its free nodes moved by `shift` cells."""
         along_S, along_z = free_axes(self._base)
         S, z = _shifted(grid.mesh.S, shift * along_S), _shifted(grid.mesh.z, shift * along_z)
@@ -87,7 +87,7 @@ class NearbyLayout(Layout):
         return replace(grid, mesh=mesh, times=functools.partial(self._steps_like, grid))
 
     def _steps_like(
-        self, grid: Grid, timeline: Timeline, early: float, late: float, in_window: bool
+        self, grid: AdiGrid, timeline: Timeline, early: float, late: float, in_window: bool
     ) -> Array:
         """The grid's steps between two dates, in the number that they had before the dates
         moved."""
@@ -148,7 +148,7 @@ def _changed_choice(old: Choice, new: Choice) -> list[float]:
     return [t + side * _SAME_DATE for was, t in ends if was != t for side in (-1, 1)]
 
 
-def free_axes(layout: Layout) -> tuple[bool, bool]:
+def free_axes(layout: AdiLayout) -> tuple[bool, bool]:
     """Whether S, and whether z, is a meshed axis with no node that must stay on a kink or a
     jump."""
     features, is_smooth = layout.features, layout.coefficients.smooth

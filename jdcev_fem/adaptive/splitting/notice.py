@@ -13,7 +13,7 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.splitting.elements import Interpolation
-from jdcev_fem.adaptive.splitting.layout import Layout
+from jdcev_fem.adaptive.splitting.layout import AdiLayout
 from jdcev_fem.adaptive.splitting.spans import Span
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import Choice, Timeline
@@ -37,7 +37,7 @@ the bond counts as at least the first figure, and the cubic stays within the sec
 class Notices:
     """Values choices under notice at one `level`, as arrays (time, row, rate)."""
 
-    def __init__(self, layout: Layout, level: int, sweep: ShortSweep) -> None:
+    def __init__(self, layout: AdiLayout, level: int, sweep: ShortSweep) -> None:
         self._layout, self._level, self._sweep = layout, level, sweep
         self._is_linear = (
             layout.timeline.pays_known_cash and not layout.coefficients.extension.is_nonlinear
@@ -84,7 +84,7 @@ class _CashValues:
     """Under a linear equation, a bond that pays known cash is a sum of zero-coupon bonds and its
     recovery. Those change slowly with time, so all windows of one `notice` share a few of them."""
 
-    def __init__(self, layout: Layout, level: int, sweep: ShortSweep, notice: float) -> None:
+    def __init__(self, layout: AdiLayout, level: int, sweep: ShortSweep, notice: float) -> None:
         self._timeline = timeline = layout.timeline
         windows = [each for each in timeline.choices if each.is_window and each.notice == notice]
         first, last = min(each.first for each in windows), max(each.last for each in windows)

@@ -5,9 +5,9 @@ import functools
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.coefficients import Coefficients, unless_constant
 from jdcev_fem.adaptive.splitting.mesh import Mesh
-from jdcev_fem.adaptive.splitting.stepper import Operator
+from jdcev_fem.adaptive.splitting.stepper import StepCoefficients
+from jdcev_fem.solvers.coefficients import Coefficients, unless_constant
 
 _SECOND_RATE = 2.0**-6
 """A coefficient that is a line in z is evaluated at z = 0 and here."""
@@ -21,7 +21,7 @@ def as_field(values: object) -> Array:
 
 
 class NodalOperator:
-    """Evaluates an `Operator` on one mesh. With `as_lines`, every coefficient is linear in z."""
+    """Evaluates the coefficients on one mesh. With `as_lines`, all of them are linear in z."""
 
     def __init__(self, coefficients: Coefficients, mesh: Mesh, as_lines: bool) -> None:
         self._coefficients, self._mesh = coefficients, mesh
@@ -30,7 +30,7 @@ class NodalOperator:
         self.x = np.log(np.maximum(mesh.S, mesh.S[int(not mesh.S[0])]) / coefficients.s0)[:, None]
         self.values_a_step = len(self.x) * (2 if self._as_lines else len(mesh.z))
 
-    def __call__(self, t: Array, offset: Array, speed: Array) -> Operator:
+    def __call__(self, t: Array, offset: Array, speed: Array) -> StepCoefficients:
         """The operator at the times t, when the mesh has slid by `offset` and moves at `speed`."""
         t, offset, speed = (as_field(unless_constant(v)[:, None, None]) for v in (t, offset, speed))
         x = self.x + offset
@@ -48,7 +48,7 @@ class NodalOperator:
         for field in fields:
             if self._as_lines and field.shape[2] == 2:
                 field[..., 1] = (field[..., 1] - field[..., 0]) / _SECOND_RATE
-        return Operator(*fields)
+        return StepCoefficients(*fields)
 
 
 def _quarter_cells(nodes: Array) -> Array:

@@ -4,17 +4,19 @@ import math
 
 import numpy as np
 
-from jdcev_fem.adaptive.domain import DomainEstimate
 from jdcev_fem.adaptive.fem.tensor_space import Axis
 from jdcev_fem.adaptive.readout import SURFACE_LEVEL, Answer, Points
 from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.adaptive.solution import Part
 from jdcev_fem.adaptive.splitting.extrapolation import Extrapolation, extrapolate
 from jdcev_fem.adaptive.splitting.features import Features
-from jdcev_fem.adaptive.splitting.layout import Layout
+from jdcev_fem.adaptive.splitting.layout import AdiLayout
 from jdcev_fem.adaptive.splitting.reading import regions_of
+from jdcev_fem.adaptive.splitting.sweep import AdiSweep
 from jdcev_fem.contracts.timeline import Timeline
 from jdcev_fem.results.price import ExerciseRegions
+from jdcev_fem.solvers.checks import require_forward
+from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 _REGIONS_LEVEL = -4
 """Exercise regions are shown where the logarithm of the chance of getting there is above this."""
@@ -25,12 +27,12 @@ _DEGREE = 3
 
 def solved_levels(
     domain: DomainEstimate, timeline: Timeline, fixed: Resolution, tol: float
-) -> tuple[Layout, Points, Extrapolation]:
+) -> tuple[AdiLayout, Points, Extrapolation]:
     """The solves that meet `tol`, with their layout and the points at which they were read."""
     if not fixed.fixed:
         domain.refuse_if_hopeless()
     features = Features(domain, timeline)
-    layout = Layout(domain, features, fixed, tol)
+    layout = AdiLayout(domain, features, fixed, tol)
     z_ends = (0.0, 0.0) if features.decay is not None else domain.likely_rates(fixed.rate_width)
     points = Points(domain, _likely_stock(layout, SURFACE_LEVEL), z_ends)
     return layout, points, extrapolate(layout, points, tol)
@@ -41,6 +43,7 @@ def solve_timeline(
 ) -> Answer:
     """The value, to `tol` in the timeline's units."""
     layout, points, extrapolation = solved_levels(domain, timeline, fixed, tol)
+    _check_jumps(layout, extrapolation)
     finest, near = extrapolation.finest, Points.NEAR
     rows, rates = finest.nodal.mesh.shape
     return Answer(
@@ -67,7 +70,18 @@ def solve_timeline(
     )
 
 
-def _likely_stock(layout: Layout, level: float) -> tuple[float, float]:
+def _check_jumps(layout: AdiLayout, extrapolation: Extrapolation) -> None:
+    """Check the grids on the stock's forward. Only jumps can spoil it: the stencils are exact."""
+    laws, fixed = layout.coefficients.extension.jump_laws, layout.fixed
+    if not any(law.variable == "log_stock" for law in laws) or not layout.features.stock_matters:
+        return
+    is_exact = not (any(layout.timeline.barriers) or fixed.fixed or fixed.boundary)
+    if is_exact and (expected := layout.domain.prepaid_forward):
+        grids = (extrapolation.coarsest.grid, extrapolation.finest.grid)
+        require_forward(expected, (AdiSweep(layout, grid).value_of_stock() for grid in grids))
+
+
+def _likely_stock(layout: AdiLayout, level: float) -> tuple[float, float]:
     """Where x is likely to be, inside any barriers and fixed ends."""
     low, high = layout.timeline.barriers
     lows, highs = (
@@ -76,7 +90,7 @@ def _likely_stock(layout: Layout, level: float) -> tuple[float, float]:
     return layout.domain.likely_stock(level, max(lows, default=None), min(highs, default=None))
 
 
-def _part(layout: Layout, extrapolation: Extrapolation) -> Part:
+def _part(layout: AdiLayout, extrapolation: Extrapolation) -> Part:
     mesh = extrapolation.middle.nodal.mesh
     x = Axis(np.array([-1.0, 1.0]), 0)
     if len(mesh.S) > 1:
@@ -87,7 +101,7 @@ def _part(layout: Layout, extrapolation: Extrapolation) -> Part:
     )
 
 
-def _regions(layout: Layout, extrapolation: Extrapolation) -> tuple[ExerciseRegions, ...]:
+def _regions(layout: AdiLayout, extrapolation: Extrapolation) -> tuple[ExerciseRegions, ...]:
     coefficients, finest = layout.coefficients, extrapolation.finest
     low, high = _likely_stock(layout, _REGIONS_LEVEL)
     if layout.timeline.shares:

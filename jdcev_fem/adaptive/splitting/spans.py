@@ -8,7 +8,7 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.splitting.operator import NodalOperator
-from jdcev_fem.adaptive.splitting.stepper import Operator, of_steps
+from jdcev_fem.adaptive.splitting.stepper import StepCoefficients, of_steps
 from jdcev_fem.contracts.timeline import Choice
 
 _BATCH = 150_000
@@ -47,7 +47,7 @@ class Batches:
         self._steps = ((late + early) / 2, (after + before) / 2, (after - before) / (late - early))
         self._next, self._loaded = 0, range(0)
 
-    def of(self, first: int, stop: int) -> Iterator[tuple[slice, Operator]]:
+    def of(self, first: int, stop: int) -> Iterator[tuple[slice, StepCoefficients]]:
         """The next steps, which are those from `first` to `stop` of their span, in parts."""
         while first < stop:
             if self._next not in self._loaded:

@@ -31,7 +31,7 @@ _BARELY = 1e-100
 """A multiplier that only marks its node as being on the obstacle."""
 
 
-class Operator(NamedTuple):
+class StepCoefficients(NamedTuple):
     """The coefficients of some steps, each an array (step, row, width).
 
     An axis of length 1 stands for all steps, rows or rates. A width of 2 is a line in z: its value
@@ -53,8 +53,8 @@ class Operator(NamedTuple):
 class Constraints(NamedTuple):
     """The obstacles at the end of each step, and the values on the two sides (rows 0 and 1).
 
-    They are arrays like an `Operator`'s. The rows from `top` on are known. `trigger` is the row at
-    which an upper obstacle begins, or −1.
+    They have the shapes of `StepCoefficients`. The rows from `top` on are known. `trigger` is the
+    row at which an upper obstacle begins, or −1.
     """
 
     lower: Array
@@ -65,7 +65,7 @@ class Constraints(NamedTuple):
 
 
 def of_steps(fields: Any, steps: slice) -> Any:
-    """An `Operator` or `Constraints` for some of its steps."""
+    """The part of `StepCoefficients` or `Constraints` that belongs to some of the steps."""
     return fields._make(f[steps] if np.ndim(f) and len(f) > 1 else f for f in fields)
 
 
@@ -80,7 +80,7 @@ def packed(fields: Sequence[Array]) -> tuple[Array, np.ndarray]:
     return np.concatenate(fields, axis=None), np.array(table, np.int64)
 
 
-class Stepper:
+class AdiStepper:
     """Holds the nodal values `V` and the `multiplier`, and steps them back in time."""
 
     def __init__(self, mesh: Mesh) -> None:
@@ -103,7 +103,7 @@ class Stepper:
         self.multiplier[(V < self.V) & (self.multiplier >= 0)] = -_BARELY
         self.V[:] = V
 
-    def advance(self, dts: Array, operator: Operator, constraints: Constraints) -> None:
+    def advance(self, dts: Array, operator: StepCoefficients, constraints: Constraints) -> None:
         """Take one step for each of the lengths `dts`."""
         mesh, (rows, rates) = self._mesh, self.V.shape
         fields = (*operator, *constraints[:3])

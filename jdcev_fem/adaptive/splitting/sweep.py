@@ -11,12 +11,12 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.splitting.coupled_terms import CoupledTerms
 from jdcev_fem.adaptive.splitting.decisions import Offer, above_trigger, decided, obstacles
 from jdcev_fem.adaptive.splitting.elements import Interpolation, Projection
-from jdcev_fem.adaptive.splitting.layout import Grid, Layout
+from jdcev_fem.adaptive.splitting.layout import AdiGrid, AdiLayout
 from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh
 from jdcev_fem.adaptive.splitting.notice import Notices
 from jdcev_fem.adaptive.splitting.operator import NodalOperator, as_field
 from jdcev_fem.adaptive.splitting.spans import Batches, Span, State
-from jdcev_fem.adaptive.splitting.stepper import Constraints, Operator, Stepper, of_steps
+from jdcev_fem.adaptive.splitting.stepper import AdiStepper, Constraints, StepCoefficients, of_steps
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import INSTANT, Choice, Timeline, due_at
 
@@ -33,10 +33,10 @@ class Snapshot(NamedTuple):
     offers: list[Offer]
 
 
-class Sweep:
+class AdiSweep:
     """Solves timelines on one grid. `is_exercised` says whether any choice has been made."""
 
-    def __init__(self, layout: Layout, grid: Grid) -> None:
+    def __init__(self, layout: AdiLayout, grid: AdiGrid) -> None:
         self._layout, self._grid, self._mesh = layout, grid, grid.mesh
         self._coefficients = coefficients = layout.coefficients
         self._operator = NodalOperator(coefficients, grid.mesh, layout.features.is_linear_in_z)
@@ -59,6 +59,16 @@ class Sweep:
         V = self._run(timeline, self._layout.motion, 0.0, self._features.snapshot_times)
         choices = timeline.choices_at(0.0)
         return Snapshot(0.0, self._mesh.S, V, self._offers(choices, 0.0, 0.0))
+
+    def value_of_stock(self) -> float:
+        """Today's value of one share that is delivered at maturity, for a check of the grid."""
+        T, at_rest = self._layout.timeline.maturity, MovingMesh.resting_at(0.0)
+        # The difference leaves out the contract's sources and what it pays at default.
+        V = self._run(Timeline(T, lambda t, S, r: S), at_rest, 0.0)
+        V = V - self._run(Timeline(T, lambda t, S, r: 0.0), at_rest, 0.0)
+        return float(
+            np.interp(self._coefficients.s0, self._mesh.S, V[:, abs(self._mesh.z).argmin()])
+        )
 
     def _run(
         self, timeline: Timeline, motion: MovingMesh, start: float, snapshot_times: Any = ()
@@ -104,8 +114,8 @@ class Sweep:
         self.steps = sum(len(span.times) - 1 for span in spans)  # The outermost run ends last.
         return State(stepper.V, spans[-1])
 
-    def _new_stepper(self) -> Stepper:
-        return Stepper(self._mesh)
+    def _new_stepper(self) -> AdiStepper:
+        return AdiStepper(self._mesh)
 
     def _span(self, timeline: Timeline, motion: MovingMesh, early: float, late: float) -> Span:
         middle = (early + late) / 2
@@ -117,11 +127,11 @@ class Sweep:
 
     def _advance(
         self,
-        stepper: Stepper,
+        stepper: AdiStepper,
         span: Span,
         steps: slice,
         dts: Array,
-        operator: Operator,
+        operator: StepCoefficients,
         offers_at: Callable[[slice], list[Offer]],
     ) -> None:
         ends = slice(steps.start + 1, steps.stop + 1)
@@ -206,7 +216,7 @@ class Sweep:
     def _on_date(
         self,
         timeline: Timeline,
-        stepper: Stepper,
+        stepper: AdiStepper,
         later: Span | None,
         span: Span,
         snapshot_times: Any,
@@ -276,7 +286,7 @@ class Sweep:
         if self._coupled:
             self._coupled.restart()
 
-    def _set_known_rows(self, stepper: Stepper, span: Span, windows: list[Choice]) -> None:
+    def _set_known_rows(self, stepper: AdiStepper, span: Span, windows: list[Choice]) -> None:
         """Give the rows with boundary data their values just before the span's later end."""
         mesh = self._mesh
         if not mesh.has_known_bottom and self._top(span) == len(mesh.S):

@@ -15,7 +15,7 @@ from jdcev_fem._support.progress import track
 from jdcev_fem._support.ranks import Comm, collective, default_comm, on_each, on_root
 from jdcev_fem._support.validation import Validated
 from jdcev_fem._support.versions import versions
-from jdcev_fem.adaptive.settings import Settings, check_tolerance
+from jdcev_fem.adaptive.settings import AdaptiveSettings, check_tolerance
 from jdcev_fem.contracts.case import Case, require_case
 from jdcev_fem.contracts.cautions import warn_of_rows
 from jdcev_fem.formats.table import Source, Table
@@ -67,7 +67,7 @@ def book(
             "recovery, from the case's [bond] table"
         )
     valuation_date = _Settings.parse({"valuation_date": valuation_date}).valuation_date
-    check_tolerance(tol := Settings.parse({"tol": tol}).tol)
+    check_tolerance(tol := AdaptiveSettings.parse({"tol": tol}).tol)
     extension, comm = Extension.of(terms, model), comm or default_comm()
 
     def read() -> tuple[Table, date | None]:

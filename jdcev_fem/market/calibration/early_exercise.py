@@ -81,6 +81,6 @@ def _in_full(case: Case, options: Options, index: int) -> float:
 
     extension = Extension.of((), None, options.option(index).claim(case.rate, dividends_of(case)))
     try:
-        return adaptive.price(case, adaptive.Settings(), extension, comm_self()).price
+        return adaptive.price(case, adaptive.AdaptiveSettings(), extension, comm_self()).price
     except ToleranceError as error:
         raise ToleranceError(f"an American option of the fit cannot be priced: {error}") from None

@@ -13,7 +13,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.adaptive.splitting.frozen import FrozenGrids, Solver
-from jdcev_fem.adaptive.splitting.layout import Grid
+from jdcev_fem.adaptive.splitting.layout import AdiGrid
 from jdcev_fem.market.risk.moves import Move
 from jdcev_fem.market.risk.quantities import Estimate, Quantity
 
@@ -27,7 +27,7 @@ _CLEAR_KINK = 5
 _CLEAR_JUMP = 3
 """The price jumps at a time if its limit there is off by this many tolerances."""
 
-Extrapolator = Callable[[Callable[[Grid, float], Array]], Array]
+Extrapolator = Callable[[Callable[[AdiGrid, float], Array]], Array]
 """From something that is found on each grid and shift to its best value and its error estimate."""
 
 
@@ -83,7 +83,7 @@ class Difference:
                 return lambda grid, shift: grids.solved(grid, shift).value
             return grids.solver_of(*self._problem(point), self._is_local)
 
-        def slope(a: int, b: int, grid: Grid, shift: float = 0.0) -> float:
+        def slope(a: int, b: int, grid: AdiGrid, shift: float = 0.0) -> float:
             return (solver(b)(grid, shift) - solver(a)(grid, shift)) / ((b - a) * self._step)
 
         def jumps(stencil: Stencil) -> bool:
@@ -107,7 +107,7 @@ class Difference:
             # The slope is that of a point half a step away, or else one and a half.
             return Estimate(value, error + gap * (1 if stencil == CENTRAL else 2))
 
-        def mean_and_gap(grid: Grid, shift: float) -> Array:
+        def mean_and_gap(grid: AdiGrid, shift: float) -> Array:
             above, below = main(grid, shift), other_side(grid, shift)
             return np.array([(above + below) / 2, above - below])
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jdcev_fem._support.arrays import Times
-from jdcev_fem.adaptive.coefficients import Coefficients
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.exercise import rights_of
 from jdcev_fem.contracts.schedule import schedule_of
@@ -18,6 +17,7 @@ from jdcev_fem.model import shifts
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.rate import Rate
 from jdcev_fem.pricing.option import option_claim
+from jdcev_fem.solvers.coefficients import Coefficients
 
 RAMP = 1e-5
 """The years over which a jump of the forward curve is spread, where the mesh cannot follow it."""

@@ -6,12 +6,10 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.adjoint import MOMENTS, Adjoint, Influences
-from jdcev_fem.adaptive.coefficients import Coefficients
-from jdcev_fem.adaptive.domain import DomainEstimate
-from jdcev_fem.adaptive.fem.tensor_space import gauss_rule, in_cells
-from jdcev_fem.adaptive.grid import Grid
+from jdcev_fem.adaptive.fem.tensor_space import in_cells
+from jdcev_fem.adaptive.grid import RadauGrid
 from jdcev_fem.adaptive.influences import INFLUENCES
-from jdcev_fem.adaptive.plan import Plan
+from jdcev_fem.adaptive.plan import RadauPlan
 from jdcev_fem.adaptive.readout import NEIGHBOURS_SHARE, SURFACE_LEVEL, Points
 from jdcev_fem.adaptive.refine import ROUNDING, refine
 from jdcev_fem.adaptive.settings import Resolution
@@ -22,6 +20,9 @@ from jdcev_fem.market.risk.chain_rule import Weights, as_matrix, is_coefficient,
 from jdcev_fem.market.risk.parameters import Parameter, changed
 from jdcev_fem.market.risk.quantities import ONE_DAY, Answers, Estimate, Quantity, Request
 from jdcev_fem.model import shifts
+from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.domain.estimate import DomainEstimate
+from jdcev_fem.solvers.points import gauss_rule
 
 _SHARE = 5e-3
 """The error estimate that a derivative may have, as a share of itself. The estimate is that of a
@@ -69,7 +70,7 @@ def of_straight_bond(request: Request) -> Answers:
     adjoint, rules = Adjoint(coefficients, schedule), dict[bytes, _Quadrature]()
     plan = _plan(domain, schedule, request)
 
-    def solve(grid: Grid) -> _GridRisk:
+    def solve(grid: RadauGrid) -> _GridRisk:
         found = adjoint.on(grid)
         if (rule := rules.get(steps := found.times.tobytes())) is None:
             rule = rules[steps] = _Quadrature(request, schedule, found.times)
@@ -102,18 +103,18 @@ def _value_change(changes: Array) -> float:
     return float(np.max([changes[0, 0], NEIGHBOURS_SHARE * changes.max()]))
 
 
-def _plan(domain: DomainEstimate, schedule: Schedule, request: Request) -> Plan:
+def _plan(domain: DomainEstimate, schedule: Schedule, request: Request) -> RadauPlan:
     """The ladder of grids. A step with coupons inside it blurs their times, so no tenor may then
     lie inside one. A step ends after one day if theta is wanted."""
     paying = schedule.times[schedule.coupons != 0]
     dates = [ONE_DAY] * request.wants("theta")
     dates += [t for t in paying.tolist() if dates and t < ONE_DAY]
-    plan = Plan(domain, request.tol, Resolution(), dates=dates, coupons=paying.tolist())
+    plan = RadauPlan(domain, request.tol, Resolution(), dates=dates, coupons=paying.tolist())
     breaks = plan.grid(plan.first()).breaks
     if np.abs(paying[:, None] - breaks).min(axis=1).max(initial=0) <= SAME_TIME:
         return plan
     dates += request.tenors.tolist()
-    return Plan(domain, request.tol, Resolution(), dates=dates, coupons=paying.tolist())
+    return RadauPlan(domain, request.tol, Resolution(), dates=dates, coupons=paying.tolist())
 
 
 def _read_from_solution(

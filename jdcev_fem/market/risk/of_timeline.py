@@ -20,7 +20,7 @@ from jdcev_fem._support.ranks import Comm
 from jdcev_fem._support.work_queue import run_jobs
 from jdcev_fem.adaptive.influences import INFLUENCES
 from jdcev_fem.adaptive.splitting.frozen import FrozenGrids, has_adjoint
-from jdcev_fem.adaptive.splitting.layout import Grid
+from jdcev_fem.adaptive.splitting.layout import AdiGrid
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.schedule import SAME_TIME, schedule_of
 from jdcev_fem.market.risk.chain_rule import as_matrix, is_coefficient, weights_of
@@ -241,7 +241,7 @@ class _Finder:
     def _allowed(self, quantity: Quantity, derivative: float) -> float:
         return float(self._request.allowed(derivative, quantity.scale, self.share))
 
-    def _extrapolated(self, grids: FrozenGrids, on: Callable[[Grid, float], Array]) -> Array:
+    def _extrapolated(self, grids: FrozenGrids, on: Callable[[AdiGrid, float], Array]) -> Array:
         """The best value and the error of something that is found on each grid and shift."""
         shifts = grids.shifts(
             _MESHES.get(grids.axes, 1) if grids.layout.features.has_windows else 1
@@ -259,7 +259,7 @@ class _Finder:
         def attempt(tol: float) -> tuple[FrozenGrids, Found]:
             grids = self._grids(problem, tol)
 
-            def on(grid: Grid, shift: float) -> Array:
+            def on(grid: AdiGrid, shift: float) -> Array:
                 influences = grids.solved(grid, shift).influences
                 assert influences
                 return matrix(influences.t.tobytes()) @ influences.sums.ravel()
@@ -284,7 +284,7 @@ class _Finder:
         def attempt(tol: float) -> tuple[FrozenGrids, Found]:
             grids = self._grids(problem, tol)
 
-            def on(grid: Grid, shift: float) -> Array:
+            def on(grid: AdiGrid, shift: float) -> Array:
                 solved = grids.solved(grid, shift)
                 return np.append(solved.slopes, solved.later - solved.value)[places]
 

@@ -40,7 +40,7 @@ from jdcev_fem.pricing.price import checked_extension
 from jdcev_fem.results.risk import Risk
 
 if TYPE_CHECKING:
-    from jdcev_fem.adaptive.coefficients import Coefficients
+    from jdcev_fem.solvers.coefficients import Coefficients
 
 _VOLATILITY_POINT = 0.01
 """The rise of the volatility for which vega is quoted."""
@@ -79,7 +79,7 @@ def risk(
     """
     started, comm = time.perf_counter(), comm or default_comm()
     require_contract(case, claim)
-    settings = adaptive.Settings.parse({"tol": tol})
+    settings = adaptive.AdaptiveSettings.parse({"tol": tol})
     priced = checked_extension(case, "adaptive", terms, model, claim)
     check(case, priced, settings)
     horizon = priced.claim.maturity if priced.claim else case.bond.horizon
@@ -129,7 +129,7 @@ def risk(
 
 
 def _answers(
-    request: Request, settings: adaptive.Settings, priced: Extension, comm: Comm
+    request: Request, settings: adaptive.AdaptiveSettings, priced: Extension, comm: Comm
 ) -> Answers:
     """Choose the solver, and return today's value and its derivatives on every rank."""
     from jdcev_fem.market.risk import of_straight_bond
@@ -208,7 +208,7 @@ def _in_money(request: Request, answers: Answers) -> Answers:
 
 def _result(request: Request, priced: Extension, answers: Answers, names: list[str]) -> Risk:
     """The results with these `names`, each for the move in which users quote it."""
-    from jdcev_fem.adaptive.coefficients import Coefficients
+    from jdcev_fem.solvers.coefficients import Coefficients
 
     case, price = request.case, answers.value
     paid = _paid_at_default(Coefficients(case, priced))

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.coefficients import Values
-from jdcev_fem.adaptive.profiles import Profile, chance_of_reaching, falling
-from jdcev_fem.adaptive.time_slabs import TimeSlabs
+from jdcev_fem.solvers.coefficients import Values
+from jdcev_fem.solvers.domain.profiles import Profile, chance_of_reaching, falling
+from jdcev_fem.solvers.domain.time_slabs import TimeSlabs
 
 DEEP_X = np.array([-20.0, -30.0])
 """Two points so low that only the leading power of a drift shows between them."""

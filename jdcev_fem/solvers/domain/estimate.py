@@ -13,10 +13,13 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ToleranceError
-from jdcev_fem.adaptive.activity import Activity
-from jdcev_fem.adaptive.coefficients import Coefficients, Values
-from jdcev_fem.adaptive.payment_sizes import typical_payment, weighted_by_payments
-from jdcev_fem.adaptive.profiles import (
+from jdcev_fem.model.jumps import JumpLaw
+from jdcev_fem.model.rate import Rate
+from jdcev_fem.model.symbolic.breaks import time_breaks
+from jdcev_fem.solvers.coefficients import Coefficients, Values
+from jdcev_fem.solvers.domain.activity import Activity
+from jdcev_fem.solvers.domain.payment_sizes import typical_payment, weighted_by_payments
+from jdcev_fem.solvers.domain.profiles import (
     DISTANCES,
     NEGLIGIBLE,
     Profile,
@@ -24,12 +27,9 @@ from jdcev_fem.adaptive.profiles import (
     along_gaussian_path,
     chance_of_reaching,
 )
-from jdcev_fem.adaptive.state_breaks import RATE, STOCK, StateBreaks
-from jdcev_fem.adaptive.stock_profile import DEEP_X, TestWeight, power_of_fall, stock_profile
-from jdcev_fem.adaptive.time_slabs import TimeSlabs
-from jdcev_fem.model.jumps import JumpLaw
-from jdcev_fem.model.rate import Rate
-from jdcev_fem.model.symbolic.breaks import time_breaks
+from jdcev_fem.solvers.domain.state_breaks import RATE, STOCK, StateBreaks
+from jdcev_fem.solvers.domain.stock_profile import DEEP_X, TestWeight, power_of_fall, stock_profile
+from jdcev_fem.solvers.domain.time_slabs import TimeSlabs
 
 _TYPICAL, _USUAL, _LIKELY = -0.5, -1.0, -4.0
 """The levels of about one, one and a half, and three standard deviations."""
@@ -232,6 +232,24 @@ class DomainEstimate:
         x, z = np.append(x, 0 * z), np.append(0 * x, z)
         rate_scale = max(float(self.rate.variance(self.horizon)) ** 0.5, self.rate_room)
         return Activity(self.coefficients, self.slabs, x, z, rate_scale)
+
+    @functools.cached_property
+    def prepaid_forward(self) -> float | None:
+        """S₀·exp(−qT), today's value of the stock at the horizon if there are no cash dividends.
+
+        It is `None` if the user's terms change the stock's expected return or the discounting.
+        """
+        coefficients, stock = self.coefficients, self.coefficients.case.stock
+        if not stock or coefficients.extension.is_nonlinear:
+            return None
+        x = self._phases(STOCK, np.array(self.stock_extent(_LIKELY)))[:, None]
+        point = (self._probes[:, :, None], x, self._phases(RATE, np.array(self.z.extent(_LIKELY))))
+        values, laws = coefficients(*point), coefficients.extension.jump_laws
+        jumps = zip(laws, coefficients.jump_intensities(*point), strict=True)
+        growth = values.stock_return + sum(law.compensator * rate for law, rate in jumps)
+        if not np.allclose(growth + stock.dividend_yield, values.l, rtol=1e-9, atol=1e-9):
+            return None
+        return stock.s0 * float(np.exp(-stock.dividend_yield * self.horizon))
 
     @functools.cached_property
     def rate_is_known(self) -> bool:

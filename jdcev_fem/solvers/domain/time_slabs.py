@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.coefficients import Coefficients
-from jdcev_fem.adaptive.fem.tensor_space import gauss_rule
-from jdcev_fem.adaptive.grading import merged
 from jdcev_fem.contracts.case import knots_of
 from jdcev_fem.contracts.schedule import SAME_TIME
+from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.points import gauss_rule, merged
 
 OfTime = Callable[[Array], Sequence[Any]]
 """From a column of times to some fields, each of which broadcasts to (time, point)."""

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.coefficients import Coefficients
-from jdcev_fem.adaptive.profiles import Profile, falling, outward_maximum
 from jdcev_fem.model.symbolic.breaks import Ranges, box_of, breaks_of
 from jdcev_fem.model.symbolic.expressions import depends_on
 from jdcev_fem.model.symbolic.intervals import IntervalBounds
 from jdcev_fem.model.symbolic.tracing import SYMBOLS
 from jdcev_fem.model.term import Expr
+from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.domain.profiles import Profile, falling, outward_maximum
 
 _LEAST_CHANCE = -100.0
 """Payments are examined where the logarithm of the chance is above this. Further out, one would

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.coefficients import Coefficients
 from jdcev_fem.model.symbolic.breaks import Ranges, breaks_of
+from jdcev_fem.solvers.coefficients import Coefficients
 
 STOCK, RATE = 1, 2
 """The numbers of the two axes, as in (t, x, z)."""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.coefficients import Coefficients
-from jdcev_fem.adaptive.time_slabs import TimeSlabs
+from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.domain.time_slabs import TimeSlabs
 
 _LEAST_DEVIATION = 0.05
 """A drift of log S is measured against its standard deviation, but against no less than this."""

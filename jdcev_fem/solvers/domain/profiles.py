@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.time_slabs import TimeSlabs
 from jdcev_fem.model.jumps import JumpLaw
+from jdcev_fem.solvers.domain.time_slabs import TimeSlabs
 
 DISTANCES = np.geomspace(1e-6, 2000, 240)
 """From the spot to the points of a profile. They are 9% apart, which is finer than a bound is."""

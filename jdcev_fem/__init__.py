@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from jdcev_fem.contracts.claim import Claim as Claim
     from jdcev_fem.formats.case_file import load_case as load_case
     from jdcev_fem.formats.case_file import save_case as save_case
+    from jdcev_fem.formats.run_file import load_solution as load_solution
+    from jdcev_fem.formats.solution_file import save_solution as save_solution
     from jdcev_fem.market.books import book as book
     from jdcev_fem.market.calibration.calibrate import calibrate as calibrate
     from jdcev_fem.market.risk.risk import risk as risk
@@ -71,10 +73,12 @@ _HOMES = {
     "curve": "pricing.curve",
     "error_budget": "studies.budget",
     "load_case": "formats.case_file",
+    "load_solution": "formats.run_file",
     "price": "pricing.price",
     "reproduce": "studies.reproduction.reproduce",
     "risk": "market.risk.risk",
     "save_case": "formats.case_file",
+    "save_solution": "formats.solution_file",
     "tabulated": "model.tables",
     "verify": "studies.verification.verify",
 }

@@ -68,6 +68,7 @@ def solve(problem: Problem, quads: Quads, settings: Settings, comm: Comm) -> Res
         problem.box,
         problem._formulation.one_factor,
         trusted_region(problem, quads.tensor_axes()),
+        problem.box.state(0.0, problem.spot),
     )
     S, r = problem.box.state(0.0, quads.sampling_axes(settings.degree))
     legs = None

@@ -8,33 +8,17 @@ factor. P depends on today's rate as exp(−B·r), so every figure is scaled by 
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from jdcev_fem._support.arrays import Array
 from jdcev_fem.model.rate import Rate
 from jdcev_fem.results.price import Legs, Result
 from jdcev_fem.results.solution import Solution
+from jdcev_fem.results.solution_data import Growth, SolutionData
 
 _MONEY = ("price", "error_estimate", "straight_price", "rights_value")
 
 
-class _Growth:
-    """1 / P(tₛ), as a function of today's rate."""
-
-    def __init__(self, rate: Rate, settlement: float, discount: float) -> None:
-        self.at_spot, self.loading, self._r0 = (
-            1 / discount,
-            float(rate.loading(settlement)),
-            rate.r0,
-        )
-
-    def __call__(self, r: Array) -> Array:
-        return self.at_spot * np.exp(self.loading * (r - self._r0))
-
-
 def at_settlement(result: Result, rate: Rate, settlement: float, discount: float) -> Result:
     """The result for payment at the model time `settlement`, whose discount factor is given."""
-    growth = _Growth(rate, settlement, discount)
+    growth = Growth(1 / discount, float(rate.loading(settlement)))
     scale, B = growth.at_spot, growth.loading
 
     def scaled(value: Any) -> Any:
@@ -48,9 +32,11 @@ def at_settlement(result: Result, rate: Rate, settlement: float, discount: float
     if result.other_errors:
         changes["other_errors"] = {key: scaled(x) for key, x in result.other_errors.items()}
     if surface := result.surface:
-        changes["surface"] = replace(surface, values=surface.values * growth(surface.r))
+        changes["surface"] = replace(
+            surface, values=surface.values * growth.factor(surface.r - rate.r0)
+        )
     if result.solution:
-        changes["solution"] = _ScaledSolution(result.solution, growth)
+        changes["solution"] = _SettledSolution(result.solution, growth)
     V: Any = result
     if result.dV_dr is not None:
         changes |= {
@@ -64,26 +50,16 @@ def at_settlement(result: Result, rate: Rate, settlement: float, discount: float
     return replace(result, **changes)
 
 
-class _ScaledSolution(Solution):
-    """Today's value times the growth to settlement."""
+class _SettledSolution(Solution):
+    """Today's value times its growth to settlement. Its arrays are made only if it is used."""
 
-    def __init__(self, today: Solution, growth: _Growth) -> None:
+    def __init__(self, today: Solution, growth: Growth) -> None:
         self._today, self._growth = today, growth
         self.domain, self.trusted, self.unknowns = today.domain, today.trusted, today.unknowns
+        self.factors = dict(today.factors)
+        self.components = {
+            name: _SettledSolution(part, growth) for name, part in today.components.items()
+        }
 
-    @property
-    def function(self) -> Any:
-        function = self._today.function.copy()
-        nodes = function.function_space.tabulate_dof_coordinates().T
-        function.x.array[:] *= self._growth(self.to_state(nodes)[1])
-        return function
-
-    def to_state(self, x: Any) -> tuple[Any, Any]:
-        return self._today.to_state(x)
-
-    def cell_edges(self) -> tuple[Array, Array] | None:
-        return self._today.cell_edges()
-
-    def _evaluate(self, S: Array, r: Array) -> tuple[Array, Array, Array]:
-        (V, V_S, V_r), growth = self._today._evaluate(S, r), self._growth(r)
-        return growth * V, growth * V_S, growth * (V_r + self._growth.loading * V)
+    def _data(self) -> SolutionData:
+        return replace(self._today._data(), growth=self._growth)

@@ -4,9 +4,9 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from jdcev_fem._support.printing import supported
-from jdcev_fem.results.refinement import NORM_TITLES, Level, Norms, Refinement, describe_region
+from jdcev_fem.results.refinement import NORM_TITLES, Level, Norms, Refinement
 from jdcev_fem.results.sheet import Column, Sheet, TabularResult
-from jdcev_fem.results.solution import Region
+from jdcev_fem.results.solution import Region, describe_region
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from jdcev_fem.results.sheet import Cell, Column, Sheet
-from jdcev_fem.results.solution import Region
 
 
 class Norms(NamedTuple):
@@ -88,11 +87,3 @@ def _explained(orders: Iterable[Order]) -> str:
     used = set(orders)
     meanings = [f"({word}) means that {REASONS[word]}" for word in REASONS if word in used]
     return f" In place of an order, {'; '.join(meanings)}." if meanings else ""
-
-
-def describe_region(region: Region) -> str:
-    """As in "S from 0.7 to 1.4 and r from 0.01 to 0.05"."""
-    return " and ".join(
-        f"{name} from {low:.4g} to {high:.4g}" if low < high else f"{name} = {low:.4g}"
-        for name, (low, high) in zip("Sr", region, strict=True)
-    )

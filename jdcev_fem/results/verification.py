@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.results.refinement import NORM_TITLES, Refinement, describe_region
+from jdcev_fem.results.refinement import NORM_TITLES, Refinement
 from jdcev_fem.results.sheet import Sheet, TabularResult
-from jdcev_fem.results.solution import Region
+from jdcev_fem.results.solution import Region, describe_region
 
 
 @dataclass(frozen=True, repr=False)

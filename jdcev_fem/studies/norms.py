@@ -84,7 +84,10 @@ class Distances:
         field, (S, r) = self._fields[key], np.meshgrid(self._S, self._r, indexing="ij")
         if isinstance(field, Solution | Combination):
             parts = [(1.0, field)] if isinstance(field, Solution) else field.parts
-            values = np.sum([weight * np.array(part._at(S, r)) for weight, part in parts], axis=0)
+            values = np.sum(
+                [weight * part._kept_data.on_grid([self._S, self._r]) for weight, part in parts],
+                axis=0,
+            )
             return values * np.append(1, np.ptp(self._region, axis=1))[:, None, None]
         (S1, S2), (r1, r2) = self._region
         return np.array(

@@ -9,8 +9,7 @@ from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.case import Case, spot_of
 from jdcev_fem.model.extension import Extension
-from jdcev_fem.results.refinement import describe_region
-from jdcev_fem.results.solution import Region, Solution
+from jdcev_fem.results.solution import Region, Solution, describe_region
 
 _LOG_STOCK_DEVIATIONS = (0.02, 0.7)
 """The least and the most that the region reaches in log S. The most is a factor of 2."""

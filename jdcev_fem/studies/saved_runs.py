@@ -1,10 +1,8 @@
-"""Finite-element prices that are saved as they finish, and found again by their inputs."""
+"""Prices that are saved as they finish, and found again by their inputs."""
 
 import functools
-import io
 import json
 import os
-import pickle
 import time
 import warnings
 from collections.abc import Mapping, Sequence
@@ -15,9 +13,11 @@ from typing import Any, NamedTuple
 
 from jdcev_fem._support.digest import digest
 from jdcev_fem._support.errors import AccuracyWarning, InputError, JdcevError
-from jdcev_fem._support.files import atomic, make_folder, read_bytes, read_text
+from jdcev_fem._support.files import make_folder
 from jdcev_fem._support.ranks import Comm, comm_self, on_each, on_root
 from jdcev_fem._support.stack import require_dolfinx
+from jdcev_fem.formats.run_file import RUN_FORMAT, read_run, read_run_solution, write_run
+from jdcev_fem.formats.solution_file import StoredSolution
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.symbolic.fingerprint import of_extension
 from jdcev_fem.pricing.choice import settings_of
@@ -27,11 +27,6 @@ from jdcev_fem.results.solution import Solution
 from jdcev_fem.solvers.interface import Solver
 from jdcev_fem.studies import fingerprint
 from jdcev_fem.studies.sharing import run_all
-
-FORMAT = 1
-"""The version of a saved run's layout. It is part of the inputs, so it changes the file's name."""
-
-_MAX_BYTES = 2_000_000_000
 
 _WARM_UP_SHARE = 0.05
 """The cheapest run is made once more beforehand if it is at most this share of a rank's work, so
@@ -56,7 +51,7 @@ class Run:
 
     result: dict[str, Any]
     solution: Solution
-    surface: Surface
+    surface: Surface | None
     warnings: tuple[str, ...]
     reused: bool
 
@@ -65,7 +60,7 @@ class Run:
 class SavedRuns:
     """The runs in `folder`, each named by a digest of its inputs. `None` saves nothing.
 
-    NAME.json has the inputs and the result, and NAME.field the solution and the surface.
+    NAME.json has the inputs and the result, and NAME.h5 the solution and the surface.
     """
 
     folder: Path | None
@@ -121,62 +116,23 @@ class SavedRuns:
     def _read(self, inputs: Any) -> Run | None:
         """The saved run, or `None` if a file is missing, damaged or from other inputs."""
         path = self._path(inputs)
-        with suppress(
-            InputError, ValueError, KeyError, TypeError, RecursionError, pickle.PickleError
-        ):
-            saved = json.loads(read_text(path, _MAX_BYTES))
-            result, told = saved["result"], saved["warnings"]
-            field = read_bytes(path.with_suffix(".field"), _MAX_BYTES)
-            is_whole = saved["checksum"] == _checksum(result, told)
-            if saved["inputs"] == inputs and is_whole and saved["field"] == digest(field):
-                solution, surface = _DataUnpickler(io.BytesIO(field)).load()
-                return Run(result, solution, surface, tuple(told), reused=True)
+        with suppress(InputError):
+            record = read_run(path)
+            if record.inputs == inputs:
+                stored = read_run_solution(path, record)
+                return Run(record.result, *stored, tuple(record.warnings), reused=True)
         return None
 
     def _write(self, inputs: Any, run: Run) -> None:
-        if self.folder is None:
-            return
-        path, field = self._path(inputs), pickle.dumps((run.solution, run.surface), protocol=4)
-        saved = {
-            "format": FORMAT,
-            "inputs": inputs,
-            "result": run.result,
-            "warnings": run.warnings,
-            "checksum": _checksum(run.result, run.warnings),
-            "field": digest(field),
-        }
-        prepare_folder(self.folder.parent)
-        with atomic(path.with_suffix(".field")) as scratch:
-            scratch.write_bytes(field)
-        with atomic(path) as scratch:
-            scratch.write_text(json.dumps(saved) + "\n", encoding="utf-8")
-
-
-class _DataUnpickler(pickle.Unpickler):
-    """Builds arrays and the solvers' own classes, and calls nothing else that a file names."""
-
-    _NUMPY = ("dtype", "ndarray", "_reconstruct", "scalar")
-    _MODULES = (
-        "jdcev_fem.results.",
-        "jdcev_fem.lagrange_galerkin.",
-        "jdcev_fem.adaptive.",
-        "jdcev_fem.pricing.settlement",
-    )
-
-    def find_class(self, module: str, name: str) -> Any:
-        if module in ("numpy", "numpy._core.multiarray") and name in self._NUMPY:
-            return super().find_class(module, name)
-        if module.startswith(self._MODULES) and name.isidentifier():
-            with suppress(ImportError, AttributeError):
-                found = super().find_class(module, name)
-                if isinstance(found, type) and found.__module__ == module:
-                    return found
-        raise pickle.UnpicklingError(f"{module}.{name} is no part of a solution")
+        if self.folder is not None:
+            prepare_folder(self.folder.parent)
+            stored = StoredSolution(run.solution, run.surface)
+            write_run(self._path(inputs), inputs, run.result, run.warnings, stored)
 
 
 def _inputs(request: Request, code: dict[str, str]) -> Any:
     inputs = {
-        "format": FORMAT,
+        "format": RUN_FORMAT,
         "case": request.solver.case.model_dump(mode="json"),
         "method": request.solver.method,
         "settings": request.solver.identity(request.settings),
@@ -198,7 +154,7 @@ def _compute(request: Request, comm: Comm) -> Run:
         result = price(request.solver.case, request.solver.method, comm=ranks, **arguments)
     spent = sum(on_each(comm, lambda: time.process_time() - started))
     told = on_each(comm, lambda: [str(warning.message) for warning in caught])
-    assert result.solution is not None and result.surface is not None
+    assert result.solution is not None
     messages = tuple(dict.fromkeys(text for texts in told for text in texts))
     record = result.to_dict() | {"processor_seconds": spent}
     return Run(record, result.solution, result.surface, messages, reused=False)
@@ -209,10 +165,6 @@ def _warm_up(requests: Sequence[Request], ranks: int) -> None:
     if cheapest.cost * ranks <= _WARM_UP_SHARE * sum(request.cost for request in requests):
         with suppress(JdcevError):  # The run itself will report it.
             _compute(cheapest, comm_self())
-
-
-def _checksum(result: Any, told: Any) -> str:
-    return digest(json.dumps([result, told], sort_keys=True))
 
 
 def prepare_folder(output: str | Path) -> Path:

@@ -1,7 +1,6 @@
 """A saved run is used again, and only for the inputs that made it."""
 
 import json
-import pickle
 import subprocess
 import sys
 import time
@@ -12,7 +11,6 @@ import scipy.stats
 import ufl
 
 import jdcev_fem as jd
-from jdcev_fem._support.digest import digest
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.symbolic.fingerprint import of_extension
 from jdcev_fem.studies import fingerprint
@@ -114,18 +112,15 @@ def test_a_run_never_serves_for_another_claim_term_or_density(reused, method):
     assert reused(**same, claim=call(), terms=jumps(scipy.stats.norm(0, 0.1)))
 
 
-def test_a_saved_field_runs_no_code(reused, tmp_path):
-    class Touch:
-        def __reduce__(self):
-            return open, (str(tmp_path / "touched"), "w")
-
+def test_a_run_keeps_its_solution_and_is_made_again_if_that_is_damaged(reused, tmp_path):
     reused()
     (path,) = tmp_path.glob("runs/*.json")
-    field = pickle.dumps(Touch())
-    path.with_suffix(".field").write_bytes(field)
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"field": digest(field)}))
+    price = json.loads(path.read_text())["result"]["price"]
+    for file in (path, path.with_suffix(".h5")):
+        assert jd.load_solution(file)(1, SHORT.rate.r0) == pytest.approx(price, abs=1e-10)
+    file.write_bytes(file.read_bytes()[:-1])
     assert not reused()
-    assert not (tmp_path / "touched").exists()
+    assert reused()
 
 
 def test_terms_are_known_by_the_expressions_that_they_return():

@@ -28,14 +28,20 @@ def graded(size: int) -> Mesh:
     return tensor(np.expm1(2 * even) / np.expm1(2), (1 + np.sinh(centred) / np.sinh(1)) / 2)
 
 
-def unstructured(size: int) -> Mesh:
-    """A Delaunay triangulation of a shaken grid, with each triangle cut into three."""
+def triangles(size: int) -> Mesh:
+    """A Delaunay triangulation of a shaken grid of `size` cells a side."""
     even = np.linspace(0, 1, size + 1)
     points, _ = tensor(even, even)
     # Multiples of irrational numbers shake it the same way in every version of NumPy.
     shake = np.outer(np.arange(len(points)) ** 2, np.sqrt([2, 3])) % 1 - 0.5
     points += 0.5 / size * shake * ((points > 0) & (points < 1))
-    corners = points[Delaunay(points).simplices]
+    return points, Delaunay(points).simplices
+
+
+def unstructured(size: int) -> Mesh:
+    """That triangulation, with each triangle cut into three quadrilaterals."""
+    points, simplices = triangles(size)
+    corners = points[simplices]
     ahead, behind = ((corners + np.roll(corners, turn, axis=1)) / 2 for turn in (-1, 1))
     centres = np.broadcast_to(corners.mean(axis=1, keepdims=True), corners.shape)
     rings = np.stack([corners, ahead, centres, behind], axis=2).reshape(-1, 2)
@@ -68,17 +74,19 @@ def write_xdmf(path: Path, mesh: Mesh) -> None:
 
 def write_gmsh(path: Path, mesh: Mesh) -> None:
     """Write Gmsh's text format 4.1."""
-    quads = meshio.Mesh(mesh[0], [("quad", mesh[1])])
-    meshio.gmsh.write(path, quads, binary=False, float_fmt=".12g")
+    vertices, cells = mesh
+    kind = "triangle" if cells.shape[1] == 3 else "quad"
+    meshio.gmsh.write(path, meshio.Mesh(vertices, [(kind, cells)]), binary=False, float_fmt=".12g")
 
 
 def main(folder: Path) -> None:
-    """Write the paper's four meshes, a graded one and an unstructured one."""
+    """Write the paper's four meshes, a graded one and two unstructured ones."""
     for size in (4, 8, 16, 32):
         even = np.linspace(0, 1, size + 1)
         write_xdmf(folder / f"mesh{size}.xdmf", tensor(even, even))
     write_xdmf(folder / "graded.xdmf", graded(24))
     write_gmsh(folder / "unstructured.msh", unstructured(13))
+    write_gmsh(folder / "triangles.msh", triangles(18))
 
 
 if __name__ == "__main__":

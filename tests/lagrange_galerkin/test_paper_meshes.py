@@ -41,7 +41,7 @@ def corners(path):
 
 def test_the_script_writes_the_committed_meshes(tmp_path):
     WRITER["main"](tmp_path)
-    assert len(list(tmp_path.iterdir())) == 6
+    assert len(list(tmp_path.iterdir())) == 7
     for path in tmp_path.iterdir():
         assert corners(path) == pytest.approx(corners(MESHES / path.name), abs=1e-8)
 
@@ -140,7 +140,6 @@ def test_files_saved_on_windows(tmp_path, name, encoding):
 @pytest.mark.parametrize(
     ("vertices", "block", "words"),
     [
-        (VERTICES, ("triangle", CELLS[:, :3]), "triangle cells: all must be quadrilaterals"),
         (VERTICES, ("line", CELLS[:, :2]), "no surface cells"),
         (VERTICES * [5, 1], ("quad", CELLS), r"spans \[0, 5\] × \[0, 1\]"),
         (VERTICES, ("quad", CELLS[:3]), "a hole"),

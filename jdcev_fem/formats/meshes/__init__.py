@@ -1,4 +1,4 @@
-"""Reading a quadrilateral mesh of the unit square from a Gmsh or an XDMF file."""
+"""Reading a mesh of the unit square, of triangles or quadrilaterals, from a Gmsh or XDMF file."""
 
 from pathlib import Path
 
@@ -18,7 +18,11 @@ _READERS = {
 
 
 def read_mesh(path: Path) -> tuple[Array, np.ndarray]:
-    """The vertices and the cells, whose corners are in DOLFINx's order."""
+    """Return the vertices, of shape (n, 2), and the vertex numbers of each cell.
+
+    The cells have shape (m, 3) for triangles and (m, 4) for quadrilaterals, with their corners in
+    DOLFINx's order. They must all be of one kind and tile the unit square.
+    """
     reader = _READERS.get(path.suffix.lower())
     if reader is None:
         raise InputError(

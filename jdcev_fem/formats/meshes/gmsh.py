@@ -1,4 +1,4 @@
-"""The nodes and quadrilaterals of a Gmsh file: MSH 2.2, 4.0 or 4.1, text or binary.
+"""Reading the nodes and surface cells of a Gmsh file: MSH 2.2, 4.0 or 4.1, text or binary.
 
 meshio cannot read parametric nodes, partitions, or a file in which only some elements belong to
 a physical group. None of these bears on the cells, so only the nodes and elements are read here.
@@ -12,7 +12,7 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.files import decode, read_bytes
-from jdcev_fem.formats.meshes.tiling import MeshError, not_quadrilaterals
+from jdcev_fem.formats.meshes.tiling import MeshError, unsupported_cells
 
 # Gmsh's element types, up to order 10, with their numbers of nodes. The corners come first.
 _POINTS_AND_LINES = {15: 1, 1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7, 63: 8, 64: 9, 65: 10, 66: 11}
@@ -20,7 +20,12 @@ _QUADRILATERALS = {
     **{3: 4, 10: 9, 36: 16, 37: 25, 38: 36, 47: 49, 48: 64, 49: 81, 50: 100, 51: 121},
     **{16: 8, 39: 12, 40: 16, 41: 20, 57: 24, 58: 28, 59: 32, 60: 36, 61: 40},  # No inner nodes.
 }
-_TRIANGLES = {2, 9, *range(20, 26), *range(42, 47), *range(52, 57)}
+_TRIANGLES = {
+    **{2: 3, 9: 6, 21: 10, 23: 15, 25: 21, 42: 28, 43: 36, 44: 45, 45: 55, 46: 66},
+    **{20: 9, 22: 12, 24: 15, 52: 18, 53: 21, 54: 24, 55: 27, 56: 30},  # No inner nodes.
+}
+_NODE_COUNTS = _POINTS_AND_LINES | _TRIANGLES | _QUADRILATERALS
+_CORNER_COUNTS = dict.fromkeys(_TRIANGLES, 3) | dict.fromkeys(_QUADRILATERALS, 4)
 
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s+(\d+)[ \t]*\r?\n")
 _SECTION = re.compile(rb"\$(\w+)[ \t]*\r?\n")
@@ -77,8 +82,8 @@ class _Numbers:
         return records["tag"].astype(np.int64), records["at"][:, :3]
 
 
-def read_gmsh(path: Path, max_bytes: int) -> tuple[Array, np.ndarray]:
-    """The points, and each quadrilateral's corners in order around its edge."""
+def read_gmsh(path: Path, max_bytes: int) -> tuple[Array, list[np.ndarray]]:
+    """Return the points, and blocks of cells whose corners are in order around their edges."""
     data = read_bytes(path, max_bytes)
     header = _FORMAT.search(data)
     if not header or header[2] == b"0":
@@ -92,7 +97,7 @@ def read_gmsh(path: Path, max_bytes: int) -> tuple[Array, np.ndarray]:
         types = {"int": f"{order}i4", "size": f"{order}u{int(header[3])}", "double": f"{order}f8"}
 
     nodes: list[_Nodes] = []
-    quadrilaterals: list[np.ndarray] = []
+    blocks: list[np.ndarray] = []
     for name, body in _sections(data):
         if name in ("Nodes", "ParametricNodes"):
             numbers = _Numbers(body, types)
@@ -101,13 +106,11 @@ def read_gmsh(path: Path, max_bytes: int) -> tuple[Array, np.ndarray]:
             )
         elif name == "Elements":
             numbers = _Numbers(body, types)
-            quadrilaterals += _cells_2(numbers) if version < 4 else _cells_4(numbers, version)
+            blocks += _cells_2(numbers) if version < 4 else _cells_4(numbers, version)
     if not nodes:
         raise MeshError("it has no nodes: mesh the surface before you save it")
-    if not any(map(len, quadrilaterals)):
-        raise not_quadrilaterals("no surface", "if it has physical groups, put the surface in one")
     tags, points = (np.concatenate(part) for part in zip(*nodes, strict=True))
-    return points, _places(tags, np.vstack(quadrilaterals))
+    return points, _places(tags, blocks)
 
 
 def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
@@ -157,7 +160,8 @@ def _cells_2(numbers: _Numbers) -> Iterator[np.ndarray]:
     """In text, an element is its number, type, count of tags, tags and nodes. In binary, the type
     and the count of tags stand once before a run of elements."""
     left, values = numbers.count_line(), numbers.remaining_ints()
-    at, corners = 0, []
+    at = 0
+    cells: dict[int, list[list[int]]] = {3: [], 4: []}
     while left > 0:
         if numbers.binary:
             kind, run, tags = values[at : at + 3]
@@ -168,28 +172,36 @@ def _cells_2(numbers: _Numbers) -> Iterator[np.ndarray]:
         end = at + run * width
         if run < 1 or before_nodes < 1 or end > len(values):
             raise MeshError("it is damaged: $Elements has fewer numbers than it declares")
-        if kind in _QUADRILATERALS:
-            corners += [values[k : k + 4] for k in range(at + before_nodes, end, width)]
+        if corners := _CORNER_COUNTS.get(kind):
+            cells[corners] += [
+                values[k : k + corners] for k in range(at + before_nodes, end, width)
+            ]
         at, left = end, left - run
-    yield np.array(corners, np.int64).reshape(-1, 4)
+    yield from (np.array(rows, np.int64) for rows in cells.values())
 
 
 def _cells_4(numbers: _Numbers, version: float) -> Iterator[np.ndarray]:
     for _, kind, count in _blocks(numbers, version):
         width = 1 + _node_count(kind)
         rows = numbers.take("int" if version < 4.1 else "size", count * width)
-        if kind in _QUADRILATERALS:
-            yield rows.reshape(count, width)[:, 1:5]
+        if corners := _CORNER_COUNTS.get(kind):
+            yield rows.reshape(count, width)[:, 1 : 1 + corners]
 
 
 def _node_count(kind: int) -> int:
-    if count := _QUADRILATERALS.get(kind) or _POINTS_AND_LINES.get(kind):
-        return count
-    raise not_quadrilaterals("triangle" if kind in _TRIANGLES else f"solid or other (type {kind})")
+    if kind not in _NODE_COUNTS:
+        raise unsupported_cells(f"solid or other (type {kind})")
+    return _NODE_COUNTS[kind]
 
 
-def _places(tags: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Where in `tags` each of the `wanted` tags stands, or −1. Tags may have gaps and any order."""
+def _places(tags: np.ndarray, blocks: list[np.ndarray]) -> list[np.ndarray]:
+    """Replace each node tag in the blocks by its index in `tags`, or by −1 if it is not there.
+
+    The tags may have gaps and be in any order.
+    """
     order = np.argsort(tags, kind="stable")
-    places = order[np.searchsorted(tags[order], wanted).clip(max=len(tags) - 1)]
-    return np.where(tags[places] == wanted, places, -1)
+    ordered, indices = tags[order], []
+    for wanted in blocks:
+        places = order[np.searchsorted(ordered, wanted).clip(max=len(tags) - 1)]
+        indices.append(np.where(tags[places] == wanted, places, -1))
+    return indices

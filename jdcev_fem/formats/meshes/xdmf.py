@@ -1,4 +1,4 @@
-"""The points and quadrilaterals of an XDMF file, with its data inside it or in files beside it."""
+"""Reading the points and surface cells of an XDMF file, whose data is inside it or beside it."""
 
 import math
 from pathlib import Path, PureWindowsPath
@@ -10,17 +10,18 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ComputationError
 from jdcev_fem._support.files import read_bytes, read_text
-from jdcev_fem.formats.meshes.tiling import MeshError, not_quadrilaterals
+from jdcev_fem.formats.meshes.tiling import MeshError, unsupported_cells
 
 # The codes of a mixed topology. The first three are followed by their number of nodes.
-_POLYVERTEX, _POLYLINE, _POLYGON, _QUADRATIC_EDGE = 1, 2, 3, 34
-_QUADRILATERAL_NODES = {5: 4, 35: 9, 37: 8}
-_TRIANGLES = (4, 36)
+_POLYVERTEX, _POLYLINE, _POLYGON = 1, 2, 3
+# The other codes: triangles, quadrilaterals and the quadratic edge, which is not a surface cell.
+_NODE_COUNTS = {4: 3, 36: 6, 5: 4, 37: 8, 35: 9, 34: 3}
+_CORNER_COUNTS = {4: 3, 36: 3, 5: 4, 37: 4, 35: 4}
 _NOT_SURFACES = ("polyvertex", "polyline", "edge")
 
 
-def read_xdmf(path: Path, max_bytes: int) -> tuple[Array, np.ndarray]:
-    """The points, and each quadrilateral's corners in order around its edge.
+def read_xdmf(path: Path, max_bytes: int) -> tuple[Array, list[np.ndarray]]:
+    """Return the points, and blocks of cells whose corners are in order around their edges.
 
     They come from the first grid that has a surface. The others hold tags or functions.
     """
@@ -30,10 +31,10 @@ def read_xdmf(path: Path, max_bytes: int) -> tuple[Array, np.ndarray]:
         raise MeshError("it has no Grid with a Geometry and a Topology")
     data = _Data(path.expanduser().parent, max_bytes)
     for grid in grids:
-        corners = _quadrilaterals(grid.findall("Topology")[0], data)
-        if len(corners):
-            return _points(grid.findall("Geometry")[0], data), corners
-    raise not_quadrilaterals("no surface")
+        blocks = _surface_cells(grid.findall("Topology")[0], data)
+        if any(map(len, blocks)):
+            return _points(grid.findall("Geometry")[0], data), blocks
+    raise unsupported_cells("no surface")
 
 
 class _Data:
@@ -103,36 +104,44 @@ def _points(geometry: Element, data: _Data) -> Array:
     return arrays[0] if arrays[0].ndim == 2 else arrays[0].reshape(-1, len(kind))
 
 
-def _quadrilaterals(topology: Element, data: _Data) -> np.ndarray:
-    """The corners, which come first whatever the order. Points and lines are passed over."""
+def _surface_cells(topology: Element, data: _Data) -> list[np.ndarray]:
+    """Return the corners of the topology's triangles and quadrilaterals, in a block for each kind.
+
+    A cell of any order lists its corners first. Points and lines are skipped.
+    """
     kind = (topology.get("TopologyType") or topology.get("Type", "untyped")).lower()
     if kind.startswith(_NOT_SURFACES):
-        return np.zeros((0, 4), np.int64)
-    if kind != "mixed" and not kind.startswith("quad"):
-        raise not_quadrilaterals(kind)
+        return []
+    if not kind.startswith(("mixed", "tri", "quad")):
+        raise unsupported_cells(kind)
     nodes = data.of(topology)[0].astype(np.int64)
     if kind == "mixed":
-        nodes = _from_mixed(nodes.ravel().tolist())
-    elif nodes.ndim == 1:
-        nodes = nodes.reshape(
-            -1, int(topology.get("NodesPerElement") or kind.partition("_")[2] or 4)
-        )
-    return nodes[:, :4] - int(topology.get("BaseOffset", 0))
+        blocks = _from_mixed(nodes.ravel().tolist())
+    else:
+        corners = 3 if kind.startswith("tri") else 4
+        if nodes.ndim == 1:
+            width = topology.get("NodesPerElement") or kind.partition("_")[2] or corners
+            nodes = nodes.reshape(-1, int(width))
+        if nodes.shape[1] < corners:
+            raise MeshError(f"its {kind} cells have only {nodes.shape[1]} nodes each")
+        blocks = [nodes[:, :corners]]
+    return [block - int(topology.get("BaseOffset", 0)) for block in blocks]
 
 
-def _from_mixed(values: list[int]) -> np.ndarray:
-    """Each cell is its type's code and then its nodes."""
-    at, corners = 0, []
+def _from_mixed(values: list[int]) -> list[np.ndarray]:
+    """Split a mixed topology, in which each cell is the code of its type and then its nodes."""
+    at = 0
+    cells: dict[int, list[list[int]]] = {3: [], 4: []}
     while at < len(values):
         code, at = values[at], at + 1
         if code in (_POLYVERTEX, _POLYLINE, _POLYGON):
             count, at = values[at], at + 1
         else:
-            count = 3 if code == _QUADRATIC_EDGE else _QUADRILATERAL_NODES.get(code, 0)
-        if count < 1 or (code == _POLYGON and count != 4):
+            count = _NODE_COUNTS.get(code, 0)
+        if count < 1 or (code == _POLYGON and count not in cells):
             other = "polygon" if code == _POLYGON else f"solid or other (type {code})"
-            raise not_quadrilaterals("triangle" if code in _TRIANGLES else other)
-        if code == _POLYGON or code in _QUADRILATERAL_NODES:
-            corners.append(values[at : at + 4])
+            raise unsupported_cells(other)
+        if corners := count if code == _POLYGON else _CORNER_COUNTS.get(code):
+            cells[corners].append(values[at : at + corners])
         at += count
-    return np.array(corners, np.int64).reshape(-1, 4)
+    return [np.array(rows, np.int64).reshape(-1, corners) for corners, rows in cells.items()]

@@ -212,7 +212,8 @@ def _traced(part: Component, scope: Any) -> Component:
             factors.append(replace(factor, **traced))
         model = replace(model, **tracing.trace_parts(model, _ARGUMENTS, scope), factors=factors)
         volatilities: list[Any] = [model.volatility, model.rate_volatility]
-        for function in filter(None, [*volatilities, *(x.volatility for x in factors)]):
+        volatilities += [factor.volatility for factor in factors]
+        for function in filter(None, volatilities):
             tracing.require_continuous(function.entries, function.name)
     claim = claim and replace(claim, **tracing.trace_parts(claim, claim._ARGUMENTS, scope))
     terms = tuple(tracing.trace_term(term, scope) for term in part.terms)

@@ -128,7 +128,7 @@ def require_positive_semi_definite(matrix: np.ndarray, names: Sequence[str]) -> 
     """Refuse correlations of the named states that no set of noises can have."""
     least = np.linalg.eigvalsh(matrix)[0] if len(names) else 0.0
     if least < -_ROUNDING:
-        pairs = zip(*np.triu_indices(len(names), 1), strict=True)
+        pairs = np.transpose(np.triu_indices(len(names), 1)).tolist()
         listed = ", ".join(f"{names[i]} with {names[j]} {matrix[i, j]:g}" for i, j in pairs)
         raise InputError(
             f"the correlations ({listed}) are not positive semi-definite: their matrix has the "

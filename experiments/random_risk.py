@@ -22,8 +22,8 @@ import random_rights
 import random_sweep
 
 import jdcev_fem as jd
+from jdcev_fem.contracts.parameters import Parameter, changed, parameters_of
 from jdcev_fem.market.risk.key_rates import key_tenors, tenor_name
-from jdcev_fem.market.risk.parameters import Parameter, changed, parameters_of
 from jdcev_fem.model.shifts import CurveMove, MovedRate
 
 

@@ -40,10 +40,12 @@ if TYPE_CHECKING:
     from jdcev_fem.results.reproduction import Reproduction as Reproduction
     from jdcev_fem.results.risk import Risk as Risk
     from jdcev_fem.results.solution import Solution as Solution
+    from jdcev_fem.results.sweep import Sweep as Sweep
     from jdcev_fem.results.verification import Verification as Verification
     from jdcev_fem.studies.budget import error_budget as error_budget
     from jdcev_fem.studies.convergence.converge import converge as converge
     from jdcev_fem.studies.reproduction.reproduce import reproduce as reproduce
+    from jdcev_fem.studies.sweep import sweep as sweep
     from jdcev_fem.studies.verification.verify import verify as verify
 
 _HOMES = {
@@ -64,6 +66,7 @@ _HOMES = {
     "Result": "results.price",
     "Risk": "results.risk",
     "Solution": "results.solution",
+    "Sweep": "results.sweep",
     "Term": "model.term",
     "ToleranceError": "_support.errors",
     "Verification": "results.verification",
@@ -79,6 +82,7 @@ _HOMES = {
     "risk": "market.risk.risk",
     "save_case": "formats.case_file",
     "save_solution": "formats.solution_file",
+    "sweep": "studies.sweep",
     "tabulated": "model.tables",
     "verify": "studies.verification.verify",
 }

@@ -32,6 +32,7 @@ COMMANDS = [
     "price",
     "risk",
     "curve",
+    "sweep",
     "converge",
     "verify",
     "budget",

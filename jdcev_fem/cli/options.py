@@ -34,8 +34,12 @@ PetscOption = Annotated[
 def read_case(source: str, changes: Sequence[str] | None) -> Case:
     """The case of CASE and `--set`. Rank 0 reads it, since a pipe reaches no other rank."""
     case = once(lambda: load_case(source))
-    values = assignments(changes, "--set")
-    return case.replace({key: None if str(x).lower() == "none" else x for key, x in values.items()})
+    return case.replace({key: or_none(x) for key, x in assignments(changes, "--set").items()})
+
+
+def or_none(value: Any) -> Any:
+    """The value, or `None` for the word none, which removes a key from the case."""
+    return None if str(value).lower() == "none" else value
 
 
 def assignments(texts: Sequence[str] | None, flag: str) -> dict[str, Any]:
@@ -45,11 +49,12 @@ def assignments(texts: Sequence[str] | None, flag: str) -> dict[str, Any]:
         key, _, value = (part.strip() for part in text.partition("="))
         if not key or not value:
             raise InputError(f"{flag} {text}: it must have the form KEY=VALUE")
-        values[key.lower()] = _value(value)
+        values[key.lower()] = read_value(value)
     return values
 
 
-def _value(text: str) -> Any:
+def read_value(text: str) -> Any:
+    """A TOML value, or else the text itself."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):

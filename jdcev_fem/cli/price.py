@@ -35,6 +35,10 @@ def command(
     ] = "adaptive",
     changes: SetOption = None,
     terms_file: TermsOption = None,
+    imply: Annotated[
+        str | None,
+        Option(metavar="KEY", help="Find the value of this key that gives bond.market_price."),
+    ] = None,
     as_json: JsonOption = False,
     plot: Annotated[
         str | None,
@@ -58,7 +62,8 @@ def command(
     case = read_case(source, changes)
     once(lambda: _check_outputs(method_named(method), plot, surfaces or [], mark_trusted))
     with best_attempt(as_json):
-        result = price(case, method, **_SETTINGS.read(options, terms_file))
+        result = price(case, method, imply=imply, **_SETTINGS.read(options, terms_file))
+    case = case.replace(result.implied) if result.implied else case
     show_result(result, as_json)
     for path in surfaces or []:
         once(partial(_write_surface, result, path, mark_trusted))

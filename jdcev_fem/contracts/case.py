@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from datetime import date
 from typing import TYPE_CHECKING, Any, Self
 
-from pydantic import BaseModel, model_validator
+from pydantic import model_validator
 
 from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
-from jdcev_fem._support.validation import Validated, plain_key
+from jdcev_fem._support.validation import Validated
 from jdcev_fem.contracts.bond import Bond
 from jdcev_fem.contracts.dated import DAYS_A_YEAR
+from jdcev_fem.contracts.keys import given_values, path_of, with_value
 from jdcev_fem.contracts.option import Option
 from jdcev_fem.contracts.unsupported import unsupported_in_bond
 from jdcev_fem.model.rate import Rate
@@ -42,15 +43,16 @@ class Case(Validated):
         """Return a validated copy with other values, as in `{"rate.r0": 0.02}`.
 
         A table's name alone stands for the whole table, and one inside another is reached as in
-        `bond.floating.margin`. `None` removes a key or a table.
+        `bond.floating.margin`. An entry of a list is reached by its position from 0, as in
+        `stock.b_values[0]` or `bond.call[1].price`. `None` removes a key, a table or an entry.
         """
         if not isinstance(changes, Mapping):
             raise InputError(
                 f"changes = {short_repr(changes)}: it must be like {{'rate.r0': 0.02}}"
             )
-        data = _given(self)
-        for path, value in changes.items():
-            data = _changed(data, [plain_key(key) for key in str(path).split(".")], value)
+        data = given_values(self)
+        for key, value in changes.items():
+            data = with_value(data, path_of(key), value)
         return self.parse(data)
 
     @staticmethod
@@ -80,24 +82,6 @@ class Case(Validated):
             )
         check_horizon(self, self.bond.horizon)
         return self
-
-
-def _given(table: Any) -> dict[str, Any]:
-    """The keys that were given for a table, with their values."""
-    if isinstance(table, BaseModel):
-        return {key: value for key, value in table if key in table.model_fields_set}
-    return {plain_key(key): table[key] for key in table} if isinstance(table, Mapping) else {}
-
-
-def _changed(table: dict[str, Any], path: list[str], value: Any) -> dict[str, Any]:
-    key, *rest = path
-    if rest:
-        if isinstance(table.get(key), tuple | list):
-            raise InputError(f"{key} is a list, so give all of it in place of {'.'.join(path)}")
-        return {**table, key: _changed(_given(table.get(key)), rest, value)}
-    if value is None and key in table:
-        return {name: table[name] for name in table if name != key}
-    return {**table, key: value}
 
 
 def require_case(case: Any, *, with_bond: bool = True) -> None:

@@ -60,7 +60,26 @@ def with_analytics(case: Case, result: Result, discount: Array | None) -> Result
     """Add the analytics of `result.price`. See `analytics_of` for `discount`."""
     schedule = schedule_of(case.bond, forecast=case.rate)
     figures = analytics_of(case.bond, schedule, discount, result.price, calls_of(case, schedule))
-    return dataclasses.replace(result, **figures._asdict())
+    found: dict[str, Any] = figures._asdict() | conversion_figures(case, result.price)
+    return dataclasses.replace(result, **found)
+
+
+def conversion_figures(case: Case, price: float) -> dict[str, float]:
+    """A convertible's `parity` and `conversion_premium`, at this dirty price. Others have neither.
+
+    Parity is what the shares of one bond are worth today, in money. The premium is the clean price
+    over parity, less 1. It is that of the market price, or of the model's if there is none.
+    """
+    bond = case.bond
+    if not (bond.conversion_ratio and case.stock):
+        return {}
+    if bond.market_price:
+        clean = bond.face * bond.market_price / 100
+    else:
+        schedule = schedule_of(bond, forecast=case.rate)
+        clean = price - bond.face * schedule.accrued(schedule.settlement)
+    parity = bond.conversion_ratio * case.stock.s0
+    return {"parity": parity, "conversion_premium": clean / parity - 1}
 
 
 def calls_of(case: Case, schedule: Schedule) -> list[EarlyRedemption]:

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Sequence
+from functools import partial
 from typing import Unpack
 
 import numpy as np
@@ -21,6 +22,7 @@ from jdcev_fem.pricing.choice import choose_solver, settings_of
 from jdcev_fem.pricing.cross_check import cross_check
 from jdcev_fem.pricing.default_free import default_free_factors
 from jdcev_fem.pricing.entry_point import entry_point
+from jdcev_fem.pricing.imply import implied
 from jdcev_fem.pricing.option import with_implied_volatility
 from jdcev_fem.pricing.quote_report import subject_of
 from jdcev_fem.pricing.quoted import as_quoted
@@ -39,6 +41,7 @@ def price(
     model: Model | None = None,
     claim: Claim | None = None,
     comm: Comm = None,
+    imply: str | None = None,
     **settings: Unpack[PriceSettings],
 ) -> Result:
     """Price the case's bond or option, or a `claim` in its place.
@@ -54,10 +57,16 @@ def price(
     - asymptotic: `order`, `trapezoid`
 
     A method refuses a setting, a term or an exercise right that it cannot honour.
+
+    `imply` is a key of the case, such as "stock.a2". The bond is then priced at the value of that
+    key which gives `bond.market_price`, and the result has that value in `implied`.
     """
     started = time.perf_counter()
     require_contract(case, claim)
-    solver = checked_solver(case, method, Extension.of(terms, model, claim))
+    given = Extension.of(terms, model, claim)
+    if imply is not None:
+        return implied(case, imply, partial(price, method=method, comm=comm, **settings), given)
+    solver = checked_solver(case, method, given)
     extension, option = solver.extension, None if claim else case.option
     checked = settings_of(solver, settings)
 
@@ -80,7 +89,7 @@ def price(
             solver=result.solver or solver.name,
             seconds=seconds,
             versions=versions(),
-            _subject=subject_of(case),
+            _subject=subject_of(case, extension),
         )
 
     try:

@@ -7,9 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from jdcev_fem._support.printing import HUGE_PERCENT, supported
-from jdcev_fem.contracts.case import Case, spot_of
+from jdcev_fem.contracts.case import Case, dividends_of, spot_of
 from jdcev_fem.contracts.schedule import dated_periods, schedule_of
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.pricing.analytics import BASIS_POINT, calls_of, flat_rate, yield_to_worst
+from jdcev_fem.pricing.effective_duration import effective_duration
 from jdcev_fem.results.price import Result
 from jdcev_fem.results.price_report import Row, Subject
 
@@ -23,10 +25,16 @@ _LEAST_VOLATILITY_ERROR = 1e-8
 """Even a closed form's implied volatility is shown to six decimals of a percent at most."""
 
 
-def subject_of(case: Case) -> Subject:
-    """What the report of a price needs from its case."""
+def subject_of(case: Case, extension: Extension) -> Subject:
+    """What the report of a price needs from its case.
+
+    Only a straight bond under the case's own equation is quick enough to be priced twice more for
+    its effective duration.
+    """
+    is_straight = case.bond and not (extension or case.bond.has_rights or dividends_of(case))
+    duration = functools.partial(effective_duration, case) if is_straight else None
     scale = case.bond.face if case.bond else spot_of(case)[0]
-    return Subject(scale, case.stock is not None, functools.partial(_quote_rows, case))
+    return Subject(scale, case.stock is not None, functools.partial(_quote_rows, case), duration)
 
 
 def _quote_rows(case: Case, result: Result, error: float) -> Iterator[Row]:
@@ -71,9 +79,12 @@ def _quote_rows(case: Case, result: Result, error: float) -> Iterator[Row]:
                 supported(result.spread_bp, uncertainty),
                 "bp over the default-free curve",
             )
-    if bond.market_price:
+    if not bond.market_price:
+        yield from _conversion_rows(result, error)
+    else:
         yield "", "", ""
         yield "Market price", f"{bond.market_price:.10g}", "clean, per 100 of face"
+        yield from _conversion_rows(result, _QUOTED_ERROR * bond.face)
         if worst is not None:
             yield from _worst_rows(result, worst, _QUOTED_ERROR)
         if result.oas_bp is not None:
@@ -82,8 +93,17 @@ def _quote_rows(case: Case, result: Result, error: float) -> Iterator[Row]:
             )
             yield "OAS", supported(result.oas_bp, uncertainty), "bp over the short rate"
         if result.oas_bp is not None and bond.conversion_ratio:
-            yield "", "", "The OAS ignores the conversion right, so it is no credit spread."
-            yield "", "", "--imply stock.a2 or --imply stock.b2 fits the model to the quote."
+            yield "", "", "The OAS ignores the conversion right, so it is not a credit spread."
+            if not result.implied:
+                yield "", "", "--imply stock.a2 or --imply stock.b2 fits the model to the quote."
+
+
+def _conversion_rows(result: Result, error: float) -> Iterator[Row]:
+    """Parity, and the premium over it of a price with this `error`."""
+    if result.parity and result.conversion_premium is not None:
+        yield "Parity", f"{result.parity:.8g}", "the value of the shares today"
+        premium = _percent(result.conversion_premium, error / result.parity)
+        yield "Conversion premium", premium, "% of parity"
 
 
 def _worst_rows(result: Result, worst: float, error: float) -> Iterator[Row]:

@@ -106,3 +106,6 @@ class PriceFields(JsonRecord):
     regions: tuple[ExerciseRegions, ...] = field(default=(), repr=False, metadata=NOT_JSON)
     street_yield_to_worst: float | None = None
     solver: str | None = None
+    parity: float | None = None
+    conversion_premium: float | None = None
+    implied: dict[str, float] | None = None

@@ -13,6 +13,7 @@ Row = tuple[str, str, str]
 
 # Per unit of face, for a method with no error estimate: the six decimals of the paper's tables.
 _NOMINAL_ERROR = 1e-8
+_NO_ESTIMATE = "(this method gives no error estimate)"
 _MOST_COUPON_ROWS = 12
 _SENSITIVITIES = {
     "dV/dS": "dV_dS",
@@ -27,12 +28,14 @@ class Subject(NamedTuple):
     """What a report needs to know about the thing that was priced.
 
     `scale` is a bond's face, or else the stock price. `quote_rows(result, error)` gives the yields
-    and spreads.
+    and spreads. `effective_duration()` gives that measure and its error estimate. It takes solves,
+    so it is called only when the report is printed.
     """
 
     scale: float = 1.0
     has_stock: bool = True
     quote_rows: Callable[[Any, float], Iterable[Row]] | None = None
+    effective_duration: Callable[[], tuple[float, float] | None] | None = None
 
 
 def as_text(result: PriceFields, subject: Subject) -> str:
@@ -55,10 +58,19 @@ def _groups(result: PriceFields, subject: Subject) -> list[list[Row]]:
     price = supported(result.price, error / 2 if result.error_estimate else error)
     quotes = subject.quote_rows(result, error) if subject.quote_rows else ()
     return [
+        list(_implied(result)),
         [("Price", price, note), *quotes],
         list(_parts(result, error)),
-        list(_sensitivities(result, subject.has_stock)),
+        list(_sensitivities(result, subject)),
     ]
+
+
+def _implied(result: PriceFields) -> Iterator[Row]:
+    for key, value in (result.implied or {}).items():
+        if (error := (result.other_errors or {}).get(key)) is None:
+            yield f"Implied {key}", f"{value:.6g}", _NO_ESTIMATE
+        else:
+            yield f"Implied {key}", supported(value, error / 10), f"± {rounded_up(error)}"
 
 
 def _uncertainty(result: PriceFields, scale: float) -> tuple[float, str]:
@@ -70,7 +82,7 @@ def _uncertainty(result: PriceFields, scale: float) -> tuple[float, str]:
         return error, f"± {rounded_up(error)} (95% interval {ends})"
     if result.error_estimate is not None:
         return result.error_estimate, f"± {rounded_up(result.error_estimate)} (error estimate)"
-    return _NOMINAL_ERROR * scale, "(this method gives no error estimate)"
+    return _NOMINAL_ERROR * scale, _NO_ESTIMATE
 
 
 def _parts(result: PriceFields, error: float) -> Iterator[Row]:
@@ -83,19 +95,22 @@ def _parts(result: PriceFields, error: float) -> Iterator[Row]:
             yield name, supported(value, error), ""
 
 
-def _sensitivities(result: PriceFields, has_stock: bool) -> Iterator[Row]:
+def _sensitivities(result: PriceFields, subject: Subject) -> Iterator[Row]:
     uncertainties = result.other_errors or {}
     for name, key in _SENSITIVITIES.items():
-        if key in uncertainties and (has_stock or "S" not in name):
+        if key in uncertainties and (subject.has_stock or "S" not in name):
             uncertainty = uncertainties[key]
             note = f"± {rounded_up(uncertainty)}" if uncertainty > 1 else ""
             yield name, supported(getattr(result, key), uncertainty), note
     if result.duration is not None and "dV_dr" in uncertainties:
-        yield (
-            "Duration",
-            supported(result.duration, uncertainties["dV_dr"] / abs(result.price)),
-            "years",
-        )
+        duration = supported(result.duration, uncertainties["dV_dr"] / abs(result.price))
+        note = "years, for a move of the short rate alone"
+        if subject.effective_duration and (found := subject.effective_duration()):
+            effective = supported(*found)
+            yield "Duration", duration, note
+            yield "Effective duration", effective, "years, for a parallel move of the zero curve"
+        else:
+            yield "Duration", duration, f"{note}; risk gives the effective one"
 
 
 def _sub_problems(result: PriceFields) -> list[str]:

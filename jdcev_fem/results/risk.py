@@ -39,6 +39,7 @@ class Risk(TabularResult):
         jump_to_default: what a default would pay now, less the price.
         gamma: ∂²price/∂S², at today's stock price.
         effective_duration: −`dv01` / (1 bp · `price`), in years.
+        parity, conversion_premium: of a convertible, as in a price's `Result`.
         sensitivities: ∂price/∂key by the case's keys, whose values are the `parameters`.
         errors: the error estimate of each result, by its key or name, as in `"stock.a2"`, `"vega"`
             and `"key_rate_dv01[5Y]"`.
@@ -67,6 +68,8 @@ class Risk(TabularResult):
     theta: float | None = None
     gamma: float | None = None
     effective_duration: float | None = None
+    parity: float | None = None
+    conversion_premium: float | None = None
 
     @property
     def units(self) -> dict[str, str]:
@@ -161,9 +164,12 @@ class Risk(TabularResult):
         return [replace(first, caption=f"Price {price}. {first.caption}".strip()), *rest]
 
     def _remarks(self) -> list[str]:
-        kinks = [
+        remarks = [
             f"The price has a kink in {name}: the figure is the mean of "
             f"{self._shown(name, below)[0]} below and {self._shown(name, above)[0]} above."
             for name, (below, above) in self.kinks.items()
         ]
-        return [*kinks, f"Method {self.method}, {self.seconds:.2f} s"]
+        if self.parity and self.conversion_premium is not None:
+            premium = f"{100 * self.conversion_premium:z.2f}%"
+            remarks.insert(0, f"Parity is {self.parity:.8g}, and the conversion premium {premium}.")
+        return [*remarks, f"Method {self.method}, {self.seconds:.2f} s"]

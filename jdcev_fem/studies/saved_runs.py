@@ -5,14 +5,20 @@ import json
 import os
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jdcev_fem._support.digest import digest
-from jdcev_fem._support.errors import AccuracyWarning, InputError, JdcevError
+from jdcev_fem._support.errors import (
+    AccuracyWarning,
+    ComputationError,
+    InputError,
+    JdcevError,
+    one_line,
+)
 from jdcev_fem._support.files import make_folder
 from jdcev_fem._support.ranks import Comm, comm_self, on_each, on_root
 from jdcev_fem._support.stack import require_dolfinx
@@ -47,45 +53,78 @@ class Request(NamedTuple):
 
 @dataclass(frozen=True)
 class Run:
-    """`result` has the keys of `Result.to_dict`, and `processor_seconds` over all its ranks."""
+    """One finished call of `price`.
+
+    Attributes:
+        result: the keys of `Result.to_dict`, and `processor_seconds` summed over its ranks.
+        stored: its solution and surface, unless the study keeps only prices.
+        warnings: the messages of the warnings that it gave.
+        reused: whether it was read from a file.
+    """
 
     result: dict[str, Any]
-    solution: Solution
-    surface: Surface | None
+    stored: StoredSolution | None
     warnings: tuple[str, ...]
     reused: bool
+
+    @property
+    def solution(self) -> Solution:
+        """Today's value as a function of the state."""
+        assert self.stored is not None
+        return self.stored.solution
+
+    @property
+    def surface(self) -> Surface | None:
+        """Today's value on a grid."""
+        return self.stored.surface if self.stored else None
 
 
 @dataclass(frozen=True)
 class SavedRuns:
     """The runs in `folder`, each named by a digest of its inputs. `None` saves nothing.
 
-    NAME.json has the inputs and the result, and NAME.h5 the solution and the surface.
+    NAME.json has the inputs and the result, and NAME.h5 any solution and surface.
     """
 
     folder: Path | None
     comm: Comm
 
     def prices(self, requests: Sequence[Request]) -> list[Run]:
-        """Read the runs that are saved, and share the rest among the ranks, which must all call."""
+        """The run of each request, with its solution. The first run that fails raises its error.
+
+        Runs that are saved are read, and the rest are shared among the ranks, which must all call.
+        """
+        return self._runs(requests, _compute, with_solutions=True)
+
+    def prices_or_errors(self, requests: Sequence[Request]) -> list[Run | JdcevError]:
+        """As `prices`, but without the solutions, and with its error for each run that fails.
+
+        An error is not saved, so that run is tried again when the study is started again.
+        """
+        return self._runs(requests, _compute_or_fail, with_solutions=False)
+
+    def _runs(
+        self, requests: Sequence[Request], compute: Callable[..., Any], with_solutions: bool
+    ) -> list[Any]:
         require_dolfinx()
         inputs: list[Any] = [None] * len(requests)
         runs: list[Any] = [None] * len(requests)
         if self.folder is not None:
             code = on_each(self.comm, fingerprint.of_code)[0]
             inputs = on_root(self.comm, lambda: [_inputs(request, code) for request in requests])
-            runs = on_root(self.comm, lambda: list(map(self._read, inputs)))
+            runs = on_root(self.comm, lambda: [self._read(x, with_solutions) for x in inputs])
         missing = [number for number, run in enumerate(runs) if run is None]
         if not missing:
             return runs
 
-        def make(position: int, ranks: Comm) -> Run:
-            run = _compute(requests[missing[position]], ranks)
+        def make(position: int, ranks: Comm) -> Any:
+            run = compute(requests[missing[position]], ranks)
             on_root(ranks, functools.partial(self._write, inputs[missing[position]], run))
             return run
 
         wanted = [requests[number] for number in missing]
-        on_each(self.comm, lambda: _warm_up(wanted, self.comm.size))
+        if with_solutions:  # Only those studies report the time of each run.
+            on_each(self.comm, lambda: _warm_up(wanted, self.comm.size))
         made = run_all(
             self.comm,
             [request.cost for request in wanted],
@@ -113,21 +152,20 @@ class SavedRuns:
         assert self.folder is not None
         return self.folder / f"{digest(json.dumps(inputs, sort_keys=True))[:24]}.json"
 
-    def _read(self, inputs: Any) -> Run | None:
+    def _read(self, inputs: Any, with_solution: bool) -> Run | None:
         """The saved run, or `None` if a file is missing, damaged or from other inputs."""
         path = self._path(inputs)
         with suppress(InputError):
             record = read_run(path)
             if record.inputs == inputs:
-                stored = read_run_solution(path, record)
-                return Run(record.result, *stored, tuple(record.warnings), reused=True)
+                stored = read_run_solution(path, record) if with_solution else None
+                return Run(record.result, stored, tuple(record.warnings), reused=True)
         return None
 
-    def _write(self, inputs: Any, run: Run) -> None:
-        if self.folder is not None:
+    def _write(self, inputs: Any, run: Run | JdcevError) -> None:
+        if self.folder is not None and isinstance(run, Run):
             prepare_folder(self.folder.parent)
-            stored = StoredSolution(run.solution, run.surface)
-            write_run(self._path(inputs), inputs, run.result, run.warnings, stored)
+            write_run(self._path(inputs), inputs, run.result, run.warnings, run.stored)
 
 
 def _inputs(request: Request, code: dict[str, str]) -> Any:
@@ -154,10 +192,18 @@ def _compute(request: Request, comm: Comm) -> Run:
         result = price(request.solver.case, request.solver.method, comm=ranks, **arguments)
     spent = sum(on_each(comm, lambda: time.process_time() - started))
     told = on_each(comm, lambda: [str(warning.message) for warning in caught])
-    assert result.solution is not None
     messages = tuple(dict.fromkeys(text for texts in told for text in texts))
     record = result.to_dict() | {"processor_seconds": spent}
-    return Run(record, result.solution, result.surface, messages, reused=False)
+    stored = StoredSolution(result.solution, result.surface) if result.solution else None
+    return Run(record, stored, messages, reused=False)
+
+
+def _compute_or_fail(request: Request, comm: Comm) -> Run | JdcevError:
+    """The run without its solution, or else a plain error that can be sent to another rank."""
+    try:
+        return replace(_compute(request, comm), stored=None)
+    except (JdcevError, ArithmeticError, ValueError, MemoryError) as error:
+        return (InputError if isinstance(error, InputError) else ComputationError)(one_line(error))
 
 
 def _warm_up(requests: Sequence[Request], ranks: int) -> None:

@@ -14,6 +14,10 @@ _JOINT_EFFICIENCY = 0.6
 """The parallel efficiency of ranks that make one run together: each repeats the work that its
 sub-problems share."""
 
+_MOST_EXTRA_JOINT = 64
+"""Joint runs only even out the ranks' loads, so no more than one for each rank and this many others
+are considered. Trying every number would take quadratic time in a sweep of thousands of points."""
+
 
 def joint_runs(costs: Sequence[float], ranks: int) -> int:
     """How many of the costliest runs all ranks should make together, to end the study soonest.
@@ -28,7 +32,7 @@ def joint_runs(costs: Sequence[float], ranks: int) -> int:
             heapq.heapreplace(loads, loads[0] + cost)
         return sum(costliest[:joint]) / (ranks * _JOINT_EFFICIENCY) + max(loads)
 
-    return min(range(len(costs) + 1), key=duration)
+    return min(range(min(len(costs), ranks + _MOST_EXTRA_JOINT) + 1), key=duration)
 
 
 def run_all(
@@ -54,7 +58,8 @@ def run_all(
         found = run_jobs(comm, alone, lambda number: run(number, comm_self()), description)
         outcomes = dict(zip(alone, found, strict=True))
     # The cheapest goes first, so that a wrong setting shows at once.
-    ticks = {k: max(1, round(1000 * costs[k] / max(costs))) for k in reversed(costliest[:joint])}
+    cheapest = sorted(costliest[:joint], key=costs.__getitem__)
+    ticks = {k: max(1, round(1000 * costs[k] / costs[costliest[0]])) for k in cheapest}
     if ticks:
         with track(description, sum(ticks.values())) as advance:
             for number, tick in ticks.items():

@@ -5,6 +5,7 @@ import json
 import math
 import pickle
 import re
+from datetime import date
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from jdcev_fem._support.progress import announce, shown_on, track
 from jdcev_fem.cli import display
 from jdcev_fem.cli.options import assignments, petsc_options
 from jdcev_fem.cli.output import show_json
+from jdcev_fem.model.extension import Extension
 from jdcev_fem.pricing.quote_report import subject_of
 from jdcev_fem.results.price_report import as_text
 
@@ -167,7 +169,7 @@ def test_digits_stop_where_the_error_starts(error, text):
 
 def test_the_interval_sets_the_digits_of_the_price_and_the_yield():
     result = jd.Result(102.61234, "x", confidence_interval=(102.58, 102.64), yield_=0.00716543)
-    text = as_text(result, subject_of(jd.load_case("ubs")))
+    text = as_text(result, subject_of(jd.load_case("ubs"), Extension()))
     assert re.search(r"Price +102\.6  ± 0\.03 ", text)
     assert re.search(r"Yield +0\.72  %", text)
 
@@ -232,3 +234,20 @@ def test_the_library_is_silent(capsys, monkeypatch):
     with track("Solving", 2) as advance:
         advance(1)
     assert capsys.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("settlement_days", [0, 20])
+def test_the_duration_says_what_moves_and_has_the_effective_one_beside_it(settlement_days):
+    bond = {"face": 100, "coupon_rate": 0.04, "frequency": 1, "day_count": "ACT/365F"}
+    bond |= {"valuation_date": date(2025, 3, 1), "maturity": date(2027, 3, 1)}
+    rate = {"r0": 0.03, "kappa": 0.5, "theta": 0.04, "delta": 0.012}
+    case = jd.Case.parse({"bond": bond | {"settlement_days": settlement_days}, "rate": rate})
+    t = np.array([1.0, 2.0])
+    weights = [4, 104] * case.rate.discount(t)
+    expected = (
+        np.average(t, weights=weights) - (case.bond.dates.settlement - date(2025, 3, 1)).days / 365
+    )
+    text = str(jd.price(case))
+    assert re.search(r"Duration +1\.[12]\d+ +years, for a move of the short rate alone", text)
+    shown = re.search(r"Effective duration +(\S+)", text)[1]
+    assert float(shown) == pytest.approx(expected, abs=1e-3)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.market.risk.parameters import Parameter, changed
+from jdcev_fem.contracts.parameters import Parameter, changed
 from jdcev_fem.market.risk.quantities import Quantity, Request
 
 Weights = dict[str, Array]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jdcev_fem.contracts.case import Case
-from jdcev_fem.market.risk.parameters import changed
+from jdcev_fem.contracts.parameters import changed
 from jdcev_fem.market.risk.quantities import Quantity, Request
 from jdcev_fem.pricing.default_free import default_free_curve, no_settlement_curve
 

@@ -9,9 +9,9 @@ import numpy as np
 from jdcev_fem._support.arrays import Times
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.exercise import rights_of
+from jdcev_fem.contracts.parameters import changed
 from jdcev_fem.contracts.schedule import schedule_of
 from jdcev_fem.contracts.timeline import Timeline, bond_timeline, claim_timeline
-from jdcev_fem.market.risk.parameters import changed
 from jdcev_fem.market.risk.quantities import Quantity, Request
 from jdcev_fem.model import shifts
 from jdcev_fem.model.extension import Extension

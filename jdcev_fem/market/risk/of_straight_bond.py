@@ -15,9 +15,9 @@ from jdcev_fem.adaptive.refine import ROUNDING, refine
 from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.contracts.case import dividends_of
 from jdcev_fem.contracts.exercise import rights_of
+from jdcev_fem.contracts.parameters import Parameter, changed
 from jdcev_fem.contracts.schedule import SAME_TIME, Schedule, schedule_of
 from jdcev_fem.market.risk.chain_rule import Weights, as_matrix, is_coefficient, weights_of
-from jdcev_fem.market.risk.parameters import Parameter, changed
 from jdcev_fem.market.risk.quantities import ONE_DAY, Answers, Estimate, Quantity, Request
 from jdcev_fem.model import shifts
 from jdcev_fem.solvers.coefficients import Coefficients

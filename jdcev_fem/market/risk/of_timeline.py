@@ -22,6 +22,7 @@ from jdcev_fem.adaptive.influences import INFLUENCES
 from jdcev_fem.adaptive.splitting.frozen import FrozenGrids, has_adjoint
 from jdcev_fem.adaptive.splitting.layout import AdiGrid
 from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.parameters import changed, parameters_of
 from jdcev_fem.contracts.schedule import SAME_TIME, schedule_of
 from jdcev_fem.market.risk.chain_rule import as_matrix, is_coefficient, weights_of
 from jdcev_fem.market.risk.differences import STEP, Difference
@@ -34,7 +35,6 @@ from jdcev_fem.market.risk.moves import (
     needs_ramps,
     problem_of,
 )
-from jdcev_fem.market.risk.parameters import changed, parameters_of
 from jdcev_fem.market.risk.quantities import ONE_DAY, Answers, Estimate, Quantity, Request
 from jdcev_fem.model import shifts
 

@@ -11,8 +11,8 @@ from jdcev_fem._support.error_messages import short_repr, suggestion
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.case import Case, spot_of
 from jdcev_fem.contracts.dated import DAYS_A_YEAR
+from jdcev_fem.contracts.parameters import LARGE_MOVES, Parameter
 from jdcev_fem.market.risk.key_rates import key_rate_name
-from jdcev_fem.market.risk.parameters import LARGE_MOVES, Parameter
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.shifts import CurveMove
 

@@ -18,10 +18,10 @@ from jdcev_fem._support.versions import versions
 from jdcev_fem.adaptive.settings import SOLVER_SHARE, check, default_tolerance
 from jdcev_fem.contracts.case import Case, can_default, require_contract
 from jdcev_fem.contracts.claim import Claim
+from jdcev_fem.contracts.parameters import parameters_of
 from jdcev_fem.contracts.schedule import schedule_of
 from jdcev_fem.market.risk.discounting import log_discount, log_discount_slope
 from jdcev_fem.market.risk.key_rates import key_rate_name, key_tenors, tenor_name
-from jdcev_fem.market.risk.parameters import parameters_of
 from jdcev_fem.market.risk.quantities import (
     Answers,
     Estimate,
@@ -34,7 +34,7 @@ from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.term import Model, TermFunction
 from jdcev_fem.plots.risk import plot_risk
 from jdcev_fem.plots.style import check_plot_path
-from jdcev_fem.pricing.analytics import BASIS_POINT
+from jdcev_fem.pricing.analytics import BASIS_POINT, conversion_figures
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.pricing.price import checked_extension
 from jdcev_fem.results.risk import Risk
@@ -231,6 +231,7 @@ def _result(request: Request, priced: Extension, answers: Answers, names: list[s
     values = {name: x.value for name, x in found.items()}
     parameters = [q.parameter for q in request.quantities if q.parameter and q.name in found]
     key_rates = {tenor_name(t): values.get(key_rate_name(t)) for t in request.tenors.tolist()}
+    conversion = {} if priced.claim else conversion_figures(case, price.value)
     return Risk(
         price=price.value,
         error_estimate=price.error,
@@ -249,6 +250,8 @@ def _result(request: Request, priced: Extension, answers: Answers, names: list[s
         theta=values.get("theta"),
         gamma=values.get("gamma"),
         effective_duration=values.get("effective_duration"),
+        parity=conversion.get("parity"),
+        conversion_premium=conversion.get("conversion_premium"),
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel
 
 from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.keys import KeyPath, key_of
 
 _TIMES = {
     *("maturity", "at", "start", "end", "notice", "conversion_start", "conversion_end"),
@@ -42,14 +43,14 @@ class Parameter(NamedTuple):
     """One real number of a case. The attributes and indices of `path` lead to it from the case,
     and `scale` is a large move of it."""
 
-    path: tuple[str | int, ...]
+    path: KeyPath
     value: float
     scale: float
 
     @property
     def key(self) -> str:
         """The path as users write it, such as `stock.a2` or `bond.call[0].price`."""
-        return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in self.path)[1:]
+        return key_of(self.path)
 
     @property
     def name(self) -> str:

@@ -1,4 +1,14 @@
-"""Reading a mesh of the unit square, of triangles or quadrilaterals, from a Gmsh or XDMF file."""
+"""Reading a mesh of the unit square, of triangles or quadrilaterals, from a Gmsh or XDMF file.
+
+The readers are our own, because neither of the usual libraries reads all that they do:
+
+- meshio 5.3.5 fails on Gmsh files with parametric nodes, on MSH 4.1 files in which only some
+  elements belong to a physical group, and on XDMF files in which DOLFINx has written a function
+  beside the mesh.
+- Gmsh 4.15's own module reads every file that Gmsh writes, but no XDMF, and no file that an editor
+  has saved with a byte order mark. Its wheel also holds an 89 MB library that needs OpenGL and
+  X11, which a cluster's nodes often lack.
+"""
 
 from pathlib import Path
 

@@ -1,8 +1,4 @@
-"""Reading the nodes and surface cells of a Gmsh file: MSH 2.2, 4.0 or 4.1, text or binary.
-
-meshio cannot read parametric nodes, partitions, or a file in which only some elements belong to
-a physical group. None of these bears on the cells, so only the nodes and elements are read here.
-"""
+"""Reading the nodes and surface cells of a Gmsh file: MSH 2.2, 4.0 or 4.1, text or binary."""
 
 import re
 from collections.abc import Iterator

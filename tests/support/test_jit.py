@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+from jdcev_fem._support.fem import jit
+
 # It prints whether it had to compile, and then a unit square's area by the compiled form.
 AREA = """
 import fcntl, sys
@@ -87,6 +89,38 @@ def test_a_damaged_cache_mends_itself(run, home, kept):
 def test_an_empty_variable_counts_as_unset(run, tmp_path):
     assert run(xdg="") == LOADED
     assert not (tmp_path / "fenics").exists()
+
+
+@pytest.fixture
+def node(monkeypatch, tmp_path):
+    """`node(flags)` gives the cache's folder and the compiler's flags on such a processor."""
+    monkeypatch.delenv("JDCEV_PORTABLE", raising=False)
+
+    def call(flags):
+        cpuinfo = tmp_path / flags
+        cpuinfo.write_text(f"processor\t: 0\nflags\t\t: {flags}\nbugs\t\t: spectre_v1\n")
+        monkeypatch.setattr(jit, "_CPUINFO", cpuinfo)
+        return jit.cache_folder(), jit.compiler_flags()
+
+    return call
+
+
+def test_nodes_share_a_cache_if_and_only_if_they_have_the_same_instruction_sets(node):
+    login = node("fpu sse2 avx2 fma")
+    assert "-march=native" in login[1]
+    assert node("fpu md_clear fma sse2 ibpb ssbd avx2 flush_l1d hypervisor") == login
+    for extension in ("avx512f", "avx_vnni", "bmi2", "sse4_2", "fma4"):
+        assert node(f"fpu sse2 avx2 fma {extension}")[0] != login[0]
+
+
+def test_portable_code_is_shared_by_all_nodes_that_can_run_it(node, monkeypatch):
+    monkeypatch.setenv("JDCEV_PORTABLE", "1")
+    folder, flags = node("sse2 avx2 fma")
+    assert node("sse2 sse4a avx2 fma avx512f") == (folder, flags)
+    assert [flag for flag in flags if flag.startswith("-m")] == ["-mavx2", "-mfma"]
+    old_folder, old_flags = node("sse2")
+    assert old_folder != folder
+    assert not any(flag.startswith("-m") for flag in old_flags)
 
 
 needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="it drops a Linux capability")

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import os
 import platform
+import re
 import sysconfig
 from collections.abc import Callable
 from contextlib import suppress
@@ -38,29 +39,55 @@ _OPTIMISED = [
 ]
 
 
+_CPUINFO = Path("/proc/cpuinfo")
+
+# The x86 extensions whose instructions a compiler may emit for numerical C code, as Linux names
+# them. The other flags describe power management, virtualisation and security mitigations, and
+# differ between nodes with the same processor.
+_INSTRUCTION_SETS = re.compile(
+    r"(s?sse|avx|amx|apx|fma|bmi|3dnow)\w*"
+    r"|mmx|pni|f16c|xop|tbm|abm|popcnt|movbe|adx|cx16|lahf_lm|gfni|v?pclmulqdq"
+)
+
+# Portable code uses only these, which x86 server processors have had for over ten years. Without
+# AVX, the kernels that work on four doubles at once make a price about nine times slower.
+_PORTABLE_SETS = ("avx2", "fma")
+
+
 @functools.cache
-def _processor() -> str:
-    """The instruction sets of this processor, or nothing where they cannot be read."""
-    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
-        return next((line for line in lines if line.startswith("flags")), "")
-    return ""
+def _instruction_sets(cpuinfo: Path) -> tuple[str, ...]:
+    """Return the processor's instruction sets in order, or none where they cannot be read."""
+    with suppress(OSError), cpuinfo.open() as lines:
+        flags = next((line for line in lines if line.startswith("flags")), "").split()
+        return tuple(sorted(filter(_INSTRUCTION_SETS.fullmatch, flags)))
+    return ()
+
+
+def _target() -> tuple[list[str], list[str]]:
+    """Return the instruction sets to compile for, and the compiler's flags that select them."""
+    available = _instruction_sets(_CPUINFO)
+    if os.environ.get("JDCEV_PORTABLE", "0") in ("", "0"):
+        return list(available), ["-march=native"] if available else []
+    common = [name for name in _PORTABLE_SETS if name in available]
+    return common, [f"-m{name}" for name in common]
 
 
 def compiler_flags() -> list[str]:
-    """The C flags for every kernel."""
-    return [*_OPTIMISED, *(["-march=native"] if _processor() else [])]
+    """Return the C compiler's flags, which are the same for every kernel."""
+    return [*_OPTIMISED, *_target()[1]]
 
 
 def cache_folder() -> Path:
-    """Where kernels are kept: in DOLFINx's cache, under a name for this kind of processor.
+    """Return the folder for compiled kernels, which is inside DOLFINx's cache.
 
-    The nodes of a cluster share a home, and may not run each other's instructions.
+    Its name depends on the instruction sets, because the nodes of a cluster share a home directory
+    and may be unable to run each other's code.
     """
     folder = dolfinx.jit.get_options()["cache_dir"]
     # DOLFINx takes an empty variable for the current folder. The XDG standard says it is unset.
     if folder == Path("fenics") and not os.environ.get("XDG_CACHE_HOME"):
         folder = Path.home() / ".cache" / folder
-    kind = hashlib.sha256((platform.machine() + _processor()).encode()).hexdigest()[:12]
+    kind = hashlib.sha256(" ".join([platform.machine(), *_target()[0]]).encode()).hexdigest()[:12]
     return folder.absolute() / f"jdcev-{kind}"
 
 

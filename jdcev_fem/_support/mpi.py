@@ -5,11 +5,10 @@ import os
 import re
 import sys
 import warnings
-from contextlib import nullcontext
 from typing import Any
 
 from jdcev_fem._support.errors import ComputationError
-from jdcev_fem._support.launcher import launch, launcher_hidden, runs_alone
+from jdcev_fem._support.launcher import environment_for_mpi, launch
 from jdcev_fem._support.lock import solver_lock
 from jdcev_fem._support.signals import preserving_signal_handlers
 
@@ -19,11 +18,7 @@ _OR_ALONE = "To let each process work by itself, set JDCEV_ALONE=1"
 @functools.cache
 def start_mpi() -> Any:
     """Return `mpi4py.MPI`, started, or `None` where mpi4py or its library is missing."""
-    with (
-        solver_lock(),
-        preserving_signal_handlers(),
-        launcher_hidden() if runs_alone() else nullcontext(),
-    ):
+    with solver_lock(), preserving_signal_handlers(), environment_for_mpi():
         return _start()
 
 
@@ -42,8 +37,8 @@ def _start() -> Any:
     except (ImportError, RuntimeError):  # mpi4py raises the latter if it finds no libmpi.
         return None
     if not MPI.Is_initialized():
-        build = re.search("MPICH configure:.*", MPI.Get_library_version())
-        if pmix and build and "pmix" not in build[0]:
+        build = _mpich_build(MPI)
+        if pmix and build and "pmix" not in build:
             raise _mismatch(MPI)
         MPI.Init_thread()
     return MPI
@@ -60,11 +55,24 @@ def check_unlaunched(MPI: Any) -> None:
         )
 
 
+def srun_plugin(MPI: Any) -> str:
+    """Return the value of `srun --mpi` that this MPI library needs. MPI need not have started."""
+    if MPI.get_vendor()[0] == "Open MPI" or "pmix" in _mpich_build(MPI):
+        return "pmix"
+    return "pmi2"
+
+
+def _mpich_build(MPI: Any) -> str:
+    """Return the options that MPICH was configured with, or an empty string for another MPI."""
+    build = re.search("MPICH configure:.*", MPI.Get_library_version())
+    return build[0] if build else ""
+
+
 def _mismatch(MPI: Any) -> ComputationError:
     started = launch()
     what = f"{started.launcher} started {started.size} unrelated copies" if started else None
     return ComputationError(
-        f"{what or 'the launcher does not fit'}, since mpi4py runs on another MPI "
-        f"({MPI.get_vendor()[0]}): use that MPI's mpirun, which pip and conda put in "
-        f"{sys.prefix}/bin, or give srun the matching --mpi option, such as --mpi=pmi2. {_OR_ALONE}"
+        f"{what or 'the launcher cannot be used'}, since the MPI of mpi4py "
+        f"({MPI.get_vendor()[0]}) cannot talk to it: use that MPI's mpirun, which pip and conda "
+        f"put in {sys.prefix}/bin, or give srun the option --mpi={srun_plugin(MPI)}. {_OR_ALONE}"
     )

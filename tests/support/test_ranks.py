@@ -111,8 +111,9 @@ main.main()
     [
         {"OMPI_COMM_WORLD_SIZE": 4, "OMPI_COMM_WORLD_RANK": 0},
         {"SLURM_STEP_NUM_TASKS": 4, "SLURM_PROCID": 0},
+        {"SLURM_STEP_NUM_TASKS": 4, "SLURM_PROCID": 0, "SLURM_PTY_PORT": 1},
     ],
-    ids=["open-mpi", "slurm"],
+    ids=["open-mpi", "slurm", "slurm from an interactive shell"],
 )
 def test_unrelated_copies_are_explained(jdcev_process, variables):
     outcome = jdcev_process("price", "ubs", env=variables)
@@ -147,10 +148,9 @@ PMIX = {"PMIX_RANK": 0, "PMIX_NAMESPACE": "slurm.pmix.7.0", "SLURM_PROCID": 0, "
     "variables",
     [
         {**PMIX, "SLURM_STEP_NUM_TASKS": 1},
-        {**PMIX, "SLURM_STEP_NUM_TASKS": 4, "SLURM_PTY_PORT": 1},
         {**PMIX, "SLURM_STEP_NUM_TASKS": 4, "SLURM_PROCID": 3, "JDCEV_ALONE": 1},
     ],
-    ids=["one task", "an interactive shell", "forced"],
+    ids=["one task", "forced"],
 )
 def test_a_process_that_is_alone_ignores_its_launcher(jdcev_process, variables):
     outcome = jdcev_process("price", "ubs", "--json", env=variables)

@@ -10,8 +10,6 @@ from jdcev_fem.adaptive.solution import Part
 from jdcev_fem.results.price import ExerciseRegions
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
-SENSITIVITIES = ("dV_dS", "dV_dr", "d2V_dS2", "d2V_dSdr", "d2V_dr2")
-
 SURFACE_POINTS = 41
 SURFACE_LEVEL = -2.0
 """The surface spans the S whose chance is above exp(this): about two standard deviations."""

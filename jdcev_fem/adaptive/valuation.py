@@ -7,8 +7,7 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ToleranceError
-from jdcev_fem.adaptive.knocked_out import knocked_out
-from jdcev_fem.adaptive.readout import SENSITIVITIES, SURFACE_POINTS, Answer
+from jdcev_fem.adaptive.readout import SURFACE_POINTS, Answer
 from jdcev_fem.adaptive.refine import ROUNDING
 from jdcev_fem.adaptive.settings import SOLVER_SHARE, AdaptiveSettings, default_tolerance
 from jdcev_fem.adaptive.solution import TensorSolution
@@ -19,7 +18,9 @@ from jdcev_fem.contracts.schedule import Schedule
 from jdcev_fem.contracts.timeline import Timeline, bond_timeline, claim_timeline
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.results.price import Legs, Result, Surface
+from jdcev_fem.results.price_fields import SENSITIVITIES
 from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.contract.knocked_out import knocked_out
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 _MARGIN = 3

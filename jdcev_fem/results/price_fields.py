@@ -10,6 +10,9 @@ from jdcev_fem.results.solution import Region, Solution
 
 NOT_JSON = {"json": False}
 
+SENSITIVITIES = ("dV_dS", "dV_dr", "d2V_dS2", "d2V_dSdr", "d2V_dr2")
+"""The fields of a result that hold its derivatives at the spot."""
+
 
 class JsonRecord:
     """A dataclass whose fields are JSON keys, but for those that are marked `NOT_JSON`."""

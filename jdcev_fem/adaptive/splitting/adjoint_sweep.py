@@ -16,7 +16,6 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.fem.c_kernels import kernel
 from jdcev_fem.adaptive.influences import INFLUENCES, ORDERS, ResidualDerivatives
-from jdcev_fem.adaptive.splitting.decisions import Offer
 from jdcev_fem.adaptive.splitting.layout import AdiGrid, AdiLayout
 from jdcev_fem.adaptive.splitting.mesh import Mesh
 from jdcev_fem.adaptive.splitting.operator import as_field
@@ -32,6 +31,7 @@ from jdcev_fem.adaptive.splitting.stepper import (
 from jdcev_fem.adaptive.splitting.sweep import AdiSweep
 from jdcev_fem.adaptive.splitting.tape import Tape, Taped, node_of, value_of
 from jdcev_fem.contracts.timeline import Timeline
+from jdcev_fem.solvers.contract.offers import Offer
 
 _KERNELS = Path(__file__).with_name("adjoint_kernel.c")
 

@@ -1,30 +1,13 @@
-"""What everyone does when they may choose: V becomes max(the holder's choices, min(V, calls))."""
+"""The exercise decisions of a date on an ADI mesh, with their kinks averaged over the nodes."""
 
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
-from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.splitting.stepper import smoothed_gain
 from jdcev_fem.contracts.timeline import Choice
-from jdcev_fem.results.price import ExerciseRegions
-
-Offer = tuple[Choice, Any]
-"""A choice and its value at some points. A call is worth infinity where it cannot be made."""
-
-_TOUCHING = 1e-11
-"""A value this near an obstacle, relative to it, is on it."""
-
-
-def above_trigger(choice: Choice, value: Any, S: Array) -> Any:
-    """A choice's value, or infinity where the stock is below its trigger."""
-    return np.where(choice.trigger * (1 - 1e-9) <= S, value, np.inf) if choice.trigger else value
-
-
-def _in_turn(offers: Sequence[Offer]) -> list[Offer]:
-    """The issuer chooses first, and the holder has the last word."""
-    return sorted(offers, key=lambda offer: ExerciseRegions.ACTIONS.index(offer[0].action))
+from jdcev_fem.solvers.contract.offers import Offer, in_turn
 
 
 def decided(
@@ -32,33 +15,10 @@ def decided(
 ) -> Any:
     """The value once everyone has chosen. The kinks of the `smoothed` choices are averaged over
     the nodes near them."""
-    for choice, value in _in_turn(offers):
+    for choice, value in in_turn(offers):
         sign = -1 if choice.action == "call" else 1
         if choice in smoothed:
             V = V + sign * smoothed_gain(sign * (value - V), along_S)
         else:
             V = np.minimum(V, value) if sign < 0 else np.maximum(V, value)
     return V
-
-
-def taken(V: Array, offers: Sequence[Offer]) -> tuple[Array, Any]:
-    """The value once everyone has chosen, and the number of the offer that is taken, or −1."""
-    which = np.full(V.shape, -1)
-    numbers = {choice: k for k, (choice, _) in enumerate(offers)}
-    for choice, value in _in_turn(offers):
-        gain = (value - V) * (-1 if choice.action == "call" else 1)
-        # Nobody exercises for nothing, although a worthless claim lies on its obstacle.
-        which = np.where((gain > -_TOUCHING * np.abs(V)) & (value != 0), numbers[choice], which)
-        V = np.where(gain > 0, value, V)
-    return V, which
-
-
-def obstacles(offers: Sequence[Offer]) -> tuple[Any, Any]:
-    """The lower and the upper obstacle. Where they cross, the lower one holds."""
-    lower, upper = -np.inf, np.inf
-    for choice, value in offers:
-        if choice.action == "call":
-            upper = np.minimum(upper, value)
-        else:
-            lower = np.maximum(lower, value)
-    return lower, upper

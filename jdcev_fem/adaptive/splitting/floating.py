@@ -21,13 +21,13 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.splitting.elements import Interpolation, stencils
 from jdcev_fem.adaptive.splitting.layout import AdiGrid, AdiLayout
 from jdcev_fem.adaptive.splitting.mesh import Mesh
-from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh, kink_of
 from jdcev_fem.adaptive.splitting.spans import State
 from jdcev_fem.adaptive.splitting.stepper import smoothed_gain
 from jdcev_fem.adaptive.splitting.sweep import AdiSweep, Snapshot
 from jdcev_fem.contracts.floating import Fixing
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import INSTANT, Timeline
+from jdcev_fem.solvers.contract.moving_mesh import MovingMesh, kink_of
 
 _EDGE_ERROR = 0.03
 """More than a block's open side can put V off, per unit of face. A block is so wide that this,

@@ -19,9 +19,8 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.influences import ResidualDerivatives
 from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.adaptive.splitting.adjoint_sweep import AdjointSweep, Checkpoint, StepInfluences
-from jdcev_fem.adaptive.splitting.decisions import above_trigger, decided
+from jdcev_fem.adaptive.splitting.decisions import decided
 from jdcev_fem.adaptive.splitting.extrapolation import sweep_of
-from jdcev_fem.adaptive.splitting.features import Features
 from jdcev_fem.adaptive.splitting.layout import AdiGrid, AdiLayout
 from jdcev_fem.adaptive.splitting.nearby import NearbyLayout, free_axes
 from jdcev_fem.adaptive.splitting.reading import NodalValues
@@ -33,6 +32,8 @@ from jdcev_fem.adaptive.splitting.tape import value_of
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import Timeline
 from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.contract.features import Features
+from jdcev_fem.solvers.contract.offers import above_trigger
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 Solver = Callable[[AdiGrid, float], float]

@@ -16,12 +16,12 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.adaptive.grading import BREAKS_LEVEL, MARGIN
 from jdcev_fem.adaptive.settings import Resolution
-from jdcev_fem.adaptive.splitting.features import Features
 from jdcev_fem.adaptive.splitting.mesh import Mesh, NodeMap
-from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh, kinks_between
 from jdcev_fem.contracts.case import knots_of
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import Timeline
+from jdcev_fem.solvers.contract.features import Features
+from jdcev_fem.solvers.contract.moving_mesh import MovingMesh, kinks_between
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 from jdcev_fem.solvers.domain.state_breaks import RATE, STOCK
 from jdcev_fem.solvers.points import merged

@@ -13,12 +13,12 @@ from itertools import pairwise
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.splitting.features import Features
 from jdcev_fem.adaptive.splitting.layout import AdiGrid, AdiLayout
-from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh, kinks_between
 from jdcev_fem.contracts.case import knots_of
 from jdcev_fem.contracts.timeline import INSTANT, Choice, Payments, Timeline
 from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.contract.features import Features
+from jdcev_fem.solvers.contract.moving_mesh import MovingMesh, kinks_between
 
 _SAME_KNOT = 1e-7
 """A break that was found by a search lies within this many years of the knot that caused it."""

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.adaptive.splitting.decisions import Offer, above_trigger, taken
 from jdcev_fem.adaptive.splitting.elements import Interpolation
 from jdcev_fem.adaptive.splitting.mesh import Mesh
 from jdcev_fem.adaptive.splitting.sweep import Snapshot
 from jdcev_fem.results.price import ExerciseRegions
 from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.contract.offers import Offer, above_trigger, taken
 
 _NODES_A_READING = 6
 """Values between nodes come from quintics, whose error is far below that of the extrapolation."""

@@ -9,13 +9,13 @@ from jdcev_fem.adaptive.readout import SURFACE_LEVEL, Answer, Points
 from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.adaptive.solution import Part
 from jdcev_fem.adaptive.splitting.extrapolation import Extrapolation, extrapolate
-from jdcev_fem.adaptive.splitting.features import Features
 from jdcev_fem.adaptive.splitting.layout import AdiLayout
 from jdcev_fem.adaptive.splitting.reading import regions_of
 from jdcev_fem.adaptive.splitting.sweep import AdiSweep
 from jdcev_fem.contracts.timeline import Timeline
 from jdcev_fem.results.price import ExerciseRegions
 from jdcev_fem.solvers.checks import require_forward
+from jdcev_fem.solvers.contract.features import Features
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 _REGIONS_LEVEL = -4

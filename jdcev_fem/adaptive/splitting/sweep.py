@@ -9,16 +9,17 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.splitting.coupled_terms import CoupledTerms
-from jdcev_fem.adaptive.splitting.decisions import Offer, above_trigger, decided, obstacles
+from jdcev_fem.adaptive.splitting.decisions import decided
 from jdcev_fem.adaptive.splitting.elements import Interpolation, Projection
 from jdcev_fem.adaptive.splitting.layout import AdiGrid, AdiLayout
-from jdcev_fem.adaptive.splitting.moving_mesh import MovingMesh
 from jdcev_fem.adaptive.splitting.notice import Notices
 from jdcev_fem.adaptive.splitting.operator import NodalOperator, as_field
 from jdcev_fem.adaptive.splitting.spans import Batches, Span, State
 from jdcev_fem.adaptive.splitting.stepper import AdiStepper, Constraints, StepCoefficients, of_steps
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import INSTANT, Choice, Timeline, due_at
+from jdcev_fem.solvers.contract.moving_mesh import MovingMesh
+from jdcev_fem.solvers.contract.offers import Offer, above_trigger, obstacles
 
 _NEWTON_SHARE = 0.005
 """The share of the tolerance that Newton's method may leave, over all steps."""

@@ -8,9 +8,9 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.adaptive.splitting.claim_kinks import ClaimKinks
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import INSTANT, Choice, Timeline
+from jdcev_fem.solvers.contract.claim_kinks import ClaimKinks
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 from jdcev_fem.solvers.points import merged
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import ufl
 
-from jdcev_fem.adaptive.readout import SENSITIVITIES
 from jdcev_fem.contracts.case import Case, spot_of
 from jdcev_fem.model.symbolic.expressions import derivative
 from jdcev_fem.model.symbolic.numeric import Numeric
 from jdcev_fem.model.symbolic.tracing import SYMBOLS
 from jdcev_fem.results.price import Result
+from jdcev_fem.results.price_fields import SENSITIVITIES
 
 
 def knocked_out(case: Case, claim: Any) -> Result:

@@ -1,0 +1,49 @@
+"""What everyone does when they may choose: V becomes max(the holder's choices, min(V, calls))."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+from jdcev_fem.contracts.timeline import Choice
+from jdcev_fem.results.price import ExerciseRegions
+
+Offer = tuple[Choice, Any]
+"""A choice and its value at some points. A call is worth infinity where it cannot be made."""
+
+_TOUCHING = 1e-11
+"""A value this near an obstacle, relative to it, is on it."""
+
+
+def above_trigger(choice: Choice, value: Any, S: Array) -> Any:
+    """A choice's value, or infinity where the stock is below its trigger."""
+    return np.where(choice.trigger * (1 - 1e-9) <= S, value, np.inf) if choice.trigger else value
+
+
+def in_turn(offers: Sequence[Offer]) -> list[Offer]:
+    """The issuer chooses first, and the holder has the last word."""
+    return sorted(offers, key=lambda offer: ExerciseRegions.ACTIONS.index(offer[0].action))
+
+
+def taken(V: Array, offers: Sequence[Offer]) -> tuple[Array, Any]:
+    """The value once everyone has chosen, and the number of the offer that is taken, or −1."""
+    which = np.full(V.shape, -1)
+    numbers = {choice: k for k, (choice, _) in enumerate(offers)}
+    for choice, value in in_turn(offers):
+        gain = (value - V) * (-1 if choice.action == "call" else 1)
+        # Nobody exercises for nothing, although a worthless claim lies on its obstacle.
+        which = np.where((gain > -_TOUCHING * np.abs(V)) & (value != 0), numbers[choice], which)
+        V = np.where(gain > 0, value, V)
+    return V, which
+
+
+def obstacles(offers: Sequence[Offer]) -> tuple[Any, Any]:
+    """The lower and the upper obstacle. Where they cross, the lower one holds."""
+    lower, upper = -np.inf, np.inf
+    for choice, value in offers:
+        if choice.action == "call":
+            upper = np.minimum(upper, value)
+        else:
+            lower = np.maximum(lower, value)
+    return lower, upper

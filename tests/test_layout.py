@@ -77,10 +77,9 @@ def test_the_default_price_loads_nothing_heavy_but_dolfinx(python):
     assert not loaded_by(python, code) & HEAVY
 
 
-def test_type_checkers_see_exactly_the_public_names():
-    seen = {name for name in imports_of(PACKAGE / "__init__.py") if name.startswith("jdcev_fem.")}
-    homes = {f"jdcev_fem.{home}.{name}" for name, home in jd._HOMES.items()}
-    assert seen - {"jdcev_fem._support.versions.VERSION"} == homes
+def test_every_public_name_loads_and_is_listed():
+    assert {"price", "Case"} < set(jd.__all__) < set(dir(jd))
+    assert [getattr(jd, name).__name__ for name in jd.__all__] == jd.__all__
 
 
 def test_every_public_name_is_documented():

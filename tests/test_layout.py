@@ -87,5 +87,8 @@ def test_every_public_name_is_documented():
     assert not [name for name in jd.__all__ if not re.search(rf"`{name}\b", page)]
 
 
-def test_the_citation_has_the_version():
-    assert f"\nversion: {jd.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+def test_the_version_is_written_in_one_place():
+    files = [ROOT / "CITATION.cff", ROOT / "pyproject.toml", *PACKAGE.rglob("*.py")]
+    assignment = re.compile(r"""(?im)^_*version_* *[:=] *["']?\d+\.\d+\.\d""")
+    found = [path.name for path in files if assignment.search(path.read_text(encoding="utf-8"))]
+    assert found == ["versions.py"]

@@ -2,7 +2,7 @@
 
 import sys
 
-VERSION = "0.1.0"
+VERSION = "0.2.0"
 
 _LIBRARIES = ("numpy", "scipy", "QuantLib", "mpi4py", "petsc4py", "dolfinx", "ufl", "basix", "ffcx")
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ComputationError
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.plots.exercise import draw_regions
@@ -22,6 +23,9 @@ from jdcev_fem.results.solution import Region
 
 _SPOT = {"color": COLOURS[1], "marker": "o", "ls": "", "mec": "white", "ms": 7, "label": "spot"}
 _UNTRUSTED = "not to be trusted: near the boundary"
+
+_GREY = (0.8, 0.8, 0.8, 1.0)
+_CONTOUR_BANDS = 14
 
 Spot = tuple[float, float, float]
 """S, r and the price."""
@@ -64,18 +68,34 @@ def _draw_curve(axes: Any, surface: Surface, spot: Spot, trusted: Region | None)
     axes.legend(frameon=True)
 
 
+def colour_levels(surface: Surface, trusted: Region | None) -> Array:
+    """Return round prices that divide the range of the trusted region into bands of colour.
+
+    Prices near the boundary can be far larger or smaller, and would use up most of the colours.
+    """
+    from matplotlib.ticker import MaxNLocator
+
+    values = surface.values
+    rows, columns = np.nonzero(surface.within(trusted))
+    if len(rows):
+        # The region's sides fall between grid lines, so the next line outside each side counts too.
+        values = values[tuple(slice(max(k.min() - 1, 0), k.max() + 2) for k in (rows, columns))]
+    return np.asarray(MaxNLocator(_CONTOUR_BANDS).tick_values(values.min(), values.max()))
+
+
 def _draw_surface(axes: Any, surface: Surface, spot: Spot, trusted: Region | None) -> None:
-    """In colour where it can be trusted, and in grey elsewhere."""
+    """Draw the surface in colour where it can be trusted, and in grey elsewhere."""
     from matplotlib import colormaps
     from matplotlib.colors import Normalize
 
     # Matplotlib's 3D axes have no working logarithmic scale, so the values carry it.
     position = np.log10 if spans_decades(surface.S) else np.asarray
     x, y = np.meshgrid(position(surface.S), 100 * surface.r, indexing="ij")
-    colours = colormaps["viridis"](Normalize()(surface.values))
+    levels = colour_levels(surface, trusted)
+    colours = colormaps["viridis"](Normalize(levels[0], levels[-1])(surface.values))
     inside = surface.within(trusted)
     inside[:-1, :-1] &= inside[1:, 1:]  # A facet takes the colour of its first corner.
-    colours[~inside] = (0.8, 0.8, 0.8, 1)
+    colours[~inside] = _GREY
     facets = axes.plot_surface(
         x, y, surface.values, facecolors=colours, shade=False, rcount=65, ccount=65, linewidth=0.2
     )
@@ -97,11 +117,14 @@ def _draw_surface(axes: Any, surface: Surface, spot: Spot, trusted: Region | Non
 
 
 def _draw_contours(axes: Any, surface: Surface, spot: Spot, trusted: Region | None) -> None:
-    """The contour map, hatched where it cannot be trusted."""
+    """Draw the contour map, hatched where it cannot be trusted, and grey beyond the colours."""
     from matplotlib.patches import Patch
 
     grid = (surface.S, 100 * surface.r, surface.values.T)
-    filled = axes.contourf(*grid, levels=14, cmap="viridis")
+    levels = colour_levels(surface, trusted)
+    axes.set_facecolor(_GREY)
+    axes.grid(False)
+    filled = axes.contourf(*grid, levels=levels, cmap="viridis")
     if np.ptp(surface.values) > 0:
         axes.contour(*grid, levels=filled.levels, colors="#0006", linewidths=0.5)
     axes.figure.colorbar(filled, ax=axes, label="Price")

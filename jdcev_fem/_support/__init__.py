@@ -1,1 +1,1 @@
-"""What every subject needs: errors, checks of input, ranks, progress, files and PETSc's solvers."""
+"""General services with no finance: errors, validation, MPI, progress, files and solvers."""

@@ -8,4 +8,4 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 Times = Any
-"""A time in years or an array of them; the result of a function of it has the same shape."""
+"""A time in years, or an array of times. A function of it returns a result of the same shape."""

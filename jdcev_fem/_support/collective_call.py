@@ -10,7 +10,8 @@ from jdcev_fem._support.lock import solver_lock, using_communicator
 from jdcev_fem._support.ranks import Comm, collective, on_each
 
 _RETRY_SECONDS = 0.02
-"""The longest wait for the lock at one try. Longer waits mean fewer messages and a later start."""
+"""The longest wait for the lock in one attempt. A longer wait sends fewer MPI messages, but delays
+the start of the work."""
 
 
 def collective_call(
@@ -45,8 +46,8 @@ def require_same_inputs(comm: Comm, describe: Callable[[], Mapping[str, Any]]) -
 def _locked_on_every_rank(comm: Comm) -> Iterator[None]:
     """Hold the solver's lock on all ranks, or on none.
 
-    Two threads with a communicator each might otherwise take it in a different order on two ranks,
-    and wait for each other for ever.
+    Otherwise two threads, each with its own communicator, could take the lock in a different order
+    on two ranks, and deadlock.
     """
     lock = solver_lock()
     while True:

@@ -4,7 +4,8 @@ import hashlib
 
 
 def digest(*parts: str | bytes) -> str:
-    """SHA-256 of the parts, each with its length so that no two lists give the same bytes."""
+    """Return the SHA-256 of the parts. Each is prefixed with its length, so that different lists of
+    parts never hash the same bytes."""
     summed = hashlib.sha256()
     for part in parts:
         data = part.encode() if isinstance(part, str) else part

@@ -1,4 +1,5 @@
-"""Pydantic's faults as one line that names the key, the value and what is allowed."""
+"""Turning Pydantic's validation errors into one line with the key, its value and what is
+allowed."""
 
 import inspect
 import re
@@ -35,14 +36,15 @@ _OTHER_NAMES = {
 
 @dataclass(frozen=True)
 class Kind:
-    """One alternative of a field's type, with its bounds under Pydantic's names for them."""
+    """One member of a field's union type, and its bounds, keyed by Pydantic's names such as
+    `gt`."""
 
     type: Any
     limits: Mapping[str, Any]
 
 
 def kinds_of(field: FieldInfo) -> list[Kind]:
-    """The alternatives of a field's type, other than `None`."""
+    """Return the members of a field's union type, leaving out `None`."""
     return list(_kinds(field.annotation, field.metadata))
 
 
@@ -65,10 +67,11 @@ def _kinds(annotation: Any, metadata: Sequence[Any] = ()) -> Iterator[Kind]:
 
 
 def explain(model: type[BaseModel], error: ValidationError) -> str:
-    """The fault that is most use to mend first."""
+    """Describe, in one line, the validation error that the user should correct first."""
 
     def urgency(fault: Any) -> int:
-        # A misspelt key also shows as a missing one, and a union reports on each alternative.
+        # Unknown keys come first, because a misspelt key is also reported as a missing one. Type
+        # errors come last, because a union reports one for each of its members.
         order = ("extra_forbidden", "value_error", "missing")
         return order.index(fault["type"]) if fault["type"] in order else len(order)
 
@@ -110,7 +113,7 @@ class _Place:
 
 
 def _locate(model: type[BaseModel], location: Sequence[str | int]) -> _Place:
-    """Follow a Pydantic location, passing over the labels that it gives a union's alternatives."""
+    """Find the key that a Pydantic error location names, skipping its labels for union members."""
     place = _Place((), "", [Kind(model, {})])
     for step in location:
         fields = _fields(place.kinds)
@@ -170,7 +173,7 @@ def _describe(kind: Kind) -> str:
 
 
 def _hint(place: _Place, value: Any) -> str:
-    """What was probably meant, where that is plain."""
+    """Return a suggestion of what the user meant, to append to the message, or an empty string."""
     if isinstance(value, str):
         choices = [str(choice) for kind in place.kinds for choice in typing.get_args(kind.type)]
         return number_hint(value) or suggestion(value, choices)
@@ -184,7 +187,10 @@ def _hint(place: _Place, value: Any) -> str:
 
 
 def number_hint(text: str) -> str:
-    """How to write a number that was typed as 3.25%, 25bp, 0,5 or .5, or nothing."""
+    """Return advice on how to write a number that was typed as 3.25%, 25bp, 0,5 or .5.
+
+    The advice is to be appended to a message. It is empty if the text is no such number.
+    """
     match = re.fullmatch(r"([-+]?\d*[.,]?\d+\.?)\s*(%|bps?)?", text.strip(), re.IGNORECASE)
     if not match or re.fullmatch(r"[-+]?\d*[.,]\d+\.", match[1]):
         return ""
@@ -212,7 +218,7 @@ def _unknown_key(model: type[BaseModel], table: _Place, key: Any, missing: list[
 
 
 def suggestion(typed: str, choices: Iterable[str], prefix: str = "") -> str:
-    """`; did you mean X?` for the choice that is closest to `typed`, if one is close."""
+    """Return "; did you mean X?" for the choice closest to `typed`, or "" if none is close."""
     import difflib
 
     spellings = {choice.lower(): choice for choice in choices}
@@ -221,7 +227,7 @@ def suggestion(typed: str, choices: Iterable[str], prefix: str = "") -> str:
 
 
 def short_repr(value: Any) -> str:
-    """A value as a case file spells it, on one short line."""
+    """Format a value for a message as a case file would spell it, cut to one short line."""
     if isinstance(value, bool):
         return str(value).lower()
     text = " ".join((repr(value) if isinstance(value, str) else str(value)).split())

@@ -28,14 +28,14 @@ class AccuracyWarning(UserWarning):
 
 
 def exit_status(error: BaseException) -> int:
-    """The command's exit status after this error."""
+    """Return the exit status for this error: 130 for Ctrl-C, 2 for bad input, and otherwise 1."""
     if isinstance(error, KeyboardInterrupt):
         return 130
     return 2 if isinstance(error, InputError) else 1
 
 
 def one_line(error: BaseException) -> str:
-    """The error's message on one line, with its type unless it was raised on purpose."""
+    """Return the error's message on one line, preceded by its type unless it is a `JdcevError`."""
     if isinstance(error, KeyboardInterrupt):
         return "interrupted"
     message = " ".join(line.strip() for line in str(error).splitlines())

@@ -1,4 +1,4 @@
-"""Reading text as people save it, and writing a file whole or not at all."""
+"""Reading text files in the common encodings, and writing files atomically."""
 
 import codecs
 import os
@@ -53,7 +53,7 @@ def _likely_encodings(data: bytes) -> tuple[str, ...]:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return (encoding,)
-    # Unmarked UTF-16 shows in the zero half of each Latin character.
+    # UTF-16 without a byte order mark is recognised by the zero byte in each Latin character.
     head = data[:4096]
     for encoding, halves in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
         if 2 * halves.count(0) > len(halves):
@@ -122,7 +122,7 @@ def atomic(path: str | Path, *, durable: bool = False) -> Iterator[Path]:
 
 
 def _scratch(target: Path) -> Path:
-    # Threads share a process id, and processes on two nodes may too.
+    # The name is random, because a process id is not unique across threads or nodes.
     return target.with_name(f".{target.stem[:50]}.{os.urandom(6).hex()}.part{target.suffix}")
 
 

@@ -1,4 +1,4 @@
-"""A cache of compiled extension modules that needs no lock, and mends itself.
+"""A cache of compiled extension modules that needs no file lock and rebuilds damaged entries.
 
 A module is built in a private folder and then renamed into place, so no reader sees half of it.
 Processes that miss at the same time each build their own. The layout is KEY/NAME.CHECKSUM.so, and
@@ -22,7 +22,7 @@ from jdcev_fem._support.errors import ComputationError, one_line
 
 _PRIVATE = "building-"
 _ABANDONED_SECONDS = 24 * 3600
-"""A private folder of this age belongs to a run that was killed."""
+"""A build folder that is older than this was left by a run that was killed, and is deleted."""
 
 
 def cached_module(cache: Path, identity: str, build: Callable[[Path], Path]) -> ModuleType:
@@ -40,7 +40,7 @@ def cached_module(cache: Path, identity: str, build: Callable[[Path], Path]) -> 
     for folder in _folders(cache, spare):
         try:
             return _load(_build_into(folder / key, build))
-        except (OSError, ImportError) as error:  # The latter on a file system mounted noexec.
+        except (OSError, ImportError) as error:  # A file system mounted noexec gives ImportError.
             failure = failure or error
     assert failure is not None
     raise ComputationError(
@@ -50,7 +50,10 @@ def cached_module(cache: Path, identity: str, build: Callable[[Path], Path]) -> 
 
 
 def _folders(cache: Path, spare: Path) -> Iterator[Path]:
-    """The cache, and then the spare one if it is safe: its files are run as code."""
+    """Yield the cache, and then the fallback folder in the temporary directory.
+
+    The fallback is used only if no other user can write to it, because its files are run as code.
+    """
     yield cache
     try:
         own = tempfile.gettempdir() / spare.parent
@@ -64,7 +67,7 @@ def _folders(cache: Path, spare: Path) -> Iterator[Path]:
 
 
 def _load_intact(entry: Path) -> ModuleType | None:
-    """The entry's module, if any. A file that was cut short would crash the loader."""
+    """Load the entry's module if its checksum matches. A truncated file would crash the loader."""
     with suppress(OSError):
         for library in entry.glob("*.*.so"):
             with suppress(OSError, ImportError):

@@ -16,7 +16,7 @@ os.register_at_fork(after_in_child=_locks.clear)
 
 
 def solver_lock() -> Any:
-    """The process's re-entrant lock."""
+    """Return the re-entrant lock that a thread must hold while it uses PETSc or a solver."""
     return _locks.setdefault(None, threading.RLock())
 
 

@@ -31,7 +31,7 @@ def _start() -> Any:
         if pmix and "mpi4py.MPI" not in sys.modules:
             mpi4py.rc(initialize=False, finalize=True)
         with warnings.catch_warnings():
-            # Every copy would print this, and `check_unlaunched` says more.
+            # Every process would print this warning, and `check_unlaunched` explains it better.
             warnings.filterwarnings("ignore", "suspicious MPI execution environment")
             from mpi4py import MPI
     except (ImportError, RuntimeError):  # mpi4py raises the latter if it finds no libmpi.

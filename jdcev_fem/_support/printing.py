@@ -1,10 +1,10 @@
-"""Text in columns, and numbers to the digits that their error supports."""
+"""Formatting text tables, and rounding numbers to the digits that their error estimate supports."""
 
 import math
 from collections.abc import Iterable, Sequence
 
 HUGE_PERCENT = 1e6
-"""From here on, a yield is written with a power of ten."""
+"""A yield of this many percent or more is printed in scientific notation."""
 
 
 def table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), align: str = "") -> str:
@@ -23,7 +23,11 @@ def table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), align: str 
 
 
 def supported(value: float, error: float) -> str:
-    """`value` to the last decimal whose unit is at least `error`, and to 12 digits at most."""
+    """Format `value` with only the decimals that are meaningful, given its absolute `error`.
+
+    The last decimal place is the smallest whose unit is at least `error`. At most 12 significant
+    digits are shown.
+    """
     if not math.isfinite(value) or not math.isfinite(error):
         return f"{value:.3g}"
     unit = max(error, abs(value) * 1e-12) or 1.0
@@ -32,7 +36,7 @@ def supported(value: float, error: float) -> str:
 
 
 def significant(value: float, error: float) -> str:
-    """As `supported`, but with an exponent where not even the units are known."""
+    """Format `value` as `supported` does, but in scientific notation if `error` exceeds 1."""
     if not 1 < error < math.inf or not math.isfinite(value):
         return supported(value, error)
     power = math.ceil(math.log10(error) - 1e-9)
@@ -41,7 +45,7 @@ def significant(value: float, error: float) -> str:
 
 
 def rounded_up(error: float) -> str:
-    """Two significant digits that do not understate the error."""
+    """Format an error estimate to two significant digits, rounded up so as not to understate it."""
     if not 0 < error < math.inf:
         return f"{error:g}"
     unit = 10.0 ** (math.floor(math.log10(error)) - 1)

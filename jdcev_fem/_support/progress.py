@@ -19,7 +19,8 @@ class Task:
     first_step: tuple[float, int] | None = None
 
     def seconds_left(self) -> float | None:
-        """At the pace since the first step, which may have included compiling."""
+        """Estimate the time left from the pace after the first step, which may include
+        compiling."""
         if not self.total or not self.first_step or self.done == self.first_step[1]:
             return None
         then, done_then = self.first_step
@@ -51,7 +52,7 @@ def shown_on(display: Display | None) -> Iterator[None]:
 
 
 def announce(message: str) -> None:
-    """Say what a slow step is doing."""
+    """Show a one-line status message, if a display is installed."""
     if display := _display.get():
         display.say(message)
 

@@ -30,7 +30,8 @@ _depth: ContextVar[int] = ContextVar("depth", default=0)
 """The number of `on_each` calls that this rank is inside."""
 
 _ABORT_TAG = 32_749
-"""The tag by which a rank tells those above it that it is ending the job. Every MPI allows it."""
+"""The MPI tag of the message by which a rank tells the higher ranks that it is aborting the job. It
+is below 32,767, the largest tag that every MPI must allow."""
 
 
 class _OneRank:
@@ -54,7 +55,10 @@ def comm_world() -> Comm:
 
 
 def default_comm() -> Comm:
-    """`comm_world()` for callers that only pass it to this module: a lone process starts no MPI."""
+    """Return `comm_world()`, or a stand-in that starts no MPI if this process is alone.
+
+    The stand-in has only `rank` and `size`, which is all that this module's functions need of it.
+    """
     has_others = (maybe_parallel() or "mpi4py.MPI" in sys.modules) and not runs_alone()
     return comm_world() if has_others else _OneRank()
 
@@ -78,13 +82,15 @@ def on_each(comm: Comm, work: Callable[[], Any], communicates: bool = False) -> 
     token = _depth.set(depth + 1)
     try:
         value = pickle.dumps(work())
-    except BaseException as error:  # An interrupt or an exit would strand the others too.
+    # An interrupt or an exit would also leave the other ranks waiting.
+    except BaseException as error:
         failure = error
     finally:
         _depth.reset(token)
     limit = patience.get() or (_STUCK_SECONDS if communicates else math.inf)
-    # A rank that fails skips the inner calls which the others still make. It answers each of those
-    # with its error, until they have all come out to this one. So no later call is out of step.
+    # A rank that fails skips the nested `on_each` calls that the other ranks still make. It takes
+    # part in each of those with its error, until all ranks are back at this depth. That keeps the
+    # later collective calls matched.
     while True:
         _wait_for_all(comm, failure, limit)
         mine = (depth, value, None if failure is None else _portable(failure))
@@ -115,7 +121,7 @@ def collective(comm: Comm, work: Callable[[], Any], communicates: bool = False) 
 
 
 def _portable(error: BaseException) -> BaseException:
-    """The error, or its text if it would not survive the trip to another rank."""
+    """Return the error, or a `ComputationError` with its text if it cannot be pickled."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
@@ -123,7 +129,10 @@ def _portable(error: BaseException) -> BaseException:
 
 
 def _wait_for_all(comm: Comm, failure: BaseException | None, limit: float) -> None:
-    """A barrier that sleeps, where MPI's own would keep a core busy."""
+    """Wait for all ranks, sleeping where MPI's own barrier would keep a core busy.
+
+    A rank that has a `failure` aborts the job after `limit` seconds.
+    """
     barrier = comm.Ibarrier()
     arrived = time.monotonic()
     while not barrier.Test():

@@ -13,8 +13,8 @@ _SIGACTION_BYTES = 256
 
 @contextmanager
 def preserving_signal_handlers() -> Iterator[None]:
-    """After the block, every signal does what it did before. MPI and PETSc replace the
-    handlers as they start.
+    """Restore every signal's handler after the block, since MPI and PETSc replace them as they
+    start.
 
     This calls C's `sigaction`. Python's own module works only in the main thread, and does not see
     a handler that was installed from C, such as faulthandler's.

@@ -81,7 +81,7 @@ def needing_dolfinx() -> Iterator[None]:
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    """If the block fails for want of a C compiler or Python's headers, say what to install.
+    """If the block fails because a C compiler or Python's headers are missing, say what to install.
 
     Nothing is checked beforehand, since a cluster's nodes often run cached kernels without either.
     """

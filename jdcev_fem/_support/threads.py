@@ -27,9 +27,10 @@ def default_to_one_thread() -> None:
 
 
 def one_thread() -> contextlib.AbstractContextManager[Any]:
-    """Give every BLAS one thread in the block, and then what it had, unless the user has chosen.
+    """Limit BLAS to one thread in the block, unless the user has set a number of threads.
 
-    The products here are small, and on a busy machine threads make them several times slower.
+    The matrix products here are small, and on a busy machine threads make them several times
+    slower.
     """
     if _is_chosen():
         return contextlib.nullcontext()
@@ -42,8 +43,11 @@ def _is_chosen() -> bool:
 
 @functools.lru_cache(maxsize=1)
 def _libraries(modules: int) -> Any:
-    """The loaded libraries. The search takes milliseconds, so it is cached until the number of
-    imported `modules` changes."""
+    """Return a controller of the loaded BLAS libraries.
+
+    Finding them takes milliseconds, so the result is cached until the number of imported `modules`
+    changes.
+    """
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

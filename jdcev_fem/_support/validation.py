@@ -19,27 +19,29 @@ from jdcev_fem._support.errors import InputError
 
 
 def plain_key(key: Any) -> str:
-    """A key as the models spell it: `Coupon-Rate` is `coupon_rate`."""
+    """Normalise a key to the spelling of the fields, so that `Coupon-Rate` becomes
+    `coupon_rate`."""
     return "_".join(str(key).lower().replace("-", " ").split())
 
 
 def given_settings(**settings: Any) -> dict[str, Any]:
-    """Those of a public function's settings that are not `None`, which stands for the default."""
+    """Return the settings that the caller gave, leaving out those that are `None` (the default)."""
     return {name: value for name, value in settings.items() if value is not None}
 
 
 class Validated(BaseModel):
     """Frozen data that refuses unknown keys, NaN and infinity. Keys match in any letter case.
 
-    A validator's `ValueError` is shown after the key and its value, or after the table's name if
-    it checks the whole table. One that starts with a key of its table is shown as it stands.
+    The message of a validator's `ValueError` is printed after the key and its value, or after the
+    table's name if the validator checks the whole table. A message that starts with one of the
+    table's keys is printed without that prefix.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     @staticmethod
     def _unsupported(key: str) -> str | None:
-        """Why an unknown key cannot be honoured, if it names something that users may expect."""
+        """Explain that an unknown key names a feature which is not supported, or return `None`."""
         return None
 
     @classmethod
@@ -69,7 +71,7 @@ class Validated(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _refuse_truth_as_number(cls, value: Any, info: ValidationInfo) -> Any:
-        """Pydantic would read true as 1."""
+        """Refuse a Boolean where a number is expected, since Pydantic would read true as 1."""
         entries = value if isinstance(value, list | tuple) else (value,)
         if any(isinstance(entry, bool | np.bool_) for entry in entries):
             kinds = kinds_of(cls.model_fields[str(info.field_name)])

@@ -1,4 +1,4 @@
-"""Jobs of unequal length, shared out so that no rank waits while one is still to be started."""
+"""Dynamic load balancing of independent jobs of unequal length over MPI ranks."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,17 +17,19 @@ Done = TypeVar("Done")
 def run_jobs(
     comm: Comm, jobs: Sequence[Job], work: Callable[[Job], Done], label: str
 ) -> list[Done]:
-    """`work(job)` for each job, on every rank. All must give the same jobs, the longest first.
+    """Run `work` on each job, spread over the ranks, and return all the results on every rank.
 
-    The jobs are dealt to the machines in proportion to their ranks. On each machine, a rank that
-    is free takes the next one, and marks it in shared memory. That needs no answer from a rank
-    that is computing, which many MPIs would not give. Two ranks that look at the same instant may
-    both do a job, so `work` must have no effect but its result.
+    Every rank must pass the same jobs, with the longest first.
+
+    The jobs are divided among the nodes in proportion to their ranks. On each node, a free rank
+    takes the next job and flags it in shared memory. This needs no reply from a busy rank, which
+    many MPI libraries would not send. Two ranks that look at the same instant may both run a job,
+    so `work` must have no side effects.
     """
     with _marks(comm, len(jobs)) as (neighbours, taken), track(label, len(jobs)) as advance:
 
         def my_share() -> dict[int, Done]:
-            # The first job of each rank is its own, since they all start together.
+            # Rank k starts with job k, because all ranks would otherwise race for the first.
             later = (k for k in range(comm.size, len(jobs)) if k % comm.size in neighbours)
             done, shown = {}, 0
             for place, k in enumerate([comm.rank, *later] if comm.rank < len(jobs) else []):
@@ -45,12 +47,13 @@ def run_jobs(
 
 @contextmanager
 def _marks(comm: Comm, count: int) -> Iterator[tuple[set[int], Any]]:
-    """The ranks on this machine, and `count` flags that they share."""
+    """Yield the ranks on this node, and an array of `count` flags in memory that they share."""
     if count <= comm.size or comm.size == 1:
         yield {comm.rank}, np.zeros(count, bool)
         return
     MPI = start_mpi()
-    on_each(comm, lambda: None)  # A rank that has failed says so here, before MPI would hang.
+    # Raise any rank's earlier failure here, since the collective calls below would hang on it.
+    on_each(comm, lambda: None)
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
     window = MPI.Win.Allocate_shared(count * (machine.rank == 0), 1, comm=machine)
     try:

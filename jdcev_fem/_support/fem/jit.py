@@ -92,9 +92,10 @@ def cache_folder() -> Path:
 
 
 def compiled_module(source: str, build: Callable[[Path], Path]) -> Any:
-    """The extension module of `source`, from the cache or else from `build(private_folder)`.
+    """Load the extension module for `source` from the cache, or build it and store it there.
 
-    `source` is the code, or any text that identifies it.
+    `source` is the code, or any text that identifies it. `build` compiles in the folder that it is
+    given, and returns the path of the library.
     """
     python = [sysconfig.get_config_var(name) for name in ("SOABI", "CFLAGS")]
     with compiling():
@@ -118,7 +119,8 @@ def compile_form(form: Any) -> Any:
         compiled = dolfinx.fem.compile_form(MPI.COMM_SELF, form, _FFCX_OPTIONS, options)
         return Path(compiled.module.__file__)
 
-    # The user's option files have a say in the code, and FFCx's signature has FFCx's own version.
+    # The user's FFCx and DOLFINx option files affect the code, so they are part of the key. The
+    # signature already includes the version of FFCx.
     settings = (
         sorted(ffcx.get_options(_FFCX_OPTIONS).items()),
         [dolfinx.jit.get_options()[name] for name in ("cffi_debug", "cffi_libraries")],

@@ -1,4 +1,4 @@
-"""jdcev book."""
+"""The command `jdcev book`, which prices a table of bonds."""
 
 from dataclasses import replace
 from typing import Annotated
@@ -13,7 +13,7 @@ from jdcev_fem.cli.table_options import DateOrderOption, ValuationDateOption, re
 from jdcev_fem.cli.terms_file import TermsOption, read_terms
 
 _ERRORS_SHOWN = 100
-"""The most bad rows named on standard error, where JSON or a workbook holds them all."""
+"""At most this many failed rows are listed on standard error. JSON and workbooks list them all."""
 
 
 def command(
@@ -58,7 +58,7 @@ def command(
     elif book.rows and output:
         show(f"Wrote {len(book.rows):,} price{'s' * (len(book.rows) > 1)} to {output}.")
     elif book.rows:
-        show(str(replace(book, errors=())))  # Those go to standard error.
+        show(str(replace(book, errors=())))  # The errors are printed on standard error below.
     if book.errors:
         for error in book.errors[:_ERRORS_SHOWN]:
             announce(f"{bonds}: {error}")

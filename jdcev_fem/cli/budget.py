@@ -1,4 +1,4 @@
-"""jdcev budget."""
+"""The command `jdcev budget`, which splits the error of a price by its sources."""
 
 from typing import Annotated, Any
 
@@ -36,7 +36,7 @@ def command(
     as_json: JsonOption = False,
     **options: Any,
 ) -> None:
-    """Split the paper method's error: mesh, step, domain, trapezoid."""
+    """Split the paper method's error among the mesh, time step, domain and trapezoidal rule."""
     result = error_budget(
         read_case(source, changes),
         mesh=mesh,

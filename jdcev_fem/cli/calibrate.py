@@ -1,4 +1,4 @@
-"""jdcev calibrate."""
+"""The command `jdcev calibrate`, which fits the model to market quotes."""
 
 import os
 import shlex
@@ -100,7 +100,10 @@ def command(
 
 
 def _plot_beside(output: str) -> str | None:
-    """FITTED.png, unless that would replace a file which is not the plot of an earlier fit."""
+    """Return the default name of the plot, which is the output's with the suffix .png.
+
+    If a file of that name exists and is not the plot of an earlier fit, warn and return `None`.
+    """
     plot = Path(output).with_suffix(".png")
     if os.path.lexists(plot.expanduser()) and not is_calibration_plot(plot.expanduser()):
         message = f"{plot} exists and is kept, so this fit has no plot: name one with --plot FILE"

@@ -1,4 +1,4 @@
-"""jdcev converge."""
+"""The command `jdcev converge`, which runs a convergence study."""
 
 from typing import Annotated, Any
 
@@ -53,7 +53,7 @@ def command(
     method: MethodOption = "paper",
     reference: Annotated[
         float | None,
-        Option(metavar="PRICE", help="Measure price errors from this, not the extrapolation."),
+        Option(metavar="PRICE", help="The exact price. The default is the extrapolated one."),
     ] = None,
     changes: SetOption = None,
     terms_file: TermsOption = None,

@@ -1,4 +1,4 @@
-"""jdcev curve."""
+"""The command `jdcev curve`, which gives discount factors and credit spreads by maturity."""
 
 from typing import Annotated
 
@@ -25,7 +25,7 @@ def command(
     source: CaseArgument,
     maturities: Annotated[
         str | None,
-        Option(metavar="LIST", help="Years, as in 1,3,5. By default, usual ones up to the bond's."),
+        Option(metavar="LIST", help="Maturities in years, as in 1,3,5 (the standard ones)."),
     ] = None,
     tol: Annotated[
         float, Option(metavar="X", help="The error allowed, per 100 of face (1e-4).")

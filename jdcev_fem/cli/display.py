@@ -1,4 +1,4 @@
-"""Progress on standard error: live bars on a terminal, and a line now and then elsewhere."""
+"""Showing progress on standard error: live bars on a terminal, and occasional lines in a log."""
 
 import sys
 import time
@@ -8,9 +8,11 @@ from typing import Any
 from jdcev_fem._support.progress import Task
 
 QUIET_SECONDS = 1.0
-"""Work that ends sooner than this shows no bar, and does not pay for loading Rich."""
+"""Work that ends sooner than this shows no progress bar, which also saves importing Rich."""
 
 _BAR_WIDTH = 20
+_REDRAW_SECONDS = 0.1  # A terminal's bars look smooth at ten frames a second.
+_LONGEST_PAUSE_SECONDS = 300  # A log gets a line at least this often, to show that the run lives.
 
 
 class Terminal:
@@ -34,7 +36,8 @@ class Terminal:
         now = time.monotonic()
         elapsed = now - tasks[0].started
         # Lines grow sparser, so that a run of hours does not fill its log.
-        pause = 0.1 if self._live else min(2 * QUIET_SECONDS + elapsed / 5, 300)
+        between_lines = min(2 * QUIET_SECONDS + elapsed / 5, _LONGEST_PAUSE_SECONDS)
+        pause = _REDRAW_SECONDS if self._live else between_lines
         if elapsed < QUIET_SECONDS or now - self._drawn < pause:
             return
         self._drawn = now

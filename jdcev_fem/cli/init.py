@@ -1,4 +1,4 @@
-"""jdcev init."""
+"""The command `jdcev init`, which writes a template of a case file."""
 
 import shlex
 from pathlib import Path

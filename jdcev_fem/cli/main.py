@@ -51,9 +51,10 @@ def main() -> None:
     """Run the command line of this process, and exit."""
     default_to_one_thread()
     prepare_streams(reserve_stdout="--json" in sys.argv)
-    ranks.patience.set(3.0)  # A command's result is lost once any rank fails, so it ends soon.
-    # A short run is mostly imports. Scanning their objects for cycles, and every installed package
-    # for Pydantic plug-ins, would only slow it.
+    # A command has no result once any rank fails, so a failed rank waits only a few seconds.
+    ranks.patience.set(3.0)
+    # Most of a short run is spent on imports. Frequent garbage collection, and Pydantic's search of
+    # every installed package for plug-ins, would make those slower.
     gc.set_threshold(20_000)
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     sys.exit(run(sys.argv[1:]))
@@ -64,7 +65,7 @@ def run(arguments: Sequence[str]) -> int:
     arguments = list(arguments) or ["--help"]
     if {"--help", "-h", "--version"}.isdisjoint(arguments):
         return _run(arguments)
-    # These need no MPI, so they work under any launcher. The first of its processes answers.
+    # Help and the version need no MPI, so they work under any launcher. Only rank 0 prints them.
     started = launch()
     if started and started.rank > 0:
         return 0
@@ -78,7 +79,8 @@ def _run(arguments: list[str]) -> int:
     except JdcevError as error:
         started = launch()
         if started and started.rank > 0:
-            time.sleep(2)  # The first exit makes mpirun kill the copy that is explaining why.
+            # Give rank 0 time to print the error: mpirun kills all processes once one exits.
+            time.sleep(2)
             return exit_status(error)
         return _report(error)
     try:

@@ -32,18 +32,19 @@ PetscOption = Annotated[
 
 
 def read_case(source: str, changes: Sequence[str] | None) -> Case:
-    """The case of CASE and `--set`. Rank 0 reads it, since a pipe reaches no other rank."""
+    """Load the case, and apply the changes of `--set`. Only rank 0 reads the file, which may be a
+    pipe."""
     case = once(lambda: load_case(source))
     return case.replace({key: or_none(x) for key, x in assignments(changes, "--set").items()})
 
 
 def or_none(value: Any) -> Any:
-    """The value, or `None` for the word none, which removes a key from the case."""
+    """Return the value, or `None` if it is the word "none", which removes a key from the case."""
     return None if str(value).lower() == "none" else value
 
 
 def assignments(texts: Sequence[str] | None, flag: str) -> dict[str, Any]:
-    """Read a repeated KEY=VALUE option. A value is TOML, or else plain text. The last one holds."""
+    """Parse a repeated KEY=VALUE option. If a key is given twice, its last value is used."""
     values = {}
     for text in texts or ():
         key, _, value = (part.strip() for part in text.partition("="))
@@ -54,13 +55,13 @@ def assignments(texts: Sequence[str] | None, flag: str) -> dict[str, Any]:
 
 
 def read_value(text: str) -> Any:
-    """A TOML value, or else the text itself."""
+    """Parse the text as a TOML value or a number, or return it unchanged if it is neither."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
         pass
     try:
-        return float(text)  # TOML has no .5 or 5.
+        return float(text)  # TOML does not accept numbers such as ".5" and "5.".
     except ValueError:
         return text
 

@@ -1,4 +1,4 @@
-"""Printing once, however many ranks there are: text or JSON."""
+"""Printing a command's result, as text or JSON, from rank 0 only."""
 
 import json
 from collections.abc import Callable, Iterator, Mapping

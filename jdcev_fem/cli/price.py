@@ -1,4 +1,4 @@
-"""jdcev price."""
+"""The command `jdcev price`, which prices one bond or option."""
 
 import warnings
 from functools import partial
@@ -72,7 +72,10 @@ def command(
 
 
 def _write_surface(result: Result, path: str, mark_trusted: bool) -> None:
-    """Scripts read a CSV file's columns by position, so it gets a fourth only on request."""
+    """Write the surface to a file, and warn if it has untrusted points that it does not mark.
+
+    A CSV file gets the column `trusted` only on request, because scripts read columns by position.
+    """
     trusted = result.solution.trusted if result.solution else None
     is_marked = mark_trusted or not path.lower().endswith(".csv")
     write_surface(result.surface, path, trusted if is_marked else None)

@@ -1,4 +1,4 @@
-"""jdcev reproduce."""
+"""The command `jdcev reproduce`, which recomputes the paper's tables and figures."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""The command `jdcev risk`."""
+"""The command `jdcev risk`, which gives the sensitivities of a price."""
 
 from typing import Annotated
 
@@ -18,7 +18,7 @@ def command(
     terms_file: TermsOption = None,
     key_rates: Annotated[
         str | None,
-        Option(metavar="LIST", help="Tenors, as in 6M,2,5. By default, usual ones up to maturity."),
+        Option(metavar="LIST", help="Tenors of the key rates, as in 6M,2,5 (the standard ones)."),
     ] = None,
     only: Annotated[
         str | None,
@@ -26,7 +26,7 @@ def command(
     ] = None,
     tol: Annotated[
         float | None,
-        Option(metavar="X", help="The price's error, as for price. A smaller one adds digits."),
+        Option(metavar="X", help="The error allowed in the price. A smaller one adds digits."),
     ] = None,
     as_json: JsonOption = False,
     plot: Annotated[

@@ -1,4 +1,4 @@
-"""A command's options for the numerical settings, made from their one list in `pricing`."""
+"""Generating a command's options from the numerical settings in `pricing/settings.py`."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -13,18 +13,18 @@ from jdcev_fem.pricing.settings import IN_TERMS_FILE, Flag
 Command = Callable[..., None]
 
 _TYPES: dict[str, Any] = {"N": int, "X": float, "KEY=VALUE": list[str], "KEY[=VALUE]": list[str]}
-"""What Typer reads for each metavar. Any other is text."""
+"""The type that Typer parses for each metavar. An option with any other metavar is a string."""
 
 _READERS: dict[str, Callable[[Any, str], Any]] = {
     "N|FILE": lambda text, _: int(text) if text.lstrip("+-").isdecimal() else text,
     "KEY=VALUE": assignments,
     "KEY[=VALUE]": lambda texts, _: petsc_options(texts),
 }
-"""From what Typer has read, and the option's spelling, to the value of the setting."""
+"""For some metavars, a function that turns Typer's value and the option's name into the setting."""
 
 
 class SettingOptions:
-    """The options for one of the lists in `pricing/settings.py`, less any that are `left_out`."""
+    """The command-line options for one class of settings, except the names in `left_out`."""
 
     def __init__(self, settings: type, left_out: tuple[str, ...] = ()) -> None:
         hints = get_type_hints(settings, include_extras=True)
@@ -43,7 +43,7 @@ class SettingOptions:
     def read(
         self, options: Mapping[str, Any], terms_file: str | None, also: tuple[str, ...] = ()
     ) -> dict[str, Any]:
-        """The keyword arguments that the options and the file of `--terms` give.
+        """Return the keyword arguments that the options and the file of `--terms` define.
 
         An option overrides the file. `also` names further arguments that the file may define.
         """

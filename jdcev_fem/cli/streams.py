@@ -13,17 +13,17 @@ _reserved: ContextVar[TextIO | None] = ContextVar("reserved", default=None)
 
 
 class _Output(io.FileIO):
-    """A file descriptor that drops what it cannot write.
+    """An output stream that discards what it cannot write, unless that is the command's result.
 
-    A lost message must not cost the result, and after a reader such as `head` has seen enough the
-    command's files are still due. Only a result that is lost in another way is an error.
+    A progress message that cannot be written must not stop the computation. A broken pipe is also
+    harmless: after a reader such as `head` has exited, the command must still write its files.
     """
 
     holds_results = False
 
     def write(self, data: Any) -> int:
         try:
-            while (written := super().write(data)) is None:  # A full pipe, set not to block.
+            while (written := super().write(data)) is None:  # A non-blocking pipe is full.
                 select.select([], [self], [])
             return written
         except OSError as error:
@@ -40,7 +40,8 @@ def prepare_streams(reserve_stdout: bool) -> None:
     With `reserve_stdout`, only `result_stream()` reaches standard output. All else that is written
     there, such as PETSc's monitors, goes to standard error.
     """
-    # The next file to be opened would take a closed stream's number, and get what C code prints.
+    # Fill any closed standard descriptor with /dev/null. Otherwise the next file to be opened would
+    # take its number, and receive whatever C code prints.
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
         os.set_inheritable(descriptor, True)
     os.close(descriptor)
@@ -52,7 +53,7 @@ def prepare_streams(reserve_stdout: bool) -> None:
 
 
 def result_stream() -> TextIO:
-    """Where the command's result goes."""
+    """Return the stream to which the command's result is printed."""
     return _reserved.get() or sys.stdout
 
 

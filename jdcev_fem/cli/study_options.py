@@ -8,8 +8,10 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem.cli.options import listed
 from jdcev_fem.results.solution import Region
 
-MethodOption = Annotated[str, Option(metavar="NAME", help="Any method of price that has a mesh.")]
-DegreeOption = Annotated[int | None, Option(metavar="N", help="Of the elements, 1 to 4 (2).")]
+MethodOption = Annotated[str, Option(metavar="NAME", help="A pricing method that uses a mesh.")]
+DegreeOption = Annotated[
+    int | None, Option(metavar="N", help="The polynomial degree of the elements, 1 to 4 (2).")
+]
 RegionOption = Annotated[
     str | None,
     Option(
@@ -30,7 +32,7 @@ def read_region(text: str | None) -> Region | None:
 
 
 def read_mesh_name(text: str) -> int | str:
-    """A number of cells a side, or a file."""
+    """Parse one entry of `--meshes`, which is a number of cells a side or the name of a file."""
     if not text:
         raise ValueError
     return int(text) if text.lstrip("+-").isdecimal() else text

@@ -1,4 +1,4 @@
-"""The command `jdcev sweep`."""
+"""The command `jdcev sweep`, which prices a case over a grid of parameter values."""
 
 import math
 from datetime import date, datetime, timedelta

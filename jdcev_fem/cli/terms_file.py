@@ -35,7 +35,7 @@ def read_terms(
     """
     if file is None:
         return {}
-    source = once(lambda: _source(file))  # Only rank 0 need be able to see the file.
+    source = once(lambda: _source(file))  # The other ranks may be unable to see the file.
     require_dolfinx()  # The file may import it, and PETSc must start on all ranks at once.
     defined = collective(default_comm(), lambda: _run(source, file), communicates=True)
     found = {name: defined[name] for name in _NAMES + also if defined.get(name) is not None}

@@ -1,4 +1,4 @@
-"""jdcev verify."""
+"""The command `jdcev verify`, which applies the method of manufactured solutions."""
 
 from typing import Annotated
 

@@ -21,7 +21,7 @@ DATED_KEYS = ("market", *(key for key in Dates._fields if key not in ("maturity"
 """The keys that only a bond whose maturity is a date can have."""
 
 _DATE_FIELDS = attrgetter(*Dates._fields)
-_YEARS = range(1904, 2199)  # QuantLib's dates, less a margin for rolling
+_YEARS = range(1904, 2199)  # QuantLib's range of years, less a margin for dates that are rolled.
 _NAMED = {
     "day_count": day_count_named,
     "calendar": holidays,
@@ -90,14 +90,14 @@ class Bond(Validated):
         return self.model_copy(update=gone | {"call": calls})
 
     def states(self, key: str) -> bool:
-        """Whether a key was given, or follows from the bond's `market`."""
+        """Whether the user gave this key, or the preset of the bond's `market` supplies it."""
         return key in self.model_fields_set or bool(
             self.market and key in conventions_of(self.market)
         )
 
     @property
     def dates(self) -> Dates | None:
-        """What fixes the coupon periods, or `None` if the maturity is in years."""
+        """The keys that determine the coupon periods, or `None` if the maturity is in years."""
         if not isinstance(self.maturity, date):
             return None
         dates = Dates._make(_DATE_FIELDS(self))
@@ -105,7 +105,7 @@ class Bond(Validated):
 
     @property
     def horizon(self) -> float:
-        """The model time of the last payment."""
+        """The time of the last payment, in years from today."""
         if dates := self.dates:
             return dates.time_of(dates.paid_on(dates.maturity))
         return self.maturity  # type: ignore[return-value]
@@ -124,7 +124,7 @@ class Bond(Validated):
     @field_validator(*(key for key in DATED_KEYS if key.endswith("_date")), mode="before")
     @classmethod
     def _not_a_number(cls, day: Any) -> Any:
-        """Pydantic would read a number as seconds since 1970."""
+        """Refuse a number for a date, since Pydantic would read it as seconds since 1970."""
         if isinstance(day, int | float):
             raise ValueError("it must be a date such as 2031-05-15")
         return day
@@ -166,14 +166,17 @@ class Bond(Validated):
 
 
 def _take_conventions(bond: Bond, market: str) -> None:
-    """Fill in the keys that were not given. They still count as left out, so that a saved case
-    stays short, and a copy with another market takes that one's."""
+    """Fill in the keys that were not given from the market's preset.
+
+    They are not recorded as set, so that a saved case stays short, and a copy with another market
+    takes that market's conventions.
+    """
     given = set(bond.model_fields_set)
     if "ex_coupon_days" in given:
         given.add("ex_coupon_business_days")
     vars(bond).update({key: x for key, x in conventions_of(market).items() if key not in given})
-    # A first coupon date can show which rule holds: for a maturity on 30 April, it is on 31
-    # October only with month ends, and on 30 October only without them.
+    # The first coupon date can show whether the end-of-month rule applies. For a maturity on 30
+    # April, it is 31 October with that rule, and 30 October without it.
     first, anchor = bond.first_coupon_date, bond.last_coupon_date or bond.maturity
     if "end_of_month" not in given and first and isinstance(anchor, date):
         if ends_month(first) and ends_month(anchor) and first.day > anchor.day:
@@ -277,7 +280,7 @@ def _check_floating(bond: Bond, floating: Floating) -> None:
 
 
 def _check_period_starts(bond: Bond, key: str, starts: Sequence[Any]) -> None:
-    """Each must begin a coupon period, unless it lies before all those that are laid out."""
+    """Require each start to be the beginning of a coupon period, unless it precedes them all."""
     dates = bond.dates
     if dates:
         begins: list[Any] = dates.accrual_dates()[:-1]

@@ -1,4 +1,4 @@
-"""A case: one bond and the model that prices it."""
+"""A case, which joins one contract to the model that prices it."""
 
 from collections.abc import Mapping
 from datetime import date
@@ -99,17 +99,17 @@ def require_contract(case: Any, claim: Any) -> None:
 
 
 def spot_of(case: Case) -> tuple[float, float]:
-    """(S₀, r₀). Without a stock, S₀ is a nominal 1."""
+    """Return today's stock price and short rate (S₀, r₀). Without a stock, S₀ is a nominal 1."""
     return case.stock.s0 if case.stock else 1.0, case.rate.r0
 
 
 def can_default(case: Case, model: Model) -> bool:
-    """Whether the issuer has an intensity of default: its stock's, or the user's own."""
+    """Whether the issuer has a default intensity, from the stock or from the user's model."""
     return bool(case.stock or model.intensity or model.b)
 
 
 def valuation_date_of(case: Case) -> date | None:
-    """Today, if the case's bond or option gives it."""
+    """Return the valuation date of the case's bond or option, or `None` if it has none."""
     contract = case.option or case.bond
     return contract.valuation_date if contract else None
 
@@ -140,7 +140,8 @@ def check_horizon(case: Case, horizon: float) -> None:
     """Refuse a model whose a(t) or b(t) is negative before `horizon`."""
     if (stock := case.stock) is None:
         return
-    # Between knots both are linear and then flat, so a falling one is least at the end of a piece.
+    # Both functions are piecewise linear, so a decreasing one has its minimum at the end of a
+    # piece.
     ends = [*(t for t in stock.knots if t < horizon), horizon]
     for name, function, slope in (("a", stock.a, stock.a1), ("b", stock.b, stock.b1)):
         if slope < 0 < horizon:

@@ -1,4 +1,4 @@
-"""Warnings about one bond, which a book collects so as to give each kind once."""
+"""Warnings about one bond. A book collects them, so as to give each kind of warning only once."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 
 class Caution(NamedTuple):
-    """A `message` for the user. Those with the same `topic` differ only in their figures.
+    """A warning for the user. Cautions with the same `topic` differ only in the numbers they quote.
 
-    A book's warning names at most `rows_named` rows. That is 1 if the message has a row's own
-    figures, and 0 if it is about the model and so holds for every row.
+    In a book, the warning names at most `rows_named` of the rows that it applies to. That is 1 if
+    the message quotes a row's own numbers, and 0 if it is about the model and so applies to every
+    row.
     """
 
     topic: str
@@ -23,7 +24,7 @@ _collected: ContextVar[list[Caution] | None] = ContextVar("collected", default=N
 
 
 def warn(cautions: Iterable[Caution]) -> None:
-    """Give the first caution on each topic as a warning, unless a book is counting them."""
+    """Issue the first caution on each topic as a warning, or record it inside `collecting`."""
     first: dict[str, Caution] = {}
     for caution in cautions:
         first.setdefault(caution.topic, caution)
@@ -36,7 +37,8 @@ def warn(cautions: Iterable[Caution]) -> None:
 
 @contextmanager
 def collecting(known: Iterable[Caution] = ()) -> Iterator[list[Caution]]:
-    """Add to a list of `known` cautions those that this thread gives in the block, silently."""
+    """Yield a list that starts with `known`, and receives this thread's cautions in place of
+    warnings."""
     collected = list(known)
     token = _collected.set(collected)
     try:

@@ -1,4 +1,5 @@
-"""Credit default swaps: their premium periods, and the value of a premium of 1 a year."""
+"""Credit default swaps: their premium periods, and the values of the protection and premium
+legs."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ _HALF_DAY = 0.5
 
 
 class CreditCurve(Protocol):
-    """Three functions of the maturity t.
+    """The three functions of the maturity t that are needed to value a credit default swap.
 
     `u1` is the value of 1 paid at t on survival, and `default_leg` that of 1 paid at an earlier
     default. `default_area` is the integral of `default_leg` from 0 to t.
@@ -29,17 +30,22 @@ class CreditCurve(Protocol):
 
     @property
     def read(self) -> Callable[[str, Times], Times]:
-        """The function from the name of one of the three, and times, to its values."""
+        """A function that takes the name of one of the three and some times, and returns its
+        values."""
 
 
 @dataclass(frozen=True)
 class Swaps:
-    """Swaps that protect from today to their `maturities`, in years. Build them with a classmethod.
+    """Credit default swaps that protect from today to their `maturities`, in years.
 
-    The other arrays have an entry for each premium period, and `first` is the index of each swap's
-    first one. Survival to a period's end earns `premiums`, valued at that end. A default at t
-    within it earns accrual_rate·(t − origin). `rebate` is today's value of the accrued premium
-    that the seller hands back, and `cash_discount` that of 1 paid with the upfront.
+    Build them with `quarterly` or `standard`.
+
+    The other arrays have one entry for each premium period, and `first` is the index of each swap's
+    first period. All amounts are for a spread of 1 a year. If the issuer survives a period, the
+    seller earns its entry of `premiums`, valued at the period's end. If it defaults at time t in
+    the period, the seller earns the accrued premium, accrual_rate·(t − origin). `rebate` is the
+    present value of the accrued premium that the seller refunds at the start, and `cash_discount`
+    is the discount factor to the settlement of the upfront.
     """
 
     maturities: Array
@@ -111,7 +117,10 @@ class Swaps:
         return float(max(self.maturities.max(), self.ends.max()))
 
     def legs(self, curve: CreditCurve) -> tuple[Array, Array]:
-        """The values of 1 paid at default, and of a premium of 1 a year less the rebate."""
+        """Return each swap's protection leg for a loss of 1, and its risky annuity (RPV01).
+
+        The annuity is the present value of a premium of 1 a year, less the rebate.
+        """
 
         def by_parts(t: Array) -> Times:
             """An antiderivative of (t − origin)·D′(t), with D the default leg."""
@@ -133,9 +142,10 @@ def has_no_premium_left(today: date, maturity: date) -> bool:
 
 
 def standard_maturity(today: date, when: float | date) -> date:
-    """The end of a standard contract with a tenor of `when` years, or `when` if it is such an end.
+    """Return the maturity date of a standard contract, given its tenor in years or that date.
 
-    Since 2015 maturities roll on 20 March and 20 September. Raise a `ValueError` if there is none.
+    Since 2015, maturities roll on 20 March and 20 September. A `ValueError` is raised if no
+    standard contract has that tenor or date.
     """
     if isinstance(when, date):
         if when.day != 20 or when.month % 3:

@@ -17,7 +17,9 @@ MOST_EXERCISE_DATES = 20_000
 
 @dataclass(frozen=True)
 class Claim:
-    """A contract whose payments are functions of UFL expressions. All of them are money.
+    """A contract whose payments are given by functions that return UFL expressions.
+
+    Every payment is an amount of money, and is not scaled by a face value.
 
     Attributes:
         maturity: in years.
@@ -57,7 +59,8 @@ class Claim:
             low, high = (None, None) if self.barriers is None else self.barriers
         except (TypeError, ValueError):
             low = high = math.nan
-        # No stock falls below 0 or reaches infinity, but 0 would still knock a default out.
+        # An upper barrier at infinity is no barrier. A lower one at 0 is not dropped in the same
+        # way, because a default would still touch it.
         high = None if high == math.inf else high
         given = [level for level in (low, high) if level is not None]
         if not all(map(_is_positive, given)) or given != sorted(set(given)):
@@ -70,7 +73,7 @@ class Claim:
             object.__setattr__(self, "early_at", self._exercise_dates())
 
     def _exercise_dates(self) -> tuple[float, ...]:
-        """`early_at` in order, without repeats."""
+        """Check `early_at`, and return its dates in increasing order without repeats."""
         if not self.early:
             raise InputError("Claim.early_at says when `early` can be taken: give Claim.early too")
         try:

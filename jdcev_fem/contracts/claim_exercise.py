@@ -1,7 +1,8 @@
-"""The windows and dates on which a claim's `early` can be taken, from its traced expression.
+"""Finding the windows and dates on which a claim can be exercised, from its `early` expression.
 
-A condition on t makes the amount jump. So the claim's life is cut into one window for each span
-between such jumps, and an instant at which the amount is like neither side becomes a date.
+A condition on t makes the exercise value jump. So the claim's life is cut into one window for each
+interval between such jumps. An instant at which the value differs from its limits on both sides, as
+with `ufl.eq(t, 1)`, becomes a single exercise date.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,8 +26,8 @@ _EQUAL = 1e-10
 t² = 2 holds at √2, although no floating-point number satisfies it."""
 
 _BESIDE = 1e-11
-"""An amount that jumps in a state is also read at this relative distance on each side. The state
-crosses the level as soon as it touches it, so the holder gets the larger of the two values."""
+"""If the exercise value jumps in S or r, it is also evaluated at this relative distance on each
+side. A diffusion crosses a level as soon as it touches it, so the holder gets the larger value."""
 
 
 def exercise_periods(
@@ -52,7 +53,10 @@ def exercise_periods(
 
 
 class _Amount:
-    """An expression as a NumPy function. With `takes_limits`, it is upper semicontinuous."""
+    """An exercise value as a NumPy function.
+
+    With `takes_limits`, it takes the larger of its one-sided limits wherever it jumps in S or r.
+    """
 
     def __init__(self, expression: Expr, takes_limits: bool = False) -> None:
         self._numeric = Numeric([expression])
@@ -64,7 +68,8 @@ class _Amount:
         ]
 
     def between(self, first: float, last: float) -> Callable[..., Any]:
-        """The function of (t, S, r), and of any further factors by name, with t kept in a range."""
+        """Return the value as a function of (t, S, r) and any named factors, with t clipped to the
+        interval from `first` to `last`."""
 
         def amount(t: Any, S: Any, r: Any, **factors: Any) -> Any:
             point = {"t": np.clip(t, first, last), "S": S, "r": r, **factors}
@@ -86,7 +91,8 @@ def _is_on_time(node: Expr) -> bool:
 
 
 def _with_tolerant_times(expression: Expr) -> Expr:
-    """The expression with each condition on t read as it is at its exact root."""
+    """Rewrite each condition on t so that its two sides count as equal when they differ by
+    rounding."""
 
     def tolerant(node: Expr) -> Expr:
         if not _is_on_time(node):
@@ -102,7 +108,7 @@ def _with_tolerant_times(expression: Expr) -> Expr:
 def _lone_instants(
     early: Expr, times: np.ndarray, maturity: float, spot: tuple[float, float]
 ) -> list[float]:
-    """Those of the times at which the conditions hold neither as just before nor as just after."""
+    """Return the times at which the conditions on t differ from both just before and just after."""
     if not len(times):
         return []
     truths = [ufl.conditional(node, 1, 0) for node in nodes_of([early]) if _is_on_time(node)]

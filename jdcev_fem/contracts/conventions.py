@@ -37,13 +37,15 @@ _SERIAL_ORIGIN = date(1899, 12, 30).toordinal()
 # QuantLib has rules for most holidays, but lists lunar and decreed ones year by year.
 _LISTED_YEARS = range(1990, 2080)
 _RULE_YEARS = range(2080, 2199)
-"""Later than every list, and enough years for a rule such as Easter's to give its usual days."""
+"""These years are later than every list of holidays, so only rules apply in them. They are many
+enough for a movable holiday such as Easter to fall on each of its usual days."""
 _SHORTEST_LIST = 5
-"""Fewer years in a row are one-off holidays, such as jubilees, in a calendar of rules."""
+"""A calendar is taken to list its holidays if this many years in a row have irregular ones. Fewer
+are one-off holidays, such as jubilees, in a calendar that otherwise follows rules."""
 
 
 def quantlib() -> Any:
-    """The QuantLib module, which only bonds with dates need."""
+    """Import QuantLib on first use, since only bonds with dates need it."""
     import QuantLib
 
     return QuantLib
@@ -51,17 +53,19 @@ def quantlib() -> Any:
 
 @cache
 def quantlib_date(day: date) -> Any:
-    """The same day as a QuantLib date. A book asks for each day many times."""
+    """Convert a date to QuantLib's type. It is cached, since a book converts each day many
+    times."""
     return quantlib().Date(day.toordinal() - _SERIAL_ORIGIN)
 
 
 def python_date(day: Any) -> date:
-    """A QuantLib date as Python's, at a fraction of the cost of QuantLib's `to_date`."""
+    """Convert a QuantLib date to Python's type, much faster than QuantLib's `to_date` does."""
     return date.fromordinal(day.serialNumber() + _SERIAL_ORIGIN)
 
 
 def bare_name(name: str) -> str:
-    """A name without what people spell in several ways: letter case, spaces and punctuation."""
+    """Normalise a name for comparison: lower case, no spaces or punctuation, and "act" for
+    "actual"."""
     return re.sub(r"[\W_]", "", name.lower().replace("actual", "act"))
 
 
@@ -77,7 +81,7 @@ def day_count_named(name: str) -> str:
 def day_counter(name: str, termination: date) -> Any:
     """The QuantLib day counter of this name, for a bond whose interest stops on `termination`.
 
-    30E/360 ISDA takes the end of February for the 30th, except on that one day.
+    30E/360 ISDA treats the last day of February as the 30th, unless it is the termination date.
     """
     known = day_count_named(name)
     kind, variant, _ = _DAY_COUNTS[known]
@@ -98,7 +102,7 @@ def business_day_rule(name: str) -> int:
 
 @cache
 def holidays(name: str) -> Any:
-    """The QuantLib calendar of this name: its class, then a market if it has several."""
+    """Return the QuantLib calendar with a name such as TARGET or UnitedStates/GovernmentBond."""
     ql = quantlib()
     known: dict[str, tuple[Any, ...]] = {}
     for country, kind in vars(ql).items():
@@ -134,9 +138,10 @@ def business_days_after(day: date, count: int, calendar: str | None) -> date:
 def listed_years(name: str) -> range | None:
     """The years for which QuantLib lists a market's holidays, or `None` if rules give them all.
 
-    QuantLib does not say, and its lists grow with each release. So a holiday counts as listed if
-    its day of the year is never a holiday in the far future, where only the rules apply, nor in
-    the two years on either side, as a fixed holiday that has since been abolished would be.
+    QuantLib does not report these years, and its lists grow with each release, so they are
+    inferred. A holiday counts as listed if the same day of the year is never a holiday in the far
+    future, where only rules apply. It must not be one in the two years on either side either, which
+    excludes a fixed holiday that has since been abolished.
     """
     ql, calendar = quantlib(), holidays(name)
 

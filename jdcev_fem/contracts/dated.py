@@ -14,11 +14,12 @@ from jdcev_fem.contracts.conventions import (
 )
 
 DAYS_A_YEAR = 365
-"""Model time is Actual/365."""
+"""Model time is measured in years from the valuation date, by the Actual/365 day count."""
 
 
 class Dates(NamedTuple):
-    """The keys of a bond that fix its coupon periods. Equal ones share a cached layout."""
+    """The keys of a bond that determine its coupon periods. It is hashable, so that bonds with
+    equal keys share one cached schedule."""
 
     valuation_date: date
     maturity: date
@@ -38,7 +39,7 @@ class Dates(NamedTuple):
 
     @property
     def settlement(self) -> date:
-        """The day on which today's buyer pays."""
+        """The settlement date of a trade that is made on the valuation date."""
         if not self.settlement_days:
             return self.valuation_date
         return business_days_after(self.valuation_date, self.settlement_days, self.calendar)
@@ -51,7 +52,7 @@ class Dates(NamedTuple):
         return self.ex_coupon_days > 0 and (paid - self.settlement).days <= self.ex_coupon_days
 
     def time_of(self, day: date) -> float:
-        """The model time of a date."""
+        """Return the years from the valuation date to this day, by Actual/365."""
         return (day - self.valuation_date).days / DAYS_A_YEAR
 
     def paid_on(self, day: date) -> date:
@@ -75,7 +76,10 @@ class Dates(NamedTuple):
 
     @property
     def start(self) -> date:
-        """The issue date, or else a day so early that every period still to be paid is regular."""
+        """The start of the first period: the issue date, if there is one.
+
+        Otherwise it is a day so early that every period which is still to be paid is regular.
+        """
         return self.issue_date or min(self.valuation_date, self.anchor) - self.two_periods
 
     @property
@@ -87,17 +91,19 @@ class Dates(NamedTuple):
         return timedelta(750 // self.frequency + 15)
 
     def without_past(self) -> "Dates":
-        """The same dates, less an issue date that is too early to change any remaining period."""
+        """Drop the issue date if it is too early to affect any remaining period."""
         issue, irregular = self.issue_date, self.first_coupon_date or self.last_coupon_date
         over = issue and not irregular and issue < self.valuation_date - self.two_periods
         return self._replace(issue_date=None) if over else self
 
     def regular_dates(self, first: date, last: date) -> list[date]:
-        """The days a whole number of periods from the anchor that enclose `first` and `last`.
+        """Return the regular coupon dates, counted from the anchor, that enclose `first` and
+        `last`.
 
-        Those that fall inside a stub or outside the bond's life are its notional coupon dates.
-        No holiday moves them. QuantLib's schedule has no notional dates, and with a calendar it
-        takes a month's last business day for its end.
+        Those that fall inside a stub period or outside the bond's life are its notional
+        (quasi-coupon) dates. They are not adjusted for holidays. QuantLib's schedule is not used,
+        because it has no notional dates, and with a calendar it takes a month's last business day
+        for the month's end.
         """
         months, anchor = 12 // self.frequency, self.anchor
         origin = _month_of(anchor)
@@ -110,14 +116,15 @@ class Dates(NamedTuple):
         return [_day_in(month, day) for month in range(low, high + 1, months)]
 
     def due_dates(self) -> list[date]:
-        """The start, and then the day on which each coupon is due, before holidays move them."""
+        """Return the start of the first period, and then each coupon's unadjusted due date."""
         start, first = self.start, self.first_coupon_date
         regular = self.regular_dates(first or start, self.anchor)
         coupons = [day for day in regular if start < day < self.maturity]
         return [start, *coupons, self.maturity]
 
     def accrual_dates(self) -> list[date]:
-        """The different dates on which periods begin, and then the end of the last."""
+        """Return the distinct dates on which accrual periods begin, and then the end of the
+        last."""
         return list(dict.fromkeys(map(self.accrues_to, self.due_dates())))
 
 

@@ -13,11 +13,14 @@ from jdcev_fem.contracts.dated import Dates
 from jdcev_fem.contracts.schedule import SAME_TIME, Schedule
 
 _NO_INTEREST = 1e-12
-"""Per unit of face: the rounding error of a sum of coupons."""
+"""Interest below this, per unit of face, is only the rounding error of a sum of coupons."""
 
 
 class ExercisePeriod:
-    """The times from `first` to `last` at which a right can be used. On one date they are equal."""
+    """The interval from `first` to `last`, in years, in which a right can be exercised.
+
+    For a right with a single exercise date, the two are equal.
+    """
 
     first: float
     last: float
@@ -34,11 +37,12 @@ class ExercisePeriod:
 
 @dataclass(frozen=True)
 class EarlyRedemption(ExercisePeriod):
-    """A decision to redeem `notice` years later, at `price` plus the interest accrued then.
+    """A call or a put, which redeems the bond `notice` years after the decision to exercise it.
 
-    The issuer decides on a call, which needs S ≥ `trigger`, and the holder on a put. If a holiday
-    moves the payment but not the interest, `price` makes up the difference, and `floating_share`
-    does so as a share of the floating coupon.
+    It pays `price`, per unit of face, plus the interest accrued by then. The issuer decides on a
+    call, which requires S ≥ `trigger`, and the holder decides on a put. If a holiday moves the
+    payment but not the end of the accrual, the difference in fixed interest is included in `price`.
+    The difference in floating interest is `floating_share` times the floating coupon.
     """
 
     kind: Literal["call", "put"]
@@ -52,8 +56,10 @@ class EarlyRedemption(ExercisePeriod):
 
 @dataclass(frozen=True)
 class Rights:
-    """The calls and puts that have not lapsed, and the `shares` that a unit of face converts into
-    between the two times of `conversion`."""
+    """A bond's remaining rights: the calls and puts that have not lapsed, and its conversion.
+
+    A unit of face converts into `shares` shares, between the two times of `conversion`.
+    """
 
     redemptions: tuple[EarlyRedemption, ...] = ()
     shares: float = 0.0
@@ -64,9 +70,9 @@ class Rights:
 
 
 def rights_of(case: Case, schedule: Schedule) -> Rights:
-    """Lay out the bond's rights.
+    """Return the bond's rights in model time, leaving out those that have lapsed.
 
-    One has lapsed if its decision lies in the past, or its payment before settlement.
+    A right has lapsed if its decision date is in the past, or if it would pay before settlement.
     """
     bond = case.bond
     redemptions = []
@@ -121,12 +127,14 @@ def _conversion_period(bond: Bond, schedule: Schedule) -> tuple[float, float]:
 def _parts(
     ends: list[float | date], schedule: Schedule, dates: Dates | None
 ) -> Iterator[tuple[float, float, float, float]]:
-    """The parts of a right: the times of the first and the last payment, and the interest beyond
-    what has accrued, as money and as a share of the floating coupon.
+    """Split a right's period into parts that have the same adjustment of interest.
 
-    With `adjust_accrual` off, interest stops on a right's own date even if that is a holiday. So
-    an end that falls on one is a part of its own, beside the window from the first business day
-    to the last.
+    Each part is (time of the first payment, time of the last, extra fixed interest, extra share of
+    the floating coupon). The extras are what is owed beyond the interest accrued at the payment.
+
+    With `adjust_accrual` off, interest stops on the right's own date even if that is a holiday. An
+    end of the period that falls on a holiday is then a part of its own, in addition to the window
+    from the first business day to the last.
     """
     if dates is None or dates.adjust_accrual:
         yield schedule.time_of(ends[0]), schedule.time_of(ends[1]), 0.0, 0.0

@@ -49,14 +49,15 @@ class Fixing(NamedTuple):
         return np.maximum(np.expm1(self._log_growth(rate, r)), self.least)
 
     def strike(self, rate: Rate) -> float:
-        """The short rate below which the floor binds, where `amount` has its kink; or −∞."""
+        """Return the short rate below which the floor binds, or −∞ if it never does."""
         if self.least <= -1:
             return -math.inf
         loading = rate.loading(self.paid_at - self.set_at)
         return float((math.log1p(self.least) - self._log_growth(rate, np.zeros(()))) / loading)
 
     def expected(self, rate: Rate) -> float:
-        """The fixed amount that is worth as much as this one, if there is no default.
+        """Return the expected amount under the forward measure of its payment date, without
+        default.
 
         Under the forward measure of t₁, 1 / P(t₀, t₁) is lognormal with the mean P(0, t₀) /
         P(0, t₁), so the floor adds Black's put on it.

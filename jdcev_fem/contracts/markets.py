@@ -42,7 +42,7 @@ MARKET_KEYS = (*_COLUMNS, *_EVERYWHERE, "ex_coupon_days")
 
 @cache
 def conventions_of(market: str) -> dict[str, Any]:
-    """The keys of `[bond]` that a market's name stands for."""
+    """Return the values of the `[bond]` keys that a market's preset supplies."""
     for spelling, name in ({name: name for name in _MARKETS} | _SHORT_NAMES).items():
         if bare_name(spelling) == bare_name(market):
             return dict(zip(_COLUMNS, _MARKETS[name], strict=True)) | _EVERYWHERE

@@ -1,4 +1,4 @@
-"""Calls and puts on the stock: one as a case gives it, and many as arrays."""
+"""Calls and puts on the stock: `Option` for the one in a case, and `Options` for a whole chain."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -89,7 +89,8 @@ class Option(Validated):
 
 @dataclass(frozen=True)
 class Options:
-    """Many options, with an entry of each array for each. Maturities are in years."""
+    """A chain of options, stored as arrays with one entry for each option. Maturities are in
+    years."""
 
     is_put: np.ndarray
     is_american: np.ndarray
@@ -98,7 +99,7 @@ class Options:
 
     @classmethod
     def of(cls, option: Option) -> "Options":
-        """The one option."""
+        """Return a chain that holds only this option."""
         terms = (option.kind == "put", option.style == "american", option.strike, option.horizon)
         return cls(*(np.array([term]) for term in terms))
 
@@ -111,11 +112,11 @@ class Options:
         return len(self.strikes)
 
     def __getitem__(self, which: Any) -> "Options":
-        """Those that an array of indices, or a mask, picks."""
+        """Return the options that an array of indices or a Boolean mask selects."""
         return Options(*(values[which] for values in vars(self).values()))
 
     def option(self, index: int) -> Option:
-        """One of them, as a case holds it."""
+        """Return the option at this index as an `Option`."""
         return Option(
             kind="put" if self.is_put[index] else "call",
             style="american" if self.is_american[index] else "european",

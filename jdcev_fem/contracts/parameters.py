@@ -1,4 +1,4 @@
-"""The real numbers of a case: their keys, their typical sizes, and the case with one changed."""
+"""The continuous parameters of a case: listing them with their typical sizes, and bumping one."""
 
 import math
 from collections.abc import Iterator
@@ -79,7 +79,7 @@ def parameters_of(case: Case, horizon: float, with_contract: bool) -> list[Param
 
 
 def changed(case: Case, parameter: Parameter, by: float, check: bool = True) -> Case:
-    """The case with the parameter `by` higher. With `check`, that must be a valid case.
+    """Return the case with `by` added to the parameter. With `check`, the result is validated.
 
     If the parameter is a bond's maturity, every right that ends at maturity moves with it.
     """

@@ -15,11 +15,13 @@ YearFraction = Callable[[date, date], float]
 """The years from one date to another, on a day count."""
 
 _LONGEST_HOLIDAY = timedelta(15)
-"""More than any calendar moves a payment by."""
+"""No calendar's holidays move a payment by as much as this."""
 
 
 class Period(NamedTuple):
-    """Interest accrues from `start` to `end`, and is `paid`. The coupon is the rate · `fraction`.
+    """A coupon period, which accrues from `start` to `end` and is paid on the date `paid`.
+
+    The coupon is the annual rate times `fraction`, the period's year fraction.
 
     If `ex_coupon`, today's buyer settles too late to get it.
     """
@@ -35,11 +37,14 @@ class Period(NamedTuple):
 class Periods:
     """The periods that are paid after settlement.
 
-    `yield_times` are the years from settlement to each payment, on the day count. They are summed
-    period by period, and the running one counts as its length less what has accrued. The 30/360
-    counts do not add up, so that can differ by a day or two from a direct count. `street_times`
-    are the same to the days on which the coupons are due, whatever the holidays. `due_dates` has
-    each period's ends before holidays move them, and `street_fraction` counts years between those.
+    `yield_times` are the years from settlement to each payment, by the day count. They are summed
+    period by period, and the current period counts as its length less the part that has accrued.
+    The 30/360 day counts are not additive, so the sum can differ by a day or two from a direct
+    count.
+
+    `street_times` are the same years to the unadjusted due dates, as the street convention for
+    yields requires. `due_dates` has each period's unadjusted start and end, and `street_fraction`
+    is the year fraction for such dates.
     """
 
     remaining: tuple[Period, ...]
@@ -63,7 +68,7 @@ class Periods:
 
 @lru_cache(maxsize=256)
 def periods_of(dates: Dates) -> Periods:
-    """Lay out the periods. One that is paid on the day of settlement is over."""
+    """Build the remaining coupon periods. One that is paid on the settlement date is left out."""
     settlement, years = dates.settlement, _year_fraction(dates)
     every = list(pairwise(dates.due_dates()))
     # A stub of a day or two vanishes if both of its ends move to the same business day.
@@ -90,7 +95,10 @@ def periods_of(dates: Dates) -> Periods:
 
 
 def _periods_with_equal_coupons(dates: Dates) -> set[tuple[date, date]]:
-    """The regular periods, by their due dates, if each pays rate / frequency; or else none."""
+    """Return the due dates (start, end) of the periods that pay exactly rate / frequency.
+
+    These are the regular periods of a bond with equal coupons. Any other bond has none.
+    """
     if not (dates.equal_coupons or day_count_named(dates.day_count) == "ACT/365 Canadian"):
         return set()
     return set(pairwise(dates.regular_dates(dates.start, dates.maturity)))
@@ -104,9 +112,10 @@ def _street_steps(
 ) -> list[float]:
     """The years from settlement to the first due date, and from each to the next.
 
-    A period with an equal coupon counts as 1 / frequency. What is left of the running one is then
-    that less the days accrued under 30/360, and otherwise its share of the actual days. A last
-    period earns simple interest, and so keeps to the day count.
+    A period with an equal coupon counts as 1 / frequency. Under 30/360, the rest of the current
+    period is that less the accrued year fraction. Under other day counts it is in proportion to the
+    actual days left. The final period earns simple interest, so its rest is measured by the day
+    count itself.
     """
     settlement = dates.settlement
     steps = [1 / dates.frequency if due in equal else years(*due) for due in due_dates]

@@ -1,6 +1,6 @@
-"""Input that is valid but probably not what was meant: slips of units, and unusual defaults.
+"""Warnings about input that is valid but probably unintended, such as a rate typed in percent.
 
-Each gets a warning and is priced as it stands, since a stress test may mean it.
+Such input is still priced as it stands, since a stress test may really mean it.
 """
 
 import math
@@ -21,19 +21,25 @@ from jdcev_fem.model.term import Model
 _HIGH_RATE = 0.25
 _HIGH_VOLATILITY = 5.0
 _LONG_NOTICE = 1.0
-"""Years. A longer notice is likely to have been given in days."""
-_USUAL_PRICES = (10.0, 250.0)
-"""Per 100 of face. A zero-coupon bond may be called far below par, and a convertible above it."""
-_NEAR_PAR = (0.9, 1.3)
-"""A price within these multiples of the face is likely to have been given as money."""
+"""A notice of more than this many years was probably meant in days."""
+_LOWEST_USUAL_PRICE = 10.0
+"""The lowest price, per 100 of face, with no warning. A zero-coupon bond can be called this low."""
+_HIGHEST_USUAL_PRICE = 250.0
+"""A price from this up gets a warning. A convertible can trade well above par, but rarely here."""
+_LOWEST_NEAR_PAR = 0.9
+"""A price of at least this multiple of the face may be money. Few strikes are lower."""
+_HIGHEST_NEAR_PAR = 1.3
+"""A price of at most this multiple of the face may be money. Few call premiums are higher."""
 _HIGH_PARITY = 5.0
-"""The shares' value over the face. A ratio per 1,000 on a face of 100 gives about 8."""
+"""Parity (the value of the shares over the face) from which a conversion ratio gets a warning. A
+ratio that is quoted per 1,000, on a face of 100, gives a parity of about 8."""
 _CERTAIN_DEFAULT = 5.0
-"""An intensity times the years to maturity, past which fewer than 1% of issuers survive."""
+"""If the intensity times the years to maturity exceeds this, the survival probability is below
+1%."""
 
 
 def model_mistakes(case: Case, extension: Extension, horizon: float) -> Iterator[Caution]:
-    """What looks unintended in the case's model and a user's parts, up to `horizon` years."""
+    """Yield warnings about the case's model and the user's additions, up to `horizon` years."""
     yield from _model_units(case, horizon)
     if extension:
         yield from _without_effect(case, extension)
@@ -41,7 +47,7 @@ def model_mistakes(case: Case, extension: Extension, horizon: float) -> Iterator
 
 
 def likely_mistakes(case: Case, bond: Bond, extension: Extension) -> Iterator[Caution]:
-    """What looks unintended in `bond`, or in the model when it prices that bond."""
+    """Yield warnings about `bond`, and about the model over that bond's life."""
     yield from model_mistakes(case, extension, bond.horizon)
     yield from _bond_units(case, bond)
     if dates := bond.dates:
@@ -83,7 +89,7 @@ def _model_units(case: Case, horizon: float) -> Iterator[Caution]:
 
 
 def _without_effect(case: Case, extension: Extension) -> Iterator[Caution]:
-    """A user's parts that another part hides, or that have nothing to act on."""
+    """Warn of the user's functions that have no effect, because they are overridden or unused."""
     model, reasons = extension.model, {}
     if model.volatility:
         reasons["a"] = "Model.volatility replaces all of σ"
@@ -102,7 +108,7 @@ def _without_effect(case: Case, extension: Extension) -> Iterator[Caution]:
 
 
 def _replaced_units(case: Case, model: Model, horizon: float) -> Iterator[Caution]:
-    """Replaced parts whose value at the spot is outside the range of the key that they replace."""
+    """Warn if the user's recovery or volatility is outside its plausible range at the spot."""
     (s0, r0), times = spot_of(case), (0.0, horizon / 2, horizon)
     for name, most in (("recovery", 1.0), ("volatility", _HIGH_VOLATILITY)):
         part = getattr(model, name)
@@ -148,7 +154,7 @@ def _floating_units(floating: Floating) -> Iterator[Caution]:
 
 
 def _right_units(right: Right, face: float) -> Iterator[tuple[str, str]]:
-    """A topic and its fault, for each value of a call or a put that seems to be in other units."""
+    """Yield a topic and a description for each value of a right that seems to be in wrong units."""
     if (notice := right.notice) > _LONG_NOTICE:
         advice = f'for {notice:g} days write "{notice:g}D"'
         yield "notice", f"notice = {notice:g}, which is in years: {advice}"
@@ -157,26 +163,26 @@ def _right_units(right: Right, face: float) -> Iterator[tuple[str, str]]:
 
 
 def _price_units(key: str, price: float, face: float) -> Iterator[str]:
-    """What is wrong, if a price per 100 of face seems to be money or a fraction."""
-    low, high = _NEAR_PAR
+    """Yield a description if a price per 100 of face seems to be money or a fraction instead."""
+    low, high = _LOWEST_NEAR_PAR, _HIGHEST_NEAR_PAR
     subject = f"{key} = {price:g}, which is per 100 of face"
     if low <= price / face <= high and not low <= price / 100 <= high:
         yield f"{subject}: for {price:g} on a face of {face:g} write {100 * price / face:g}"
-    elif price >= _USUAL_PRICES[1]:
+    elif price >= _HIGHEST_USUAL_PRICE:
         yield f"{subject}, not money: par is 100"
-    elif price < _USUAL_PRICES[0]:
+    elif price < _LOWEST_USUAL_PRICE:
         yield f"{subject}, not a fraction or a premium: par is 100"
 
 
 def _unusual_defaults(bond: Bond, dates: Dates) -> Iterator[Caution]:
-    """Keys that were left out, where the market's usual value would give other coupons."""
+    """Warn of keys that were left out, if the market's usual value would give other coupons."""
 
     def matters(other: Dates) -> bool:
         return dated_periods(other).remaining != dated_periods(dates).remaining
 
     anchor = dates.anchor
     if not bond.states("end_of_month") and ends_month(anchor):
-        # A first coupon date that is not a month's end already says that they are not meant.
+        # A first coupon date in mid-month already shows that the end-of-month rule does not apply.
         first = dates.first_coupon_date
         if (not first or ends_month(first)) and matters(dates._replace(end_of_month=True)):
             yield Caution(

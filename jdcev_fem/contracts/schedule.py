@@ -1,6 +1,7 @@
 """A bond's remaining cash flows in model time, per unit of face.
 
-Every convention ends here: a solver sees payments at times, and the interest accrued between them.
+This module applies all day counts and calendars. A solver sees only payments at times in years, and
+the interest that accrues between them.
 """
 
 import copy
@@ -61,24 +62,26 @@ class Schedule(ABC):
         return np.append(self.coupons[:-1], self.coupons[-1] + 1)
 
     def accrued(self, t: float) -> float:
-        """What an early redemption at time t pays beside its price and that time's `coupons`.
+        """Return the interest that an early redemption at time t pays, per unit of face.
 
-        That is the interest accrued, which is 0 on a coupon date and negative ex coupon. At
-        maturity it takes back the `premium`, since a call or a put replaces the redemption.
+        It is 0 on a coupon date, where `coupons` has the payment, and negative in an ex-coupon
+        period. At maturity it is minus the `premium`, since a call or a put replaces the
+        redemption.
         """
         payment = int(np.searchsorted(self.times, t + SAME_TIME))
         return 0.0 - self.premium if payment == len(self.times) else self._accrued(t, payment)
 
     def interest_due(self, when: float | date) -> float:
-        """`accrued`, for a redemption that is due `when`.
+        """Return the interest that is owed on a redemption which is due at this time or date.
 
-        The two differ if a holiday moves the payment but not the interest. It is then negative if
-        the coupon covers days after the redemption.
+        It differs from `accrued` if a holiday moves the payment but not the end of the accrual. It
+        is then negative if the coupon covers days after the redemption.
         """
         return self.accrued(self.time_of(when))
 
     def with_unit_fixings(self) -> Self:
-        """The same dates, where each of the `fixings` pays 1 and nothing else is paid.
+        """Return a schedule on the same dates in which each of the `fixings` pays 1, and no other
+        coupon is paid.
 
         Its accrued interest is the share of the running floating coupon that has been earned.
         """
@@ -89,15 +92,18 @@ class Schedule(ABC):
 
     @abstractmethod
     def time_of(self, when: float | date) -> float:
-        """The model time of a time in years, or of a date, which moves as the coupons do."""
+        """Return the model time of a date, after its business-day adjustment. A time is
+        unchanged."""
 
     @abstractmethod
     def yield_time(self, t: float) -> float:
         """The years from settlement to the model time t, counted as `yield_times` are."""
 
     def street_redemption(self, t: float) -> tuple[float, float]:
-        """For a redemption that is due at the model time t, if no holiday moves any date: the
-        years from settlement, counted as `street_times` are, and the interest accrued."""
+        """Return the years from settlement and the accrued interest for a redemption due at time t.
+
+        Both follow the street convention, under which no holiday moves any date.
+        """
         return t, self.accrued(t)
 
     @abstractmethod
@@ -106,21 +112,22 @@ class Schedule(ABC):
 
     @abstractmethod
     def _rates_that_pay(self, coupons: Array) -> Array:
-        """The yearly rate of each period, for these amounts at `times`."""
+        """Return the annual coupon rate of each period that would give these payments at
+        `times`."""
 
 
 def schedule_of(bond: Bond, forecast: Rate | None = None) -> Schedule:
-    """Lay out the bond's cash flows.
+    """Return the bond's remaining cash flows.
 
-    With `forecast`, each floating coupon is the fixed one that would be worth as much under that
-    rate and with no default, and there are no `fixings`.
+    With `forecast`, each floating coupon is replaced by its default-free expected amount under that
+    short-rate model, and there are no `fixings`.
     """
     dates = bond.dates
     return _Dated(bond, dates, forecast) if dates else _InYears(bond, forecast)
 
 
 class _InYears(Schedule):
-    """Equal periods that count back from the maturity."""
+    """The schedule of a bond whose maturity is in years: equal periods, counted back from it."""
 
     def __init__(self, bond: Bond, forecast: Rate | None) -> None:
         count = max(1, math.ceil((bond.horizon - SAME_TIME) * bond.frequency))
@@ -159,7 +166,7 @@ class _InYears(Schedule):
 
 
 class _Dated(Schedule):
-    """The periods of a calendar and a day count."""
+    """The schedule of a bond whose maturity is a date, with a calendar and a day count."""
 
     def __init__(self, bond: Bond, dates: Dates, forecast: Rate | None) -> None:
         self._dates, self._periods = dates, dated_periods(dates)
@@ -218,7 +225,8 @@ class _Dated(Schedule):
         return float(began) + years(start, day), self._earned(day, *which)
 
     def _accrued(self, t: float, payment: int) -> float:
-        """The day count's interest at midnight, and a straight line between midnights."""
+        """Return the accrued interest, which follows the day count and is linear within each
+        day."""
         which = self._firsts[payment], self._firsts[payment + 1]
         whole = math.floor((t + SAME_TIME) * DAYS_A_YEAR)
         day, part = self._dates.valuation_date + timedelta(whole), t * DAYS_A_YEAR - whole
@@ -242,7 +250,7 @@ class _Dated(Schedule):
         return float(self._rates[first:stop] @ fractions)
 
     def _from(self, start: date) -> Mask:
-        """Which periods begin on `start` or later. It may be a day that a holiday moves there."""
+        """Return a mask of the periods that begin on or after `start`, adjusted or unadjusted."""
         begins = [period.start for period in self._periods.remaining]
         first = start if start in begins else min(start, self._dates.paid_on(start))
         return np.array([day >= first for day in begins])
@@ -250,7 +258,7 @@ class _Dated(Schedule):
     def _set_floating_rates(
         self, floating: Floating, fractions: Array, forecast: Rate | None
     ) -> None:
-        """Each rate is set on the day of the payment before, and runs to its own."""
+        """Fill in the floating periods. Each rate is fixed on the date of the previous payment."""
         dates, remaining, firsts = self._dates, self._periods.remaining, self._firsts[:-1]
         start = cast(date, floating.start or dates.valuation_date)
         floats = self._from(start if start > dates.valuation_date else remaining[0].start)
@@ -264,8 +272,11 @@ class _Dated(Schedule):
 def _floating_rates(
     floating: Floating, floats: Mask, bounds: Array, fractions: Array, forecast: Rate | None
 ) -> tuple[Array, tuple[Fixing, ...]]:
-    """For the periods between `bounds` that float: the rates as far as they are known today, and
-    the fixings that are still to come. `fractions` are the periods' years on the day count."""
+    """Return the part of each floating rate that is known today, and the future fixings.
+
+    The periods lie between the times `bounds`, and `floats` marks those that float. `fractions` are
+    their year fractions by the day count.
+    """
     floor = -math.inf if floating.floor is None else floating.floor
     rates, fixings = np.full(len(fractions), floating.margin), []
     for k in np.flatnonzero(floats):
@@ -287,7 +298,7 @@ def _floating_rates(
 
 
 def dated_periods(dates: Dates) -> Periods:
-    """The bond's periods. Bonds that were issued long ago on different days share them."""
+    """Return the bond's periods, from a cache that ignores an issue date in the distant past."""
     try:
         return periods_of(dates.without_past())
     except ValueError as error:

@@ -12,11 +12,14 @@ _PART = (
     r"(\d+(?:[.,]\d+)?)[ -]?(y(?:ears?|rs?)?|m(?:onths?|os?|ths?)?|w(?:eeks?|ks?)?|d(?:ays?)?) ?"
 )
 _LONGEST = 80
-"""Characters. Longer text is no tenor, and would be slow to match."""
+"""Text of more characters than this is not a tenor, and would be slow to match."""
 
 
 def years_of_tenor(text: str, number: Callable[[str], float] = float) -> float | None:
-    """The years of a tenor in lower case, or `None` for other text. `number` reads its digits."""
+    """Convert a lower-case tenor to years, or return `None` if the text is not a tenor.
+
+    `number` parses the count in front of each unit.
+    """
     if len(text) > _LONGEST or not re.fullmatch(f"(?:{_PART})+", text):
         return None
     per_year = {name[0]: count for name, count in PERIODS.items()}

@@ -1,4 +1,4 @@
-"""A bond or a claim as a backward sweep sees it: a payoff, coupons, dividends and choices.
+"""A bond or a claim as a solver sees it: a payoff, coupons, dividends and exercise decisions.
 
 Times are in years. A bond's amounts are per unit of face, and a claim's are money.
 """
@@ -20,7 +20,7 @@ from jdcev_fem.contracts.floating import Fixing
 from jdcev_fem.contracts.schedule import SAME_TIME, Schedule
 
 INSTANT = 2 * SAME_TIME
-"""A time this far from a date lies just before or just after it."""
+"""Adding or subtracting this many years gives a time just after or just before a date."""
 
 Amount = Callable[[Any, Any, Any], Any]
 """A NumPy function of (t, S, r)."""
@@ -33,9 +33,9 @@ Payments = tuple[tuple[float, Any], ...]
 class Choice(ExercisePeriod):
     """A right to end the contract for `amount`, at any time from `first` to `last`.
 
-    A call is the issuer's, and needs S ≥ `trigger`. The other actions are the holder's. Under
-    `notice`, a choice made at time t turns the contract into `afterwards(t)`, and `amount` is the
-    cash that this is expected to bring.
+    The issuer decides on a call, which requires S ≥ `trigger`. The holder decides on the other
+    actions. With a `notice` period, exercise at time t turns the contract into `afterwards(t)`, and
+    `amount` is the cash that is expected at the end of that period.
     """
 
     action: Literal["call", "put", "convert", "exercise"]
@@ -49,13 +49,14 @@ class Choice(ExercisePeriod):
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """`payoff` is paid at `maturity`, unless one of the `choices` is made instead.
+    """The payments and decisions of a contract. It pays `payoff` at `maturity`, unless one of the
+    `choices` is exercised first.
 
-    The `coupons` are paid whatever is chosen on their dates. The stock falls by the `dividends`.
-    `shares` is the number of shares that conversion gives. At the `turns`, the accrued interest
-    changes its slope, as at the end of a month under 30/360. `knots` are further dates on which an
-    obstacle is not smooth. `is_notice` says that this is what is left of a bond once notice has
-    been given.
+    The `coupons` are paid whatever is decided on their dates. The stock falls by each of the
+    `dividends`. `shares` is the number of shares that conversion gives. `turns` are the times at
+    which the accrued interest changes its slope, as at the end of a month under 30/360. `knots` are
+    other times at which an exercise value is not smooth. `is_notice` marks the remainder of a bond
+    after notice of a call or a put has been given.
 
     The contract ends when S touches one of the `barriers`, and then pays `at_barrier`, or else 0.
 
@@ -86,13 +87,13 @@ class Timeline:
 
     @property
     def least_coupon(self) -> float:
-        """The least that a coupon before maturity can be."""
+        """The lowest amount that any coupon before maturity can have."""
         lowest = self.given({one: one.least for one in self.fixings}) if self.fixings else self
         return min((coupon for _, coupon in lowest.coupons), default=0.0)
 
     @property
     def pays_known_cash(self) -> bool:
-        """Whether a bond has no conversion and no floating coupon, and its stock never falls."""
+        """Whether there is no conversion, no floating coupon and no cash dividend."""
         return not (self.shares or self.fixings or self.dividends)
 
     def choices_at(self, t: float) -> list[Choice]:
@@ -102,7 +103,7 @@ class Timeline:
         return [self.choices[k] for k in is_open.nonzero()[0].tolist()]
 
     def windows_at(self, t: float) -> list[Choice]:
-        """The choices that are open for some while around time t."""
+        """Return the choices that are open at time t and last longer than an instant."""
         return [choice for choice in self.choices_at(t) if choice.is_window] if self.choices else []
 
     @cached_property
@@ -145,7 +146,7 @@ def bond_timeline(case: Case, schedule: Schedule, rights: Rights) -> Timeline:
 
 
 class _BondTimelines:
-    """Lays out one bond for any amounts of its floating coupons."""
+    """Builds the timeline of one bond for any given amounts of its floating coupons."""
 
     def __init__(self, case: Case, schedule: Schedule, rights: Rights) -> None:
         self._schedule, self._rights, fixings = schedule, rights, schedule.fixings
@@ -162,7 +163,7 @@ class _BondTimelines:
         self._knots = self._decided(self._without_redemptions({}, True).dates)
 
     def given(self, amounts: Mapping[Fixing, Any]) -> Timeline:
-        """The whole bond."""
+        """Return the bond's timeline with these floating coupons, and the others at their means."""
         bond = self._without_redemptions(amounts, True)
         choices = [self._choice(each, amounts) for each in self._rights.redemptions]
         return replace(
@@ -174,7 +175,8 @@ class _BondTimelines:
         )
 
     def _decided(self, times: list[float]) -> tuple[float, ...]:
-        """When notice is given, inside a window, for a redemption at any of these times."""
+        """Return the times within a window at which notice leads to a redemption at one of
+        `times`."""
         return tuple(t - w.notice for w in self._windows for t in times if w.open_at(t - w.notice))
 
     def _without_redemptions(self, amounts: Mapping[Fixing, Any], converts: bool) -> Timeline:
@@ -197,7 +199,10 @@ class _BondTimelines:
         )
 
     def _cash(self, redemption: EarlyRedemption, t: Any, amounts: Mapping[Fixing, Any]) -> Any:
-        """What a redemption pays at the times t, which lie in one period if `amounts` has any."""
+        """Return the price plus the accrued interest of a redemption at the times t.
+
+        If `amounts` is not empty, the times must all lie in one coupon period.
+        """
         cash = redemption.price + self._accrued(t)
         if not self._expected:
             return cash
@@ -258,8 +263,9 @@ def _accrual(schedule: Schedule, knots: Array) -> Callable[[Any], Any]:
 def _turns_of_accrual(schedule: Schedule, windows: list[EarlyRedemption]) -> Array:
     """The days in the windows on which the accrued interest changes its slope.
 
-    Under 30/360 it stands still on a 31st and leaps at the end of February. Whoever can choose the
-    day gains by that, and every grid that stepped over those days would miss the gain alike.
+    Under 30/360, no interest accrues on a 31st, and several days accrue at once at the end of
+    February. Whoever chooses the exercise day can gain from that. Every time grid that stepped over
+    those days would miss the same gain, so the error estimate would not show it.
     """
     paid = np.append(0, np.cumsum(schedule.coupons))
 

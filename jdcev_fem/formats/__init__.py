@@ -1,1 +1,1 @@
-"""Case files, tables, meshes and fields: bytes in and out, and no pricing."""
+"""Reading and writing case files, tables, meshes and solutions. Nothing here computes a price."""

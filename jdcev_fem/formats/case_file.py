@@ -12,12 +12,13 @@ from jdcev_fem._support.files import atomic, read_text
 from jdcev_fem.contracts.case import Case
 
 SIZE_LIMIT = 1_000_000
-"""The most bytes in a case file."""
+"""A case file of more bytes than this is refused."""
 
 _FOLDER = Path(__file__).parent / "cases"
 _BUILT_IN = ("ubs", "jpm")
 
-# What text pasted from a paper or a word processor has in place of TOML's own characters.
+# Text that is pasted from a paper or a word processor has typographic dashes, spaces and quotes.
+# These are replaced by the plain characters that TOML expects.
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u201c\u201d", '--  ""', "\u200b\ufeff")
 
 

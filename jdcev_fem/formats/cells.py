@@ -1,4 +1,4 @@
-"""Numbers, tenors and dates as people type them. What could mean two things is refused."""
+"""Parsing a table's numbers, tenors and dates as people type them. Ambiguous cells are refused."""
 
 import math
 import re
@@ -37,13 +37,13 @@ _MISSING = re.compile(r"[-.—]*|#?n[/.]? ?[ad]\.?(?: n/a)?|nan|nat|<na>|null|no
 _IN_BRACKETS = re.compile(r"\( ?(\d[^()]*|\.\d[^()]*)\)( ?(?:%|bps?))?")
 
 _LONGEST_CELL = 80
-"""Characters. Longer text is no number or date, and is kept away from the regular expressions."""
+"""Text of more characters than this is not a number or a date, and would be slow to match."""
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2011\u2019", "---'", "\u200b\u200e\u200f\ufeff")
 _NUMBER = re.compile(r"([-+]?) ?([\d.,' ]*\d\.?)(?:e([-+]?\d{1,3}))? ?(%|bps?)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _PLAIN = re.compile(r"\d*[.,]?\d*")
 _AMBIGUOUS_MARK = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-"""As in 1,250, which is 1.25 or 1250."""
+"""Matches a number such as 1,250, whose separator could mean either 1.25 or 1250."""
 _TIME_OF_DAY = re.compile(
     r"(?:t|,? )\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m|z|utc|[-+]\d\d:?\d\d)?$"
 )
@@ -65,13 +65,13 @@ def normalised(cell: Any) -> str:
 
 
 def check_date_order(date_order: str | None) -> None:
-    """Refuse a user's order of day and month that is neither of the two."""
+    """Refuse a `date_order` other than "dmy", "mdy" or `None`."""
     if date_order not in (None, *DATE_ORDERS):
         raise InputError(f"date_order = {short_repr(date_order)}: it must be dmy or mdy")
 
 
 def as_inert_text(text: str) -> str:
-    """Text for a CSV cell, behind an apostrophe if a spreadsheet would run it as a formula."""
+    """Escape text for a CSV cell with an apostrophe, if a spreadsheet would run it as a formula."""
     return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
 
 
@@ -81,7 +81,7 @@ def is_missing(cell: Any) -> bool:
 
 
 def _number_in(text: str) -> re.Match[str] | None:
-    """The sign, digits, exponent and unit of a number. One in brackets is negative."""
+    """Match a number's sign, digits, exponent and unit. A number in parentheses is negative."""
     if found := _IN_BRACKETS.fullmatch(text):
         text = f"-{found[1].strip()}{found[2] or ''}"
     return _NUMBER.fullmatch(text)
@@ -91,8 +91,9 @@ def _number_in(text: str) -> re.Match[str] | None:
 class CellFormat:
     """How a table writes its numbers and dates, as far as its cells show.
 
-    `marks` has the decimal marks that were seen, and `orders` the orders of day and month. A cell
-    such as 1,250 or 03/04/2030 is read only if the table has shown just one.
+    `marks` holds the decimal separators that were seen, and `orders` the orders of day and month.
+    An ambiguous cell, such as 1,250 or 03/04/2030, is resolved by the table's other cells, and is
+    refused if they disagree.
     """
 
     marks: frozenset[str]
@@ -101,7 +102,8 @@ class CellFormat:
 
     @classmethod
     def of(cls, cells: Iterable[Any], delimiter: str, date_order: str | None) -> "CellFormat":
-        """Gather the evidence in a table's cells. A user's `date_order` overrides it."""
+        """Infer the format from a table's unambiguous cells. A given `date_order` takes
+        precedence."""
         marks, orders = set(), set()
         for text in map(normalised, {cell for cell in cells if isinstance(cell, str)}):
             if len(text) > _LONGEST_CELL:
@@ -115,7 +117,7 @@ class CellFormat:
         return cls(frozenset(marks), frozenset([date_order] if date_order else orders), delimiter)
 
     def quantity(self, cell: Any) -> tuple[float, str | None]:
-        """A number, not yet scaled, and the unit that is written after it, if any."""
+        """Return the number as it is written, and the unit that follows it: "%", "bp" or `None`."""
         unit = None
         if isinstance(cell, Real) and not isinstance(cell, bool):
             value = float(cell)
@@ -129,14 +131,15 @@ class CellFormat:
         return value, unit
 
     def number(self, cell: Any) -> float:
-        """A number that has no unit."""
+        """Parse a plain number, and refuse one that has a unit."""
         value, unit = self.quantity(cell)
         if unit:
             raise ValueError(f"it must be a plain number, without {unit}")
         return value
 
     def rate(self, cell: Any, unit: str | None = None) -> float:
-        """A rate as a decimal. The cell's own unit comes before the column's `unit`."""
+        """Parse a rate and return it as a decimal. A unit in the cell overrides the column's
+        `unit`."""
         value, own = self.quantity(cell)
         power = UNITS[own or unit or "decimal"]
         # Moving the point in the text makes 3.25% the very same float as 0.0325.
@@ -161,13 +164,13 @@ class CellFormat:
         raise ValueError("it must be a number")
 
     def day(self, cell: Any) -> date:
-        """A date. A year of two digits is in this century."""
+        """Parse a date. A year of two digits is taken to be from 2000 to 2099."""
         if (day := self._day(cell)) is None:
             raise ValueError(f"it must be a date such as 2031-05-15{_serial_hint(cell)}")
         return day
 
     def time(self, cell: Any, unit: str | None = None) -> float | date:
-        """A date, or the years of a tenor or of a number in the column's `unit`."""
+        """Parse a date, or return the years of a tenor or of a number in the column's `unit`."""
         if day := self._day(cell):
             return day
         text = normalised(cell)
@@ -217,7 +220,7 @@ class CellFormat:
 
 
 def _decimal_mark(digits: str) -> str | None:
-    """The decimal mark, if these digits leave no doubt about it."""
+    """Return the decimal separator that these digits imply, or `None` if they do not settle it."""
     if _AMBIGUOUS_MARK.fullmatch(digits):
         return None
     if found := _GROUPED.fullmatch(digits):
@@ -245,7 +248,7 @@ def _serial_hint(cell: Any) -> str:
 
 
 def boolean(cell: Any) -> bool:
-    """True or false, in any usual spelling."""
+    """Parse a Boolean cell: true, yes, y or 1, or else false, no, n or 0."""
     text = normalised(cell)
     if text not in ("true", "yes", "y", "1", "false", "no", "n", "0"):
         raise ValueError("it must be true or false")

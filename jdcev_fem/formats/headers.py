@@ -1,4 +1,4 @@
-"""What a table's header says: which column each cell names, in what unit and compounding."""
+"""Parsing a table's header: the column that each cell names, and its unit and compounding."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -32,7 +32,10 @@ class Column(NamedTuple):
 
 
 class Heading(NamedTuple):
-    """What one cell of a header says. `compounding` is a key of `COMPOUNDING_WORDS`."""
+    """The meaning of one cell of a header: the column's key, and any unit and compounding.
+
+    `compounding` is a key of `COMPOUNDING_WORDS`.
+    """
 
     key: str
     unit: str | None = None
@@ -41,12 +44,14 @@ class Heading(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns of one kind of table. It needs exactly one of each group in `required`.
+    """The columns that one kind of table may have. It must have exactly one column from each group
+    in `required`.
 
-    `never_ignored` pairs regular expressions with advice. A column that is not known, and whose
-    words match one, would change the result: the table is refused with that advice. One whose words
-    match `unrelated` is never taken for a misspelling. `unsupported` may give the reason why a
-    column that is not known has no effect, for a warning.
+    The other fields decide what happens to an unknown column. `never_ignored` pairs regular
+    expressions with advice: a column that matches one would change the result, so the table is
+    refused with that advice. A column that matches `unrelated` is never reported as a misspelling.
+    `unsupported` may return the reason why a column has no effect, which is then given in a
+    warning.
     """
 
     columns: Mapping[str, Column]
@@ -56,7 +61,7 @@ class Layout:
     unsupported: Callable[[str], str | None] | None = None
 
     def match(self, header: Any) -> Heading | None:
-        """What a header such as `Coupon rate (%)` or `zero_rate (% annual)` names."""
+        """Parse a header such as `Coupon rate (%)` or `zero_rate (% annual)`, or return `None`."""
         text = words(header)
         if found := self._match(text):
             return found
@@ -66,7 +71,7 @@ class Layout:
         return None
 
     def score(self, row: Sequence[Any]) -> int:
-        """How many columns a row would name, if it were the header."""
+        """Count the known columns that this row would name if it were the header."""
         return len({found.key for cell in row if cell and (found := self.match(cell))})
 
     def _match(self, text: str) -> Heading | None:
@@ -107,7 +112,8 @@ def without_compounding(text: str) -> tuple[str, str | None]:
 
 
 def unit_named(cell: Any) -> tuple[str | None, str | None] | None:
-    """The unit and the compounding of a cell such as `(% annual)`, if that is all that it says."""
+    """Return the unit and compounding in a cell such as `(% annual)`, or `None` if it has other
+    text."""
     text = re.sub(r"^in | ?\b(?:p ?a|per annum|(?:per|a) year)\b", "", words(cell))
     rest, compounding = without_compounding(text)
     unit = next((unit for unit, spelt in UNIT_WORDS.items() if re.fullmatch(spelt, rest)), None)

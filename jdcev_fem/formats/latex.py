@@ -12,7 +12,7 @@ _LINE_POINTS = 345.0
 
 
 class _Layout(NamedTuple):
-    """A size of type, the em of Computer Modern at it, and the gap between columns, in points."""
+    """A LaTeX font size, its em in Computer Modern, and the gap between columns, both in points."""
 
     size: str
     em: float
@@ -27,14 +27,18 @@ _LAYOUTS = (
     _Layout(r"\scriptsize", 8.0, 6),
     _Layout(r"\scriptsize", 8.0, 4),
 )
-"""A table takes the first in which it fits a line."""
+"""The layouts from largest to smallest. A table uses the first in which it fits the text width."""
 
 _MOST_ROWS = 32
-"""The rows of one float: a page holds these, a header of three lines and a long caption."""
+"""The most rows in one float. A page holds this many with a three-line header and a long
+caption."""
 _LONGEST_LINE = 24
-"""Characters. Longer text, such as a file's path, is broken into lines."""
-_LONGEST_TITLE, _LONGEST_PHRASE = 7, 16
-"""Characters. A longer title, or text in a cell, takes two lines if it has a space."""
+"""Text of more characters than this, such as a file's path, is broken into several lines."""
+_LONGEST_TITLE = 7
+"""A title of more characters is split at a space, so that it is no wider than a typical number."""
+
+_LONGEST_PHRASE = 16
+"""A cell's text of more characters is split at a space. Shorter text is not worth a taller row."""
 
 _MARKS = {
     **{mark: f"\\{mark}" for mark in "&%#_{}"},
@@ -54,7 +58,7 @@ _ACCENTS = {"\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0308"
 
 
 def latex(sheet: Sheet) -> str:
-    """One float, or several if the table is too long or too wide for a page."""
+    """Return the table as one LaTeX float, or as several if it is too long or wide for a page."""
     floats = [
         (columns, first)
         for columns in _column_groups(sheet)
@@ -94,7 +98,8 @@ def _float(sheet: Sheet, columns: Sequence[int], rows: slice, is_first: bool) ->
 
 
 def _column_groups(sheet: Sheet) -> list[list[int]]:
-    """As many columns at a time as fit a line. Each group starts with the first column."""
+    """Split the columns into groups that each fit the text width and start with the first
+    column."""
     groups = [[0]]
     for column in range(1, len(sheet.columns)):
         if len(groups[-1]) > 1 and not _layout(sheet, [*groups[-1], column]):
@@ -104,7 +109,7 @@ def _column_groups(sheet: Sheet) -> list[list[int]]:
 
 
 def _layout(sheet: Sheet, columns: Sequence[int]) -> _Layout | None:
-    """The roomiest layout in which these columns fit a line, if there is one."""
+    """Return the largest layout in which these columns fit the text width, or `None`."""
     printed, ems = sheet.printed(), 0.0
     for k in columns:
         widths = [_text_ems(line) for line in _halves(sheet.titles[k], _LONGEST_TITLE)]
@@ -119,7 +124,7 @@ def _layout(sheet: Sheet, columns: Sequence[int]) -> _Layout | None:
 
 
 def _text_ems(text: str) -> float:
-    """A little more than the width of the text in Computer Modern."""
+    """Estimate the width of the text in Computer Modern, in ems, erring on the wide side."""
     widths = ((" .,:;'iljft()", 0.39), ("MW", 1.03), ("mw%&@#+=<>", 0.84))
     return sum(
         next((em for marks, em in widths if mark in marks), 0.79 if mark.isupper() else 0.56)
@@ -134,7 +139,7 @@ def _number_ems(text: str) -> float:
 
 
 def _halves(text: str, longest: int) -> list[str]:
-    """The lines of a text. A long one is broken at the space that is nearest to its middle."""
+    """Split text of more than `longest` characters at the space that is nearest to its middle."""
     spaces = [k for k, mark in enumerate(text) if mark == " "]
     if len(text) <= longest or not spaces:
         return _lines(text)
@@ -171,7 +176,7 @@ def _typesettable(mark: str) -> str:
 
 
 def _escaped(text: str) -> str:
-    """Text that LaTeX prints as it stands, and never runs."""
+    """Escape text so that LaTeX prints it literally, and reads no command in it."""
     parts = []
     # A hyphen that starts a number is a minus sign.
     for mark in "".join(map(_typesettable, re.sub(r"(?<= )-(?=\d)", "−", text))):

@@ -40,7 +40,8 @@ _HIGHEST_DEGREE = 12
 
 
 class _InertRecord:
-    """What a pickle would have passed to a class or a function, and to the object's state."""
+    """A stand-in for a pickled object, which only records its constructor's arguments and its
+    state."""
 
     arguments: tuple[Any, ...]
     state: Any
@@ -86,7 +87,7 @@ def _array(record: _InertRecord) -> np.ndarray:
 
 
 def _number(value: Any) -> float:
-    """A Python number, or a NumPy scalar."""
+    """Convert a Python number, or the record of a NumPy scalar, to a float."""
     return float(_from_bytes(*value.arguments)[0] if isinstance(value, _InertRecord) else value)
 
 
@@ -104,7 +105,10 @@ def _solution_data(record: _InertRecord, spot: dict[str, float]) -> SolutionData
 
 
 def _paper_field(state: dict[str, Any]) -> tuple[GridField | CellField, list[StateAxis]]:
-    """Quadrilaterals on the unit square, each with its nodal values and ξ running fastest."""
+    """Rebuild the paper method's field, which was stored as nodal values for each quadrilateral.
+
+    The mesh covers the unit square, and in each cell the reference coordinate ξ runs fastest.
+    """
     box = {key: _number(value) for key, value in state["_box"].state.items()}
     axes = [
         StateAxis("S", box["s_min"], box["s_max"] - box["s_min"]),
@@ -124,7 +128,7 @@ def _paper_field(state: dict[str, Any]) -> tuple[GridField | CellField, list[Sta
 
 
 def _adaptive_field(state: dict[str, Any]) -> tuple[GridField, list[StateAxis]]:
-    """A weighted sum of fields on grids in log(S / S₀) and r − r₀."""
+    """Rebuild the adaptive method's field, a weighted sum over grids in log(S / S₀) and r − r₀."""
     parts = []
     for part in state["_parts"]:
         weight, *axes, values = part.arguments

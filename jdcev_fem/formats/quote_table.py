@@ -44,8 +44,11 @@ _MOST_NAMED = 10
 
 
 class QuoteTable(NamedTuple):
-    """`places` says where each row's quote stands in the file. `across` holds the header, as
-    text, if the tenors were in it."""
+    """A table with one row for each quote.
+
+    `places` says where each quote is in the file, for messages. If the file had its tenors in the
+    header, `across` is that header as text.
+    """
 
     table: Table
     places: list[str]
@@ -55,13 +58,17 @@ class QuoteTable(NamedTuple):
 def read_quote_table(
     source: Source, layout: Layout, key: str, name: str, today: date | None, date_order: str | None
 ) -> QuoteTable:
-    """Read the quotes of `today`, or else the latest. Quotes under tenors are given the `key`."""
+    """Read the quotes of `today`, or else the latest ones.
+
+    If the file has its tenors in the header, the quotes are returned in a column named `key`.
+    """
 
     def score(row: Sequence[Any]) -> int:
         return max(layout.score(row), len(_tenors(row)))
 
     with open_lines(source, name, score) as lines:
-        # A maturity and a quote take two columns. One alone, such as "years:", may head tenors.
+        # A table with a row for each quote has at least two known columns. A header with only one,
+        # such as "years:", may be followed by tenors.
         named = {found.key for cell in lines.header if (found := layout.match(cell))}
         if len(named - {"date"}) < 2 and (tenors := _tenors(lines.header)):
             return _tenors_across(lines, tenors, key, today, date_order)
@@ -70,13 +77,17 @@ def read_quote_table(
 
 
 def one_day(table: Table, today: date | None, contract: Sequence[str]) -> Table:
-    """The rows of one day, if there is a column `date`. The keys in `contract` name a quote."""
+    """Keep the rows of one quote date, if the table has a column `date`.
+
+    `contract` lists the columns that identify a quoted instrument.
+    """
     dated = [row for row in table.rows if "date" in row.cells and len(row.cells) > 1]
     if not dated:
         return table
     days = {row.cells["date"] for row in dated}
     contracts = {tuple(str(row.cells.get(key)) for key in contract) for row in dated}
-    if 1 < len(days) == len(contracts) == len(dated):  # These are the dates of the maturities.
+    # Each instrument has its own date, so these are maturities.
+    if 1 < len(days) == len(contracts) == len(dated):
         warnings.warn(f"{table.name}: columns not used: 'date'", stacklevel=2)
         return table
     chosen = _chosen_day(table.name, dated, table.cell_format, today)
@@ -94,9 +105,11 @@ def warn_of_skipped(name: str, what: str, places: Sequence[str]) -> None:
 
 
 def _tenors(row: Sequence[Any]) -> dict[int, tuple[float, str | None]]:
-    """The years and the quotes' unit under each tenor of a header, if it is one with tenors.
+    """Map each position in a header of tenors to its years and the unit of its quotes.
 
-    Plain numbers are tenors only after a word, such as `years:` or `Date`, and if they increase.
+    The result is empty if the row is not such a header.
+
+    Plain numbers count as tenors only if the first cell is a word such as `years:` or `Date`.
     """
     cells = [(at, cell) for at, cell in enumerate(row) if cell is not None and str(cell).strip()]
     if not cells:

@@ -26,7 +26,8 @@ _MAX_RECORD_BYTES = 100_000_000
 
 
 class RunRecord(NamedTuple):
-    """The JSON file of a run. `field` is the digest of its solution file, if it has one."""
+    """The content of a saved run's JSON file. `field` is the digest of its solution file, if
+    any."""
 
     format: int
     inputs: dict[str, Any]
@@ -42,7 +43,8 @@ def write_run(
     warnings: Sequence[str],
     stored: StoredSolution | None,
 ) -> None:
-    """Write the solution beside `path`, and then the JSON file that says the run is whole."""
+    """Write the solution file, and then the JSON file at `path`, which marks the run as
+    complete."""
     field = None
     if stored is not None:
         content = bytes(as_hdf5(stored))

@@ -17,7 +17,7 @@ _LAYOUT = 1
 
 
 def write_text(path: Path, text: str) -> Path:
-    """Write UTF-8 text whole, and return the path."""
+    """Write UTF-8 text atomically, and return the path."""
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
     return path

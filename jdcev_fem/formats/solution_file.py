@@ -47,7 +47,8 @@ def save_solution(solution: Solution, path: str | Path) -> None:
 
 
 def as_hdf5(stored: StoredSolution) -> memoryview:
-    """The content of the file. It is built in memory, since HDF5's locks fail on some clusters."""
+    """Encode a solution as HDF5. It is built in memory, since HDF5's locks fail on some
+    clusters."""
     import h5py
 
     content = io.BytesIO()
@@ -129,12 +130,12 @@ def _require_known_layout(attributes: Any, name: str | Path) -> None:
 
 
 def _text(value: Any) -> str:
-    """Other programs often write strings of fixed length, which h5py gives as bytes."""
+    """Decode an attribute to text. h5py returns other programs' fixed-length strings as bytes."""
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
 def _member(group: Any, name: str) -> Any:
-    """A group or a dataset that is stored in this file, and is no link to another."""
+    """Return a group or a dataset, and refuse a link, which could lead to another file."""
     import h5py
 
     if not isinstance(group.get(name, getlink=True), h5py.HardLink):

@@ -37,13 +37,15 @@ def write_surface(surface: Surface | None, path: str | Path, trusted: Region | N
 
 
 def _points(surface: Surface, *fields: np.ndarray) -> np.ndarray:
-    """One row (S, r, fields…) a point, with r varying fastest. Integers stay integers."""
+    """Return one row (S, r, fields…) for each point, with r varying fastest. Integers stay
+    integers."""
     columns = (*np.meshgrid(surface.S, surface.r, indexing="ij"), *fields)
     return np.column_stack([column.ravel().astype(object) for column in columns])
 
 
 def _cells(surface: Surface) -> np.ndarray:
-    """One row of point numbers a cell. A grid with a single S or r has lines for cells."""
+    """Return the point numbers of each cell. If the grid has a single S or r, its cells are
+    lines."""
     index = np.arange(surface.values.size).reshape(surface.values.shape)
     if min(index.shape) > 1:
         corners = [index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]]

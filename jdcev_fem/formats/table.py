@@ -1,4 +1,4 @@
-"""The one reader of tables: books, curves and quotes, from CSV, xlsx or Python."""
+"""Reading any table, such as a book, a curve or quotes, from CSV, xlsx or Python records."""
 
 import re
 import warnings
@@ -29,12 +29,15 @@ _UNITS_WITHOUT_EFFECT = re.compile(
     r"usd|eur|gbp|jpy|chf|cad|aud|(?:times |coupons )?(?:per|a) year|p ?a|per 100|"
     r"(?:yyyy|yy|mmm?|dd| )+|"
 )
-"""What a row of units may say of a column without changing how its cells are read."""
+"""Matches the entries in a row of units that do not change how a column's cells are parsed."""
 
 
 class Row(NamedTuple):
-    """The cells that are not blank, by key. `number` is the row's in a spreadsheet, and `fault`
-    says why it cannot be read, if it cannot."""
+    """One row of a table. `cells` maps each column's key to its value, unless that is blank.
+
+    `number` is the row number that a spreadsheet shows. `fault` says why the row cannot be read,
+    and is otherwise empty.
+    """
 
     number: int
     cells: dict[str, Any]
@@ -92,7 +95,7 @@ def table_of(lines: Lines, layout: Layout, date_order: str | None) -> Table:
 
 
 def _warn_of_code_page(table: Table, layout: Layout) -> None:
-    """A file does not say which code page it is in, and another would spell its text otherwise."""
+    """Warn if non-ASCII text was decoded as Windows-1252, since that encoding was only a guess."""
     keys = [key for key in table.units if layout.columns[key].text]
     texts = (row.cells.get(key, "") for row in table.rows for key in keys)
     if text := next((text for text in texts if not text.isascii()), None):
@@ -104,7 +107,8 @@ def _warn_of_code_page(table: Table, layout: Layout) -> None:
 
 
 def _is_row_of_units(line: Sequence[Any], headings: dict[int, Heading], layout: Layout) -> bool:
-    """Whether a line holds no number, and a date's pattern or a unit that its column takes."""
+    """Whether a line gives the columns' units: it has no number, and names a unit or a date
+    format."""
     cells = [cell for cell in line if cell is not None]
     if not all(isinstance(cell, str) for cell in cells):
         return False
@@ -121,7 +125,7 @@ def _is_row_of_units(line: Sequence[Any], headings: dict[int, Heading], layout: 
 def _with_units(
     place: str, line: Sequence[Any], headings: dict[int, Heading], layout: Layout
 ) -> dict[int, Heading]:
-    """The headings with what the row of units under them adds."""
+    """Return the headings, updated with the units and compoundings in the row under the header."""
     headings = dict(headings)
     for at, cell in enumerate(line):
         if at not in headings or is_missing(cell) or _UNITS_WITHOUT_EFFECT.fullmatch(words(cell)):
@@ -164,8 +168,11 @@ def _shape_fault(line: Sequence[Any], width: int, delimiter: str) -> str:
 
 
 def _columns(name: str, header: Sequence[Any], layout: Layout) -> dict[int, Heading]:
-    """The known columns, by their place. An unknown one is refused if it could change the
-    result or looks like a misspelling, and otherwise gets a warning."""
+    """Return the headings of the known columns, by their position in the header.
+
+    An unknown column is refused if it could change the result or looks like a misspelling.
+    Otherwise it gets a warning.
+    """
     places: dict[str, int] = {}
     headings, unknown = {}, []
     for at, cell in enumerate(header):

@@ -19,13 +19,13 @@ MAX_BYTES = 100_000_000
 MAX_ROWS = 500_000
 MAX_COLUMNS = 500
 HEADER_WITHIN = 100
-"""The header must be among this many first rows."""
+"""The header is searched for in this many rows from the top."""
 
 Source = str | Path | Iterable[Mapping[str, Any]]
-"""A CSV or xlsx file, or a row of column names and values for each record."""
+"""A CSV or xlsx file, or a list of records that each map column names to values."""
 
 HeaderScore = Callable[[Sequence[Any]], int]
-"""How many columns a row would name, if it were the header."""
+"""A function that counts the known columns that a row would name if it were the header."""
 
 _DELIMITERS = ",;\t| "
 _LONGEST_HEADER = 20_000
@@ -35,9 +35,10 @@ _LONGEST_HEADER = 20_000
 class Lines:
     """A table before its columns are known. Cells are trimmed, and blank ones are `None`.
 
-    `body` gives each line with the number that a spreadsheet shows, and can be read once. It
-    leaves out blank lines, remarks and repeats of the header. `titles` is the text above the
-    header, and `delimiter` is empty unless the source is text.
+    `body` is an iterator over the lines, each with the row number that a spreadsheet shows. It
+    skips blank lines, comments and repeats of the header. `titles` is the text above the header.
+    `delimiter` is empty unless the source is a text file, and `in_code_page` says that the file was
+    decoded as Windows-1252.
     """
 
     name: str
@@ -50,7 +51,7 @@ class Lines:
 
 @contextmanager
 def open_lines(source: Source, name: str, score: HeaderScore) -> Iterator[Lines]:
-    """Yield the lines from the likeliest header on. `name` stands for a source that is no file."""
+    """Open a table at its most likely header. Messages call it `name` if it is not a file."""
     if not isinstance(source, str | os.PathLike):
         yield _lines(name, [], _record_rows(source, name))
         return
@@ -69,7 +70,7 @@ def open_lines(source: Source, name: str, score: HeaderScore) -> Iterator[Lines]
 
 
 def too_many_rows(name: str, limit: int = MAX_ROWS) -> InputError:
-    """The refusal of a table that is too long."""
+    """Return the error for a table that has too many rows."""
     return InputError(f"{name} has more than the limit of {limit:,} rows")
 
 
@@ -101,7 +102,7 @@ def _lines(
 
 
 def _find_header(head: Iterable[Sequence[Any]], score: HeaderScore) -> tuple[int, int]:
-    """How many known columns the likeliest header has, and its index."""
+    """Return the number of known columns in the most likely header, and the index of that row."""
     counts = [score(row[:MAX_COLUMNS]) for row in head]
     return (max(counts), counts.index(max(counts))) if counts else (0, 0)
 
@@ -117,7 +118,7 @@ def _text_rows(
     text: str, name: str, score: HeaderScore
 ) -> tuple[list[str], Iterable[Sequence[Any]], str]:
     """The lines above the header, the rows from it on, and the delimiter."""
-    # Blank rows between the records are allowed for, and the exact count comes later.
+    # This quick bound allows a blank line after every record. The exact count is checked below.
     if text.count("\n") > 2 * MAX_ROWS + 10_000:
         raise too_many_rows(name)
     head = [line[:_LONGEST_HEADER] for line in text.split("\n", HEADER_WITHIN)[:HEADER_WITHIN]]

@@ -13,7 +13,7 @@ from typing import Any
 from jdcev_fem._support.errors import InputError, one_line
 
 MAX_UNPACKED = 500_000_000
-"""The most bytes in a workbook once it is unzipped."""
+"""A workbook that has more bytes than this after it is unzipped is refused."""
 
 # For what a table needs, Strict Open XML (ISO 29500) differs only in the names of its namespaces.
 _STRICT = b"http://purl.oclc.org/ooxml/"
@@ -83,7 +83,8 @@ def _as_transitional(data: bytes) -> bytes:
 
 
 def _check_size(data: bytes, name: str, max_rows: int) -> None:
-    """Count rows in the raw XML, which is a hundred times quicker than parsing it."""
+    """Refuse a workbook that is too large. Rows are counted in the raw XML, which is far quicker
+    than parsing it."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED:
             raise InputError(f"{name} unpacks to more than the limit of {MAX_UNPACKED / 1e6:g} MB")
@@ -97,7 +98,8 @@ def _check_size(data: bytes, name: str, max_rows: int) -> None:
 
 
 def _value(cell: Any) -> Any:
-    """The value, or the text on screen where a format adds meaning: 3.25%, or the id 00123."""
+    """Return a cell's value, or its displayed text if the format adds meaning, as in 3.25% or
+    00123."""
     value = cell.value
     if type(value) not in (int, float):
         return value

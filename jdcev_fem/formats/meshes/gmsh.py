@@ -27,12 +27,15 @@ _FORMAT = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s+(\d+)[ \t]*\r?
 _SECTION = re.compile(rb"\$(\w+)[ \t]*\r?\n")
 
 _Nodes = tuple[np.ndarray, Array]
-"""Tags, and a row of x, y and z for each."""
+"""The tags of some nodes, and an array with each node's x, y and z in a row."""
 
 
 class _Numbers:
-    """The numbers of one section, in order. `types` is empty for text, and for a binary file has
-    the NumPy type of an `int`, a `size` and a `double`."""
+    """A cursor over the numbers in one section of the file.
+
+    `types` is empty for a text file. For a binary file it maps "int", "size" and "double" to NumPy
+    types.
+    """
 
     def __init__(self, body: bytes, types: dict[str, str]) -> None:
         self.binary, self._types, self._body, self._at = bool(types), types, body, 0
@@ -153,8 +156,11 @@ def _nodes_4(numbers: _Numbers, version: float) -> Iterator[_Nodes]:
 
 
 def _cells_2(numbers: _Numbers) -> Iterator[np.ndarray]:
-    """In text, an element is its number, type, count of tags, tags and nodes. In binary, the type
-    and the count of tags stand once before a run of elements."""
+    """Yield the triangles and the quadrilaterals of an MSH 2 $Elements section.
+
+    In a text file, each element lists its number, type, count of tags, tags and nodes. In a binary
+    file, the type and the count of tags are given once for a whole run of elements.
+    """
     left, values = numbers.count_line(), numbers.remaining_ints()
     at = 0
     cells: dict[int, list[list[int]]] = {3: [], 4: []}

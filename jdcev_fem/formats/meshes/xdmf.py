@@ -66,14 +66,16 @@ class _Data:
         return values.reshape(-1, *shape[1:])
 
     def _companion(self, name: str) -> Path:
-        """The file as it is named, or else beside the XDMF file, with which it was moved."""
+        """Find a data file by its recorded path, or else in the XDMF file's folder, in case both
+        moved."""
         for place in (self._folder / name, self._folder / PureWindowsPath(name).name):
             if place.is_file():
                 return place
         raise MeshError(f"its data is in {name}, which is not beside it")
 
     def _hdf5(self, path: Path, dataset: str) -> np.ndarray:
-        """h5py has the gzip filter, which meshio uses and some builds of DOLFINx lack."""
+        """Read an HDF5 data set with h5py. Some builds of DOLFINx lack the gzip filter that meshio
+        uses."""
         try:
             import h5py
         except ImportError:

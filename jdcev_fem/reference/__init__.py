@@ -1,1 +1,2 @@
-"""Methods with no finite elements: closed forms, Monte Carlo and an asymptotic expansion."""
+"""Reference methods without finite elements: closed forms, Monte Carlo, an asymptotic expansion,
+and finite differences for options."""

@@ -1,4 +1,4 @@
-"""Black–Scholes prices and implied volatilities, in each option's own style.
+"""Black–Scholes prices and implied volatilities of European and American options.
 
 There is no default. The rate is the zero rate to the option's expiry, and the dividends are the
 case's: a cash dividend makes S fall by its amount, as it does in the model.
@@ -16,19 +16,23 @@ from jdcev_fem.contracts.option import Option, Options
 from jdcev_fem.reference import one_factor
 from jdcev_fem.reference.one_factor import Underlying
 
-_DEVIATIONS = (1e-4, 6.0)
-"""The range of σ√T in which a volatility is sought. At the top a call is worth 99.7% of S."""
+_LEAST_TOTAL_VOLATILITY = 1e-4
+"""The lowest σ√T that is tried. An at-the-money option is then worth only 0.004% of the spot."""
+
+_MOST_TOTAL_VOLATILITY = 6.0
+"""The highest σ√T that is tried. An at-the-money call is then worth 99.7% of the spot."""
 
 _MOST_ITERATIONS = 60
 
 _SOLVED_TO = 1e-4
-"""With finite differences, a secant step below this fraction of the volatility is the last."""
+"""With finite differences, the secant method stops once its step is below this share of σ."""
 
 _SAME_AS_PAYOFF = 2e-5
 """Finite differences cannot tell a price within this fraction of the payoff from the payoff."""
 
 _FINENESS = 4
-"""Where there is no formula, this resolution leaves a few times 1e-6 in one option's volatility."""
+"""The finite-difference grid is refined by this factor for a single option's implied volatility,
+which leaves an error of a few times 1e-6."""
 
 
 def underlying_of(case: Case) -> Underlying:
@@ -50,7 +54,10 @@ def has_premium(underlying: Underlying, options: Options) -> np.ndarray:
 
 
 def formula(underlying: Underlying, options: Options, volatilities: Array) -> tuple[Array, Array]:
-    """The European prices and their vegas. Adding cash dividends to the strike is not exact."""
+    """Return the Black–Scholes prices and vegas of the options, as if they were European.
+
+    Cash dividends are added to the strike at their present value, which is an approximation.
+    """
     from scipy.special import ndtr
 
     T, signs = options.maturities, options.signs
@@ -65,7 +72,8 @@ def formula(underlying: Underlying, options: Options, volatilities: Array) -> tu
 def prices(
     underlying: Underlying, options: Options, volatilities: Array, fineness: int = 1
 ) -> tuple[Array, Array]:
-    """The prices and their errors: by the formula where it holds, else by finite differences."""
+    """Return the prices and their error estimates, from the formula or else by finite
+    differences."""
     values, errors = formula(underlying, options, volatilities)[0], np.zeros(len(options))
     solved = _lacks_formula(underlying, options)
     for T in np.unique(options.maturities[solved]):
@@ -79,9 +87,12 @@ def prices(
 
 
 def implied_volatilities(underlying: Underlying, options: Options, quotes: Array) -> Array:
-    """The volatilities at which `prices` gives `quotes`. NaN where there is none, as for a quote
-    that is no more than the option is worth at no volatility."""
-    low, high = (bound / np.sqrt(options.maturities) for bound in _DEVIATIONS)
+    """Return the Black–Scholes volatility that reproduces each quote, or NaN if none does.
+
+    For example, none does if the quote is at most the option's value at zero volatility.
+    """
+    low = _LEAST_TOTAL_VOLATILITY / np.sqrt(options.maturities)
+    high = _MOST_TOTAL_VOLATILITY / np.sqrt(options.maturities)
 
     def by_formula(which: np.ndarray, sigma: Array) -> Array:
         return formula(underlying, options[which], sigma)[0] - quotes[which]
@@ -92,10 +103,12 @@ def implied_volatilities(underlying: Underlying, options: Options, quotes: Array
 
     solved = _lacks_formula(underlying, options)
     found = _roots(by_formula, np.arange(len(options)), low, high, np.sqrt(low * high), 1e-12)
-    # A quote that early exercise gives at once is the price at every low volatility.
+    # An American option that is quoted at its intrinsic value has that price at every low
+    # volatility.
     payoffs = np.maximum(options.signs * (underlying.spot - options.strikes), 0)
     is_exercised = options.is_american & (quotes <= payoffs * (1 + _SAME_AS_PAYOFF))
-    # Nor does early exercise help a quote that is below every European price.
+    # Early exercise only adds value, so a quote below every European price has no volatility
+    # either.
     too_low = (by_formula(np.arange(len(options)), low) >= 0) & (
         underlying.paid_by(options.maturities) == 0
     )
@@ -120,7 +133,8 @@ def implied_volatility(
         return uncertainty, uncertainty
     if not _lacks_formula(underlying, same)[0]:
         return sigma, uncertainty
-    # One Newton step on finer nodes. Each one-sided vega gives a step, and their gap an error.
+    # Take one Newton step on a finer grid. The two one-sided vegas give two steps, whose difference
+    # is added to the error estimate.
     bump = 0.002 * sigma
     (here, less, more), errors = prices(
         underlying, same, sigma + bump * np.array([0, -1, 1]), _FINENESS
@@ -148,7 +162,9 @@ def _roots(
     guess: Array,
     tol: float,
 ) -> Array:
-    """The zeros, to a relative `tol`, of the increasing functions `which`; NaN if out of range.
+    """Find the roots of the increasing functions with the indices `which`, to a relative `tol`.
+
+    `miss(which, x)` evaluates them. A root that is not between `low` and `high` is returned as NaN.
 
     The secant method starts at `guess`, and a step that would leave the bracket bisects it. SciPy's
     solvers for arrays need a bracket first, and each of its ends would cost a solve.
@@ -168,7 +184,7 @@ def _roots(
         if iteration == 0:
             step = np.where(found >= 0, -0.02, 0.02) * here
         is_inside = (low[active] <= here + step) & (here + step <= high[active])
-        # The secant crawls along a flat stretch, so every sixth step bisects.
+        # The secant method is slow where the function is flat, so every sixth step is a bisection.
         is_inside &= (iteration % 6 < 5) | (np.abs(step) < 1e-3 * here)
         x[active] = np.where(is_inside, here + step, np.sqrt(low[active] * high[active]))
         last[active], last_miss[active] = here, found

@@ -1,6 +1,6 @@
 """European options in closed form, after Carr and Linetsky (2006).
 
-With a known rate, p = −β and m = 1/(2p), the stock at T under the share's own measure is
+With a deterministic rate, p = −β and m = 1/(2p), the stock at T under the share measure is
 F·(G/ζ)ᵐ. F is the forward given no jump to default, ζ = 1/(2p²v) with v the
 `time_change`, and 2G is noncentral chi-square: G has a gamma law of shape s = ν + 1 + N, where
 ν = (c + ½)/p and N is Poisson with mean ζ. So a covered call, which pays min(S, K), is worth
@@ -22,14 +22,16 @@ from jdcev_fem.reference.panels import antiderivative, panel_edges
 from jdcev_fem.reference.time_change import stirling_series, time_change
 
 _LOGNORMAL = 1e-8
-"""Below this |β| the series' rounding error, about 1e-16·√ζ, exceeds the effect of β."""
+"""Below this |β|, the lognormal formula is used: the series' rounding error, about 1e-16·√ζ, would
+exceed the effect of β."""
 
 _DEVIATIONS = 8.5
-"""The Poisson law is summed this far each way, which leaves out less than 1e-16."""
+"""The Poisson sum covers this many standard deviations on each side, and omits less than 1e-16."""
 
 
 def european_prices(case: Case, options: Options) -> Array:
-    """The prices without early exercise or cash dividends. They are exact if δ = 0 or β = 0.
+    """Return the prices, ignoring early exercise and cash dividends. They are exact if δ = 0 or β =
+    0.
 
     Otherwise they are approximate: the rate adds the variance that it would if β were 0.
     """
@@ -40,7 +42,7 @@ def european_prices(case: Case, options: Options) -> Array:
     discounts = np.asarray(rate.discount(maturities))
     forwards = shares / discounts * np.exp(stock.b_integral(maturities))
     time_changes = time_change(case, maturities)
-    # With β = 0, c·σ² is a known intensity, and takes no part in the variance that the rate adds.
+    # With β = 0, c·σ² is a deterministic intensity, so the rate's variance must not add to it.
     variances = time_changes + _rate_variance(case, maturities)
     covered = np.empty(len(options))
     for k, (v, variance) in enumerate(zip(time_changes, variances, strict=True)):
@@ -78,7 +80,7 @@ def _covered_call(moneyness: Array, p: float, c: float, v: float) -> Array:
         d = (v / 2 - np.log(moneyness)) / math.sqrt(v)
         return ndtr(-d) + moneyness * ndtr(d - math.sqrt(v))
     m, zeta = 1 / (2 * p), 1 / (2 * p * p * v)
-    # The terms vary over a width of √ζ, so a sum over every few is as exact as one over all.
+    # The terms are smooth on the scale √ζ, so a sum with a stride of √ζ / 2 is exact to rounding.
     width = math.sqrt(zeta)
     stride = max(1.0, math.floor(width / 2))
     first = max(0.0, math.floor(zeta - _DEVIATIONS * width - m))

@@ -57,7 +57,10 @@ def _require_closed_form(case: Case) -> None:
 
 
 def price(case: Case) -> Result:
-    """The paper's formula, in which u2 is u1 times the default-free forward rate."""
+    """Price a bond by the paper's formula, or a European option by that of Carr and Linetsky.
+
+    For a bond, u2 is here u1 times the default-free forward rate.
+    """
     if case.option:
         return _option_price(case, case.option)
     bond, rate = case.bond, case.rate

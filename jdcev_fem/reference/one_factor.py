@@ -1,8 +1,9 @@
-"""Many options at once under a known rate, by finite differences in S.
+"""Pricing many options at once under a deterministic rate, by finite differences in S.
 
 It gives Black–Scholes prices where there is no formula, and the early-exercise premia of a chain
 of quotes. Options of one maturity make one tridiagonal system.
-Time steps are Crank–Nicolson, and each finds the exercise region by policy iteration.
+Time steps are Crank–Nicolson, and each solves a linear complementarity problem for the exercise
+region by policy iteration.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,19 +17,23 @@ from jdcev_fem._support.arrays import Array, Times
 from jdcev_fem.contracts.option import Options
 
 Coefficients = Callable[[float, Array, np.ndarray], tuple[Any, Any]]
-"""Takes t, S as (option, node) and those options' indices, to σ² and the intensity λ."""
+"""A function of t, S with shape (option, node) and the options' indices. It returns σ² and λ."""
 
 Bands = tuple[Array, Array, Array]
 """A tridiagonal matrix for each option: minus the band below, the diagonal, minus that above."""
 
-_NODES, _STEPS = 80, 16
-"""The coarsest resolution. Extrapolated from its double, prices err by about 1e-5 of the spot."""
+_NODES = 80
+"""The cells in S of the coarsest grid. After Richardson extrapolation from twice as many cells and
+steps, prices have an error of about 1e-5 of the spot."""
+
+_STEPS = 16
+"""The time steps to expiry of the coarsest grid. So few suffice because they are graded."""
 
 _TIE = 1e-12
-"""Exercise must gain this fraction, or rounding could switch a node back and forth for ever."""
+"""Exercise must gain at least this fraction, or rounding could make the policy iteration cycle."""
 
 _REACH = 4.5
-"""The nodes go this many deviations of log S past the spot, the forward and the strike."""
+"""The grid extends this many standard deviations of log S past the spot, forward and strike."""
 
 
 @dataclass(frozen=True)
@@ -56,9 +61,10 @@ def prices(
     volatilities: Array,
     fineness: int = 1,
 ) -> tuple[Array, Array]:
-    """The prices, extrapolated from two resolutions, and the size of that correction.
+    """Return the prices by Richardson extrapolation from two grids, and the size of that
+    correction.
 
-    `volatilities` are typical ones, which place each option's nodes.
+    `volatilities` has a typical volatility for each option, which is used only to place its grid.
     """
     found = np.empty((2, len(options)))
     for maturity in np.unique(options.maturities):
@@ -71,7 +77,9 @@ def prices(
 
 
 class _Nodes:
-    """S as (option, node), from 0 up: log(S + ε) = log(S₀ + ε) + width·sinh(ξ), for uniform ξ.
+    """The grid in S, with shape (option, node), which starts at 0 and is finest at the spot.
+
+    It is log(S + ε) = log(S₀ + ε) + width·sinh(ξ), for uniform ξ.
 
     Options of one volatility share a single row, so that their coefficients are found once.
     """
@@ -137,7 +145,7 @@ def _sweep(
     for early, late in reversed(list(pairwise(sorted({0.0, maturity, *dict(dividends)})))):
         if fall := sum(amount for t, amount in dividends if t == late):
             value = np.maximum(nodes.interpolate(value, np.maximum(S - fall, 0)), floor)
-        # Steps shrink toward `late`, from where a kink or a free boundary sets off like √t.
+        # Steps are graded toward `late`, since a kink or a free boundary moves like √t from there.
         count = level * max(4, round(_STEPS * np.sqrt((late - early) / maturity)))
         times = late - (late - early) * np.linspace(0, 1, count + 1) ** 1.5
         discounts = np.asarray(underlying.discount(np.maximum(times, 0)))
@@ -154,7 +162,7 @@ def _sweep(
             up[:, 1:] = (spread + drift * below) / (above * (below + above))
             down[:, -1], up[:, -1] = -drift[:, -1] / below[:, -1], 0.0  # V is linear at the top.
 
-            share = 1.0 if k <= 2 else 0.5  # Two wholly implicit steps damp the kink.
+            share = 1.0 if k <= 2 else 0.5  # Rannacher's start: two implicit steps damp the kink.
             before, after = (
                 owed * np.where(is_american, 1, to_expiry / P) for P in discounts[k - 1 : k + 1]
             )
@@ -181,7 +189,10 @@ def _product(bands: Bands, value: Array) -> Array:
 def _at_least(
     floor: Array, bands: Bands, rhs: Array, exercised: np.ndarray
 ) -> tuple[Array, np.ndarray]:
-    """The V with min(A·V − rhs, V − floor) = 0, and where V = floor, from a guess at that."""
+    """Solve the linear complementarity problem min(A·V − rhs, V − floor) = 0 by policy iteration.
+
+    `exercised` is a first guess of where V = floor. Return V and that region.
+    """
     from scipy.linalg.lapack import dgtsv
 
     value, exercised = np.empty_like(rhs), exercised.copy()

@@ -17,7 +17,8 @@ def integrals(function: Callable[[Array], Array], starts: Array, ends: Array) ->
 
 
 def panel_edges(case: Case, horizon: float) -> Array:
-    """Panels of at most a quarter that end at the model's knots.
+    """Return the edges of quadrature panels, which are at most 0.25 years long and include the
+    knots.
 
     They shrink geometrically towards today, where a distressed issuer's survival falls fastest.
     """

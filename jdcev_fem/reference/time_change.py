@@ -1,4 +1,4 @@
-"""What the Carr–Linetsky formulas share: the time change, and Stirling's series."""
+"""The time change and Stirling's series, which both Carr–Linetsky formulas use."""
 
 import math
 

@@ -17,13 +17,19 @@ from jdcev_fem.results.price import Legs, Result
 _CHECKED_ORDER = 6
 """The series is computed to this order, to see whether it converges."""
 
-_NEGLIGIBLE, _LARGE = 1e-3, 0.1
-"""Per 100 of face. Terms below the first need not shrink, and an error above the second gets a
-warning."""
+_NEGLIGIBLE = 1e-3
+"""Terms below this, per 100 of face, are too small to matter, so they need not be decreasing."""
+
+_LARGE = 0.1
+"""An error above this, per 100 of face, gets a warning: it shows in a price's first decimal."""
 
 
 class Settings(Validated):
-    """`trapezoid` integrates u2 over the coupon dates, as the paper does, instead of exactly."""
+    """The order of the expansion, and how the recovery is integrated.
+
+    With `trapezoid`, u2 is integrated by the trapezoidal rule on the coupon dates, as in the paper.
+    Otherwise it is integrated exactly.
+    """
 
     order: int = Field(default=2, ge=0, le=4)
     trapezoid: bool = False

@@ -23,7 +23,8 @@ _FACTORS = ("one", "variance", "covariance", "frozen_rate", "rate_gap", "b")
 
 
 def corrections(case: Case, times: Array, order: int) -> tuple[Array, Array, Array]:
-    """The terms of u1, u2 and ∫₀ᵗ u2: row n is the correction of order n at each time."""
+    """Return the expansions of u1, u2 and ∫₀ᵗ u2. Row n is the correction of order n at each
+    time."""
     from scipy.integrate import solve_ivp
 
     moments = [

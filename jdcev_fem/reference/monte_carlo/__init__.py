@@ -1,4 +1,4 @@
-"""Monte Carlo prices with a 95% interval. No finite elements, and no trapezoid on coupon dates."""
+"""Monte Carlo prices with a 95% confidence interval, as an independent check of the PDE solvers."""
 
 import math
 import warnings
@@ -17,14 +17,21 @@ from jdcev_fem.reference.monte_carlo.grid import Grid, grid_of
 from jdcev_fem.results.price import Legs, Result
 
 BATCH = 4096
-"""Paths that share a random stream. A batch is the same on whichever rank it runs."""
+"""The number of paths that share one random stream. Each batch has its own seed, so the price does
+not depend on the number of ranks."""
 
 _NORMAL_QUANTILE = 1.959963984540054
 """The 97.5% quantile, for a two-sided interval of 95%."""
 
 _MAX_VARIANCE = 100.0
-_WARNING_VARIANCE, _CRUDE_WARNING_VARIANCE = 9.0, 2.0
-"""Variances of ∫r at maturity. A case above the first is refused, and the others get a warning."""
+"""A larger variance of ∫r at maturity is refused: the paths' weights would vary too widely."""
+
+_WARNING_VARIANCE = 9.0
+"""A larger variance of ∫r gets a warning if the default intensity is random. The forward measures
+remove the discount factor's noise, but the price then depends on paths that are rarely drawn."""
+
+_CRUDE_WARNING_VARIANCE = 2.0
+"""The crude estimator warns from this lower variance, since it averages exp(−∫r) directly."""
 
 
 class Settings(Validated):
@@ -49,7 +56,8 @@ def price(case: Case, settings: Settings, comm: ranks.Comm) -> Result:
     batches = range(math.ceil(settings.paths / BATCH))
 
     def my_batches() -> Array:
-        """For each batch: its paths, the variance of their values, and the means of `sample`."""
+        """Return a row for each of this rank's batches: its count, its variance and `sample`'s
+        means."""
         mine = batches[comm.rank :: comm.size]
         rows = np.empty((len(mine), 6))
         with progress.track("Simulating", len(mine)) as advance:
@@ -91,14 +99,18 @@ def price(case: Case, settings: Settings, comm: ranks.Comm) -> Result:
 def _unseen_defaults(case: Case, grid: Grid, paths: int, value: float) -> float:
     """An allowance for falls of the stock to zero that are too rare to show in the variance.
 
-    An event that no path met has a probability under 3/paths, with 95% confidence.
+    By the rule of three, an event that occurred on no path has a probability below 3 / paths, with
+    95% confidence.
     """
     chance = min(3 / paths, chance_of_zero(case, grid.times[-1], deviations=5))
     return chance * max(value, case.bond.recovery)
 
 
 def _check_discount_variance(case: Case, grid: Grid, crude: bool) -> None:
-    """A lognormal discount factor with a large variance has its mean in paths never drawn."""
+    """Refuse or warn if the variance of ∫r is large.
+
+    The mean of the lognormal discount factor then comes from paths that are almost never drawn.
+    """
     variance = 2 * grid.convexity[-1]
     cause = (
         f"rate.delta = {case.rate.delta} and rate.kappa = {case.rate.kappa} give the logarithm of "

@@ -1,6 +1,6 @@
-"""The value of a bond along simulated paths, under a mixture of forward measures.
+"""The value of a bond along simulated paths, by importance sampling from forward measures.
 
-The measure that takes the zero-coupon bond of time t as its unit has the density Lₜ = Dₜ/Pₜ, where
+The measure that takes the zero-coupon bond of time t as numeraire has the density Lₜ = Dₜ/Pₜ, where
 Dₜ = exp(−∫₀ᵗ r) and Pₜ = E[Dₜ]. Paths are drawn from the mixture Σ πₜ Lₜ, and each is worth
 Σ Pₜ Lₜ cashₜ / Σ πₜ Lₜ. With πₜ in proportion to today's value of the cash at t, the discount
 factor's noise cancels and only the intensity's is left. All the weight on t = 0 gives the paper's
@@ -17,7 +17,8 @@ from jdcev_fem.reference.monte_carlo.grid import Grid
 from jdcev_fem.reference.monte_carlo.paths import Paths
 
 _PILOT_PATHS = 1024
-"""The paths of each run that finds the weights π. Poor weights would add variance, but no bias."""
+"""The number of paths in each pilot run that fits the weights π. Poor weights add variance, but no
+bias."""
 
 
 def _simulate(
@@ -39,7 +40,7 @@ def _simulate(
 def sample(
     case: Case, grid: Grid, mixture: Array, count: int, random: np.random.Generator
 ) -> Array:
-    """Four rows, per unit of face, with a column for each path.
+    """Simulate `count` paths, and return four values per unit of face, with a column for each path.
 
     The rows are the coupons, the principal and the recovery, then the part of the recovery that
     Richardson's extrapolation has added to the trapezoidal rule.
@@ -85,7 +86,10 @@ def fitted_mixture(case: Case, grid: Grid, random: np.random.Generator) -> Array
 def _forward_probabilities(
     case: Case, grid: Grid, mixture: Array, random: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Survival to each time, and default in the step before it, under that time's measure."""
+    """Estimate the probabilities of survival to each time, and of default in the step before it.
+
+    Each is under the forward measure of that time.
+    """
     # The weight of a path is known only at its end. Replaying the paths saves storing them.
     start = random.bit_generator.state
     density = np.zeros(_PILOT_PATHS)

@@ -1,4 +1,4 @@
-"""The time steps of a simulation, and all that is deterministic about them."""
+"""The time steps of a simulation, and the deterministic quantities that are precomputed on them."""
 
 import itertools
 import math
@@ -19,20 +19,33 @@ _USUAL_PATHS = 100_000
 """The constants below keep the bias well inside the interval of this many paths. With more paths
 the steps shrink, so that the bias falls as the interval does."""
 
-_STEPS_A_YEAR, _STEPS_IN_ALL = 12.0, 16.0
-"""The fewest steps in a year, and over the bond's life."""
+_STEPS_A_YEAR = 12.0
+"""The fewest steps in a year. It bounds the bias when no faster time scale sets the step."""
 
-_STEPS_A_REVERSION, _STEPS_A_GROWTH = 4.0, 8.0
-"""Steps in the time 1 / κ, and in the time over which the drift changes S^(1 − β) by a factor e."""
+_STEPS_IN_ALL = 16.0
+"""The fewest steps over the bond's life, since monthly steps would be too few for a short bond."""
+
+_STEPS_A_REVERSION = 4.0
+"""The fewest steps in the mean-reversion time 1 / κ. The stock's variance over a step uses the
+rate at the step's start, so the rate must not revert far within it."""
+
+_STEPS_A_GROWTH = 8.0
+"""The fewest steps in the time over which the drift changes S^(1 − β) by a factor e. The drift is
+applied separately from the diffusion, so it must be small within a step."""
 
 _DISCOUNT_DEVIATION = 0.15
-"""The most by which one step's shock may move the logarithm of the discount factor to maturity."""
+"""The largest standard deviation that one step may add to the log discount factor to maturity."""
 
 _STEP_GROWTH = 0.1
-"""A step is at most this share of t plus the time in which the volatility changes itself."""
+"""A step is at most this share of t + τ, where τ is the time scale on which the local volatility
+changes. The steps can therefore grow geometrically from a short first one."""
 
-_PIECES_A_COVARIANCE, _MOST_PIECES = 800.0, 256.0
-"""Into how many pieces a step near S = 0 may be cut: for each unit of |ρ|·δ·B, and at most."""
+_PIECES_A_COVARIANCE = 800.0
+"""A step near S = 0 may be cut into this many substeps for each unit of |ρ|·δ·B(T), since the bias
+there is proportional to that covariance."""
+
+_MOST_PIECES = 256.0
+"""The most substeps with the usual number of paths. It bounds the cost of a path near S = 0."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +78,7 @@ class Grid:
 
 
 def grid_of(case: Case, paths: int) -> Grid:
-    """Lay out steps whose bias, which falls like their square, is small for this many paths."""
+    """Choose time steps whose bias, which is of order Δt², is small against the sampling error."""
     stock, rate, schedule = case.stock, case.rate, schedule_of(case.bond)
     precision = math.sqrt(paths / _USUAL_PATHS)
     set_later = [fixing.set_at for fixing in schedule.fixings if fixing.set_at]
@@ -128,7 +141,7 @@ def _times(case: Case, payments: Array, refinement: float) -> Array:
 
 
 def _step(case: Case, t: float, maturity: float) -> float:
-    """A step over which nothing that the scheme treats approximately changes much."""
+    """Return the longest step from time t that resolves every time scale of the model."""
     stock, rate = case.stock, case.rate
     if stock is None:
         return maturity

@@ -32,7 +32,10 @@ class Paths:
         self.excess_integral = np.zeros(horizons.size)
 
     def advance(self, step: int) -> None:
-        """Take one step. The rate's is exact, and so is the stock's if the rate does not move."""
+        """Advance every path by one step.
+
+        The rate's transition is exact. So is the stock's, if the rate is deterministic.
+        """
         stock, rate, grid = self._case.stock, self._case.rate, self._grid
         start, end = grid.times[step : step + 2]
         length, rho = end - start, stock.rho if stock else 0.0

@@ -15,9 +15,13 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem.model.stock import Stock
 from jdcev_fem.reference.closed_form import LOGNORMAL
 
-_MOST_SKEWED_SHARE, _SKEWED_IN_ALL = 0.2, 5.0
-"""The variance that the gamma draws may add to a shock, relative to the normal draw's: in one
-piece, and over the most pieces that a step may have."""
+_MOST_SKEWED_SHARE = 0.2
+"""In one substep, the gamma draws may add at most this share of the normal draw's variance to the
+shock. A larger share would make the shock, which also drives the rate, far from Gaussian."""
+
+_SKEWED_IN_ALL = 5.0
+"""That share is also at most this divided by the number of substeps that are allowed, so that the
+bias falls as more of them are allowed."""
 
 
 class Move(NamedTuple):
@@ -35,10 +39,10 @@ class Move(NamedTuple):
 def stock_step(
     stock: Stock, variance: Array, tilt: Array, pieces: float, random: np.random.Generator
 ) -> Move:
-    """One step, under the law times exp(−tilt · shock).
+    """Sample one step of the stock, from its law exponentially tilted by exp(−tilt · shock).
 
-    The shock is the only approximate part, and is poor close to zero. Paths there cut the step
-    into at most `pieces`.
+    Only the Brownian shock is approximate, and it is poor close to S = 0. Paths there cut the step
+    into at most `pieces` substeps.
     """
     p = -stock.beta
     if p <= LOGNORMAL:

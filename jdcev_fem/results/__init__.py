@@ -1,1 +1,1 @@
-"""What the methods and studies return, as frozen data."""
+"""The frozen data classes that the pricing functions and the studies return, and how they print."""

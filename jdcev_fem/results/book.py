@@ -1,4 +1,4 @@
-"""What a book returns: a row of figures for each bond, and a message for each bad row."""
+"""The result of `book`: a row of results for each bond, and a message for each row that failed."""
 
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
@@ -14,9 +14,9 @@ _ERRORS_PRINTED = 20
 
 @dataclass(frozen=True, slots=True)
 class BookRow:
-    """One bond's figures, in the units of its face. `row` is its row in the table.
+    """One bond's price and yields. Prices are in the units of its face, and `row` is its table row.
 
-    `rights` lists those that the price includes, as in "call, conversion", or is "none".
+    `rights` names the rights that the price includes, as in "call, conversion", or is "none".
     """
 
     id: str
@@ -46,7 +46,7 @@ class BookRow:
 
 
 ROW_KEYS = {entry.name.rstrip("_"): entry.name for entry in fields(BookRow)}
-"""The attribute behind each key of a written row."""
+"""Maps each key of the JSON and CSV output to the attribute of `BookRow` that holds it."""
 
 
 class RowError(NamedTuple):
@@ -66,7 +66,8 @@ class RowError(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Book(TabularResult):
-    """The rows that were priced and those that were not, each in the table's order."""
+    """The priced bonds of a book (`rows`) and those that failed (`errors`), in the table's
+    order."""
 
     rows: tuple[BookRow, ...]
     errors: tuple[RowError, ...]

@@ -1,4 +1,4 @@
-"""What `error_budget` returns."""
+"""The result of `error_budget`: the error of a price, split by its sources."""
 
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -16,9 +16,12 @@ _PARTS = {
 
 @dataclass(frozen=True, repr=False)
 class ErrorBudget(TabularResult):
-    """`price` − `model_price` = `total` = `mesh` + `time_step` + `domain` + `trapezoid`, in money.
+    """The error of the paper method's price, split by its sources. Every amount is money.
 
-    `uncertainties` has an estimate of each part's own error. A part below it is not resolved.
+    `price` − `model_price` = `total` = `mesh` + `time_step` + `domain` + `trapezoid`.
+
+    `uncertainties` has an estimate of each part's own error. A part that is smaller than its
+    uncertainty cannot be told from zero.
     """
 
     price: float

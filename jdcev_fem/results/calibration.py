@@ -11,9 +11,12 @@ from jdcev_fem.results.sheet import Sheet, TabularResult
 
 @dataclass(frozen=True, repr=False)
 class Calibration(TabularResult):
-    """A fitted case. `fitted` names the keys that were fitted, and `notes` says which of them
-    ended on a bound or are barely determined. `standard_errors` has one for each key that least
-    squares left inside its bounds, and for `volatility`, which is today's at the spot."""
+    """The result of `calibrate`: the fitted case, and its comparison with each market's quotes.
+
+    `fitted` names the keys that were fitted, and `notes` says which of them ended on a bound or are
+    poorly determined. `standard_errors` has an entry for each least-squares parameter that is
+    inside its bounds, and one for `volatility`, which is today's volatility at the spot.
+    """
 
     case: Case
     fitted: tuple[str, ...]

@@ -43,7 +43,7 @@ def parameter_sheet(
 
 
 def option_sheet(quotes: OptionComparison, spot: float) -> Sheet:
-    """The root mean square misses of each maturity. `to_dict` has every quote."""
+    """Return a table of the root-mean-square errors of price and volatility, for each maturity."""
     smile, has_spread = quotes.on_smile(spot), quotes.bid < quotes.ask
     inside = (quotes.bid <= quotes.model) & (quotes.model <= quotes.ask)
 

@@ -22,10 +22,10 @@ _POINTS_AT_ONCE = 20_000
 """The size of a batch of points. It bounds the memory, at about 100 MB for the largest element."""
 
 _INSIDE = 1e-12
-"""A point that is outside a reference cell by no more than this is in it, but for rounding."""
+"""A point that is outside a reference cell by at most this rounding error counts as inside it."""
 
 _NEWTON_STEPS = 12
-"""The most steps that invert a cell's multilinear map. A convex cell needs about five."""
+"""The most Newton steps to invert a cell's multilinear map. A convex cell needs about five."""
 
 
 def exponents(dimension: int, degree: int, is_simplex: bool) -> np.ndarray:
@@ -50,7 +50,9 @@ def _monomials(points: Array, powers: np.ndarray) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class CellField:
-    """The function that has `values[c, k]` where cell c maps the point `reference_nodes[k]`.
+    """A Lagrange finite-element function, stored as the nodal values of each cell.
+
+    `values[c, k]` is its value at the image of `reference_nodes[k]` in cell c.
 
     `cells[c]` numbers the cell's corners among the `vertices`, in DOLFINx's order. That is (0, 0),
     (1, 0), (0, 1) for a triangle, then (1, 1) for a quadrilateral, and likewise in three
@@ -63,7 +65,7 @@ class CellField:
     values: Array
 
     edges = None
-    """The cells form no grid."""
+    """Unlike a `GridField`, an unstructured mesh has no cell edges along each axis."""
 
     @property
     def bounds(self) -> Array:
@@ -94,7 +96,8 @@ class CellField:
 
     @functools.cached_property
     def coefficients(self) -> Array:
-        """The polynomial of each cell in monomials. It fails if the nodes do not determine it."""
+        """The monomial coefficients in each cell. Nodes that are not unisolvent raise
+        `LinAlgError`."""
         vandermonde = _monomials(self.reference_nodes, self._exponents(self.degree))[0]
         return np.linalg.solve(vandermonde, self.values.T).T.copy()
 
@@ -110,7 +113,7 @@ class CellField:
 
     @functools.cached_property
     def _geometry(self) -> Array:
-        """The map of each cell in monomials. Their powers are also the reference corners."""
+        """The monomial coefficients of each cell's map from the reference cell."""
         corners = self._exponents(1)
         return np.linalg.inv(_monomials(corners, corners)[0]) @ self.vertices[self.cells]
 
@@ -122,7 +125,8 @@ class CellField:
 
     @functools.cached_property
     def _buckets(self) -> tuple[list[Array], np.ndarray, np.ndarray]:
-        """A grid of buckets: its inner lines, where each bucket's list starts, and the lists.
+        """A spatial index of the cells: the inner lines of a grid of buckets, the offset of each
+        bucket's list of cells, and those lists joined together.
 
         A bucket lists the cells whose bounding boxes touch it. The lines are at quantiles of the
         cells' centres, so that the lists stay short on a graded mesh.
@@ -141,7 +145,8 @@ class CellField:
         return lines, buckets[order].searchsorted(np.arange(count ** len(lines) + 1)), owners[order]
 
     def _locate(self, points: Array) -> tuple[np.ndarray, Array]:
-        """The cell that holds each point, or misses it least, and its reference coordinates."""
+        """Return the cell that holds each point, or else the nearest, and its reference
+        coordinates."""
         lines, starts, listed = self._buckets
         bucket = np.zeros(len(points), int)
         for line, coordinates in zip(lines, points.T, strict=True):

@@ -8,12 +8,15 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 
 _WINGS = 2.5
-"""Past this many deviations from the spot, a cent moves an implied volatility by many points."""
+"""Strikes more than this many standard deviations from the spot are left out of the smile. There, a
+cent of price moves the implied volatility by many points."""
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Market against model, in basis points: continuous zero rates, par yields or par CDS spreads.
+    """The market's and the model's rates, in basis points, at each maturity.
+
+    They are continuously compounded zero rates, par yields or par CDS spreads.
 
     CDS with a running coupon also have their upfronts, as fractions of the notional. The market's
     spread is then the coupon, plus the upfront over the fitted model's annuity.
@@ -32,10 +35,11 @@ class Comparison:
 
 @dataclass(frozen=True)
 class OptionComparison:
-    """Market against model for each option that was fitted, with its row in the table.
+    """The market's and the model's price and volatility of each fitted option.
 
-    `market` is the quoted price, or the middle of `bid` and `ask`. Volatilities are Black–Scholes
-    ones, in each option's own style. What does not exist is NaN. `skipped` maps the other rows to
+    `rows` has each option's row in the table. `market` is the quoted price, or the middle of `bid`
+    and `ask`. Volatilities are Black–Scholes implied volatilities, European or American as the
+    option is. A value that does not exist is NaN. `skipped` maps each row that was not fitted to
     the reason.
     """
 
@@ -53,8 +57,11 @@ class OptionComparison:
     skipped: dict[int, str]
 
     def on_smile(self, spot: float) -> np.ndarray:
-        """Which quotes draw the smile: those with a volatility, not far in the wings, and out of
-        the money unless that side of their maturity has no quote that is."""
+        """Return a mask of the quotes that are plotted as the volatility smile.
+
+        They have an implied volatility, are not far in the wings, and are out of the money. Quotes
+        in the money are used only on a side of the spot where their maturity has no others.
+        """
         known = ~np.isnan(self.market_volatility + self.model_volatility)
         typical = np.median(self.market_volatility[known]) if known.any() else 0.0
         known &= np.abs(np.log(self.strikes / spot)) <= _WINGS * typical * np.sqrt(self.maturities)

@@ -11,15 +11,18 @@ from jdcev_fem.results.solution import Region, describe_region
 
 @dataclass(frozen=True)
 class Row:
-    """One run. `size` is the mesh's cells a side, or the root of its number of cells.
+    """One run of a convergence study.
 
-    `error` is the price less the study's reference. `space_order` is the price's, from this mesh
-    and the two before it at the same steps, and `time_order` likewise. A `reused` run was read
-    from disk. `seconds` is its wall time, and `processor_seconds` is summed over its ranks.
+    `size` is the number of cells a side, or the square root of the number of cells of a mesh file.
 
-    The other errors and orders are those of the field, over the study's region. `h` is 1 / `size`,
-    and `dt` the root mean square of the time steps, in years. `notes` has the reason for each
-    order that is `None` because it would mean nothing.
+    `error` is the price minus the study's reference. `space_order` is the observed order of the
+    price, from this mesh and the two before it with the same time steps. `time_order` is the same
+    in time. A `reused` run was read from disk. `seconds` is its wall time, and `processor_seconds`
+    is summed over its ranks.
+
+    The other errors and orders are those of the whole solution, over the study's region. `h` is 1 /
+    `size`, and `dt` is the root mean square of the time steps, in years. If an order is `None`
+    because it would be meaningless, `notes` has the reason.
     """
 
     mesh: int | str
@@ -121,7 +124,10 @@ class Convergence(TabularResult):
 
 
 def refinements_of(study: Convergence) -> list[Refinement]:
-    """The runs in space at the finest steps, and in time on the finest mesh, if there are any."""
+    """Return the sequence of meshes at the finest time step, and that of steps on the finest mesh.
+
+    A sequence of fewer than two runs is left out.
+    """
     finest, together = study.rows[-1], study.refine == "both"
     in_space = [x for x in study.rows if together or x.steps_per_year == finest.steps_per_year]
     in_time = [x for x in study.rows if together or x.mesh == finest.mesh]
@@ -144,7 +150,7 @@ def refinements_of(study: Convergence) -> list[Refinement]:
 
 
 def steps_a_year(count: float) -> str:
-    """As in "4 steps a year"."""
+    """Return a phrase such as "4 steps a year"."""
     return f"{count:g} step{'s' * (count != 1)} a year"
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 
 _VALUES_AT_ONCE = 2_000_000
-"""The nodal values that are gathered in one batch of points. It bounds the memory, at 16 MB."""
+"""The most nodal values to gather for one batch of points. It bounds their memory at 16 MB."""
 
 _SAME_EDGE = 1e-10
 """Cell edges of two grids that differ by this share of the axis differ only by rounding."""
@@ -29,7 +29,9 @@ def lobatto_nodes(edges: Array, degree: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class GridField:
-    """The function that has `values[i, j, …]` at the point (`nodes[0][i]`, `nodes[1][j]`, …).
+    """A tensor-product Lagrange function, stored as its values at the nodes of a grid.
+
+    `values[i, j, …]` is its value at the point (`nodes[0][i]`, `nodes[1][j]`, …).
 
     Along an axis of degree p the nodes increase, and every p-th one is the edge of a cell. In a
     cell, the function is the polynomial through the p + 1 nodes of each axis.
@@ -50,7 +52,8 @@ class GridField:
 
     @classmethod
     def weighted_sum(cls, parts: Sequence[tuple[float, "GridField"]]) -> "GridField":
-        """The exact sum of weight · field, on the common refinement within the first's domain."""
+        """Return Σ weight · field exactly, on the grids' common refinement in the first field's
+        domain."""
         fields = [field for _, field in parts]
         degrees = [max(each) for each in zip(*(field.degrees for field in fields), strict=True)]
         nodes = []

@@ -50,8 +50,11 @@ class Result(PriceFields):
 
 @dataclass(frozen=True)
 class Curve(JsonRecord, TabularResult):
-    """The issuer's term structure, per unit of face. `error_estimate` bounds every probability
-    and discount factor in it. A term in V leaves no `u2` and no CDS spread."""
+    """The issuer's discount factors, survival probabilities and spreads, by maturity.
+
+    Values are per unit of face. `error_estimate` bounds the error of every probability and discount
+    factor. `u2` and `cds_spread_bp` are `None` if a user's term depends on the price V.
+    """
 
     maturities: Array
     discount: Array
@@ -65,7 +68,8 @@ class Curve(JsonRecord, TabularResult):
     versions: dict[str, str] = field(default_factory=dict)
 
     def _sheets(self) -> list[Sheet]:
-        # A spread's error is that of a factor, in basis points, and grows in proportion above 10%.
+        # A spread's error is taken as that of a discount factor, in basis points. Above a spread of
+        # 10% it grows in proportion to the spread.
         error = max(self.error_estimate, 1e-9)
         factors = {name: getattr(self, name) for name in ("discount", "u1", "u2", "survival")}
         spreads = {"credit spread, bp": self.credit_spread_bp, "CDS spread, bp": self.cds_spread_bp}

@@ -51,7 +51,7 @@ class Surface:
 
 @dataclass(frozen=True)
 class ExerciseRegions:
-    """Who exercises at time `t` on a grid: `action[i, j]` indexes `ACTIONS` at `S[i]`, `r[j]`."""
+    """The exercise decision at time `t`: `action[i, j]` indexes `ACTIONS` at `S[i]` and `r[j]`."""
 
     ACTIONS = ("hold", "call", "put", "convert", "exercise")
 

@@ -9,9 +9,10 @@ from jdcev_fem.results.price_fields import PriceFields
 from jdcev_fem.results.sheet import Column, Sheet
 
 Row = tuple[str, str, str]
-"""A name, a figure, and a unit or a note."""
+"""One line of the report: a name, a formatted value, and a unit or a note."""
 
-# Per unit of face, for a method with no error estimate: the six decimals of the paper's tables.
+# A method with no error estimate is printed as if it had this error per unit of face. That gives
+# the six decimals of the paper's tables.
 _NOMINAL_ERROR = 1e-8
 _NO_ESTIMATE = "(this method gives no error estimate)"
 _MOST_COUPON_ROWS = 12
@@ -39,13 +40,13 @@ class Subject(NamedTuple):
 
 
 def as_text(result: PriceFields, subject: Subject) -> str:
-    """The price, what follows from it, and how it was computed."""
+    """Format the price, its yields, legs and sensitivities, and the method's settings as text."""
     rows = [row for group in _groups(result, subject) if group for row in (*group, ("", "", ""))]
     return "\n".join([table(rows, align="<><"), *_sub_problems(result), _provenance(result)])
 
 
 def as_sheet(result: PriceFields, subject: Subject) -> Sheet:
-    """The same figures, for a notebook."""
+    """Return the same report as a table, for display in a notebook."""
     rows = [row for group in _groups(result, subject) for row in group if any(row)]
     columns = [Column("name", ""), Column("value", "", "s"), Column("note", "")]
     return Sheet("price", _provenance(result), columns, rows)
@@ -53,8 +54,8 @@ def as_sheet(result: PriceFields, subject: Subject) -> Sheet:
 
 def _groups(result: PriceFields, subject: Subject) -> list[list[Row]]:
     error, note = _uncertainty(result, subject.scale)
-    # The estimate stands beside the price and far exceeds the true error, so the last digit may be
-    # uncertain by two units.
+    # The estimate is printed beside the price and is usually far above the true error. So the last
+    # digit that is shown may be uncertain by two units.
     price = supported(result.price, error / 2 if result.error_estimate else error)
     quotes = subject.quote_rows(result, error) if subject.quote_rows else ()
     return [
@@ -74,7 +75,7 @@ def _implied(result: PriceFields) -> Iterator[Row]:
 
 
 def _uncertainty(result: PriceFields, scale: float) -> tuple[float, str]:
-    """The error that sets the digits, and what to say beside the price."""
+    """Return the error that decides how many digits are shown, and the note beside the price."""
     if result.confidence_interval is not None:
         low, high = result.confidence_interval
         error = (high - low) / 2
@@ -131,7 +132,7 @@ def _provenance(result: PriceFields) -> str:
 
 
 def _settings(settings: Mapping[str, Any]) -> Iterator[str]:
-    """The scalar settings. `--json` has them all."""
+    """Yield the scalar settings as text. The others appear only in the JSON output."""
     for key, value in settings.items():
         if value is True:
             yield key

@@ -18,14 +18,15 @@ class Norms(NamedTuple):
 NORM_TITLES = {"l2": "L2", "h1": "H1", "max": "Max"}
 
 Order = float | str | None
-"""An observed order, a key of `REASONS` if it would mean nothing, or `None` with too few levels."""
+"""An observed order of convergence, or a key of `REASONS` if the order would be meaningless, or
+`None` if there are too few levels."""
 
 REASONS = {
     "mesh": "the mesh's error dominates",
     "time": "the time step's error dominates",
     "domain": (
-        "most of the error is one that no mesh or step removes: that of the truncated domain, of "
-        "the paper's trapezoid, or of the exact solution given"
+        "most of the error comes from the truncated domain, the paper's trapezoidal rule or the "
+        "exact solution given, and no finer mesh or step removes it"
     ),
     "boundary": "the region reaches where the boundary conditions spoil the field",
     "rounding": "the change between the levels is lost in rounding",
@@ -48,8 +49,8 @@ class Level(NamedTuple):
 class Refinement:
     """Runs from coarse to fine in the `direction` "space" or "time".
 
-    `heading` names the levels, `title` says what is held fixed, and `expected` has the orders of
-    the theory. A level with no error is the reference.
+    `heading` is the title of the column of levels, `title` says what is held fixed, and `expected`
+    has the theoretical orders. A level whose errors are all zero is the reference solution.
     """
 
     direction: str
@@ -59,7 +60,8 @@ class Refinement:
     expected: Norms
 
     def sheet(self, stem: str, about: str) -> Sheet:
-        """The table. `about` says where, and against what, the errors are measured."""
+        """Return the table of errors and orders. `about` says how they were measured, for the
+        caption."""
         in_space = self.direction == "space"
         columns = [
             Column("level", self.heading, "" if in_space else "g"),
@@ -83,7 +85,7 @@ class Refinement:
 
 
 def _explained(orders: Iterable[Order]) -> str:
-    """What each word that stands for an order means."""
+    """Return a sentence for the caption that explains each word which replaces an order."""
     used = set(orders)
     meanings = [f"({word}) means that {REASONS[word]}" for word in REASONS if word in used]
     return f" In place of an order, {'; '.join(meanings)}." if meanings else ""

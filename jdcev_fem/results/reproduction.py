@@ -1,4 +1,4 @@
-"""What `reproduce` returns."""
+"""The result of `reproduce`: the paper's tables, computed again."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,7 +9,10 @@ from jdcev_fem.results.sheet import Cell, Sheet, TabularResult
 
 @dataclass(frozen=True, repr=False)
 class Reproduction(TabularResult):
-    """`tables` holds each table's rows under their CSV keys, and `report` is Markdown."""
+    """The paper's tables as computed again, and the files that were written.
+
+    `tables` holds each table's rows under their CSV keys, and `report` is the report in Markdown.
+    """
 
     tables: dict[str, list[dict[str, Cell]]]
     files: tuple[str, ...]

@@ -1,4 +1,4 @@
-"""What `risk` returns."""
+"""The result of `risk`: the sensitivities of a price, and how they print."""
 
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -109,8 +109,11 @@ class Risk(TabularResult):
         ]
 
     def _shown(self, name: str, value: float) -> tuple[str, str]:
-        """A result and its error as text. The estimate stands beside it and far exceeds the true
-        error, so the last digit may be uncertain by two units."""
+        """Format a result and its error estimate.
+
+        The estimate is usually far above the true error, so the last digit that is shown may be
+        uncertain by two units.
+        """
         return significant(value, self.errors[name] / 2), rounded_up(self.errors[name])
 
     def _sheets(self) -> list[Sheet]:
@@ -121,7 +124,7 @@ class Risk(TabularResult):
         sheets = [
             Sheet(
                 "risk",
-                f"Each figure is {units['sign']}.",
+                f"Each result is {units['sign']}.",
                 [Column("measure", "measure"), change, error, Column("if", "if")],
                 self._rows(_MEASURES),
             ),
@@ -165,7 +168,7 @@ class Risk(TabularResult):
 
     def _remarks(self) -> list[str]:
         remarks = [
-            f"The price has a kink in {name}: the figure is the mean of "
+            f"The price has a kink in {name}: the result is the mean of "
             f"{self._shown(name, below)[0]} below and {self._shown(name, above)[0]} above."
             for name, (below, above) in self.kinks.items()
         ]

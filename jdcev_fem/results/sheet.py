@@ -14,11 +14,13 @@ Cell = str | float | None
 _CAPTION_WIDTH = 96
 
 _NOTEBOOK_ROWS = 100
-"""A notebook shows so many rows from each end of a long table, which would else stall it."""
+"""A notebook shows only this many rows from each end of a long table, which would otherwise stall
+it."""
 
 
 class Column(NamedTuple):
-    """`key` heads the column in CSV and `title` in print, where numbers take the format `style`."""
+    """A column of a table. `key` is its CSV header, `title` its printed one, and `style` the format
+    of its numbers."""
 
     key: str
     title: str
@@ -27,7 +29,8 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Sheet:
-    """`name` is the stem of the table's files. A cell that is `None` is left empty."""
+    """A table of results. `name` is the stem of its files, and a cell that is `None` is left
+    empty."""
 
     name: str
     caption: str
@@ -52,7 +55,7 @@ class Sheet:
         ]
 
     def alignment(self) -> str:
-        """< for each column of text, and > for each of numbers, which may have a word for one."""
+        """Return the alignment of each column: "<" for text, and ">" for numbers."""
         return "".join(
             "<" if not column.style and any(isinstance(row[k], str) for row in self.rows) else ">"
             for k, column in enumerate(self.columns)
@@ -104,7 +107,8 @@ class TabularResult(ABC):
 
 
 def _as_html(text: str) -> str:
-    """A notebook would also typeset what stands between dollar signs in one element."""
+    """Escape text for HTML, and keep a notebook from typesetting what is between two dollar
+    signs."""
     return html.escape(text).replace("$", "<span>$</span>")
 
 

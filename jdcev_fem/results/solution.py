@@ -44,7 +44,7 @@ class Solution(ABC):
     components: Mapping[str, "Solution"] = MappingProxyType({})
 
     def __call__(self, S: Any, r: Any, **factors: Any) -> Any:
-        """The value. The arguments broadcast, and scalars give a float."""
+        """Return V at these states. The arguments broadcast, and scalars give a float."""
         return self._at(S, r, factors)[0]
 
     def gradient(self, S: Any, r: Any, **factors: Any) -> tuple[Any, ...]:
@@ -61,7 +61,10 @@ class Solution(ABC):
         return self._kept_data.function()
 
     def to_state(self, x: Any) -> tuple[Any, ...]:
-        """(S, r), and any factors, at that mesh's coordinates x: arrays, or UFL expressions."""
+        """Map coordinates x of the mesh of `function` to (S, r) and any added factors.
+
+        x may be an array or a UFL expression.
+        """
         return self._kept_data.to_state(x)
 
     def cell_edges(self) -> tuple[Array, ...] | None:
@@ -127,7 +130,10 @@ class NodalSolution(Solution):
 
 
 def describe_region(region: Region, factors: Any = ()) -> str:
-    """As in "S from 0.7 to 1.4 and r from 0.01 to 0.05". `factors` names any further sides."""
+    """Describe a region, as in "S from 0.7 to 1.4 and r from 0.01 to 0.05".
+
+    `factors` names the states after S and r.
+    """
     *first, last = (
         f"{name} from {low:.4g} to {high:.4g}" if low < high else f"{name} = {low:.4g}"
         for name, (low, high) in zip(("S", "r", *factors), region, strict=True)

@@ -22,7 +22,7 @@ def as_region(sides: Any) -> Region:
 
 
 class StateAxis(NamedTuple):
-    """What one coordinate x of a mesh stands for.
+    """The map from one coordinate x of a mesh to a state variable, such as S or r.
 
     The state called `name` is offset + scale·x, or the exponential of that if `is_logarithmic`.
     """
@@ -88,7 +88,8 @@ class SolutionData:
         return self._in_states(local, states)
 
     def on_grid(self, states: Sequence[Array]) -> Array:
-        """The same on the product of one array for each state, which is faster on a grid mesh."""
+        """Do as `evaluate`, on the tensor product of one array for each state. It is faster on a
+        grid."""
         product = np.meshgrid(*states, indexing="ij", sparse=True)
         if not isinstance(self.field, GridField):
             points = np.broadcast_arrays(*product)

@@ -1,4 +1,4 @@
-"""What `sweep` returns."""
+"""The result of `sweep`: prices over a grid of parameter values."""
 
 import math
 from dataclasses import dataclass, field

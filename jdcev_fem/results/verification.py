@@ -1,4 +1,4 @@
-"""What `verify` returns."""
+"""The result of `verify`: errors and orders of convergence on a manufactured solution."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,7 @@ class Verification(TabularResult):
     """A method's errors on a manufactured solution over `region`, as the mesh and then the time
     step is refined. It prints as tables, with the H1 and maximum errors beside those in L2.
 
-    An order belongs to two neighbouring errors. It is NaN where it would mean nothing.
+    Each order is computed from two successive errors. It is NaN where it would be meaningless.
     """
 
     method: str
@@ -31,7 +31,7 @@ class Verification(TabularResult):
 
     @property
     def meshes(self) -> tuple[Any, ...]:
-        """The cells a side."""
+        """The number of cells a side of each mesh."""
         return tuple(level.name for level in self._space.levels)
 
     @property

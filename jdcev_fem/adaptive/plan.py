@@ -89,6 +89,10 @@ _PULSE_WEIGHTS = (2.0, 2.0, 0.5, 1.0)
 """The steps at scale 1 for each unit of the four things that `Activity.clock` lists. A step of
 order 5 can take about half a unit of each, and the jumps are implicit."""
 
+_BEND_ERROR = 1e-4
+"""The relative error for which the steps in a smooth pulse are sized at scale 1. The true error is
+far smaller. With fewer steps its spans have large errors, which can cancel by chance."""
+
 _DENSE_START = 0.3
 """A short maturity's spread divides the error by the time, so the first steps shrink by this."""
 
@@ -162,7 +166,9 @@ class RadauPlan:
         self._required, self._coupons = merged(required, 0.0, domain.horizon, SAME_TIME), coupons
         self._has_long_steps = self._is_loose and len(self._required) == 2 and not self._rough
         stages = _LONG_STAGES if self._has_long_steps else _DENSE_STAGES if dense else _STAGES
-        self._pulses = domain.activity.clock(*_PULSE_WEIGHTS) if domain.activity else None
+        activity = domain.activity
+        self._pulses = activity.clock(*_PULSE_WEIGHTS) if activity else None
+        self._bends = activity.steps_for_bends(_BEND_ERROR, 2 * _STAGES - 1) if activity else None
         self._stages = fixed.stages or stages
 
     def first(self) -> RadauLevel:
@@ -234,6 +240,7 @@ class RadauPlan:
             self.resolution.steps_per_year,
             least,
             self._pulses,
+            self._bends,
         )
         return RadauGrid(
             Axis(x, self._stock_degree),
@@ -256,12 +263,12 @@ class RadauPlan:
         grids["rate"] = self._cheaper_in_x_and_t(base) if is_series and plain is not base else base
         (_, x, absorbs), (_, z) = self._along_x(level), self._along_z(level)
         halve_z = not self.rate.polynomial or (rough and bool(level.rate))
+        # While a step spans much of a pulse, one more stage alone may gain next to nothing.
+        time_grid = replace(base.time_grid, pieces=2 if rough or self._pulses else 1)
         richer = {
             "rate": replace(grids["rate"], z=_richer(base.z, halve_z)),
             "stock": replace(plain, x=_richer(base.x, rough)),
-            "time": replace(plain, time_grid=replace(base.time_grid, pieces=2))
-            if rough
-            else replace(plain, stages=base.stages + 1),
+            "time": replace(plain, time_grid=time_grid, stages=base.stages + (not rough)),
             "domain": replace(
                 base,
                 x=Axis(x, base.x.degree),

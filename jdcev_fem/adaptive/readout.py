@@ -20,7 +20,10 @@ _NEIGHBOURS = np.array([0.15, 0.05, 0.05, 0.15])
 
 
 class Points:
-    """Along each axis: the spot, then its neighbours, then the surface between the given ends."""
+    """Along each axis: the spot, then its neighbours, then the surface between the given ends.
+
+    If the value varies over a shorter length `x_scale`, the neighbours are nearer in proportion.
+    """
 
     NEAR = 1 + len(_NEIGHBOURS)
     """How many points come before the surface."""
@@ -29,13 +32,18 @@ class Points:
     """The spot and its nearest neighbours."""
 
     def __init__(
-        self, domain: DomainEstimate, x_ends: tuple[float, float], z_ends: tuple[float, float]
+        self,
+        domain: DomainEstimate,
+        x_ends: tuple[float, float],
+        z_ends: tuple[float, float],
+        x_scale: float = np.inf,
     ) -> None:
         stock = domain.coefficients.case.stock
         x, z = (np.linspace(*ends, SURFACE_POINTS) for ends in (x_ends, z_ends))
         self.surface_x = x if stock else np.zeros(1)
         self.surface_z = z if z[-1] > z[0] else np.zeros(1)
-        self.x = np.concatenate([[0], _NEIGHBOURS * x[[0, 0, -1, -1]], self.surface_x])
+        beside = _NEIGHBOURS * x[[0, 0, -1, -1]].clip(-x_scale, x_scale)
+        self.x = np.concatenate([[0], beside, self.surface_x])
         random = not domain.rate_is_known
         self.z = np.concatenate([[0], _NEIGHBOURS * z[[0, 0, -1, -1]] * random, self.surface_z])
         # A derivative's error is about the price's over half the length on which the price varies.
@@ -51,7 +59,8 @@ class Answer:
 
     `error` is the price's estimate and `errors` its causes, of which the user has `fixed` some.
     The `changes` are how far the sensitivities and the surface moved as the grid was refined. The
-    `parts` add up to the solution, and `sizes` describes the grid.
+    `parts` add up to the solution, and `sizes` describes the grid. `difficulty` says what makes
+    the problem hard, if that is known.
     """
 
     price: float
@@ -68,6 +77,7 @@ class Answer:
     legs: Array | None = None
     regions: tuple[ExerciseRegions, ...] = ()
     is_exercised: bool = False
+    difficulty: str = ""
 
     def __add__(self, other: "Answer") -> "Answer":
         """The answer for the sum of two contracts, which were read at the same points."""

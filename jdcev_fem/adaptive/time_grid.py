@@ -24,7 +24,7 @@ class TimeGrid:
     min(t + start, 1 / late_pace) / scale, and each is cut into `pieces`.
     With `per_year` the steps are uniform instead. No span between breaks
     counts for less than `least`, so that short ones are refined too. What the `pulses` of the
-    coefficients add to a span counts on top.
+    coefficients add to a span counts on top, and so do the steps that their `bends` need.
     """
 
     start: float
@@ -34,6 +34,7 @@ class TimeGrid:
     per_year: float | None = None
     least: float = 0.0
     pulses: ActivityClock | None = None
+    bends: ActivityClock | None = None
 
     def breaks(self, required: Array, coupons: Sequence[float]) -> Array:
         """The `required` times, and the coupon dates unless several fall within one step."""
@@ -68,5 +69,7 @@ class TimeGrid:
 
     def _length(self, early: float, late: float) -> float:
         growth = math.log((late + self.start) / (early + self.start))
-        in_pulses = self.pulses.excess(early, late) if self.pulses and late < math.inf else 0.0
+        in_pulses = 0.0
+        if self.pulses and self.bends and late < math.inf:
+            in_pulses = self.pulses.excess(early, late) + self.bends.between(early, late)
         return growth + self.late_pace * (late - early) + in_pulses

@@ -81,7 +81,8 @@ def value_claim(case: Case, settings: AdaptiveSettings, extension: Extension) ->
         return knocked_out(case, claim)
     _warn_of_unused(settings)
     domain = _domain(case, extension, settings, claim.maturity)
-    answer = _split(domain, claim_timeline(case, claim), settings, SOLVER_SHARE * tol)
+    is_brief = not settings.resolution.fixed and tol >= default_tolerance(case, extension)
+    answer = _split(domain, claim_timeline(case, claim), settings, SOLVER_SHARE * tol, is_brief)
     result = _result(case, answer, 1.0, float(np.abs(answer.surface).max()), tol)
     return _checked(result, answer, settings, 1.0, tol, "in money")
 
@@ -94,11 +95,15 @@ def _domain(
 
 
 def _split(
-    domain: DomainEstimate, timeline: Timeline, settings: AdaptiveSettings, tol: float
+    domain: DomainEstimate,
+    timeline: Timeline,
+    settings: AdaptiveSettings,
+    tol: float,
+    is_brief: bool = False,
 ) -> Answer:
     from jdcev_fem.adaptive.splitting.solve import solve_timeline
 
-    return solve_timeline(domain, timeline, settings.resolution, tol)
+    return solve_timeline(domain, timeline, settings.resolution, tol, is_brief)
 
 
 def _warn_of_unused(settings: AdaptiveSettings) -> None:
@@ -125,6 +130,7 @@ def _checked(
         cause = max(answer.errors, key=answer.errors.__getitem__)
         where = "the grid" if cause == "resolution" else f"the {cause} direction"
         why = "is fixed" if cause in answer.fixed else "cannot be refined enough: give a larger tol"
+        why += f"; {answer.difficulty}" if answer.difficulty else ""
         raise ToleranceError(
             f"the error estimate {error:.2g} is above tol = {tol:g} (both {unit}), and {where}, "
             f"where most of it lies, {why}",

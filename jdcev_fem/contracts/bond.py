@@ -17,6 +17,9 @@ from jdcev_fem.contracts.rights import Right
 from jdcev_fem.contracts.unsupported import unsupported_in_bond
 
 MAX_YEARS = 100
+MOST_EXERCISE_DATES = 20_000
+"""The most calls, puts, or dates in `Claim.early_at`. Daily exercise for 50 years has 18,262."""
+
 DATED_KEYS = ("market", *(key for key in Dates._fields if key not in ("maturity", "frequency")))
 """The keys that only a bond whose maturity is a date can have."""
 
@@ -157,7 +160,7 @@ class Bond(Validated):
             )
         if self.has_coupons and not self.states("frequency"):
             raise ValueError("frequency is missing: a bond with coupons needs their number a year")
-        _check_conversion(self)
+        _check_rights(self)
         if self.step:
             _check_steps(self)
         if self.floating:
@@ -248,11 +251,16 @@ def _check_order(dates: Dates) -> None:
             )
 
 
-def _check_conversion(bond: Bond) -> None:
+def _check_rights(bond: Bond) -> None:
     for key in ("conversion_start", "conversion_end"):
         if (when := getattr(bond, key)) is not None and not bond.conversion_ratio:
             raise ValueError(f"{key} = {when}: it needs a conversion_ratio")
     for kind in ("call", "put"):
+        if (count := len(getattr(bond, kind))) > MOST_EXERCISE_DATES:
+            raise ValueError(
+                f"{kind} has {count:,} entries, and the limit is {MOST_EXERCISE_DATES:,}: give a "
+                "window with start and end instead"
+            )
         for number, right in enumerate(getattr(bond, kind), 1):
             if right.trigger and (kind == "put" or not bond.conversion_ratio):
                 raise ValueError(

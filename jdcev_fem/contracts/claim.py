@@ -8,11 +8,8 @@ from typing import Any, ClassVar
 
 from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
-from jdcev_fem.contracts.bond import MAX_YEARS
+from jdcev_fem.contracts.bond import MAX_YEARS, MOST_EXERCISE_DATES
 from jdcev_fem.model.term import Expr
-
-MOST_EXERCISE_DATES = 20_000
-"""The most dates in `Claim.early_at`. Daily exercise for 50 years has 18,262."""
 
 
 @dataclass(frozen=True)

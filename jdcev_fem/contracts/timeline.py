@@ -256,7 +256,7 @@ def _accrual(schedule: Schedule, knots: Array) -> Callable[[Any], Any]:
     knots = knots[np.abs(knots[:, None] - dates).min(axis=1) > 2 * INSTANT]
     # The interest drops to 0 on a coupon date, so that has a point on either side of the drop.
     times = np.unique([0, *knots, *(dates - 0.75 * INSTANT), *(dates[:-1] - SAME_TIME / 4)])
-    values = [schedule.accrued(t) for t in times.tolist()]
+    values = np.array([schedule.accrued(t) for t in times.tolist()])
     return lambda t: np.interp(t, times, values)
 
 

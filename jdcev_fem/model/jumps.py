@@ -23,9 +23,13 @@ _TAIL = 1e-13
 
 _MOST_PIECES = 200
 """A rule cuts one panel into at most this many, which bounds its size on a very fine mesh."""
-_MOST_CUTS, _MOST_PANELS = 70, 20_000
-"""So many cuts in a row bring a panel down to rounding. A density that needs more panels than the
-second figure is noisy, and is cut no further."""
+
+_MOST_CUTS = 70
+"""This many cuts in a row bring a panel down to rounding."""
+
+_MOST_PANELS = 20_000
+"""A density that needs more panels than this is noisy, and is cut no further."""
+
 _UNIT_MASS = 1e-6
 """How nearly a density must integrate to 1. What is left over is divided out."""
 
@@ -35,9 +39,10 @@ class Jumps:
     """The term intensity · E[V(after the jump) − V], for jumps of log S or of r.
 
     `intensity` is their number a year: a number or a UFL expression. Their size is one of
-    `log_stock` and `rate`: a frozen SciPy distribution, a density as a NumPy function, or one
-    number. The stock's drift is lowered by intensity · (E[e^size] − 1), so that its expected
-    return stays the same. The rate's drift is left as it is.
+    `log_stock` and `rate`: a frozen SciPy distribution, which may be discrete or a histogram, a
+    density as a NumPy function, or one number. The stock's drift is lowered by
+    intensity · (E[e^size] − 1), so that its expected return stays the same. The rate's drift is
+    left as it is.
     """
 
     intensity: Any
@@ -52,16 +57,18 @@ class Jumps:
 @dataclass(frozen=True, eq=False)
 class JumpLaw:
     """The law of a jump of `variable`: a `density` that is smooth between `edges` and negligible
-    outside them. With no density, every jump has the size `edges[0]`."""
+    outside them. With no density the law is discrete: the size is one of the `edges`, with these
+    `probabilities`."""
 
     variable: Literal["log_stock", "rate"]
     edges: Array
     density: Callable[[Array], Array] | None
+    probabilities: tuple[float, ...] = (1.0,)
 
     def rule(self, spacing: float = np.inf) -> tuple[Array, Array]:
         """Sizes y and weights w, with E[f(size)] ≈ Σ w·f(y) if f is smooth over `spacing`."""
         if self.density is None:
-            return self.edges[:1], np.ones(1)
+            return self.edges, np.array(self.probabilities)
         # A piece has 8 points, and an error that goes with its probability times a high power of
         # its width. So a panel of little probability may keep a wider spacing for the same error.
         widths, chance = np.diff(self.edges), self._weights(self.edges)[1].sum(axis=1)
@@ -94,11 +101,13 @@ def law_of(jumps: Jumps, name: str) -> JumpLaw:
     variable: Literal["log_stock", "rate"] = "rate" if jumps.log_stock is None else "log_stock"
     size, name = getattr(jumps, variable), f"Jumps.{variable} in {name}"
     if isinstance(size, Real) and abs(float(size)) < _LARGEST:
-        return JumpLaw(variable, np.full(2, float(size)), None)
+        return JumpLaw(variable, np.array([float(size)]), None)
+    if _is_discrete(size):
+        return _discrete_law(size, variable, name)
     function = getattr(size, "pdf", size)
-    if not callable(function) or hasattr(size, "freeze"):
+    if not callable(function) or _lacks_parameters(size):
         raise InputError(
-            f"{name} is {short_repr(size)}: it must be a continuous SciPy distribution with its "
+            f"{name} is {short_repr(size)}: it must be a SciPy distribution with its "
             "parameters, such as scipy.stats.norm(-0.1, 0.2), a density, or one number"
         )
 
@@ -135,8 +144,41 @@ def law_of(jumps: Jumps, name: str) -> JumpLaw:
     return JumpLaw(variable, _joined(weighted, edges[kept[0] : kept[-1] + 2]), density)
 
 
+def _lacks_parameters(size: Any) -> bool:
+    """Whether this is a family of SciPy's, such as `norm`. A histogram or a table of values is no
+    family: it is complete without being frozen."""
+    return hasattr(size, "freeze") and not (hasattr(size, "_hbins") or hasattr(size, "xk"))
+
+
+def _is_discrete(size: Any) -> bool:
+    if not hasattr(size, "pmf") or _lacks_parameters(size):
+        return False
+    # SciPy's newer classes have both a density and a mass function, one of which is degenerate.
+    return not hasattr(size, "pdf") or bool(size.pmf(size.median()) > 0)
+
+
+def _discrete_law(size: Any, variable: Literal["log_stock", "rate"], name: str) -> JumpLaw:
+    """The law of a table of values, or of a distribution on the integers with any shift."""
+    table = getattr(size, "dist", size)
+    if hasattr(table, "xk"):
+        sizes, probabilities = table.xk + (size.support()[0] - table.xk[0]), table.pk
+    else:
+        sizes = size.median() + np.arange(-2 * _LARGEST, 2 * _LARGEST)
+        probabilities = size.pmf(sizes)
+    growth = np.exp(sizes.clip(0, _LARGEST)) if variable == "log_stock" else 1
+    kept = probabilities * growth > _TAIL
+    sizes, probabilities = np.array(sizes[kept], float), probabilities[kept]
+    if not (abs(probabilities.sum() - 1) < _UNIT_MASS and np.abs(sizes).max() < _LARGEST):
+        raise InputError(f"{name} has sizes beyond ±{_LARGEST:g} that matter: truncate it")
+    return JumpLaw(variable, sizes, None, tuple((probabilities / probabilities.sum()).tolist()))
+
+
 def _quantiles(distribution: Any) -> Array:
     """Points that show where a SciPy distribution lives, the ends of its support among them."""
+    histogram = getattr(distribution, "dist", distribution)
+    if hasattr(histogram, "_hbins"):  # Its density jumps at every edge of a bin.
+        bins = histogram._hbins
+        return np.interp(bins, bins[[0, -1]], distribution.support()).clip(-_LARGEST, _LARGEST)
     quantile = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
     if quantile is None:
         return np.zeros(0)

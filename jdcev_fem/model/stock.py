@@ -10,6 +10,9 @@ from jdcev_fem._support.arrays import Times
 from jdcev_fem._support.validation import Validated
 from jdcev_fem.model.pillars import check_pillars
 
+MOST_DIVIDENDS = 2000
+"""The most cash dividends, which is one a week for 38 years. Each costs a few milliseconds."""
+
 
 class Dividend(Validated):
     """A cash dividend: at the time `at`, S falls to max(S − amount, 0), and 0 is a default."""
@@ -43,6 +46,15 @@ class Stock(Validated):
     @model_validator(mode="after")
     def _one_step_for_each_time(self) -> Self:
         check_pillars("b_times", self.b_times, "b_values", self.b_values)
+        return self
+
+    @model_validator(mode="after")
+    def _not_too_many_dividends(self) -> Self:
+        if len(self.dividend) > MOST_DIVIDENDS:
+            raise ValueError(
+                f"dividend has {len(self.dividend):,} entries, and the limit is "
+                f"{MOST_DIVIDENDS:,}: give a dividend_yield instead"
+            )
         return self
 
     @property

@@ -6,6 +6,14 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jdcev_fem as jd
+from jdcev_fem.adaptive.settings import Resolution
+from jdcev_fem.adaptive.splitting.solve import solve_timeline
+from jdcev_fem.contracts.exercise import rights_of
+from jdcev_fem.contracts.schedule import schedule_of
+from jdcev_fem.contracts.timeline import bond_timeline
+from jdcev_fem.model.extension import Extension
+from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 seeded = settings(
     max_examples=4, derandomize=True, deadline=None, phases=[Phase.generate], database=None
@@ -54,10 +62,17 @@ def test_a_convertible_is_worth_at_least_its_shares(case, when, ratio):
     ).all()
 
 
+@pytest.mark.filterwarnings("ignore:bond.* number 1 has price")
 @seeded
 @given(cases, timings())
 def test_a_right_that_is_never_worth_using_changes_nothing(case, when):
     changes = {"bond.call": [when | {"price": 1000}], "bond.put": [when | {"price": 1}]}
-    result = jd.price(case.replace(changes), tol=TOL)
-    assert result.rights_value == pytest.approx(0, abs=1e-6)
-    assert result.price == pytest.approx(jd.price(case).price, abs=result.error_estimate + 1e-4)
+    case, straight = case.replace(changes), jd.price(case)
+    assert jd.price(case, tol=TOL).rights_value == 0
+    # `price` returns the straight bond's price here, so the ADI solver's own is asked for.
+    schedule = schedule_of(case.bond)
+    domain = DomainEstimate(Coefficients(case, Extension()), schedule.maturity)
+    timeline = bond_timeline(case, schedule, rights_of(case, schedule))
+    answer = solve_timeline(domain, timeline, Resolution(), TOL / 100)
+    assert not answer.is_exercised
+    assert abs(case.bond.face * answer.price - straight.price) <= case.bond.face * answer.error

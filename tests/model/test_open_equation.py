@@ -46,7 +46,7 @@ def test_a_fourth_parameter_with_a_default_is_not_the_solution():
         (lambda t, S, r: jd.Term(jumps=0.1), "must be a jdcev_fem.Jumps"),
         (lambda t, S, r: jd.Term(jumps=jd.Jumps(1)), "one of log_stock and rate"),
         (lambda t, S, r: jd.Term(jumps=jd.Jumps(-1, rate=0.01)), "0 or more"),
-        (lambda t, S, r: jd.Term(jumps=jd.Jumps(1, stats.poisson(2))), "continuous"),
+        (lambda t, S, r: jd.Term(jumps=jd.Jumps(1, stats.norm)), "with its parameters"),
         (lambda t, S, r: jd.Term(jumps=jd.Jumps(1, stats.t(3))), "heavy a tail"),
         (lambda t, S, r: jd.Term(jumps=jd.Jumps(1, lambda y: 2 * kou(y))), "integrates to 2"),
         (lambda t, S, r: jd.Term(jumps=jd.Jumps(1, lambda y: math.exp(-y * y))), "NumPy function"),

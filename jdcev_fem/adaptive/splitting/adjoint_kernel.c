@@ -88,7 +88,7 @@ void adjoint_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t tri
     const double *left = V - n + 7 * plane, *centre = left + z_plane, *right = centre + z_plane;
     const double *z_below = right + z_plane, *z_pivot = z_below + z_plane;
     const double *z_above = z_pivot + z_plane;
-#define IS_PINNED(j, i) (j == trigger && multiplier[record + j * n + i] == -BARELY)
+#define IS_PINNED(j, i) (j == trigger && fabs(multiplier[record + j * n + i]) == BARELY)
 #define ADD_TO_OBSTACLES(j)                                                                        \
   add_row(fields + LOWER, field_bar[LOWER], k, j, n, lower_bar),                                   \
       add_row(fields + UPPER, field_bar[UPPER], k, j, n, upper_bar)
@@ -107,7 +107,8 @@ void adjoint_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t tri
         double predicted = V[at] + x[0][at] - dt * multiplier[at];
         double push = clipped(predicted, lo[i], hi[i]) - predicted;
         double loose = V[at] + x[0][at] + x[1][at] - push;
-        int pinned = IS_PINNED(j, i), on = contact(pinned ? INFINITY : loose, lo[i], hi[i]);
+        int pinned = IS_PINNED(j, i);
+        int on = pinned && !isfinite(hi[i]) ? ON_LOWER : contact(pinned ? INFINITY : loose, lo[i], hi[i]);
         double by_push = pinned ? 0 : multiplier_bar[at] * per_dt;
         lower_bar[i] = on == ON_LOWER ? V_bar[at] + by_push : 0;
         upper_bar[i] = on == ON_UPPER ? V_bar[at] + by_push : 0;
@@ -149,7 +150,7 @@ void adjoint_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t tri
           const double *lo = ROW(LOWER, j, 0), *hi = ROW(UPPER, j, 1);
           for (int64_t i = 0, at = j * n; i < n; i++, at++) {
             double room_bar = IS_PINNED(j, i) && !stage ? u[at] + w[i] : 0;
-            lower_bar[i] = hi[i] < lo[i] ? room_bar : 0;
+            lower_bar[i] = hi[i] < lo[i] || !isfinite(hi[i]) ? room_bar : 0;
             upper_bar[i] = room_bar - lower_bar[i];
             V_bar[at] -= room_bar;
             if (IS_PINNED(j, i)) w[i] = 0;

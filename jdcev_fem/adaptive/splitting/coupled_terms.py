@@ -41,6 +41,18 @@ def jump_matrix(law: JumpLaw, mesh: Mesh, barriers: tuple[float | None, float | 
     return inside - np.eye(len(nodes))
 
 
+def landing_count(law: JumpLaw, mesh: Mesh) -> int:
+    """The number of pairs of a start and a size from which the law's matrix is built."""
+    starts, spacing = _starts(law, mesh)
+    return len(starts) * len(law.rule(spacing)[0])
+
+
+def _starts(law: JumpLaw, mesh: Mesh) -> tuple[Array, float]:
+    """The nodes in the jump's own variable, and the length over which a cubic on them is smooth."""
+    starts = np.log(mesh.positive_S) if law.variable == "log_stock" else mesh.z
+    return starts, 4 * float(np.diff(starts).min(initial=np.inf))
+
+
 def _is_between(S: Array, low: float | None, high: float | None) -> Any:
     return ((low or -np.inf) < S) & ((high or np.inf) > S)
 
@@ -52,15 +64,14 @@ def _landing_matrix(
 
     Only the jumps that land where `counts` holds are in that mean.
     """
-    of_stock = law.variable == "log_stock"
-    starts = np.log(mesh.positive_S) if of_stock else mesh.z
+    of_stock, (starts, spacing) = law.variable == "log_stock", _starts(law, mesh)
 
     def basis(points: Array) -> tuple[np.ndarray, Array]:
         targets = np.exp(points) if of_stock else points
         landing = Interpolation(onto, targets, 4, kink)
         return landing.columns.T, (landing.weights * counts(targets)).T
 
-    return expectation_matrix(law, starts, 4 * np.diff(starts).min(), basis, len(onto))
+    return expectation_matrix(law, starts, spacing, basis, len(onto))
 
 
 class _Rebates:

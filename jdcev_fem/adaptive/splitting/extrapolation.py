@@ -17,6 +17,7 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ComputationError, InputError, ToleranceError
 from jdcev_fem._support.progress import track
 from jdcev_fem.adaptive.readout import Points
+from jdcev_fem.adaptive.splitting.coupled_terms import landing_count
 from jdcev_fem.adaptive.splitting.floating import FloatingSweep, copies_of
 from jdcev_fem.adaptive.splitting.layout import AdiGrid, AdiLayout, AdiLevel
 from jdcev_fem.adaptive.splitting.reading import NodalValues
@@ -69,6 +70,16 @@ _MOST_ROUNDS, _MOST_NEWTON_FAILURES = 20, 2
 
 _MOST_WORK = 8e9
 """Steps times nodes, after which the method gives up: about a minute."""
+
+_MOST_BRIEF_WORK = 2.5e8
+"""The same for a claim with one factor, unless the user asks for more than the default accuracy.
+That is at most about 3 seconds, and leaves time for the command to start and to report."""
+
+_WORK_A_COUPLED_STEP = 2.5e4
+"""A step with jumps or a term in V is taken from Python, which costs as much as this many nodes."""
+
+_WORK_A_LANDING = 40
+"""The matrix of a jump costs as much as this many nodes for each pair of a start and a size."""
 
 _MOST_NODES = 1.2e6
 _MOST_NODES_WITH_JUMPS = 3000
@@ -186,9 +197,10 @@ def _left_out(layout: AdiLayout) -> float:
     return _LEFT_OUT_IN_WINDOWS if layout.features.has_windows else _LEFT_OUT
 
 
-def extrapolate(layout: AdiLayout, points: Points, tol: float) -> Extrapolation:
+def extrapolate(layout: AdiLayout, points: Points, tol: float, is_brief: bool) -> Extrapolation:
     """The first extrapolation that meets `tol`, or the best that the limits on work allow."""
     scale = _first_scale(layout)
+    most_work = _MOST_BRIEF_WORK if is_brief and len(layout.directions) < 3 else _MOST_WORK
     tail, rung, first, work = math.log(layout.relative_tol), 0, 0, 0.0
     tol *= 1 - _left_out(layout)
     attempts: list[Extrapolation] = []
@@ -199,7 +211,7 @@ def extrapolate(layout: AdiLayout, points: Points, tol: float) -> Extrapolation:
         while True:
             attempt = Extrapolation(layout, solver(tail), rung, first)
             last_work = _work(layout, layout.grid(scale, tail, attempt.levels[2]))
-            if (work := work + last_work) > _MOST_WORK:
+            if (work := work + last_work) > most_work:
                 break
             try:
                 errors = attempt.errors
@@ -229,13 +241,13 @@ def extrapolate(layout: AdiLayout, points: Points, tol: float) -> Extrapolation:
             refined = len(set(layout.directions) - attempt.fixed)
             least_work = last_work * (errors["resolution"] / goal) ** (refined / _BEST_ORDER)
             # The coarsest levels can be far off, so they do not show that a goal is out of reach.
-            if not refined or (rung >= first + 3 and least_work > _MOST_WORK):
+            if not refined or (rung >= first + 3 and least_work > most_work):
                 break
             rung += 1
     if not attempts:
+        reason = layout.convection.difficulty or "give a larger tol, or fix a coarser resolution"
         raise (InputError if layout.fixed.fixed else ToleranceError)(
-            "even the first grid is past the adaptive method's limit on work: give a larger tol, "
-            "or fix a coarser resolution"
+            f"even the first grid is past the adaptive method's limit on work: {reason}"
         )
     # An earlier estimate that is smaller than a later one was so by chance.
     return attempts[-1]
@@ -263,7 +275,11 @@ def _solver(
         sweep = sweep_of(layout, grid)
         with np.errstate(all="ignore"):
             nodal = NodalValues(
-                layout.coefficients, grid.mesh, sweep.today(), layout.features.todays_floor
+                layout.coefficients,
+                grid.mesh,
+                sweep.today(),
+                layout.features.todays_floor,
+                layout.features.early_jump,
             )
             values, sensitivities, is_taken = nodal.with_sensitivities(points.x, points.z)
         is_exercised = sweep.is_exercised or is_taken
@@ -293,4 +309,7 @@ def _work(layout: AdiLayout, grid: AdiGrid) -> float:
     notices = [3 + 20 * choice.notice for choice in layout.timeline.choices if choice.afterwards]
     rates *= copies_of(layout, grid.mesh)
     # A row costs as much as 12 nodes at least, and a dense product an eighth of one an entry.
-    return steps * (rows * max(rates, 12) * a_node * max(notices, default=1) + dense / 8)
+    a_step = rows * max(rates, 12) * a_node * max(notices, default=1) + dense / 8
+    a_step += _WORK_A_COUPLED_STEP * bool(extension.is_nonlinear or extension.jump_laws)
+    landings = sum(landing_count(law, grid.mesh) for law in extension.jump_laws)
+    return steps * a_step + _WORK_A_LANDING * landings

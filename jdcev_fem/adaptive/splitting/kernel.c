@@ -5,6 +5,9 @@
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
+#ifdef __SSE2__
+#include <xmmintrin.h>
+#endif
 
 #define THETA 0.29289321881345248 /* 1 − √2/2 */
 #define BARELY 1e-100 /* A multiplier that only marks its node as being on the obstacle. */
@@ -35,9 +38,14 @@ static inline double clipped(double value, double lower, double upper) {
   return value < lower ? lower : value;
 }
 
+/* The value at which a node of the row `trigger` can be held: a call's, or else the holder's. */
+static inline double held_at(double lower, double upper) {
+  return isfinite(upper) ? fmax(upper, lower) : lower;
+}
+
 /* The stencils are three planes (left, centre, right) for each derivative: along S they stand for
    S ∂S and S² ∂SS, and along z for ∂z and ∂zz. The rows from `first` up to `top` are unknown, and
-   the others take the values of SIDES. In the row `trigger`, a node that stays on the upper obstacle
+   the others take the values of SIDES. In the row `trigger`, a node that stays on its obstacle
    is known too.
 
    `table` has four numbers for each field: where it starts in `data`, its strides and its width.
@@ -47,6 +55,11 @@ void split_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t trigg
                  const double *dts, const double *data, const int64_t *table, const double *z,
                  const double *stencil_S, const double *stencil_z, double *state, double *work,
                  double *work_z, int64_t *touched) {
+#ifdef __SSE2__
+  /* Ahead of a sharp front V decays into subnormal numbers, on which x86 is very slow. */
+  unsigned int callers_mode = _MM_GET_FLUSH_ZERO_MODE();
+  _MM_SET_FLUSH_ZERO_MODE(_MM_FLUSH_ZERO_ON);
+#endif
   Field fields[FIELDS];
   for (int f = 0; f < FIELDS; f++)
     fields[f] = (Field){data + table[4 * f], table[4 * f + 1], table[4 * f + 2], table[4 * f + 3]};
@@ -141,10 +154,11 @@ void split_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t trigg
           if (j != trigger) continue;
           const double *lo = ROW(LOWER, j, 0), *hi = ROW(UPPER, j, 1);
           for (int64_t i = 0, at = j * n; i < n; i++, at++) {
-            double room = fmax(hi[i], lo[i]) - V[at], rise = d[i] - dt * multiplier[at];
+            double room = held_at(lo[i], hi[i]) - V[at], rise = d[i] - dt * multiplier[at];
             /* A long step can undershoot to the lower obstacle next door, which hides the rise. */
             int rises = rise > room || multiplier[at - n] > 0;
-            pinned[i] = rises && isfinite(room) && (room < 0 || multiplier[at] < 0);
+            pinned[i] = isfinite(hi[i]) ? rises && (room < 0 || multiplier[at] < 0)
+                                        : rise < room && (room >= 0 || multiplier[at] > 0);
             if (pinned[i]) d[i] = room, pivot[at] = 1, below[at] = above[at] = 0;
           }
         }
@@ -160,7 +174,7 @@ void split_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t trigg
         if (trigger >= start && trigger < end) {
           const double *lo = ROW(LOWER, trigger, 0), *hi = ROW(UPPER, trigger, 1);
           for (int64_t i = 0, at = trigger * n; i < n; i++, at++)
-            if (pinned[i]) x[at] = stage ? 0 : fmax(hi[i], lo[i]) - V[at];
+            if (pinned[i]) x[at] = stage ? 0 : held_at(lo[i], hi[i]) - V[at];
         }
         for (int64_t j = start; j < end; j++) EACH_RATE {
             int64_t at = j * n + i;
@@ -187,9 +201,16 @@ void split_steps(int64_t m, int64_t n, int64_t first, int64_t top, int64_t trigg
       }
       if (j != trigger) continue;
       for (int64_t i = 0, at = j * n; i < n; i++, at++)
-        if (pinned[i]) V[at] = fmax(hi[i], lo[i]), multiplier[at] = -BARELY, has_touched = 1;
+        if (pinned[i]) {
+          V[at] = held_at(lo[i], hi[i]);
+          multiplier[at] = isfinite(hi[i]) ? -BARELY : BARELY;
+          has_touched = 1;
+        }
     }
   }
+#ifdef __SSE2__
+  _MM_SET_FLUSH_ZERO_MODE(callers_mode);
+#endif
   *touched |= has_touched;
   free(spare);
 }

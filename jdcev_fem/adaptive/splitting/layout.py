@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem._support.errors import InputError
+from jdcev_fem._support.errors import InputError, ToleranceError
 from jdcev_fem.adaptive.grading import BREAKS_LEVEL, MARGIN
 from jdcev_fem.adaptive.settings import Resolution
+from jdcev_fem.adaptive.splitting.convection import Convection
 from jdcev_fem.adaptive.splitting.mesh import Mesh, NodeMap
 from jdcev_fem.contracts.case import knots_of
 from jdcev_fem.contracts.schedule import SAME_TIME
@@ -56,8 +57,39 @@ _PULSE_WEIGHTS = (6.0, 8.0, 5.0, 4.0)
 """Further steps at level 1 for each unit of the four things that `Activity.clock` lists. The whole
 variance gets as many as a whole life does, and the others change V by about a fifth in a step."""
 
+_MIDPOINT_ERROR = 30.0
+"""At level 1, the curvature of a pulse in time may cause an error of this many tolerances. Level 3
+has a ninth of that, of which the estimate counts about a tenth."""
+
+_MIDPOINT_ERROR_IN_WINDOW = 2.0
+"""The same while a window is open. That error then falls like the fourth power of the level, which
+extrapolation does not cancel, and the estimate counts about a third of it."""
+
 _MOST_SHARP_LEVELS = 200
 """At most this many of the levels at which a window's amount is not smooth must be nodes."""
+
+_STEPS_A_RATE_CELL = 1.5
+"""The least steps for each cell that the drift carries the rate across. With less than one, the ADI
+step is unstable where the stock diffuses strongly and the rate does not."""
+
+_CELLS_ALONG_DRIFT = 30.0
+"""Even cells at level 1 along an axis of z that the drift crosses from end to end. With much fewer,
+the error of the open inflow side reaches the spot."""
+
+_LEAST_SAMPLES = 400
+"""A density of cells is read at this many points or more around each of its peaks."""
+
+_SAMPLES_A_FACTOR_E = 40
+"""It is read this often for each factor e in the distance from a peak. With much fewer, the widths
+of the cells would be rough, and so would the error from one level to the next."""
+
+_LEAST_WIDENING = 1.1
+"""The wider domain reaches at least this many times as far. With no diffusion its bound is hardly
+further out, and a sliver of a cell on an inflow side would be unstable."""
+
+_FURTHEST_X = 100.0
+"""The domain ends at this |x| at the latest, and the wider one at twice that, past which the cube
+of S overflows. The comparison of the two shows whether what lies beyond matters."""
 
 _GRADING = 1.5
 """Steps grow from the later end of a span like this power, since a kink or a free boundary sets
@@ -99,13 +131,23 @@ class AdiLayout:
         """How many times as accurate as usual the price must be."""
         self._required = [*knots_of(self.coefficients.case), *domain.time_breaks]
         self.dates = self.breaks(self.timeline, 0.0)
-        self.deviation = max(domain.deviation(domain.horizon), 2e-3)
+        self.convection = Convection(domain, features, bool(fixed.fixed))
+        self.deviation = self.convection.deviation
         if features.stock_matters and self.coefficients.case.stock is None:
             raise InputError("the value depends on S, but the case has no [stock] table: add one")
+        for S in features.payoff_kinks:
+            if abs(math.log(S / self.coefficients.s0)) > _FURTHEST_X:
+                raise ToleranceError(
+                    f"the payoff has a kink at S = {S:.3g}, which the stock can reach but no mesh "
+                    "can: check the payoff and the volatility"
+                )
         self.motion = self._motion()
         self.directions = ["stock"] * features.stock_matters + ["rate"] * (features.decay is None)
         self.directions.append("time")
-        self._pulses = domain.activity.clock(*_PULSE_WEIGHTS) if domain.activity else None
+        self._pulses = None
+        if activity := domain.activity:
+            self._pulses = activity.clock(*_PULSE_WEIGHTS)
+            self._bends = activity.steps_for_bends(self.relative_tol, order=2)
         self._maps = functools.cache(self._node_maps)
 
     def breaks(self, timeline: Timeline, start: float) -> Array:
@@ -116,7 +158,7 @@ class AdiLayout:
         """The grid whose coarsest level has `scale` times the usual cells and steps. `tail` is the
         logarithm of the weight that is left outside, and a `wide` one leaves out less."""
         along_x, along_z = self._maps(scale, tail)
-        (low, high), features, s0 = self.timeline.barriers, self.features, self.coefficients.s0
+        (low, high), features, s0 = self.convection.barriers, self.features, self.coefficients.s0
         S, kink, has_bottom, has_top = np.array([s0]), None, False, False
         if along_x:
             ends, reaches_zero = self._stock_ends(tail, wide)
@@ -135,29 +177,29 @@ class AdiLayout:
             is_sharp = not (features.stock_matters or features.has_windows)
             bump = self.domain.rate_room * (1e-3 if is_sharp else 1 / (scale * level.time))
             z = np.array([-bump, 0, bump])
-        mesh = Mesh(S, z, has_bottom, has_top, kink, features.decay, self.fixed.boundary or "open")
+        sides, diffusion = self.fixed.boundary or "open", self.convection.diffusion / level.stock**2
+        mesh = Mesh(
+            S, z, has_bottom, has_top, kink, features.decay, sides, artificial_diffusion=diffusion
+        )
         return AdiGrid(mesh, scale, level.time, functools.partial(self._times, scale, level.time))
 
     def _motion(self) -> MovingMesh:
         kinks = kinks_between(self.timeline, self.dates)
-        # A barrier, or a level at which a window's amount jumps, must stay on its node.
-        is_pinned = any(self.timeline.barriers) or (
-            self.features.has_windows and self.features.claim_kinks.early_is_sharp
-        )
-        is_pinned = is_pinned or bool(
+        is_pinned = self.convection.is_pinned or bool(
             self.domain.breaks.sharp(STOCK, self.domain.stock_extent(BREAKS_LEVEL), self.deviation)
         )
         if self.features.stock_matters and not is_pinned:
-            path = self.domain.drift_path
-            deviations = abs(path(self.domain.horizon)) / self.deviation
+            deviations = self.convection.drift / self.deviation
             if deviations > (_NO_DIFFUSION if any(kinks) else _STRONG_DRIFT):
-                return MovingMesh(self.dates, [None] * len(kinks), path)
+                return MovingMesh(self.dates, [None] * len(kinks), self.domain.drift_path)
         return MovingMesh(self.dates, kinks)
 
     def _stock_ends(self, tail: float, wide: bool) -> tuple[tuple[float, float], bool]:
         """The ends in x, and whether the stock can fall from the lower one to 0."""
         profile, s0 = self.domain.x, self.coefficients.s0
-        low, high = self.domain.stock_extent(tail - MARGIN * wide)
+        low, high = _extent(self.domain.stock_extent, tail, wide)
+        furthest = _FURTHEST_X * (1 + wide)
+        low, high = max(low, -furthest), min(high, furthest)
         inner = self.domain.stock_extent(tail)[0]
         reaches_zero = bool(
             self.domain.test_weight.by_drift
@@ -179,9 +221,9 @@ class AdiLayout:
             if limit := limits[side]:
                 given = math.log(limit / s0)
                 ends[side] = sign * max(sign * ends[side], 1.5 * sign * given) if wide else given
-            if barrier := self.timeline.barriers[side]:
+            if barrier := self.convection.barriers[side]:
                 # A barrier that even the wider domain would not reach is left outside both.
-                far = self.domain.stock_extent(tail - MARGIN)[side]
+                far = _extent(self.domain.stock_extent, tail, wide=True)[side]
                 at = math.log(barrier / s0)
                 if sign * at < max(sign * far, sign * ends[side]) + 0.1 or (
                     reaches_zero and not side
@@ -190,7 +232,10 @@ class AdiLayout:
         return (ends[0], ends[1]), bool(reaches_zero)
 
     def _rate_ends(self, tail: float, wide: bool) -> tuple[float, float]:
-        low, high = self.domain.rate_extent(tail - MARGIN * wide)
+        low, high = _extent(self.domain.rate_extent, tail, wide)
+        # A rate that only drifts would end on the side, whose condition is less accurate.
+        room = min(self.domain.rate_travel(0, self.domain.horizon), (high - low) / 2)
+        low, high = low - room, high + room
         if width := self.fixed.rate_width:
             low, high = (
                 (min(low, -1.5 * width), max(high, 1.5 * width)) if wide else (-width, width)
@@ -212,7 +257,8 @@ class AdiLayout:
             if features.has_windows and features.claim_kinks.early_is_sharp:
                 sharp += early[:_MOST_SHARP_LEVELS]
             cells = fixed.stock_cells and max(fixed.stock_cells * (fixed.stock_degree or 1), 4)
-            along_x = NodeMap(x, scale * self._graded(x, density), ends, anchors, cells, sharp)
+            density = np.hypot(scale * density, self.convection.cells_along_path(x))
+            along_x = NodeMap(x, self._graded(x, density), ends, anchors, cells, sharp)
         if features.decay is None:
             ends, wider = (self._rate_ends(tail, wide) for wide in (False, True))
             z, density = self._rate_density(wider)
@@ -232,9 +278,10 @@ class AdiLayout:
         at_maturity = float(self.motion.offset(np.array(self.dates[-1]), self.dates[-1]))
         kinks = [math.log(S / s0) - at_maturity for S in features.payoff_kinks]
         kinks = kinks if len(kinks) <= 6 else []  # So many are a curve, which needs no favour.
-        kinks += [math.log(S / s0) for S in (*self.timeline.barriers, self.motion.anchor) if S]
+        kinks += [math.log(S / s0) for S in (*self.convection.barriers, self.motion.anchor) if S]
         foci = [(0.0, width, 1.0)]
         foci += [(x, width / 2, _KINK_SHARE / math.sqrt(len(kinks))) for x in kinks]
+        foci += [(x, layer, _KINK_SHARE) for x, layer in self.convection.layers]
         soon = self.domain.deviation(features.soonest)
         if features.kinks_cross_stock and soon < width:
             foci.append((0.0, max(soon, width / 20), _KINK_SHARE))
@@ -254,10 +301,21 @@ class AdiLayout:
         width = max(1.5 * math.sqrt(rate.variance(self.domain.horizon)), (ends[1] - ends[0]) / 12)
         soon = max(1.5 * math.sqrt(rate.variance(features.soonest)), width / 10)
         z = _samples(ends, [(0.0, soon)])
+        # Where the drift carries the rate, the cells matter as much as at the spot.
+        length = ends[1] - ends[0]
+        even = _CELLS_ALONG_DRIFT * min(self.domain.rate_travel(0, self.domain.horizon) / length, 1)
         if not features.kinks_cross_rate:
-            return z, _ALONG_KINKS / np.hypot(z, width)
+            return z, np.hypot(_ALONG_KINKS / np.hypot(z, width), even / length)
         density = (1 - _KINK_SHARE / 2) / np.hypot(z, width) + _KINK_SHARE / 2 / np.hypot(z, soon)
-        return z, _ACROSS_KINKS * density
+        return z, np.hypot(_ACROSS_KINKS * density, even / length)
+
+    @functools.cached_property
+    def _cells_a_unit_rate(self) -> float:
+        """The highest density of cells in z at scale 1, or 0 unless both axes have cells."""
+        if self.features.decay is not None or not self.features.stock_matters:
+            return 0.0
+        ends = self._rate_ends(math.log(self.relative_tol), wide=True)
+        return float(self._rate_density(ends)[1].max())
 
     @functools.cached_property
     def _steps_a_year(self) -> float:
@@ -280,6 +338,9 @@ class AdiLayout:
             count = level * max(math.ceil(length * per_year - 1e-9), 1)
         else:
             in_pulse = scale * self._pulses.excess(early, late) if self._pulses else 0.0
+            for_drift = scale * self._cells_a_unit_rate * self.domain.rate_travel(early, late)
+            for_drift = max(_STEPS_A_RATE_CELL * for_drift, length * self.convection.steps_a_year)
+            for_bends = self._bends.between(early, late) if self._pulses else 0.0
             steps = scale * length * self._steps_a_year + in_pulse
             if not timeline.is_notice:
                 steps += scale * _STEPS_TO_TODAY * length / late
@@ -287,16 +348,19 @@ class AdiLayout:
                 # Near default, the value drops from the payment to the recovery within days. One
                 # step would overshoot that, and the issuer would call for less than the recovery.
                 steps = max(steps, 2)
-            whole, part = level * math.ceil(steps), math.ceil(2 * level * steps)
-            count = whole if steps > _SMALL_SPAN else part
             if in_window and not timeline.is_notice:
                 # With Δt ∝ h², a free boundary's error is of order 2 in h like all the rest.
                 steps = scale * (_STEPS_IN_WINDOW * steps + length)
+                steps = max(steps + for_bends / math.sqrt(_MIDPOINT_ERROR_IN_WINDOW), for_drift)
                 whole, part = level**2 * math.ceil(steps - 0.2), math.ceil(2 * level**2 * steps)
                 count = whole if steps > _SMALL_SPAN_IN_WINDOW else part
+            else:
+                steps = max(steps + for_bends / math.sqrt(_MIDPOINT_ERROR), for_drift)
+                whole, part = level * math.ceil(steps), math.ceil(2 * level * steps)
+                count = whole if steps > _SMALL_SPAN else part
             if self._pulses and not timeline.is_notice:
                 # However short a span is, its error must fall with the level, or none would show.
-                count = max(count, level * max(math.ceil(in_pulse), 1))
+                count = max(count, level)
         times = late - length * _shares(count, power)
         times[0] = early
         turns = [t for t in timeline.turns if early + 1e-6 < t < late - 1e-6] if in_window else []
@@ -307,6 +371,17 @@ class AdiLayout:
         )
 
 
+def _extent(
+    extent_at: Callable[[float], tuple[float, float]], tail: float, wide: bool
+) -> tuple[float, float]:
+    """The ends of an axis at this `tail`, or those of the wider domain."""
+    low, high = extent_at(tail)
+    if not wide:
+        return low, high
+    lower, higher = extent_at(tail - MARGIN)
+    return min(lower, _LEAST_WIDENING * low), max(higher, _LEAST_WIDENING * high)
+
+
 @functools.lru_cache(maxsize=256)
 def _shares(count: int, power: float) -> Array:
     return np.linspace(1, 0, count + 1) ** power
@@ -314,10 +389,10 @@ def _shares(count: int, power: float) -> Array:
 
 def _samples(ends: tuple[float, float], foci: list[Any]) -> Array:
     """Points between the ends that resolve a density with peaks of these places and widths."""
-    shares = np.linspace(0, 1, 400)
-    around = [
-        at + width * np.sinh(np.interp(shares, (0, 1), np.arcsinh((np.array(ends) - at) / width)))
-        for at, width in foci
-    ]
+    around = []
+    for at, width in foci:
+        low, high = np.arcsinh((np.array(ends) - at) / width)
+        count = max(_LEAST_SAMPLES, round(_SAMPLES_A_FACTOR_E * (high - low)))
+        around.append(at + width * np.sinh(np.linspace(low, high, count)))
     points = np.unique(np.concatenate([ends, *around]))
     return points[(points >= ends[0]) & (points <= ends[1])]

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -88,6 +88,7 @@ class Mesh:
     `has_known_bottom` says that the first row is a lower barrier or S = 0, and `has_known_top` that
     the last is an upper barrier. `kink` is the row that follows a call's kink. If `decay` is given
     the rate is known: each column then is one path of it, z·exp(−decay·t), and none is coupled.
+    `artificial_diffusion` is added to the coefficient of S² ∂SS, as `convection.py` explains.
     """
 
     S: Array
@@ -97,6 +98,7 @@ class Mesh:
     kink: int | None
     decay: float | None
     ends: End
+    artificial_diffusion: float = field(default=0.0, kw_only=True)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -117,6 +119,10 @@ class Mesh:
     def positive_S(self) -> Array:
         """`S`, with a tiny price in place of 0, at which every payment is still defined."""
         return self.S if self.S[0] else np.append(1e-10 * self.S[1], self.S[1:])
+
+    def row_at(self, S: float) -> int:
+        """The row that is nearest to this stock price."""
+        return int(np.abs(self.S - S).argmin())
 
     def z_at(self, t: Array | float) -> Array:
         """The columns' z at time t."""

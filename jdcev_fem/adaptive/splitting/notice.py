@@ -13,7 +13,7 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.splitting.elements import Interpolation
-from jdcev_fem.adaptive.splitting.layout import AdiLayout
+from jdcev_fem.adaptive.splitting.layout import AdiGrid, AdiLayout
 from jdcev_fem.adaptive.splitting.spans import Span
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import Choice, Timeline
@@ -37,8 +37,9 @@ the bond counts as at least the first figure, and the cubic stays within the sec
 class Notices:
     """Values choices under notice at one `level`, as arrays (time, row, rate)."""
 
-    def __init__(self, layout: AdiLayout, level: int, sweep: ShortSweep) -> None:
-        self._layout, self._level, self._sweep = layout, level, sweep
+    def __init__(self, layout: AdiLayout, grid: AdiGrid, sweep: ShortSweep) -> None:
+        level = grid.level
+        self._layout, self._level, self._mesh, self._sweep = layout, level, grid.mesh, sweep
         self._is_linear = (
             layout.timeline.pays_known_cash and not layout.coefficients.extension.is_nonlinear
         )
@@ -68,8 +69,25 @@ class Notices:
 
         # The value per unit of the promised cash is smooth even where the accrued interest is not.
         values = [self.at(choice, *at) for at in zip(times.tolist(), offsets.tolist(), strict=True)]
-        per_unit = np.stack(values) / promised(times)
-        return lambda t: _combined(_weights(times, t), per_unit) * promised(t)
+        if not (self._layout.timeline.shares and choice.action == "call"):
+            per_unit = np.stack(values) / promised(times)
+            return lambda t: _combined(_weights(times, t), per_unit) * promised(t)
+        # The part of a convertible's value that lies in its shares does not follow the cash.
+        in_shares = np.stack([self._in_shares(V) for V in values])
+        in_cash = (np.stack(values) - in_shares) / promised(times)
+        parts = np.concatenate([in_shares, in_cash])
+
+        def value(t: Array) -> Array:
+            weights = _weights(times, t)
+            return _combined(np.hstack([weights, weights * promised(t)[:, 0]]), parts)
+
+        return value
+
+    def _in_shares(self, V: Array) -> Array:
+        """S·∂V/∂S, the value of the shares that hedge V."""
+        rows, stencil = np.arange(len(V)), self._mesh.stencil_S[0, :, :, None]
+        below, above = V[np.maximum(rows - 1, 0)], V[np.minimum(rows + 1, len(V) - 1)]
+        return stencil[0] * below + stencil[1] * V + stencil[2] * above
 
 
 class _ShortBond(NamedTuple):

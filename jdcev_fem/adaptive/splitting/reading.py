@@ -19,7 +19,7 @@ _NODES_A_READING = 6
 class NodalValues:
     """Today's value on one mesh, once everyone has made the choices that are open today.
 
-    It may have a kink at the z `rate_kink`.
+    It may have a kink at the z `rate_kink`, and at the node whose price is `stock_kink`.
     """
 
     def __init__(
@@ -28,7 +28,9 @@ class NodalValues:
         mesh: Mesh,
         today: Snapshot,
         rate_kink: float | None = None,
+        stock_kink: float | None = None,
     ) -> None:
+        self._kink = mesh.row_at(stock_kink) if stock_kink else mesh.kink
         self.mesh, self._today, self._rate_kink = mesh, today, rate_kink
         self._s0, self._r0 = coefficients.s0, coefficients.case.rate.r0
 
@@ -52,7 +54,7 @@ class NodalValues:
 
     def _read(self, x: Array, z: Array) -> tuple[Array, Any, Interpolation, Interpolation]:
         S, mesh = self._s0 * np.exp(x), self.mesh
-        along_S = Interpolation(mesh.S, S, _NODES_A_READING, mesh.kink)
+        along_S = Interpolation(mesh.S, S, _NODES_A_READING, self._kink)
         along_z = Interpolation(mesh.z, z, _NODES_A_READING, cut=self._rate_kink)
         to_rates = along_z.matrix(len(mesh.z)).T
         offers: list[Offer] = []

@@ -26,23 +26,35 @@ _DEGREE = 3
 
 
 def solved_levels(
-    domain: DomainEstimate, timeline: Timeline, fixed: Resolution, tol: float
+    domain: DomainEstimate,
+    timeline: Timeline,
+    fixed: Resolution,
+    tol: float,
+    is_brief: bool = False,
 ) -> tuple[AdiLayout, Points, Extrapolation]:
-    """The solves that meet `tol`, with their layout and the points at which they were read."""
+    """The solves that meet `tol`, with their layout and the points at which they were read.
+
+    If `is_brief`, a problem with one factor is given up after a few seconds' work.
+    """
     if not fixed.fixed:
         domain.refuse_if_hopeless()
     features = Features(domain, timeline)
     layout = AdiLayout(domain, features, fixed, tol)
     z_ends = (0.0, 0.0) if features.decay is not None else domain.likely_rates(fixed.rate_width)
-    points = Points(domain, _likely_stock(layout, SURFACE_LEVEL), z_ends)
-    return layout, points, extrapolate(layout, points, tol)
+    x_scale = -SURFACE_LEVEL * layout.deviation if layout.convection.is_dominant else math.inf
+    points = Points(domain, _likely_stock(layout, SURFACE_LEVEL), z_ends, x_scale)
+    return layout, points, extrapolate(layout, points, tol, is_brief)
 
 
 def solve_timeline(
-    domain: DomainEstimate, timeline: Timeline, fixed: Resolution, tol: float
+    domain: DomainEstimate,
+    timeline: Timeline,
+    fixed: Resolution,
+    tol: float,
+    is_brief: bool = False,
 ) -> Answer:
     """The value, to `tol` in the timeline's units."""
-    layout, points, extrapolation = solved_levels(domain, timeline, fixed, tol)
+    layout, points, extrapolation = solved_levels(domain, timeline, fixed, tol, is_brief)
     _check_jumps(layout, extrapolation)
     finest, near = extrapolation.finest, Points.NEAR
     rows, rates = finest.nodal.mesh.shape
@@ -67,6 +79,7 @@ def solve_timeline(
         },
         regions=_regions(layout, extrapolation),
         is_exercised=finest.is_exercised,
+        difficulty=layout.convection.difficulty,
     )
 
 
@@ -87,14 +100,17 @@ def _likely_stock(layout: AdiLayout, level: float) -> tuple[float, float]:
     lows, highs = (
         list(filter(None, x)) for x in ((low, layout.fixed.s_min), (high, layout.fixed.s_max))
     )
-    return layout.domain.likely_stock(level, max(lows, default=None), min(highs, default=None))
+    low, high = layout.domain.likely_stock(level, max(lows, default=None), min(highs, default=None))
+    return max(low, -layout.convection.clearance), min(high, layout.convection.clearance)
 
 
 def _part(layout: AdiLayout, extrapolation: Extrapolation) -> Part:
     mesh = extrapolation.middle.nodal.mesh
     x = Axis(np.array([-1.0, 1.0]), 0)
     if len(mesh.S) > 1:
-        x = Axis(np.log(mesh.S[mesh.S > 0] / layout.coefficients.s0), _DEGREE)
+        low, high = layout.timeline.barriers  # The mesh may go past one that is out of reach.
+        S = np.unique(mesh.S[mesh.S > 0].clip(low or 0, high or np.inf))
+        x = Axis(np.log(S / layout.coefficients.s0), _DEGREE)
     z = Axis(mesh.z, _DEGREE if mesh.decay is None else 2)
     return Part(
         1.0, x, z, extrapolation.combine(lambda reading: reading.nodal.at(x.nodes, z.nodes))

@@ -10,8 +10,9 @@ Ikonen and Toivanen: the new V is W − Δt μ′ projected on the obstacles, an
 projection's push over Δt. μ′ comes in the same way from V + d and μ. So a step with obstacles needs
 no iteration. A free boundary then lags by about √Δt, which is an error of first order in Δt.
 
-At a soft call's trigger V has a kink, and μ a peak that would take many steps to build up. So a
-node there that was on the obstacle, and would rise above it, is held there for the whole step.
+Where an obstacle jumps, as at a soft call's trigger or a one-touch option's level, V has a kink and
+μ a peak that would take many steps to build up. So a node there that was on the obstacle, and would
+cross it, is held there for the whole step.
 """
 
 import functools
@@ -54,7 +55,7 @@ class Constraints(NamedTuple):
     """The obstacles at the end of each step, and the values on the two sides (rows 0 and 1).
 
     They have the shapes of `StepCoefficients`. The rows from `top` on are known. `trigger` is the
-    row at which an upper obstacle begins, or −1.
+    row at which an obstacle jumps, or −1.
     """
 
     lower: Array
@@ -102,6 +103,10 @@ class AdiStepper:
         self._touched |= (V != self.V).any()
         self.multiplier[(V < self.V) & (self.multiplier >= 0)] = -_BARELY
         self.V[:] = V
+
+    def forget_multiplier(self) -> None:
+        """Drop the multiplier, but keep the mark on the nodes that were on the upper obstacle."""
+        self.multiplier[:] = np.where(self.multiplier < 0, -_BARELY, 0.0)
 
     def advance(self, dts: Array, operator: StepCoefficients, constraints: Constraints) -> None:
         """Take one step for each of the lengths `dts`."""

@@ -25,6 +25,12 @@ _NEWTON_SHARE = 0.005
 """The share of the tolerance that Newton's method may leave, over all steps."""
 
 
+_DENSE_DATES = 250
+"""With more exercise dates than this, those that follow each other within this fraction of the life
+take the plain maximum. V has no time to diffuse between them, so the small errors of averaging each
+kink would add up, while the errors of the plain maximum average out."""
+
+
 class Snapshot(NamedTuple):
     """The value `V` of holding on at time `t`, at the stock prices `S`, and the `offers` then."""
 
@@ -52,7 +58,7 @@ class AdiSweep:
             )
         self._features, self.is_exercised, self.steps = layout.features, False, 0
         self.snapshots: list[Snapshot] = []
-        self._notices = Notices(layout, grid.level, self._under_notice)
+        self._notices = Notices(layout, grid, self._under_notice)
 
     def today(self) -> Snapshot:
         """Solve the layout's own timeline."""
@@ -124,7 +130,9 @@ class AdiSweep:
         times = self._grid.times(timeline, early, late, bool(windows))[::-1]
         margin = min(INSTANT, (late - early) / 2)
         inside = times.clip(early + margin, late - margin)
-        return Span(times, inside, motion.offset(inside, middle), windows, motion.forces(middle))
+        # A kink may jump on a date. The drift's path does not, and it must start exactly at 0.
+        offsets = motion.offset(inside if motion.anchor else times, middle)
+        return Span(times, inside, offsets, windows, motion.forces(middle))
 
     def _advance(
         self,
@@ -161,7 +169,13 @@ class AdiSweep:
         sides = np.concatenate(np.broadcast_arrays(as_field(bottom_value), as_field(top_value)), 1)
         lower, upper = map(as_field, obstacles(offers))
         is_soft = not span.forces and any(call.trigger for call in span.windows)
-        return Constraints(lower, upper, sides, top, mesh.kink if mesh.kink and is_soft else -1)
+        trigger = mesh.kink if mesh.kink and is_soft else self._jump_row(span)
+        return Constraints(lower, upper, sides, top, trigger)
+
+    def _jump_row(self, span: Span) -> int:
+        """The row at which a claim's early payment jumps during the span, or −1."""
+        level = self._features.early_jump
+        return self._mesh.row_at(level) if level and span.windows else -1
 
     def _top(self, span: Span) -> int:
         """The first of the known rows at the top."""
@@ -193,9 +207,9 @@ class AdiSweep:
         return offers_at
 
     def _under_notice(self, bond: Timeline, t: float, offset: float) -> Array:
-        is_exercised = self.is_exercised
+        kept = self.is_exercised, self.steps
         V = self._run(bond, MovingMesh.resting_at(offset), t)
-        self.is_exercised = is_exercised
+        self.is_exercised, self.steps = kept
         return V
 
     def _offers(
@@ -235,6 +249,9 @@ class AdiSweep:
         on_date = is_open if closing else []
         # A call puts a kink in V that the holder's choices then meet.
         smoothed = on_date if any(choice.action == "call" for choice in closing) else closing
+        if later and len(timeline.choices) > _DENSE_DATES:
+            is_dense = (later.times[0] - t) * _DENSE_DATES < timeline.maturity
+            smoothed = [] if is_dense else smoothed
         coupon = due_at(timeline.coupons, t)
         pays = bool(np.any(coupon))
         # Under notice the coupon is due either way, so it changes nobody's choice.
@@ -266,21 +283,27 @@ class AdiSweep:
                 cuts.append(mesh.S[mesh.kink] * math.exp(offset - slide))
             cuts = [*(cut + drop for cut in cuts), *cuts, drop] if drop else cuts
             pieces = 2 if later else self._features.payoff_pieces
-            places, is_narrow = (
-                np.array(cuts) * math.exp(-offset),
-                self._features.claim_kinks.are_narrow,
-            )
-            projection = Projection(mesh.S[: top + 1], places, pieces, is_narrow)
-            S = np.maximum(projection.points, mesh.positive_S[0])
-            V = self._after(timeline, stepper.V, later, t, S, offset, drop)
-            stepper.V[: top + 1] = projection(chosen(V, S))
+            places, kinks = np.array(cuts) * math.exp(-offset), self._features.claim_kinks
+            # Averaging across an obstacle's jump would overshoot it, so each side is taken apart.
+            jump = self._jump_row(span) if self._layout.convection.is_pinned else -1
+            ends, projected = [0, *[jump] * (0 < jump < top), top], []
+            for first, last in pairwise(ends):
+                projection = Projection(mesh.S[first : last + 1], places, pieces, kinks.are_narrow)
+                S = np.maximum(projection.points, mesh.positive_S[0])
+                V = self._after(timeline, stepper.V, later, t, S, offset, drop)
+                V, own = chosen(V, S), 0.0
+                if drop and not (is_sharp or mesh.kink):
+                    # Projecting all of V on hundreds of dates would amplify noise on coarse cells.
+                    V, own = V - Interpolation(mesh.S, S, 4)(stepper.V), stepper.V[first : last + 1]
+                projected.append((own + projection(V))[bool(first) :])
+            stepper.V[: top + 1] = np.concatenate(projected)
         elif on_date or pays:
             stepper.V[:] = chosen(stepper.V)
 
         self._set_known_rows(stepper, span, outright)
         # The multiplier carries on across a date only if the obstacles push as they did.
         if drop or not later or span.windows != later.windows or on_date:
-            stepper.multiplier[:] = 0
+            stepper.forget_multiplier()
         elif pays and any(choice.action == "convert" for choice in span.windows):
             # The coupon lifts the bond off its shares, which carry no accrued interest.
             np.minimum(stepper.multiplier, 0, out=stepper.multiplier)

@@ -105,6 +105,7 @@ def breaks_of(
         box,
         logarithmic=name == "S" and ends[0] > 0,
         most=_MOST_TIME_EDGES if name == "t" else _MOST_STATE_EDGES,
+        is_time=name == "t",
     )
     return Breaks(fixed, features, moving, is_complete)
 

@@ -29,6 +29,11 @@ _MISFIT = 0.02
 _NEGLIGIBLE = 1e-9
 """A poor fit is let pass if the integral of its error is below this share of the node's own."""
 
+_NEGLIGIBLE_TAIL = 1e-12
+"""A Radau step reads a coefficient at its very end, and weights it by a share of the whole step. So
+the tail of a pulse that reaches into a long span of time counts by its height, and it is let pass
+only below this share of the node's largest value. An hour's pulse then errs by 1e-9 of its area."""
+
 _HIDDEN = 0.05
 """An excursion between samples counts if it is above this share of the node's largest value."""
 
@@ -58,18 +63,20 @@ def feature_edges(
     box: Box,
     logarithmic: bool,
     most: int,
+    is_time: bool = False,
 ) -> tuple[Array, bool]:
     """Further edges between the given ones, which include all switches, and whether they suffice.
 
     There are at most about `most`. If `logarithmic`, smoothness is judged in the logarithm of
-    `symbol`, and large values count by their logarithm too.
+    `symbol`, and large values count by their logarithm too. If `is_time`, the edges follow the tail
+    of a feature until its height, and not only its area, is negligible.
     """
     degrees = degrees_in(expressions, symbol)
     nodes = [node for node in degrees if _can_be_narrow(node, degrees)]
     if not nodes:
         return np.zeros(0), True
     given = np.log(edges) if logarithmic else edges
-    fit = _NodeFit(nodes, symbol, box, logarithmic, given)
+    fit = _NodeFit(nodes, symbol, box, logarithmic, given, is_time)
     even = np.linspace(given[0], given[-1], _FIRST_CELLS + 1)[1:-1]
     first = np.union1d(given, even[np.abs(even[:, None] - given).min(axis=1) > fit.narrowest])
     found, low, high = first, first[:-1], first[1:]
@@ -123,7 +130,13 @@ class _NodeFit:
     """Tests whether polynomials fit the `nodes` on cells of the range that `edges` span."""
 
     def __init__(
-        self, nodes: list[Expr], symbol: Expr, box: Box, logarithmic: bool, edges: Array
+        self,
+        nodes: list[Expr],
+        symbol: Expr,
+        box: Box,
+        logarithmic: bool,
+        edges: Array,
+        is_time: bool,
     ) -> None:
         self._bounds, self._symbol, self._box = IntervalBounds(nodes), symbol, box
         self._logarithmic, self._rows = logarithmic, 2 * len(nodes)
@@ -131,6 +144,7 @@ class _NodeFit:
         self._samples, self._sampled = self._search(edges)
         sizes = np.abs(self._sampled)
         self._largest = sizes.max(axis=1, keepdims=True)
+        self._highest_tail = _NEGLIGIBLE_TAIL * self._largest if is_time else np.inf
         self._integral = (sizes @ np.gradient(self._samples))[:, None]
 
     def holds(self, low: Array, high: Array) -> np.ndarray:
@@ -147,13 +161,17 @@ class _NodeFit:
         deviation = np.sqrt((values - (values @ weights)[..., None]) ** 2 @ weights)
         # The tail of a feature next door may end before the first point, so the ends are read too.
         inset = np.minimum(self.narrowest / 4, (high - low) * points[0])
+        has_tail = np.zeros(misfit.shape, bool)
         for end, nearest, second in ((low + inset, 0, 1), (high - inset, -1, -2)):
-            leap = np.abs(self._values(end) - values[..., nearest])
+            at_end = self._values(end)
+            has_tail |= np.abs(at_end - values[..., _POINTS // 2]) > self._highest_tail
+            leap = np.abs(at_end - values[..., nearest])
             is_missed = leap > np.abs(values[..., second] - values[..., nearest]) + deviation
             misfit += np.where(is_missed, leap * points[0], 0)
             deviation = np.where(is_missed, 0, deviation)
         is_poor = misfit > _MISFIT * deviation
-        holds = ~(is_poor & (misfit * (high - low) > _NEGLIGIBLE * self._integral)).any(axis=0)
+        is_felt = has_tail | (misfit * (high - low) > _NEGLIGIBLE * self._integral)
+        holds = ~(is_poor & is_felt).any(axis=0)
 
         cell = (np.searchsorted(low + inset, self._samples) - 1).clip(0)
         inside = (self._samples > (low + inset)[cell]) & (self._samples < (high - inset)[cell])

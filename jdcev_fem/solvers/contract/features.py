@@ -34,6 +34,7 @@ class Features:
         payoff_pieces: into how many parts a cell is cut, to integrate the payoff over it.
         soonest: the time of the first decision.
         todays_floor: the z below which a coupon that is set today is at its floor, or `None`.
+        early_jump: the S nearest to the spot at which a window's payment may jump, or `None`.
     """
 
     def __init__(self, domain: DomainEstimate, timeline: Timeline) -> None:
@@ -90,6 +91,10 @@ class Features:
         self.kinks_cross_rate |= bool(floored)
         self.soonest = min([T, *(t for t in ahead if t > SAME_TIME)])
         self.claim_kinks = ClaimKinks(domain)
+        self.early_jump = None
+        if self.has_windows and "S" in self.claim_kinks.early_jumps_in:
+            levels = self.claim_kinks.early_S
+            self.early_jump = min(levels, key=lambda S: abs(S - coefficients.s0), default=None)
         self.payoff_kinks = self.claim_kinks.payoff_S
         if timeline.shares:
             self.payoff_kinks = [float(timeline.payoff(T, None, None)) / timeline.shares]

@@ -13,11 +13,19 @@ _LEAST_DEVIATION = 0.05
 class Activity:
     """Running integrals of the coefficients at the points (x, z), each at its largest over them.
 
-    `rate_scale` is the change of r that counts as much as a standard deviation of log S.
+    `rate_scale` is the change of r that counts as much as a standard deviation of log S. `unit` is
+    a typical size of the value, and `duration` its relative change for a unit move of r.
     """
 
     def __init__(
-        self, coefficients: Coefficients, slabs: TimeSlabs, x: Array, z: Array, rate_scale: float
+        self,
+        coefficients: Coefficients,
+        slabs: TimeSlabs,
+        x: Array,
+        z: Array,
+        rate_scale: float,
+        duration: float,
+        unit: float,
     ) -> None:
         def fields(t: Array) -> list[Array]:
             c = coefficients(t, x, z)
@@ -31,11 +39,32 @@ class Activity:
         by_span = np.max([np.maximum(*shares), discounting, jumps, travel], axis=2)
         self._edges, self._totals = slabs.edges, np.pad(by_span.cumsum(axis=1), ((0, 0), (1, 0)))
 
+        def effects(t: Array) -> list[Array]:
+            """Each coefficient, times about the relative change that it makes in the value."""
+            c = coefficients(t, x, z)
+            of_stock = [(c.A_xx + duration * c.A_xz) / deviation, c.drift_x]
+            of_rate = [duration * c.A_zz / rate_scale, duration * c.drift_z]
+            paid = (c.source + c.intensity * c.recovery) / unit
+            return [*of_stock, *of_rate, c.l, paid, c.jump_intensity]
+
+        self._bends = np.nan_to_num(slabs.bends(effects, len(x)), posinf=0.0).max(axis=(0, 2))
+
     def clock(self, *weights: float) -> "ActivityClock":
         """A weighted sum of four things that add up over time. In this order they are the share
         of the state's whole variance, ∫|reaction|, the expected number of jumps, and the standard
         deviations that the drift covers."""
         return ActivityClock(self._edges, np.array(weights) @ self._totals)
+
+    def steps_for_bends(self, error: float, order: int) -> "ActivityClock":
+        """The time steps with which a scheme of this order follows the curvature of the
+        coefficients in time, to about this relative error in the value.
+
+        A span that errs by e in one step errs by e / nᵖ in n steps of order p. So the fewest steps
+        in all are in proportion to the (p + 1)th root of e.
+        """
+        roots = self._bends ** (1 / (order + 1))
+        steps = roots * (roots.sum() / error) ** (1 / order)
+        return ActivityClock(self._edges, np.append(0, steps.cumsum()))
 
 
 class ActivityClock:
@@ -47,7 +76,11 @@ class ActivityClock:
         order = np.argsort(pace)
         self._usual_pace = pace[order][np.searchsorted(lengths[order].cumsum(), edges[-1] / 2)]
 
+    def between(self, early: float, late: float) -> float:
+        """What it adds between two times."""
+        before, after = np.interp((early, late), self._edges, self._totals)
+        return float(after - before)
+
     def excess(self, early: float, late: float) -> float:
         """What it adds between two times beyond its median pace, which the usual steps serve."""
-        before, after = np.interp((early, late), self._edges, self._totals)
-        return max(float(after - before - self._usual_pace * (late - early)), 0.0)
+        return max(self.between(early, late) - float(self._usual_pace) * (late - early), 0.0)

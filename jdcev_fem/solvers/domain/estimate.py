@@ -214,6 +214,17 @@ class DomainEstimate:
         integral = np.append(powers / np.arange(5, 0, -1), 0) * self.horizon
         return lambda t: np.polyval(integral, t / self.horizon)
 
+    def rate_travel(self, early: float, late: float) -> float:
+        """About how far the drift carries z from the spot between two times, up and down."""
+        before, after = np.interp((early, late), self.slabs.edges, self._rate_travel)
+        return float(after - before)
+
+    @functools.cached_property
+    def _rate_travel(self) -> Array:
+        if not self.coefficients.extended and self.coefficients.follows_rate:
+            return np.zeros(len(self.slabs.edges))
+        return np.append(0, np.abs(self._spot_integrals.drift_z).cumsum())
+
     def deviation(self, t: float) -> float:
         """About the standard deviation of x at time t, without jumps."""
         if self.slabs.is_uneven:
@@ -231,7 +242,8 @@ class DomainEstimate:
         x, z = self._phases(STOCK, np.clip(x_ends, -1, 1)), self._phases(RATE, np.array(z_ends))
         x, z = np.append(x, 0 * z), np.append(0 * x, z)
         rate_scale = max(float(self.rate.variance(self.horizon)) ** 0.5, self.rate_room)
-        return Activity(self.coefficients, self.slabs, x, z, rate_scale)
+        duration = float(self.rate.loading(self.horizon))
+        return Activity(self.coefficients, self.slabs, x, z, rate_scale, duration, self.unit)
 
     @functools.cached_property
     def prepaid_forward(self) -> float | None:

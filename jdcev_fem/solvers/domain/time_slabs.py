@@ -29,9 +29,15 @@ a volatility or a drift that fades carries the state furthest early on."""
 _GAUSS_POINTS = 3
 """Between two breaks this many points integrate a coefficient to about 1%, which a bound needs."""
 
-_PULSE_RATIO, _PULSE_SIZE = 3.0, 0.01
-"""Between two knots of the case's own curves, a coefficient counts as a pulse if it is this many
-times its median at the even slabs, and adds up to at least the second figure."""
+_BEND_POINTS = 6
+"""A coefficient is compared with a straight line at this many Gauss points between two breaks."""
+
+_PULSE_RATIO = 3.0
+"""Between two knots of the case's own curves, a coefficient is high if it is this many times its
+median over the even slabs."""
+
+_PULSE_SIZE = 0.01
+"""A coefficient has a pulse if its integral over the spans where it is high is above this."""
 
 _SAME_KNOT = 1e-7
 """A user's break this near a knot of the case's curves comes from those curves."""
@@ -83,15 +89,29 @@ class TimeSlabs:
 
     def integrals(self, fields: OfTime, points: int) -> Array:
         """The integral of each field between each two `edges`, as (field, span, point)."""
-        nodes, weights = gauss_rule(_GAUSS_POINTS)
+        return self._integrated(fields, points, _GAUSS_POINTS, lambda values: values)
+
+    def bends(self, fields: OfTime, points: int) -> Array:
+        """The integral of each field's distance from its best straight line in time between each
+        two `edges`, as (field, span, point)."""
+        line = np.vander(gauss_rule(_BEND_POINTS)[0], 2)
+        off_line = np.eye(_BEND_POINTS) - line @ np.linalg.pinv(line)
+        return self._integrated(fields, points, _BEND_POINTS, lambda v: np.abs(off_line @ v))
+
+    def _integrated(
+        self, fields: OfTime, points: int, count: int, integrand: Callable[[Array], Array]
+    ) -> Array:
+        """The integrals of `integrand`, which takes the values at `count` Gauss points of each
+        span as (field, span, Gauss point, point)."""
+        nodes, weights = gauss_rule(count)
         starts, lengths = self.edges[:-1, None], np.diff(self.edges)[:, None]
-        size, parts = max(_VALUES_AT_ONCE // (points * _GAUSS_POINTS), 1), []
+        size, parts = max(_VALUES_AT_ONCE // (points * count), 1), []
         for first in range(0, len(starts), size):
             spans = slice(first, first + size)
             t = (starts[spans] + lengths[spans] * nodes).reshape(-1, 1)
             values = _stacked(fields(t), len(t), points)
-            values = values.reshape(len(values), -1, _GAUSS_POINTS, points)
             with np.errstate(all="ignore"):
+                values = integrand(values.reshape(len(values), -1, count, points))
                 parts.append((values * weights[:, None]).sum(axis=2) * lengths[spans])
         return np.concatenate(parts, axis=1)
 

@@ -83,18 +83,20 @@ class Convection:
         self.drift = min(self.travel, abs(self._end + self._own_deviation**2 / 2))
         """How far the drift carries the stock by maturity."""
         extension = domain.coefficients.extension
-        self.is_dominant = bool(
+        self._has_fronts = bool(
             extension.claim
             and features.kinks_cross_stock
-            and not (extension.jump_laws or timeline.dividends or is_fixed)
             and self._own_deviation < max(_SMALL_DEVIATION, self.drift / _DOMINANT_DRIFT)
         )
+        leaves_path = extension.jump_laws or timeline.dividends
+        self.is_dominant = self._has_fronts and not (leaves_path or is_fixed)
         if not self.is_dominant:
             return
         levels = self._within_reach(domain, self._places([*self.barriers, *jumps_early]))
         low, high = (b if b and self._places([b])[0] in levels else None for b in self.barriers)
         self.barriers, self.is_pinned = (low, high), bool(levels)
-        fronts = [*levels, *self._places([*features.payoff_kinks, *kinks.early_S])]
+        bends = [*features.payoff_kinks, *kinks.early_S]
+        fronts = [*levels, *self._places([S for S in bends if (low or 0) < S < (high or math.inf)])]
         self._gap = min((abs(x - self._end) for x in fronts), default=math.inf)
         nearest = min([self._gap, *map(abs, levels)])
         clear = min(nearest / _CLEAR_DEVIATIONS, _SMALL_DEVIATION)
@@ -112,10 +114,10 @@ class Convection:
     @property
     def difficulty(self) -> str:
         """Why a tolerance may be out of reach, for a message, or else an empty string."""
-        if not self.is_dominant:
+        if not self._has_fronts:
             return ""
         return (
-            f"the stock is nearly deterministic (log S has a standard deviation of "
+            "the stock is nearly deterministic (its diffusion gives log S a standard deviation of "
             f"{self._own_deviation:.2g}), so the value has fronts that are too sharp for a grid"
         )
 

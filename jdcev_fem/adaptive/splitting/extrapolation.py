@@ -75,6 +75,18 @@ _MOST_BRIEF_WORK = 2.5e8
 """The same for a claim with one factor, unless the user asks for more than the default accuracy.
 That is at most about 3 seconds, and leaves time for the command to start and to report."""
 
+_LEAST_WORK_A_ROW = 16
+"""A row of few rates cannot be vectorised, so it costs as much as this many nodes."""
+
+_WORK_IN_NUMPY = 4
+"""Coefficients or jumps that NumPy evaluates at every node add this much to each node's cost."""
+
+_WORK_OF_NEWTON = 25
+"""A term in V adds this much to each node's cost, for about two iterations of Newton's method."""
+
+_WORK_A_DENSE_ENTRY = 1 / 8
+"""The cost of one entry in the product with a jump's matrix, in nodes."""
+
 _WORK_A_COUPLED_STEP = 2.5e4
 """A step with jumps or a term in V is taken from Python, which costs as much as this many nodes."""
 
@@ -302,14 +314,13 @@ def _work(layout: AdiLayout, grid: AdiGrid) -> float:
     steps = sum(
         len(grid.times(layout.timeline, *span, layout.features.has_windows)) for span in spans
     )
-    # What NumPy evaluates at every node costs several times as much as the compiled step.
     is_plain = layout.features.is_linear_in_z and not extension.jump_laws
-    a_node = 20 if extension.is_nonlinear else 1 if is_plain else 5
+    in_numpy = _WORK_OF_NEWTON if extension.is_nonlinear else 0 if is_plain else _WORK_IN_NUMPY
     # A notice adds short sweeps, and a longer one holds more coupons.
     notices = [3 + 20 * choice.notice for choice in layout.timeline.choices if choice.afterwards]
     rates *= copies_of(layout, grid.mesh)
-    # A row costs as much as 12 nodes at least, and a dense product an eighth of one an entry.
-    a_step = rows * max(rates, 12) * a_node * max(notices, default=1) + dense / 8
+    a_row = max(rates, _LEAST_WORK_A_ROW) + rates * in_numpy
+    a_step = rows * a_row * max(notices, default=1) + _WORK_A_DENSE_ENTRY * dense
     a_step += _WORK_A_COUPLED_STEP * bool(extension.is_nonlinear or extension.jump_laws)
     landings = sum(landing_count(law, grid.mesh) for law in extension.jump_laws)
     return steps * a_step + _WORK_A_LANDING * landings

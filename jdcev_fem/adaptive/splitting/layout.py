@@ -59,7 +59,7 @@ variance gets as many as a whole life does, and the others change V by about a f
 
 _MIDPOINT_ERROR = 30.0
 """At level 1, the curvature of a pulse in time may cause an error of this many tolerances. Level 3
-has a ninth of that, of which the estimate counts about a tenth."""
+has a ninth of that, and the estimate counts about a tenth of what is left."""
 
 _MIDPOINT_ERROR_IN_WINDOW = 2.0
 """The same while a window is open. That error then falls like the fourth power of the level, which

@@ -32,7 +32,7 @@ def assert_within_estimate(result, exact):
     assert abs(result.price - exact) <= result.error_estimate
 
 
-@pytest.mark.parametrize("number", [*range(24), 26, 253, 260, 281, 484, 589])
+@pytest.mark.parametrize("number", [*range(24), 26, 156, 223, 253, 260, 281, 484, 589])
 def test_a_random_pulse_is_priced_within_its_estimate(number):
     """Past the first 24 come draws that need the steps for a bump's curvature, the edges along its
     tail, or the room for a rate that only drifts."""

@@ -23,6 +23,7 @@ from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import Timeline
 from jdcev_fem.solvers.contract.features import Features
 from jdcev_fem.solvers.contract.moving_mesh import MovingMesh, kinks_between
+from jdcev_fem.solvers.domain.activity import ActivityClock
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 from jdcev_fem.solvers.domain.state_breaks import RATE, STOCK
 from jdcev_fem.solvers.points import merged
@@ -64,6 +65,17 @@ has a ninth of that, and the estimate counts about a tenth of what is left."""
 _MIDPOINT_ERROR_IN_WINDOW = 2.0
 """The same while a window is open. That error then falls like the fourth power of the level, which
 extrapolation does not cancel, and the estimate counts about a third of it."""
+
+_REMAINDER_ERROR = 0.3
+"""The share of the tolerance for the midpoint rule's error of order 4 at level 1. So every span of
+a pulse that matters has a few steps, without which its error would not yet fall like c / k²."""
+
+_STEPS_ROUNDED_DOWN = 0.2
+"""In a window each further step at level 1 is costly, so this much of one is rounded down."""
+
+_RATE_DAMPING = 1.5
+"""A rate that does not diffuse gets the artificial diffusion this · h² / T, for a mean cell width
+h. Central differences would otherwise keep a sawtooth, which now decays by exp(−4 · this)."""
 
 _MOST_SHARP_LEVELS = 200
 """At most this many of the levels at which a window's amount is not smooth must be nodes."""
@@ -108,6 +120,15 @@ class AdiLevel(NamedTuple):
     time: int
 
 
+class _Pulses(NamedTuple):
+    """The steps at level 1 for what pulses of the coefficients add up to, for the midpoint rule's
+    error in them at one tolerance, and for what extrapolation leaves of that error."""
+
+    activity: ActivityClock
+    midpoint: ActivityClock
+    remainder: ActivityClock
+
+
 @dataclass(frozen=True, eq=False)
 class AdiGrid:
     """A mesh, and `times(timeline, early, late, has_obstacle)`: the steps between two dates."""
@@ -146,8 +167,11 @@ class AdiLayout:
         self.directions.append("time")
         self._pulses = None
         if activity := domain.activity:
-            self._pulses = activity.clock(*_PULSE_WEIGHTS)
-            self._bends = activity.steps_for_bends(self.relative_tol, order=2)
+            self._pulses = _Pulses(
+                activity.clock(*_PULSE_WEIGHTS),
+                activity.steps_for_bends(self.relative_tol, order=2),
+                activity.steps_for_bends(_REMAINDER_ERROR * self.relative_tol, order=4),
+            )
         self._maps = functools.cache(self._node_maps)
 
     def breaks(self, timeline: Timeline, start: float) -> Array:
@@ -177,7 +201,12 @@ class AdiLayout:
             is_sharp = not (features.stock_matters or features.has_windows)
             bump = self.domain.rate_room * (1e-3 if is_sharp else 1 / (scale * level.time))
             z = np.array([-bump, 0, bump])
-        sides, diffusion = self.fixed.boundary or "open", self.convection.diffusion / level.stock**2
+        in_z = 0.0
+        if along_z and not (self.domain.rate_diffuses or self.fixed.fixed):
+            cell = np.diff(along_z.nodes(level.rate)).mean()
+            in_z = _RATE_DAMPING * float(cell) ** 2 / self.domain.horizon
+        sides = self.fixed.boundary or "open"
+        diffusion = (self.convection.diffusion / level.stock**2, in_z)
         mesh = Mesh(
             S, z, has_bottom, has_top, kink, features.decay, sides, artificial_diffusion=diffusion
         )
@@ -324,6 +353,36 @@ class AdiLayout:
         changing = max(domain.late_pace, domain.rate.kappa / 2, 2 * domain.jump_intensity)
         return _STEPS_IN_ALL / domain.horizon + changing
 
+    def _step_count(
+        self, scale: float, level: int, early: float, late: float, is_notice: bool, in_window: bool
+    ) -> int:
+        """The number of steps between two dates."""
+        length, in_window, pulses = late - early, in_window and not is_notice, self._pulses
+        steps = scale * length * self._steps_a_year
+        steps += scale * pulses.activity.excess(early, late) if pulses else 0.0
+        if not is_notice:
+            steps += scale * _STEPS_TO_TODAY * length / late
+        elif length > 1e-6:
+            # Near default, the value drops from the payment to the recovery within days. One
+            # step would overshoot that, and the issuer would call for less than the recovery.
+            steps = max(steps, 2)
+        if in_window:
+            steps = scale * (_STEPS_IN_WINDOW * steps + length)
+        if pulses:
+            error = _MIDPOINT_ERROR_IN_WINDOW if in_window else _MIDPOINT_ERROR
+            steps += pulses.midpoint.between(early, late) / math.sqrt(error)
+            steps = max(steps, pulses.remainder.between(early, late))
+        rate_cells = scale * self._cells_a_unit_rate * self.domain.rate_travel(early, late)
+        steps = max(steps, _STEPS_A_RATE_CELL * rate_cells, length * self.convection.steps_a_year)
+        # With Δt ∝ h², a free boundary's error is of order 2 in h like all the rest.
+        factor = level**2 if in_window else level
+        if steps > (_SMALL_SPAN_IN_WINDOW if in_window else _SMALL_SPAN):
+            count = factor * math.ceil(steps - _STEPS_ROUNDED_DOWN * in_window)
+        else:
+            count = math.ceil(2 * factor * steps)
+        # However short a pulse is, its error must fall with the level, or none would show.
+        return max(count, level) if pulses and not is_notice else count
+
     def _times(
         self,
         scale: float,
@@ -337,30 +396,7 @@ class AdiLayout:
         if per_year := self.fixed.steps_per_year:
             count = level * max(math.ceil(length * per_year - 1e-9), 1)
         else:
-            in_pulse = scale * self._pulses.excess(early, late) if self._pulses else 0.0
-            for_drift = scale * self._cells_a_unit_rate * self.domain.rate_travel(early, late)
-            for_drift = max(_STEPS_A_RATE_CELL * for_drift, length * self.convection.steps_a_year)
-            for_bends = self._bends.between(early, late) if self._pulses else 0.0
-            steps = scale * length * self._steps_a_year + in_pulse
-            if not timeline.is_notice:
-                steps += scale * _STEPS_TO_TODAY * length / late
-            elif length > 1e-6:
-                # Near default, the value drops from the payment to the recovery within days. One
-                # step would overshoot that, and the issuer would call for less than the recovery.
-                steps = max(steps, 2)
-            if in_window and not timeline.is_notice:
-                # With Δt ∝ h², a free boundary's error is of order 2 in h like all the rest.
-                steps = scale * (_STEPS_IN_WINDOW * steps + length)
-                steps = max(steps + for_bends / math.sqrt(_MIDPOINT_ERROR_IN_WINDOW), for_drift)
-                whole, part = level**2 * math.ceil(steps - 0.2), math.ceil(2 * level**2 * steps)
-                count = whole if steps > _SMALL_SPAN_IN_WINDOW else part
-            else:
-                steps = max(steps + for_bends / math.sqrt(_MIDPOINT_ERROR), for_drift)
-                whole, part = level * math.ceil(steps), math.ceil(2 * level * steps)
-                count = whole if steps > _SMALL_SPAN else part
-            if self._pulses and not timeline.is_notice:
-                # However short a span is, its error must fall with the level, or none would show.
-                count = max(count, level)
+            count = self._step_count(scale, level, early, late, timeline.is_notice, in_window)
         times = late - length * _shares(count, power)
         times[0] = early
         turns = [t for t in timeline.turns if early + 1e-6 < t < late - 1e-6] if in_window else []

@@ -88,7 +88,8 @@ class Mesh:
     `has_known_bottom` says that the first row is a lower barrier or S = 0, and `has_known_top` that
     the last is an upper barrier. `kink` is the row that follows a call's kink. If `decay` is given
     the rate is known: each column then is one path of it, z·exp(−decay·t), and none is coupled.
-    `artificial_diffusion` is added to the coefficient of S² ∂SS, as `convection.py` explains.
+    `artificial_diffusion` is added to the coefficients of S² ∂SS and of ∂zz. It falls like the
+    square of the cell size, so extrapolation cancels its error.
     """
 
     S: Array
@@ -98,7 +99,7 @@ class Mesh:
     kink: int | None
     decay: float | None
     ends: End
-    artificial_diffusion: float = field(default=0.0, kw_only=True)
+    artificial_diffusion: tuple[float, float] = field(default=(0.0, 0.0), kw_only=True)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -43,7 +43,8 @@ class NodalOperator:
             dz = np.zeros(1) if self._as_lines or self._mesh.decay is not None else dz
             sides = (self._coefficients.pointwise(t, x + s * dx, z + s * dz) for s in (-1, 1))
             fields = [(a + b) / 2 for a, b in zip(*sides, strict=True)]
-        fields[0], fields[1] = fields[0] + self._mesh.artificial_diffusion, fields[1] - speed
+        in_S, in_z = self._mesh.artificial_diffusion
+        fields[0], fields[1], fields[5] = fields[0] + in_S, fields[1] - speed, fields[5] + in_z
         fields = [np.array(as_field(field)) for field in fields]
         for field in fields:
             if self._as_lines and field.shape[2] == 2:

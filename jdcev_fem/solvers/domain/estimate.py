@@ -71,6 +71,9 @@ _STOCK_SAMPLES = 201
 _PAYMENT_LEVEL = -2.0
 """A claim's typical payment is the largest where the logarithm of the chance is above this."""
 
+_FELT_DIFFUSION = 0.01
+"""The rate diffuses while its variance grows by more than this share of the mean pace."""
+
 _FURTHEST_JUMP_X = 3.0
 """The intensity of jumps is also read between its breaks in x, out to this distance."""
 
@@ -270,6 +273,17 @@ class DomainEstimate:
             return False
         line = self.coefficients(self._probes, np.linspace(*self.x.extent(_LIKELY), 21), 0.0)
         return not np.any(line.A_zz) and np.abs(line.drift_z).max() < 1e-14
+
+    @functools.cached_property
+    def rate_diffuses(self) -> bool:
+        """Whether the rate has a volatility for most of the time, and not only in a pulse."""
+        if np.isfinite(self.coefficients.z_floor):  # It may start on the floor, with no volatility.
+            return True
+        if not self.slabs.is_uneven:
+            return bool(self._spot.A_zz.any())
+        spans, totals = np.diff(self.slabs.edges), self._spot_integrals.A_zz
+        is_felt = totals / spans > _FELT_DIFFUSION * totals.sum() / self.horizon
+        return bool(spans @ is_felt > self.horizon / 2)
 
     def is_polynomial_in_z(self, ends: tuple[float, float], degree: int = 2) -> bool:
         """Whether every coefficient is a polynomial in z between `ends`, like Vasicek's."""

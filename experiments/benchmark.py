@@ -30,6 +30,7 @@ from timing import (
     compare,
     in_turns,
     median_and_slowest,
+    processor_seconds,
     row,
     row_in_units,
     run,
@@ -139,7 +140,6 @@ def rights() -> None:
     row("the Ayache–Forsyth–Vetzal convertible", pricing(exercise_reference.afv()))
     both_random = exercise_reference.afv(kappa=0.2, delta=0.015, rho=-0.3)
     row("the same with δ = 0.015 and ρ = −0.3", pricing(both_random))
-    compare("its `risk`", *(partial(f, both_random) for f in (jd.risk, jd.price)), "its price", 3)
     quiet = reference.varied(coupon_rate=0, conversion_ratio=1, s0=85, a2=0, beta=0, delta=0)
     row("a convertible with no volatility", pricing(quiet))
 
@@ -152,6 +152,27 @@ def rights() -> None:
         steps = next((n for k, n in enumerate(ladder) if max(errors[k:]) <= tol), ladder[-1])
         ours, job = partial(jd.price, case, tol=tol), f"a default-free callable, to {tol:g}"
         compare(job, ours, partial(tree, steps), f"QuantLib's tree of {steps:,} steps", 3)
+
+
+def risk_with_rights(bonds: int = 60) -> None:
+    """All that `risk` finds, in processor time, over that of one price without a quote."""
+
+    def cost(case: jd.Case) -> tuple[float, float]:
+        bare = case.replace({"bond.market_price": None})  # A quote adds the solves of an OAS.
+        price = min(processor_seconds(partial(jd.price, bare)) for _ in range(3))
+        took = processor_seconds(partial(jd.risk, case))
+        return took / price, took
+
+    table("Risk with rights")
+    cases = [jd.Case.parse(random_rights.draw(1, number)) for number in range(bonds)]
+    jd.risk(cases[0])  # This compiles the adjoint's kernels.
+    costs = sorted(map(cost, cases))
+    places = {"median": bonds // 2, "upper quartile": 3 * bonds // 4, "worst": -1}
+    jobs = {f"the {which} of {bonds} random bonds": costs[k] for which, k in places.items()}
+    fitted = jd.load_case(Path(__file__).parents[1] / "tests" / "market" / "high-yield-fitted.toml")
+    jobs["`high-yield-fitted`, with three call windows under notice"] = cost(fitted)
+    for job, (ratio, took) in jobs.items():
+        row(job, took, f"{ratio:.3g} × its price")
 
 
 def claims() -> None:
@@ -233,6 +254,7 @@ if __name__ == "__main__":
     straight_bonds()
     papers_method()
     rights()
+    risk_with_rights()
     claims()
     ranks()
     memory()

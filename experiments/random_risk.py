@@ -10,7 +10,6 @@ mpirun the ranks share the bonds.
 
 import functools
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,6 +19,7 @@ from mpi4py import MPI
 import numpy as np
 import random_rights
 import random_sweep
+from timing import processor_seconds
 
 import jdcev_fem as jd
 from jdcev_fem.contracts.parameters import Parameter, changed, parameters_of
@@ -129,15 +129,6 @@ def roughness(case: jd.Case) -> float:
     return float(np.max(np.abs(misses) / np.maximum(np.abs(table).max(axis=0), 50 * errors[2])))
 
 
-def seconds(work: Callable[[], object], repeats: int) -> float:
-    times = []
-    for _ in range(repeats):
-        started = time.process_time()
-        work()
-        times.append(time.process_time() - started)
-    return min(times)
-
-
 def check(kind: str, seed: int, number: int) -> list[float] | None:
     """The worst relative error, the worst error over its estimate, the cost and the roughness."""
     if kind == "straight":
@@ -147,10 +138,10 @@ def check(kind: str, seed: int, number: int) -> list[float] | None:
     else:
         case = jd.Case.parse(random_rights.draw(seed, number))
     study, results = STUDIES[kind], []
-    cost = seconds(
-        lambda: results.append(jd.risk(case, comm=MPI.COMM_SELF)), 3 if kind == "straight" else 1
-    )
-    cost /= seconds(lambda: jd.price(case, comm=MPI.COMM_SELF), 3)
+    risk, price = (functools.partial(f, case, comm=MPI.COMM_SELF) for f in (jd.risk, jd.price))
+    repeats = 3 if kind == "straight" else 1
+    cost = min(processor_seconds(lambda: results.append(risk())) for _ in range(repeats))
+    cost /= min(processor_seconds(price) for _ in range(3))
     try:
         found = figures(case, results[0], study, number)
     except jd.ToleranceError:

@@ -27,6 +27,13 @@ def seconds(work: Callable[[], object], repeats: int = 5, warm: bool = True) -> 
     return statistics.median(times[warm:])
 
 
+def processor_seconds(work: Callable[[], object]) -> float:
+    """The processor time of one call, which other jobs on the machine disturb less."""
+    started = time.process_time()
+    work()
+    return time.process_time() - started
+
+
 def run(*command: object, **environment: str) -> str:
     """Run a process to its end, and return what it printed."""
     words, variables = list(map(str, command)), os.environ | environment

@@ -28,6 +28,7 @@ LARGE_MOVES = {
     "kappa": 0.1,
     "recovery": 0.2,
     "trigger": 0.2,
+    "notice": 0.1,
     "amount": 0.05,  # Of a dividend, as a share of the stock price.
     **dict.fromkeys(("s0", "strike", "face", "conversion_ratio"), 0.2),
     **dict.fromkeys(("redemption", "price", "market_price"), 0.05),
@@ -119,7 +120,7 @@ def _scale(case: Case, name: str, value: float, horizon: float) -> float:
     """A large move of the key with this last word and value, in the key's own units."""
     s0, beta = (case.stock.s0, case.stock.beta) if case.stock else (1.0, 0.0)
     if name in _TIMES:
-        return min(horizon, 1.0)
+        return min(horizon, LARGE_MOVES.get(name, 1.0))
     if name in _RELATIVE:
         return LARGE_MOVES[name] * value
     scales = LARGE_MOVES | {

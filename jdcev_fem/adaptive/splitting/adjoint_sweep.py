@@ -56,6 +56,23 @@ class Checkpoint(NamedTuple):
     gradient: Array
 
 
+class CashBond(NamedTuple):
+    """A short bond under notice that pays only `cash` at `maturity`, as it is valued at `start` on
+    the mesh at `offset`. Its value does not depend on the terms of the contract."""
+
+    start: float
+    maturity: float
+    cash: float
+    offset: float
+
+    @classmethod
+    def of(cls, bond: Timeline, start: float, offset: float) -> "CashBond | None":
+        """What identifies the bond, or `None` if it has coupons, dividends or rights."""
+        if bond.coupons or bond.choices or not bond.pays_known_cash:
+            return None
+        return cls(start, bond.maturity, float(bond.payoff(bond.maturity, None, None)), offset)
+
+
 class StepInfluences(NamedTuple):
     """Today's value changes by Σ ε(t)·`sums[k]` if the parameter k of `INFLUENCES` changes by ε.
     The times `t` are the middles of the steps, those of the sweeps under notice included."""
@@ -66,7 +83,7 @@ class StepInfluences(NamedTuple):
 
 class AdjointSweep(AdiSweep):
     """A sweep whose nodal values are taped. It takes neither floating coupons, nor jumps, nor terms
-    in V."""
+    in V. It keeps the `cash_values` of the bonds under notice, which nearby problems share."""
 
     def __init__(self, layout: AdiLayout, grid: AdiGrid, derivatives: ResidualDerivatives) -> None:
         super().__init__(layout, grid)
@@ -76,6 +93,7 @@ class AdjointSweep(AdiSweep):
         self._pending_values = 0
         self._influences: list[StepInfluences] = []
         self._by_recovery = 0.0
+        self.cash_values: dict[CashBond, Array] = {}
         # A user's function of r may be linear now, and yet have a derivative that is not.
         functions = layout.coefficients.extension.functions
         self._is_linear_in_z = grid.mesh.decay is None and not any(
@@ -119,6 +137,12 @@ class AdjointSweep(AdiSweep):
             self._states[float(span.times[0])] = stepper.V.copy(), stepper.multiplier.copy()
             stepper.V.node.is_kept = stepper.multiplier.node.is_kept = True
         super()._on_date(timeline, stepper, later, span, snapshot_times)
+
+    def _under_notice(self, bond: Timeline, t: float, offset: float) -> Array:
+        V = super()._under_notice(bond, t, offset)
+        if key := CashBond.of(bond, t, offset):
+            self.cash_values[key] = value_of(V)
+        return V
 
     def _paid_at_default(self, t: Any, S: Any) -> Any:
         """The recovery is also paid where the stock reaches 0, which no term of the equation

@@ -11,14 +11,36 @@ from jdcev_fem.solvers.contract.offers import Offer, in_turn
 
 
 def decided(
-    V: Any, offers: Sequence[Offer], smoothed: Collection[Choice] = (), along_S: bool = True
+    V: Any,
+    offers: Sequence[Offer],
+    smoothed: Collection[Choice] = (),
+    along_S: bool = True,
+    between_nodes: Collection[Choice] = (),
 ) -> Any:
     """The value once everyone has chosen. The kinks of the `smoothed` choices are averaged over
-    the nodes near them."""
+    the nodes near them.
+
+    Without `along_S`, the rows are Gauss points and not nodes. Kinks are then averaged along S only
+    for the choices in `between_nodes`, whose kinks no cut of the quadrature follows.
+    """
     for choice, value in in_turn(offers):
         sign = -1 if choice.action == "call" else 1
-        if choice in smoothed:
+        if choice in between_nodes:
+            V = V + sign * _smoothed_at_gauss_points(sign * (value - V))
+        elif choice in smoothed:
             V = V + sign * smoothed_gain(sign * (value - V), along_S)
         else:
             V = np.minimum(V, value) if sign < 0 else np.maximum(V, value)
     return V
+
+
+def _smoothed_at_gauss_points(gain: Any) -> Any:
+    """`smoothed_gain` for the two-point rule, of which every second point is evenly spaced.
+
+    The plain maximum would make the price's slope in any parameter jump whenever the exercise
+    boundary crosses a point, and nested grids would all show the same wrong slope.
+    """
+    smoothed = gain.copy()
+    for first in (0, 1):
+        smoothed[first::2] = smoothed_gain(gain[first::2], True)
+    return smoothed

@@ -222,7 +222,7 @@ def extrapolate(layout: AdiLayout, points: Points, tol: float, is_brief: bool) -
     with track("Refining", None) as advance:
         while True:
             attempt = Extrapolation(layout, solver(tail), rung, first)
-            last_work = _work(layout, layout.grid(scale, tail, attempt.levels[2]))
+            last_work = work_of(layout, layout.grid(scale, tail, attempt.levels[2]))
             if (work := work + last_work) > most_work:
                 break
             try:
@@ -302,7 +302,7 @@ def _solver(
     return solve
 
 
-def _work(layout: AdiLayout, grid: AdiGrid) -> float:
+def work_of(layout: AdiLayout, grid: AdiGrid) -> float:
     """About how many steps times nodes a grid costs, or infinity if it needs too much memory."""
     (rows, rates), extension = grid.mesh.shape, layout.coefficients.extension
     dense = sum(

@@ -18,10 +18,16 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.influences import ResidualDerivatives
 from jdcev_fem.adaptive.settings import Resolution
-from jdcev_fem.adaptive.splitting.adjoint_sweep import AdjointSweep, Checkpoint, StepInfluences
+from jdcev_fem.adaptive.splitting.adjoint_sweep import (
+    AdjointSweep,
+    CashBond,
+    Checkpoint,
+    StepInfluences,
+)
 from jdcev_fem.adaptive.splitting.decisions import decided
-from jdcev_fem.adaptive.splitting.extrapolation import sweep_of
-from jdcev_fem.adaptive.splitting.layout import AdiGrid, AdiLayout
+from jdcev_fem.adaptive.splitting.extrapolation import sweep_of, work_of
+from jdcev_fem.adaptive.splitting.ladder import Ladder
+from jdcev_fem.adaptive.splitting.layout import AdiGrid, AdiLayout, AdiLevel
 from jdcev_fem.adaptive.splitting.nearby import NearbyLayout, free_axes
 from jdcev_fem.adaptive.splitting.reading import NodalValues
 from jdcev_fem.adaptive.splitting.solve import solved_levels
@@ -49,6 +55,7 @@ class Solved(NamedTuple):
     slopes: Array
     influences: StepInfluences | None
     checkpoints: dict[float, Checkpoint]
+    cash_values: dict[CashBond, Array]
 
 
 def has_adjoint(coefficients: Coefficients, timeline: Timeline) -> bool:
@@ -71,9 +78,10 @@ class FrozenGrids:
 
     Attributes:
         axes: how many of S and r have a mesh.
+        coefficient_breaks: the times at which the user's functions switch or change quickly.
         has_adjoint: whether the solutions come with their influences.
         left_out: the error in the value that no change between the grids would show.
-        work: the number of steps times nodes of the finest grid.
+        ladder: the three grids that meet `tol`.
         solved: the problem's own solution on a grid, with its nodes shifted by some cells.
     """
 
@@ -86,39 +94,46 @@ class FrozenGrids:
         later: float | None = None,
     ) -> None:
         domain = DomainEstimate(coefficients, timeline.maturity)
+        self.coefficient_breaks = list(domain.time_breaks)
         self._later = None if later is None else min(later, timeline.maturity)
         snapshot_times = [later] if later and later < timeline.maturity - SAME_TIME else []
         domain.time_breaks = sorted([*domain.time_breaks, *breaks, *snapshot_times])
-        self.layout, _, self._levels = solved_levels(domain, timeline, Resolution(), tol)
+        self.layout, _, solves = solved_levels(domain, timeline, Resolution(), tol)
         self._own = NearbyLayout(self.layout, coefficients, timeline, snapshot_times)
-        self.axes, self.left_out = len(self.layout.directions) - 1, self._levels.left_out
-        self.work = self._levels.finest.steps * math.prod(self._levels.finest.grid.mesh.shape)
+        self.axes, self.left_out = len(self.layout.directions) - 1, solves.left_out
+        finest = solves.finest.grid
+
+        @functools.cache
+        def grid(tail: float, level: int, wide: bool) -> AdiGrid:
+            return self.layout.grid(finest.scale, tail, AdiLevel(level, level, level), wide)
+
+        self.ladder = Ladder(grid, finest.tail, tuple(level.time for level in solves.levels))
         self.has_adjoint = has_adjoint(coefficients, timeline)
         self._derivatives = ResidualDerivatives.of(coefficients) if self.has_adjoint else None
         self.solved = functools.cache(self._solve)
 
-    @property
-    def coarsest(self) -> AdiGrid:
-        """The grid that costs least."""
-        return self._levels._solve(self._levels.levels[0], False).grid
+    def work(self, ladder: Ladder) -> float:
+        """The steps times nodes of a ladder's finest grid, or infinity if it is too large."""
+        return work_of(self.layout, ladder.finest)
 
     def shifts(self, count: int) -> list[float]:
-        """So many evenly spaced fractions of a cell from 0 on, if the nodes are free to shift."""
-        if not any(free_axes(self.layout)):
+        """So many evenly spaced fractions of a cell from 0 on. It is only 0 if there is no free
+        boundary, or if the nodes are not free to shift."""
+        features, timeline = self.layout.features, self.layout.timeline
+        middles = ((self.layout.dates[1:] + self.layout.dates[:-1]) / 2).tolist()
+        has_free_boundary = any(features.obstacles_at(timeline, t) for t in middles) or (
+            features.has_windows and timeline.dividends
+        )
+        if not (has_free_boundary and any(free_axes(self.layout))):
             return [0.0]
         return [(k / count + 0.5) % 1 - 0.5 for k in range(count)]
-
-    def extrapolated(self, on: Callable[[AdiGrid], Any]) -> Array:
-        """The best value of something that is found on each grid, and its error estimate."""
-        of_levels, on = (self._levels.combine, self._levels.spread), functools.cache(on)
-        return np.array([of(lambda reading: on(reading.grid)) for of in of_levels])
 
     def solver_of(self, coefficients: Coefficients, timeline: Timeline, is_local: bool) -> Solver:
         """The `Solver` of a nearby problem. That `is_local` if it is a bond's, and has the same
         coefficients except between the old and the new time of a knot."""
         layout = NearbyLayout(self.layout, coefficients, timeline)
         period = layout.changed_period() if is_local and self.has_adjoint else (0.0, math.inf)
-        return functools.cache(functools.partial(self._nearby_value, layout, period))
+        return functools.cache(functools.partial(self._nearby_value, layout, period, is_local))
 
     def _solve(self, grid: AdiGrid, shift: float) -> Solved:
         layout, grid = self._own, self._own.counterpart(grid, shift)
@@ -130,11 +145,12 @@ class FrozenGrids:
             value = _at_spot(layout, grid, today)
             if isinstance(sweep, AdjointSweep):
                 influences, checkpoints = sweep.reverse(value)
-            floor, spot = layout.features.todays_floor, np.zeros(1)
-            nodal = NodalValues(layout.coefficients, grid.mesh, _untaped(today), floor)
+            kinks, spot = (layout.features.todays_floor, layout.features.early_jump), np.zeros(1)
+            nodal = NodalValues(layout.coefficients, grid.mesh, _untaped(today), *kinks)
             slopes = nodal.with_sensitivities(spot, spot)[1][:3]
             later = math.nan if self._later is None else self._value_later(grid, sweep)
-        return Solved(value_of(value).item(), later, slopes, influences, checkpoints)
+        cash_values = sweep.cash_values if isinstance(sweep, AdjointSweep) else {}
+        return Solved(value_of(value).item(), later, slopes, influences, checkpoints, cash_values)
 
     def _value_later(self, grid: AdiGrid, sweep: AdiSweep) -> float:
         """The value at today's S and r at the later time, with the coupons paid until then."""
@@ -157,7 +173,12 @@ class FrozenGrids:
         return paid + values.at(np.zeros(1), np.array([r - coefficients.centre(t)])).item()
 
     def _nearby_value(
-        self, layout: NearbyLayout, period: tuple[float, float], grid: AdiGrid, shift: float
+        self,
+        layout: NearbyLayout,
+        period: tuple[float, float],
+        is_local: bool,
+        grid: AdiGrid,
+        shift: float,
     ) -> float:
         own, moved = self.solved(grid, shift), layout.counterpart(grid, shift)
         if period[0] > period[1]:
@@ -167,7 +188,12 @@ class FrozenGrids:
         with np.errstate(all="ignore"):
             if not self.has_adjoint:
                 return _at_spot(layout, moved, sweep_of(layout, moved).today()).item()
-            sweep = _ResumedSweep(layout, moved, last, own.checkpoints.get(last))
+            known = {
+                bond: V
+                for bond, V in own.cash_values.items()
+                if is_local and layout.keeps_equation(bond.start, bond.maturity)
+            }
+            sweep = _ResumedSweep(layout, moved, last, own.checkpoints.get(last), known)
             if not first:
                 return _at_spot(layout, moved, sweep.today()).item()
             state, gradient = own.checkpoints[first]
@@ -175,12 +201,21 @@ class FrozenGrids:
 
 
 class _ResumedSweep(AdiSweep):
-    """A sweep that starts from a checkpoint just after the date `last`, or else from maturity."""
+    """A sweep that starts from a checkpoint just after the date `last`, or else from maturity.
+
+    It does not solve again for the bonds under notice whose `cash_values` are known.
+    """
 
     def __init__(
-        self, layout: AdiLayout, grid: AdiGrid, last: float, checkpoint: Checkpoint | None
+        self,
+        layout: AdiLayout,
+        grid: AdiGrid,
+        last: float,
+        checkpoint: Checkpoint | None,
+        cash_values: dict[CashBond, Array],
     ) -> None:
         super().__init__(layout, grid)
+        self._cash_values = cash_values
         self._last, self._stepper = last, AdiStepper(grid.mesh)
         self._unused: AdiStepper | None = self._stepper
         self._checkpoint = checkpoint
@@ -195,6 +230,10 @@ class _ResumedSweep(AdiSweep):
         stepper, self._unused = self._unused or AdiStepper(self._mesh), None
         return stepper
 
+    def _under_notice(self, bond: Timeline, t: float, offset: float) -> Array:
+        known = self._cash_values.get(key) if (key := CashBond.of(bond, t, offset)) else None
+        return super()._under_notice(bond, t, offset) if known is None else known
+
     def _run(self, timeline: Timeline, motion: Any, start: float, snapshot_times: Any = ()) -> Any:
         if timeline.is_notice:
             return super()._run(timeline, motion, start)
@@ -207,7 +246,8 @@ class _ResumedSweep(AdiSweep):
 
 
 def _at_spot(layout: AdiLayout, grid: AdiGrid, today: Snapshot) -> Any:
-    return NodalValues(layout.coefficients, grid.mesh, today).at(np.zeros(1), np.zeros(1))
+    values = NodalValues(layout.coefficients, grid.mesh, today, None, layout.features.early_jump)
+    return values.at(np.zeros(1), np.zeros(1))
 
 
 def _amount_at(amount: Any, t: float, r: float, _: float, S: Array, __: Array) -> Any:

@@ -137,6 +137,7 @@ class AdiGrid:
     scale: float
     level: int
     times: Callable[[Timeline, float, float, bool], Array]
+    tail: float
 
 
 class AdiLayout:
@@ -210,7 +211,8 @@ class AdiLayout:
         mesh = Mesh(
             S, z, has_bottom, has_top, kink, features.decay, sides, artificial_diffusion=diffusion
         )
-        return AdiGrid(mesh, scale, level.time, functools.partial(self._times, scale, level.time))
+        times = functools.partial(self._times, scale, level.time)
+        return AdiGrid(mesh, scale, level.time, times, tail)
 
     def _motion(self) -> MovingMesh:
         kinks = kinks_between(self.timeline, self.dates)

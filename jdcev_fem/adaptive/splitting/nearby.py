@@ -23,7 +23,7 @@ from jdcev_fem.solvers.contract.moving_mesh import MovingMesh, kinks_between
 _SAME_KNOT = 1e-7
 """A break that was found by a search lies within this many years of the knot that caused it."""
 
-_SAME_DATE = 1e-3
+_SAME_DATE = 1e-2
 """A date within this many years of one of the solved problem's is that date, moved."""
 
 _ROUNDING = 1e-13
@@ -100,6 +100,11 @@ class NearbyLayout(AdiLayout):
         is_kept = len(before) == len(times)
         return times if is_kept else np.interp(before, (first, last), (early, late))
 
+    def keeps_equation(self, early: float, late: float) -> bool:
+        """Whether the nodes and the knots of the coefficients are the base's between two times."""
+        is_moved = any(early - _SAME_DATE < t < late + _SAME_DATE for t in self._moved_knots)
+        return self._stretch == 1 and not is_moved
+
     def changed_period(self) -> tuple[float, float]:
         """The first and the last time at which a sweep does anything that the base's does not.
 
@@ -153,7 +158,7 @@ def free_axes(layout: AdiLayout) -> tuple[bool, bool]:
     jump."""
     features, is_smooth = layout.features, layout.coefficients.smooth
     # An option is never exercised at its strike, so that kink needs no node.
-    has_kink = layout.timeline.shares or (
+    has_kink = layout.motion.anchor or (
         features.claim_kinks.early_S and not layout.coefficients.case.option
     )
     return (

@@ -24,6 +24,10 @@ from jdcev_fem.solvers.contract.offers import Offer, above_trigger, obstacles
 _NEWTON_SHARE = 0.005
 """The share of the tolerance that Newton's method may leave, over all steps."""
 
+_BRIEF_SHARE = 0.1
+"""The multiplier is a push over a step's length. That of a span which is shorter than this share of
+the next step would push far too hard there, so it is not carried on."""
+
 
 _DENSE_DATES = 250
 """With more exercise dates than this, those that follow each other within this fraction of the life
@@ -38,6 +42,11 @@ class Snapshot(NamedTuple):
     S: Array
     V: Array
     offers: list[Offer]
+
+
+def _is_brief(later: Span, span: Span) -> bool:
+    """Whether the whole of the `later` span is far shorter than the first step of the next."""
+    return later.times[0] - later.times[-1] < _BRIEF_SHARE * (span.times[0] - span.times[1])
 
 
 class AdiSweep:
@@ -252,6 +261,9 @@ class AdiSweep:
         if later and len(timeline.choices) > _DENSE_DATES:
             is_dense = (later.times[0] - t) * _DENSE_DATES < timeline.maturity
             smoothed = [] if is_dense else smoothed
+        redemptions = [
+            c for c in smoothed if later and c.action in ("call", "put") and not c.is_window
+        ]
         coupon = due_at(timeline.coupons, t)
         pays = bool(np.any(coupon))
         # Under notice the coupon is due either way, so it changes nobody's choice.
@@ -260,7 +272,8 @@ class AdiSweep:
 
         def chosen(V: Array, S: Array | None = None) -> Array:
             """V before the date's choices and its coupon, at the nodes or else at the prices S."""
-            kept, V = V, decided(V, self._offers(on_date, t, offset, S), smoothed, S is None)
+            offers, uncut = self._offers(on_date, t, offset, S), () if S is None else redemptions
+            kept, V = V, decided(V, offers, smoothed, S is None, uncut)
             self.is_exercised |= V is not kept and bool((kept != V).any())
             if not (pays or drop):
                 return V
@@ -302,7 +315,7 @@ class AdiSweep:
 
         self._set_known_rows(stepper, span, outright)
         # The multiplier carries on across a date only if the obstacles push as they did.
-        if drop or not later or span.windows != later.windows or on_date:
+        if drop or not later or span.windows != later.windows or on_date or _is_brief(later, span):
             stepper.forget_multiplier()
         elif pays and any(choice.action == "convert" for choice in span.windows):
             # The coupon lifts the bond off its shares, which carry no accrued interest.

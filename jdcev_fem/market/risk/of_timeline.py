@@ -9,23 +9,24 @@ has steps that are as many times smaller.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem._support.errors import ToleranceError
 from jdcev_fem._support.ranks import Comm
 from jdcev_fem._support.work_queue import run_jobs
 from jdcev_fem.adaptive.influences import INFLUENCES
 from jdcev_fem.adaptive.splitting.frozen import FrozenGrids, has_adjoint
+from jdcev_fem.adaptive.splitting.ladder import Ladder, OnGrid
 from jdcev_fem.adaptive.splitting.layout import AdiGrid
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.parameters import changed, parameters_of
 from jdcev_fem.contracts.schedule import SAME_TIME, schedule_of
 from jdcev_fem.market.risk.chain_rule import as_matrix, is_coefficient, weights_of
-from jdcev_fem.market.risk.differences import STEP, Difference
+from jdcev_fem.market.risk.differences import STEP, Difference, step_of
 from jdcev_fem.market.risk.discounting import log_discount_slope
 from jdcev_fem.market.risk.moves import (
     RAMP,
@@ -44,18 +45,21 @@ _SHARE = 2e-3
 _SHARE_WITH_RIGHTS = 2e-2
 """The same with rights, whose default tolerance for the price is 50 times as large."""
 
-_TIGHTENING = 6.0
-"""A derivative that misses its target is found again with the price's tolerance divided by this,
-which takes about five times the work."""
+_MOST_REFINEMENTS = 3
+"""A derivative that misses its target is found again with one more level, or on a wider domain.
+Each level takes two to four times the work of all before it. So that is repeated, up to this many
+times in all, only for a derivative that would otherwise get a warning."""
 
-_MOST_TIGHTENINGS = 2
+_MOST_WORK = 1e8
+"""No grid with more steps times nodes than this is added. Its adjoint takes about three seconds."""
 
-_MOST_WORK_TO_TIGHTEN = 1e8
-"""Grids with more steps times nodes than this are not refined again. It takes about a second."""
+_SHIFTS_ON_ONE_AXIS = 8
+"""The shifted meshes of a contract with a free boundary, if only S or only r has a mesh. The slope
+jumps most between nodes there, and a sweep costs least. The number is halved for a difference,
+which takes sweeps for each key, and for a window under notice, whose sweeps cost ten times more."""
 
-_MESHES = {1: 8, 2: 2}
-"""The shifted meshes of a contract with a free boundary, by the number of axes. On one axis the
-slope jumps most between nodes, and a sweep costs least."""
+_SHIFTS_ON_TWO_AXES = 2
+"""The same on a mesh in both, where the boundary slants across the nodes and partly evens out."""
 
 _SLOPES = {"stock.s0": 0, "rate.r0": 1, "gamma": 2}
 """The quantities that are derivatives of the solution itself, and their places in its `slopes`."""
@@ -65,8 +69,8 @@ _WITHOUT_EFFECT = ("bond.face", "bond.market_price")
 
 Found = dict[str, Estimate]
 
-Attempt = Callable[[float], tuple[FrozenGrids, Found]]
-"""From a tolerance for the price to the grids that meet it, and some derivatives on those."""
+Attempt = Callable[[Ladder], Found]
+"""Finds some derivatives on the grids of a ladder."""
 
 
 def of_timeline(request: Request, value: Estimate, comm: Comm) -> Answers:
@@ -120,7 +124,8 @@ class _Finder:
         jobs: list[Callable[[], Found]] = []
         adjoints_own = less_strike(self._own) if self._is_plain_put else self._own
         for quantity in self._quantities():
-            if quantity.name in _WITHOUT_EFFECT or self._is_unused(quantity):
+            is_zero = self._is_unused(quantity) or _is_idle_end(self._request.case, quantity)
+            if quantity.name in _WITHOUT_EFFECT or is_zero:
                 jobs.append(functools.partial(dict, {quantity.name: Estimate(0.0, 0.0)}))
             elif quantity.name in _SLOPES or quantity.name == "theta":
                 of_solution.setdefault(self._to_read(quantity), []).append(quantity)
@@ -207,68 +212,55 @@ class _Finder:
             return self._own
         return problem_of(_with_todays_fixing(case), self._request.extension)
 
-    def _new_grids(self, problem: PricingProblem, tol: float) -> FrozenGrids:
+    def _new_grids(self, problem: PricingProblem) -> FrozenGrids:
         request, breaks = self._request, []
         if any(quantity.moves_curve for quantity in request.quantities):
             # A key rate moves the forward curve by a function that jumps at the tenors.
             breaks = request.tenors.tolist()
             breaks += [t + RAMP for t in (0.0, *breaks)] * needs_ramps(problem)
         breaks = [t for t in breaks if t < request.horizon - SAME_TIME]
-        return FrozenGrids(*problem, tol, breaks, ONE_DAY if request.wants("theta") else None)
+        later = ONE_DAY if request.wants("theta") else None
+        return FrozenGrids(*problem, request.tol, breaks, later)
 
-    def _refined(self, quantities: list[Quantity], attempt: Attempt) -> Found:
+    def _refined(self, quantities: list[Quantity], grids: FrozenGrids, attempt: Attempt) -> Found:
         """The first attempt that meets every target, or else the last that can be afforded."""
-        found: Found = {}
-        for tightening in range(_MOST_TIGHTENINGS + 1):
-            try:
-                grids, found = attempt(self._request.tol / _TIGHTENING**tightening)
-            except ToleranceError:  # These grids are past the limit on work.
-                if not found:
-                    raise
-                break
+        request, ladder = self._request, grids.ladder
+        for refinements in itertools.count():
+            found, misses = attempt(ladder), []
             for quantity in quantities:
                 one = found[quantity.name]
-                found[quantity.name] = one._replace(
-                    error=one.error + grids.left_out / quantity.scale
-                )
-            is_met = (
-                found[q.name].error <= self._allowed(q, found[q.name].steepest) for q in quantities
-            )
-            if all(is_met) or grids.work > _MOST_WORK_TO_TIGHTEN:
+                one = one._replace(error=one.error + grids.left_out / quantity.scale)
+                found[quantity.name] = one
+                is_short = not refinements and one.error > self._allowed(quantity, one.steepest)
+                if is_short or request.is_inaccurate(quantity, one, self.share):
+                    misses.append(one)
+            if not misses or refinements == _MOST_REFINEMENTS:
+                break
+            is_too_narrow = any(miss.domain_error > miss.error / 2 for miss in misses)
+            ladder = ladder.wider() if is_too_narrow else ladder.finer()
+            if grids.work(ladder) > _MOST_WORK:
                 break
         return found
 
     def _allowed(self, quantity: Quantity, derivative: float) -> float:
         return float(self._request.allowed(derivative, quantity.scale, self.share))
 
-    def _extrapolated(self, grids: FrozenGrids, on: Callable[[AdiGrid, float], Array]) -> Array:
-        """The best value and the error of something that is found on each grid and shift."""
-        shifts = grids.shifts(
-            _MESHES.get(grids.axes, 1) if grids.layout.features.has_windows else 1
-        )
-        return grids.extrapolated(lambda grid: np.mean([on(grid, s) for s in shifts], axis=0))
-
     def _by_adjoint(self, problem: PricingProblem, quantities: list[Quantity]) -> Found:
-        request = self._request
+        request, grids = self._request, self._grids(problem)
 
         @functools.cache
         def matrix(times: bytes) -> Array:
             t = np.frombuffer(times)
             return as_matrix([weights_of(request, q, t) for q in quantities], INFLUENCES, len(t))
 
-        def attempt(tol: float) -> tuple[FrozenGrids, Found]:
-            grids = self._grids(problem, tol)
+        of_strike = np.array([self._of_strike(quantity) for quantity in quantities])
 
-            def on(grid: AdiGrid, shift: float) -> Array:
-                influences = grids.solved(grid, shift).influences
-                assert influences
-                return matrix(influences.t.tobytes()) @ influences.sums.ravel()
+        def on(grid: AdiGrid, shift: float) -> Array:
+            influences = grids.solved(grid, shift).influences
+            assert influences
+            return matrix(influences.t.tobytes()) @ influences.sums.ravel() + of_strike
 
-            values, errors = self._extrapolated(grids, on)
-            values += [self._of_strike(quantity) for quantity in quantities]
-            return grids, _by_name(quantities, values, errors)
-
-        return self._refined(quantities, attempt)
+        return self._refined(quantities, grids, functools.partial(_attempt, quantities, grids, on))
 
     def _of_strike(self, quantity: Quantity) -> float:
         """The derivative of the default-free bond that `less_strike` has taken out."""
@@ -280,46 +272,62 @@ class _Finder:
 
     def _from_solution(self, problem: PricingProblem, quantities: list[Quantity]) -> Found:
         places = [_SLOPES.get(quantity.name, -1) for quantity in quantities]
+        grids = self._grids(problem)
 
-        def attempt(tol: float) -> tuple[FrozenGrids, Found]:
-            grids = self._grids(problem, tol)
+        def on(grid: AdiGrid, shift: float) -> Array:
+            solved = grids.solved(grid, shift)
+            return np.append(solved.slopes, solved.later - solved.value)[places]
 
-            def on(grid: AdiGrid, shift: float) -> Array:
-                solved = grids.solved(grid, shift)
-                return np.append(solved.slopes, solved.later - solved.value)[places]
-
-            return grids, _by_name(quantities, *self._extrapolated(grids, on))
-
-        return self._refined(quantities, attempt)
+        return self._refined(quantities, grids, functools.partial(_attempt, quantities, grids, on))
 
     def _by_difference(self, quantity: Quantity) -> Found:
         request, own = self._request, self._own
         move = move_of(request, own, quantity)
         if nudged := self._with_every_axis(quantity):
             own = nudged
-        is_local = not (own.coefficients.extension.claim and quantity.name.startswith("option"))
-        is_local = (
-            is_local and not is_coefficient(quantity) and not own.coefficients.extension.claim
-        )
-        difference = Difference(quantity, move, is_local)
-        if not difference.exists:
+        is_local = not (is_coefficient(quantity) or own.coefficients.extension.claim)
+        grids, allowed = self._grids(own), functools.partial(self._allowed, quantity)
+        step = step_of(quantity, own, move, grids.coefficient_breaks)
+        if not (difference := Difference(quantity, move, step, is_local)).exists:
             return {}
-
-        def attempt(tol: float) -> tuple[FrozenGrids, Found]:
-            grids = self._grids(own, tol)
-            extrapolated = functools.partial(self._extrapolated, grids)
-            allowed = functools.partial(self._allowed, quantity)
-            return grids, {quantity.name: difference.on(grids, extrapolated, tol, allowed)}
-
-        return self._refined([quantity], attempt)
+        shifts = _shifts(grids, is_difference=True)
+        find = difference.on(grids, shifts, request.tol, allowed)
+        return self._refined([quantity], grids, lambda ladder: {quantity.name: find(ladder)})
 
 
 _PAYMENTS = ("payoff", "early", "at_default", "at_barrier", "recovery")
 
 
-def _by_name(quantities: list[Quantity], values: Array, errors: Array) -> Found:
-    estimates = map(Estimate, values.tolist(), errors.tolist())
-    return {quantity.name: x for quantity, x in zip(quantities, estimates, strict=True)}
+def _is_idle_end(case: Case, quantity: Quantity) -> bool:
+    """Whether it is the end of a window that lasts to maturity, where the right has no value left.
+
+    The derivative is then 0. Whoever gains by exercising in the last moment also gains just before
+    it, so closing the window ε earlier changes the price by o(ε). A difference would instead show
+    the grid's error in the layer that the payoff leaves at maturity.
+    """
+    path, bond = quantity.parameter.path if quantity.parameter else (), case.bond
+    if path[-1:] != ("end",):
+        return False
+    right = getattr(bond, str(path[1]))[path[2]]
+    gain = (right.price - bond.redemption) * (1 if path[1] == "put" else -1)
+    return right.start != right.end == bond.maturity and not right.notice and gain <= 0
+
+
+def _shifts(grids: FrozenGrids, is_difference: bool = False) -> list[float]:
+    """The shifts of the mesh, in cells, over which a derivative on these grids is averaged."""
+    if grids.axes != 1:
+        return grids.shifts(_SHIFTS_ON_TWO_AXES)
+    has_notice = any(choice.notice for choice in grids.layout.timeline.choices if choice.is_window)
+    return grids.shifts(_SHIFTS_ON_ONE_AXIS // 2 ** (is_difference + has_notice))
+
+
+def _attempt(quantities: list[Quantity], grids: FrozenGrids, on: OnGrid, ladder: Ladder) -> Found:
+    """Extrapolate an array that has one entry for each of the quantities."""
+    values, errors, of_domain = (x.tolist() for x in ladder.extrapolated(on, _shifts(grids)))
+    return {
+        quantity.name: Estimate(values[k], errors[k], domain_error=of_domain[k])
+        for k, quantity in enumerate(quantities)
+    }
 
 
 def _with_todays_fixing(case: Case) -> Case:

@@ -29,6 +29,9 @@ _LARGE_MOVES_IN_TOLERANCE = 4
 """An error in a derivative is always allowed if it would take this many large moves to change the
 price by its tolerance. Otherwise a derivative that is nearly 0 would be refined without end."""
 
+_CLEAR_EXCESS = 1.5
+"""An error estimate is well above its target if it is this many times as large."""
+
 
 class Quantity(NamedTuple):
     """One derivative of today's value, under the `name` that `Risk.errors` gives it.
@@ -56,11 +59,13 @@ class Quantity(NamedTuple):
 
 class Estimate(NamedTuple):
     """A `value` and its estimated `error`. Where the price has a kink, the value is the mean of the
-    two one-sided derivatives, and `kink` is the one above less the one below."""
+    two one-sided derivatives, and `kink` is the one above less the one below.
+    `domain_error` is the part of the error that a wider domain would remove, if that is known."""
 
     value: float
     error: float
     kink: float = 0.0
+    domain_error: float = 0.0
 
     @property
     def steepest(self) -> float:
@@ -103,6 +108,12 @@ class Request:
         """The error that derivatives may have: a `share` of each, or else a negligible amount."""
         relative = share * min(self.tol_ratio, 1) ** 0.5 * np.abs(derivatives)
         return np.maximum(relative, self.tol / scales / _LARGE_MOVES_IN_TOLERANCE)
+
+    def is_inaccurate(self, quantity: Quantity, found: Estimate, share: float) -> bool:
+        """Whether a derivative's error is well above its target, and would also move the price by
+        more than its tolerance over a large move."""
+        allowed = self.allowed(found.steepest, quantity.scale, share)
+        return bool(found.error > max(_CLEAR_EXCESS * allowed, self.tol / quantity.scale))
 
 
 class Answers(NamedTuple):

@@ -49,10 +49,6 @@ _USUAL_RECOVERY = 0.4
 """The market's conventional recovery. It turns the spread of CS01 into an intensity where the
 contract has no recovery below 1 of its own."""
 
-_WARNING_EXCESS = 1.5
-"""A warning names each result whose error estimate is this many times its target, unless the
-error would not move the price by its tolerance over a large move."""
-
 
 @entry_point
 def risk(
@@ -155,9 +151,7 @@ def _warn_of_inaccurate_or_missing(request: Request, answers: Answers) -> None:
     for quantity in request.quantities:
         if (found := answers.derivatives.get(quantity.name)) is None:
             missing.append(quantity)
-            continue
-        allowed = request.allowed(found.steepest, quantity.scale, answers.share)
-        if found.error > max(_WARNING_EXCESS * allowed, request.tol / quantity.scale):
+        elif request.is_inaccurate(quantity, found, answers.share):
             loose.append(quantity.name)
     if loose:
         warnings.warn(
@@ -227,7 +221,7 @@ def _result(request: Request, priced: Extension, answers: Answers, names: list[s
         duration = parallel.times(-1 / price.value)
         error = duration.error + abs(duration.value * price.error / price.value)
         found["effective_duration"] = duration._replace(error=error)
-    found = {name: Estimate(*map(float, found[name])) for name in names if name in found}
+    found = {name: Estimate._make(map(float, found[name])) for name in names if name in found}
     values = {name: x.value for name, x in found.items()}
     parameters = [q.parameter for q in request.quantities if q.parameter and q.name in found]
     key_rates = {tenor_name(t): values.get(key_rate_name(t)) for t in request.tenors.tolist()}

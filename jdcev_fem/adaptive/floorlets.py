@@ -25,11 +25,20 @@ from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 from jdcev_fem.solvers.points import gauss_rule
 
-_STOCK_DEGREE, _RATE_DEGREE = 4, 4
-"""With these degrees the errors in x and z are alike on five-year quarterly floaters."""
+_STOCK_DEGREE = 4
+"""The elements' degree in x for the floorlets."""
 
-_FIRST_RATE, _RATE_POWER = 0.8, 0.12
-"""The first scale in z at a tolerance of 1e-6, and the power of 1 / tol that it follows."""
+_RATE_DEGREE = 4
+"""The degree in z. With these two, the errors in x and z are alike on five-year quarterly
+floaters."""
+
+
+_FIRST_RATE = 0.8
+"""The first scale in z at a tolerance of 1e-6 per unit of face."""
+
+_RATE_POWER = 0.12
+"""At another tolerance, the first scale in z follows this power of 1 / tol."""
+
 
 _LEAST_SIZE = 0.01
 """The grids are coarser in proportion to the floorlets' value per unit of face, down to this. Those

@@ -12,16 +12,24 @@ from jdcev_fem.solvers.points import merged
 MARGIN = math.log(100)
 """The wider domain, which measures the error of truncation, leaves out 100 times less weight."""
 
-BREAKS_LEVEL, ANY_EFFECT = -12.0, -25.0
-"""Logarithms of weights. Out to the first, a term's switch gets an edge of its own. Beyond the
-second, nothing can show in a price."""
+BREAKS_LEVEL = -12.0
+"""A term's switch gets a cell edge of its own where the logarithm of its weight in the price is
+above this."""
+
+ANY_EFFECT = -25.0
+"""A state cannot affect a price if the logarithm of its weight is below this."""
+
 
 _EVEN_SAMPLES = np.linspace(0, 1, 200)
 """Where along an axis the density of cells is read, beside the points of its profile."""
 
-_NARROWEST_PEAK, _PEAK_ORDER = 1 / 2000, 6
-"""Cells follow a density down to this share of the axis. They widen as the weight to the power
-−1 / the order, which is lower than for a smooth solution."""
+_NARROWEST_PEAK = 1 / 2000
+"""Cells follow the peak of a probability density down to this share of the axis."""
+
+_PEAK_ORDER = 6
+"""Around such a peak, cells widen like the weight to the power −1 / this. It is lower than the
+order for a smooth solution."""
+
 
 _SAME_EDGE = 1e-5
 """Two required edges within this share of the axis count as one."""
@@ -33,10 +41,16 @@ _LEAST_CELLS = 0.3
 """However short the span between two required edges, it has this many cells for each unit of the
 scale, so that it too is refined in the end."""
 
-_LEAST_EXTENSION, _WIDEST_EXTENSION, _MOST_EXTENSIONS = 0.7, 1.5, 8
-"""A wider domain adds at least the first times the end cell's width, since an open cell that is
-much shorter than its neighbour would amplify that one's error. The added cells are at most the
-second times as wide, unless there would be more of them than the third."""
+_LEAST_EXTENSION = 0.7
+"""A wider domain adds at least this many widths of the end cell, since an open cell that is much
+shorter than its neighbour would amplify that one's error."""
+
+_WIDEST_EXTENSION = 1.5
+"""The added cells are at most this many times as wide as the end cell, unless that needs too
+many."""
+
+_MOST_EXTENSIONS = 8
+"""At most this many cells are added on each side, which bounds the cost of the comparison."""
 
 
 def split(edges: Array, pieces: int) -> Array:

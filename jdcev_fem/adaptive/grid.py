@@ -12,8 +12,11 @@ from jdcev_fem.adaptive.fem.tensor_space import Axis
 from jdcev_fem.adaptive.time_grid import TimeGrid
 from jdcev_fem.solvers.domain.stock_profile import TestWeight
 
-_PER_ENTRY, _PER_STEP = 30, 5e5
-"""Assembling one entry, and Python's share of one step, take as long as this many operations."""
+_PER_ENTRY = 30
+"""Assembling one matrix entry takes as long as this many floating-point operations."""
+
+_PER_STEP = 5e5
+"""Python's share of one time step takes as long as this many floating-point operations."""
 
 
 @dataclass(frozen=True, eq=False)

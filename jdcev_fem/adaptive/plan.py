@@ -12,6 +12,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.fem.tensor_form import Condition, SideConditions
@@ -25,69 +26,154 @@ from jdcev_fem.adaptive.stock_axis import StockAxis
 from jdcev_fem.adaptive.time_grid import TimeGrid
 from jdcev_fem.contracts.case import knots_of
 from jdcev_fem.contracts.schedule import SAME_TIME
+from jdcev_fem.solvers.domain.activity import ActivityWeights
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 from jdcev_fem.solvers.points import merged
 
-_LEFT_OUT, _MOST_LEFT_OUT = 0.02, 1e-4
-"""The share of the tolerance that is set aside for errors which no comparison shows, and the most
-that this comes to per unit of face. One is the weight outside even the wider domain."""
 
-_LEAST_TAIL, _MOST_WIDENING, _MOST_VARIANCE = -45.0, 5.0, 8.0
-"""The lowest tail; the most by which one round lowers it; and the most by which the variance of ∫r
-lowers the first one."""
+class _PowerLaw(NamedTuple):
+    """The function factor · y^power."""
 
-_SMOOTH_DEGREE, _LOW_DEGREE = 6, 4
-"""The elements' degree for a smooth solution, and for a rough one, where a kink holds the error to
-a low order whatever the degree."""
+    factor: float
+    power: float
+
+
+_LEFT_OUT = 0.02
+"""The share of the tolerance that is set aside for errors which no comparison shows, such as that
+from the states outside even the wider domain."""
+
+_MOST_LEFT_OUT = 1e-4
+"""That allowance is at most this per unit of face, so that a loose tolerance keeps a useful
+domain."""
+
+
+_LEAST_TAIL = -45.0
+"""The domain is widened no further once the logarithm of the weight outside it is this low, which
+is far below rounding."""
+
+_MOST_WIDENING = 5.0
+"""One round lowers the tail by at most this, since a coarse grid may overstate the domain's
+error."""
+
+_MOST_VARIANCE = 8.0
+"""The variance of ∫r lowers the first tail by at most this. Later rounds widen further if
+needed."""
+
+
+_SMOOTH_DEGREE = 6
+"""The elements' degree for a smooth solution."""
+
+_LOW_DEGREE = 4
+"""The degree for a rough solution, where a kink holds the error to a low order whatever the
+degree."""
+
 
 _LOOSE_TOLERANCE = 5e-6
 """From here up, the low degree in x costs less, even on the extra cells that it needs."""
 
-_ONE_CELL_LIMIT, _ROUGH_ONE_CELL_LIMIT = 16, 6
-"""The highest degree of a series, for a smooth and a rough solution. Past it, cells do better."""
+_ONE_CELL_LIMIT = 16
+"""The highest degree of a series in z for a smooth solution. Past it, several cells do better."""
 
-_SLOW_DEGREE, _SLOW_EXCESS, _AFTER_SERIES = 10, 10, 1.5
-"""A series of this degree whose error is still this many times too large has met a steep front, as
-where the rate carries a stock of low volatility to default. It gives way to cells at this scale."""
+_ROUGH_ONE_CELL_LIMIT = 6
+"""The highest degree of a series in z for a rough solution."""
 
-_GAIN_OF_TWO_DEGREES, _MOST_MORE_DEGREES = 50, 6
-"""About how much two more degrees cut the error of a series in z, and the most added in a round."""
+
+_SLOW_DEGREE = 10
+"""A series of this degree that is still far off has met a steep front, as where the rate carries a
+stock of low volatility to default. It then gives way to cells."""
+
+_SLOW_EXCESS = 10
+"""Such a series is far off if its error is this many times what is allowed."""
+
+_AFTER_SERIES = 1.5
+"""The first scale of the cells that replace a series."""
+
+
+_GAIN_OF_TWO_DEGREES = 50
+"""Two more degrees divide the error of a series in z by about this."""
+
+_MOST_MORE_DEGREES = 6
+"""One round adds at most this many degrees, since the cost grows with the cube of the degree."""
+
 
 _USUAL_TOLERANCE = 1e-6
 """Per unit of face: the default of a straight bond, at which the next constants were fitted."""
-_FIRST_STOCK, _FIRST_RATE, _FIRST_TIME, _FIRST_DENSE_TIME = 0.8, 0.7, 1.2, 1.5
-"""The first scales at the usual tolerance. At another they follow the orders 10 in x and 5 in t."""
+_FIRST_STOCK = 0.8
+"""The first scale in x at the usual tolerance. At another, it assumes an error of order 10."""
+
+_FIRST_RATE = 0.7
+"""The first scale in z, if that axis has cells from the start."""
+
+_FIRST_TIME = 1.2
+"""The first scale in time at the usual tolerance. At another, it assumes an error of order 5."""
+
+_FIRST_DENSE_TIME = 1.5
+"""The first scale in time for dense output, which is less accurate than the ends of the steps."""
+
 
 _MORE_AT_LOW_DEGREE = 1.35
 """The factor on the first scale in x at a loose tolerance."""
 
-_LONG_STAGES, _LONG_STEPS = 5, 0.35
-"""At a loose tolerance, steps of this many stages, at this times the scale, cost least. Each spans
-several coupons, so they are used only if no other date cuts them short."""
+_LONG_STAGES = 5
+"""At a loose tolerance, long steps of this many stages cost least. Each spans several coupons, so
+they are used only if no other date cuts them short."""
 
-_STAGES, _DENSE_STAGES = 3, 4
-"""The stages s of a step, and those for dense output: between the ends of steps the order is only
-s + 1."""
+_LONG_STEPS = 0.35
+"""The factor on the first scale in time for those long steps."""
 
-_FIRST_ROUGH, _ROUGH_POWER = 3.23, 0.3
-"""The first scale for a rough solution, and the power of 1 / tol that it follows."""
 
-_LEAST_FACTOR, _MOST_FACTOR, _MOST_TIME_FACTOR, _SMALL_FACTOR = 1.25, 2.2, 3.0, 1.15
-"""The least and the most by which a round multiplies a scale, the most in time, and a nudge that is
-repeated until the grid changes. There are limits because a coarse grid's error is a poor guide."""
+_STAGES = 3
+"""The usual number s of stages in a Radau IIA step, whose order is 2s − 1."""
 
-_SAFE_ORDER, _LOW_ORDER = 8, 4
-"""The orders that a round counts on: for smooth elements, and for time steps or across a kink."""
+_DENSE_STAGES = 4
+"""The number of stages for dense output, since between the ends of steps the order is only s +
+1."""
+
+
+_FIRST_ROUGH = 3.23
+"""The first scale for a rough solution at the usual tolerance."""
+
+_ROUGH_POWER = 0.3
+"""At another tolerance, that scale follows this power of 1 / tol."""
+
+
+_LEAST_FACTOR = 1.25
+"""A round multiplies a scale by at least this, so that it is worth its cost."""
+
+_MOST_FACTOR = 2.2
+"""A round multiplies a scale in space by at most this, since a coarse grid's error is a poor
+guide."""
+
+_MOST_TIME_FACTOR = 3.0
+"""The same limit in time, where a needless refinement costs less."""
+
+_SMALL_FACTOR = 1.15
+"""A scale is multiplied by this again and again, until the grid really changes."""
+
+
+_SAFE_ORDER = 8
+"""The order of convergence that a round counts on for the elements of a smooth solution."""
+
+_LOW_ORDER = 4
+"""The order that a round counts on for time steps, or for elements across a kink."""
+
 
 _OVERSHOOT = 1.5
 """A round aims this far below the error that is allowed, since another round costs more."""
 
-_LEAST_SPAN, _LEAST_SWITCHING_SPAN = 0.03, 0.5
-"""`TimeGrid.least`. A term that switches may be large for a moment, so its spans are cut sooner."""
+_LEAST_SPAN = 0.03
+"""A span between two dates counts as at least this many steps at scale 1, so that short ones are
+refined in the end."""
 
-_PULSE_WEIGHTS = (2.0, 2.0, 0.5, 1.0)
-"""The steps at scale 1 for each unit of the four things that `Activity.clock` lists. A step of
-order 5 can take about half a unit of each, and the jumps are implicit."""
+_LEAST_SWITCHING_SPAN = 0.5
+"""The same if a user's term switches in time. It may be large for a moment, so its spans are cut
+sooner."""
+
+
+_PULSE_WEIGHTS = ActivityWeights(variance=2.0, discounting=2.0, jumps=0.5, drift=1.0)
+"""The further steps at scale 1 in a pulse. A step of order 5 can take about half a unit of each
+kind of activity, and more of the jumps, which are implicit."""
+
 
 _BEND_ERROR = 1e-4
 """The relative error for which the steps in a smooth pulse are sized at scale 1. The true error is
@@ -96,19 +182,26 @@ far smaller. With fewer steps its spans have large errors, which can cancel by c
 _DENSE_START = 0.3
 """A short maturity's spread divides the error by the time, so the first steps shrink by this."""
 
-_DEGREES_DROPPED, _WORTH_DROPPING = 4, 2e7
-"""By how much the degree of a series in z is lowered to measure the other directions, and the work
-of the base grid below which one more sweep costs more than that saves. It stays at 2 or more:
-degree 1 shows only half of the error in time."""
+_DEGREES_DROPPED = 4
+"""The degree of a series in z is lowered by this to measure the other directions' errors. It stays
+at 2 or more, since degree 1 shows only half of the error in time."""
+
+_WORTH_DROPPING = 2e7
+"""Below this work of the base grid, the extra sweep at the lower degree costs more than it
+saves."""
+
 
 _LOW_VARIANCE = 0.1
 """Below this variance of ∫r the series in z is a small perturbation, whose error shows as well at a
 low order in x and in time."""
 
-_SERIES_ERRORS = (3e-3, 2.3), (1.5e-3, 5.5)
-"""(C, p) for which a series of degree 2, and of degree 4, errs by about C·yᵖ. Here y is the rate's
-duration times its deviation at the horizon. Two more degrees multiply that by about y² / 10,
-and by 1 / 5 at most."""
+_ERROR_AT_DEGREE_2 = _PowerLaw(factor=3e-3, power=2.3)
+"""The fitted error of a series of degree 2 in z, as a function of y, which is the rate's duration
+times its standard deviation at the horizon."""
+
+_ERROR_AT_DEGREE_4 = _PowerLaw(factor=1.5e-3, power=5.5)
+"""The same at degree 4. Two more degrees multiply the error by about y² / 10, and by 1 / 5 at
+most."""
 
 
 @dataclass(frozen=True)
@@ -333,12 +426,13 @@ class RadauPlan:
         return SideConditions(at_zero if absorbs else x, x, "open" if at_floor else z, z)
 
     def _first_rate_degree(self) -> int:
-        """The lowest even degree whose `_SERIES_ERRORS` is within half of the tolerance."""
+        """The lowest even degree whose fitted error is within half of the tolerance."""
         domain, T = self.domain, self.domain.horizon
         if domain.rate_is_known:
             return 2
         y = float(domain.rate.loading(T) * domain.rate.variance(T) ** 0.5)
-        lowest, error = (factor * min(y, 2) ** power for factor, power in _SERIES_ERRORS)
+        laws = (_ERROR_AT_DEGREE_2, _ERROR_AT_DEGREE_4)
+        lowest, error = (law.factor * min(y, 2) ** law.power for law in laws)
         if self._is_loose and lowest < self._tol / 2:
             return 2
         degree = 4

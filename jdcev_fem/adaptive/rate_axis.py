@@ -22,13 +22,20 @@ _POLYNOMIAL_LEVEL = -20.0
 _WIDEST_CELL = 0.005
 """Two breaks in z that are further apart than this have quadrature points between them anyway."""
 
-_CELLS, _ORDER = 5, 10
-"""At scale 1, cells as wide as those at the spot would fill the axis with this many. They widen as
-the weight to the power −1 / the order, which lies between a value's at degrees 4 and 6."""
+_CELLS = 5
+"""At scale 1, cells as wide as those at the spot would fill the axis with this many."""
 
-_CELLS_TO_FLOOR, _NEAREST_TO_FLOOR = 0.4, 1e-5
-"""Powers of r − floor call for cells that shrink in step toward it: this many for each factor of e
-at scale 1, down to this share of the axis."""
+_ORDER = 10
+"""Cells widen like the weight to the power −1 / this, which lies between the orders of a nodal
+value at degrees 4 and 6."""
+
+
+_CELLS_TO_FLOOR = 0.4
+"""Powers of r − floor call for cells that shrink geometrically toward the floor. At scale 1 there
+are this many for each factor e in the distance."""
+
+_NEAREST_TO_FLOOR = 1e-5
+"""The cells stop shrinking at this share of the axis from the floor."""
 
 
 class RateAxis:

@@ -24,20 +24,33 @@ Solution = TypeVar("Solution")
 ROUNDING = 1e-11
 """The relative error that rounding leaves in a price."""
 
-_MOST_WORK, _MOST_WORK_WITH_NO_DIGITS = 3e12, 1.5e11
-"""The work after which the method gives up: a few minutes, or ten seconds if not one digit is
-right so far."""
+_MOST_WORK = 3e12
+"""The floating-point operations after which the method gives up, which take a few minutes."""
 
-_HIGH_VARIANCE, _MOST_WORK_AT_HIGH_VARIANCE = 2.0, 1.2e11
-"""Past this variance of ∫r, the cost soars and the tolerance is often out of reach. No market
-supports such a model, so it gets a few seconds."""
+_MOST_WORK_WITH_NO_DIGITS = 1.5e11
+"""The same if not one digit is right so far, which takes about ten seconds."""
+
+
+_HIGH_VARIANCE = 2.0
+"""Past this variance of ∫r, the cost soars and the tolerance is often out of reach."""
+
+_MOST_WORK_AT_HIGH_VARIANCE = 1.2e11
+"""The limit on work past that variance. No market supports such a model, so it gets a few
+seconds."""
+
 
 _MOST_ENTRIES = 4e7
 """The most entries in the matrix of one step: 320 MB."""
 
-_MOST_ROUNDS, _MOST_SETBACKS, _SETBACKS_BEFORE_NEUMANN = 16, 5, 2
-"""The rounds and the setbacks after which refinement stops, and the setbacks after which an open
-side is taken to be unstable."""
+_MOST_ROUNDS = 16
+"""Refinement stops after this many rounds, by which the limit on work has usually been reached."""
+
+_MOST_SETBACKS = 5
+"""Refinement stops after this many setbacks, which are rounds in which an error did not fall."""
+
+_SETBACKS_BEFORE_NEUMANN = 2
+"""After this many setbacks an open side is taken to be unstable, and gets a Neumann condition."""
+
 _LEAST_PROGRESS = 0.95
 """A setback is an error that is still above this share of itself after it was refined."""
 
@@ -49,9 +62,13 @@ _NEAR_MISS = 30
 """A direction that misses by less than this many tolerances is refined before the others are
 measured. A larger miss may come from a coarse grid in another direction."""
 
-_REUSE_TOLERANCES, _REUSE_ERROR = 100, 1e-3
-"""A level whose error is below both this many tolerances and this share of the face is accurate
-enough for its comparisons to be kept, in the directions that the next level leaves as they are."""
+_REUSE_TOLERANCES = 100
+"""A level's comparisons are kept for the directions that the next level leaves as they are, if its
+error is below this many tolerances."""
+
+_REUSE_ERROR = 1e-3
+"""For that, its error must also be below this share of the face, however loose the tolerance is."""
+
 
 _NO_DIGITS = 10
 """An error per unit of face that shows that a grid is of no use."""

@@ -11,16 +11,22 @@ from jdcev_fem.contracts.claim_scale import claim_scale
 from jdcev_fem.model.extension import Extension
 
 STRAIGHT_TOLERANCE = 1e-4
+"""The default error of a straight bond, per 100 of face."""
+
 RIGHTS_TOLERANCE = 5e-3
-"""The default errors per 100 of face, for a straight bond and for one with exercise rights."""
+"""The default error of a bond with exercise rights, per 100 of face."""
+
 
 SOLVER_SHARE = 0.99
 """A solver aims at this share of the tolerance, since rounding is then added to its estimate."""
 _LOOSEST_TOLERANCE = 10
 """The most for a bond, per 100 of face. A claim's tolerance is money, with no limit."""
 
-_CLAIM_TOLERANCE, _EARLY_TOLERANCE = 1e-6, 5e-5
-"""The default errors of a claim without and with early exercise, as shares of its scale."""
+_CLAIM_TOLERANCE = 1e-6
+"""The default error of a claim without early exercise, as a share of its scale."""
+
+_EARLY_TOLERANCE = 5e-5
+"""The same with early exercise, whose free boundary makes each further digit costly."""
 
 
 def default_tolerance(case: Case, extension: Extension) -> float:

@@ -30,9 +30,14 @@ _SHORT_LIFE = 1.5
 """A point's weight is below its chance where the stock has little time left before default. If
 their logarithms differ by this much, σ counts as large there."""
 
-_ABSORBS_BEYOND, _ABSORBS_BEYOND_IF_LARGE = 1.35, 1.1
-"""The lower side absorbs if an open one would lie this many times as far out. An open side saves
-cells, but is unstable where σ is large, unless a strong drift keeps the stock away from it."""
+_ABSORBS_BEYOND = 1.35
+"""The lower side absorbs if an open one would lie this many times as far out. Otherwise it is open,
+which saves cells."""
+
+_ABSORBS_BEYOND_IF_LARGE = 1.1
+"""The same where σ is large. An open side is unstable there, unless a strong drift keeps the stock
+away from it."""
+
 
 _DEEPEST_REFLECTION = 14.0
 """With no default, the stock piles up at the lower side, and rounding there grows with σ². So the

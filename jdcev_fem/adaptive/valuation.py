@@ -30,9 +30,11 @@ chance. So their estimates are this many times the change."""
 _STRAIGHT_SHARE = 0.5
 """The share of the tolerance to which the straight bond under one with rights is priced."""
 
-_SURFACE_ERROR, _SURFACE_RATIO = 5e-4, 20
-"""The surface is cut down to where its estimate is below this share of the price's size, or below
-this many times the price's own estimate."""
+_SURFACE_ERROR = 5e-4
+"""The surface is cut down to where its error estimate is below this share of the price's size."""
+
+_SURFACE_RATIO = 20
+"""At a loose tolerance, it keeps what is below this many times the price's own estimate."""
 
 
 def value_bond(

@@ -32,10 +32,12 @@ _DOUBLE_RANGE = 60.0
 """Beyond this |x|, powers of S can overflow a double although the coefficients do not."""
 
 _RATE_RANGE = 0.3
-"""A function's narrow features are looked for this far each side of today's rate, and between the
-next constant's multiples of today's stock price, before the domain is known."""
+"""Before the domain is known, a function's narrow features are looked for this far each side of
+today's rate."""
+
 
 _STOCK_RANGE = (0.01, 100.0)
+"""They are looked for between these multiples of today's stock price."""
 
 
 class Values(NamedTuple):

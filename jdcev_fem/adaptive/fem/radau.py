@@ -15,8 +15,12 @@ from jdcev_fem.adaptive.fem.operator import System
 _JUMP_RESIDUAL = 1e-13
 """The relative residual to which a step with jumps is solved: a hundredth of a price's rounding."""
 
-_KRYLOV_VECTORS, _RESTARTS = 60, 5
-"""GMRES takes about 10 iterations at one jump a step, and 40 at twenty."""
+_KRYLOV_VECTORS = 60
+"""GMRES restarts after this many iterations. It takes about 10 at one jump a step, and 40 at
+twenty."""
+
+_RESTARTS = 5
+"""GMRES is restarted at most this many times, which is far more than a usable step needs."""
 
 
 @functools.cache

@@ -25,9 +25,19 @@ from jdcev_fem.adaptive.splitting.sweep import AdiSweep, Snapshot
 from jdcev_fem.solvers.newton import NotConverged
 from jdcev_fem.solvers.richardson import extrapolated, extrapolation_error, level_at
 
-_SCALE_POWERS, _SCALES = (0.2, 0.28), (0.8, 3.0)
-"""The coarsest grid is scaled by the layout's `demand` to the first power, or to the second if a
-free boundary slows the convergence, and within these limits. It then usually needs three levels."""
+_SCALE_POWER = 0.2
+"""The coarsest grid is scaled by the layout's `demand` to this power. It then usually needs three
+levels."""
+
+_SCALE_POWER_WITH_RIGHTS = 0.28
+"""The same if the contract has exercise rights, which slow the convergence."""
+
+_LEAST_SCALE = 0.8
+"""A coarser first grid would not yet converge at order 2."""
+
+_MOST_SCALE = 3.0
+"""A finer first grid would be wasted if the problem turned out to be easy."""
+
 
 _SCALE_OF_ONE_AXIS = 1.5
 """With one axis, finer grids cost next to nothing, and save a second round."""
@@ -36,9 +46,16 @@ _NEARBY_SHARE = 0.7
 """Two extrapolated values can agree at the spot by chance, so the estimate is at least this share
 of the largest one at the neighbouring points."""
 
-_DOMAIN_MARGIN, _FIXED_DOMAIN_MARGIN, _FIXED_MARGIN = 1.2, 2.2, 2.5
-"""The error over the change from a wider domain, from one beyond the user's own, and from halving a
-fixed direction's cells or steps. Halving shows only half of an error of first order."""
+_DOMAIN_MARGIN = 1.2
+"""The error from truncating the domain is taken as this many times the change on a wider one."""
+
+_FIXED_DOMAIN_MARGIN = 2.2
+"""The same for a domain that the user has fixed, beyond which the wider one may not reach far."""
+
+_FIXED_MARGIN = 2.5
+"""A fixed direction's error is taken as this many times the change from halving its cells or steps.
+Halving shows only half of an error of first order."""
+
 
 _LEFT_OUT = 0.03
 """The share of the tolerance for what no change shows: what lies outside even the wider domain, and
@@ -54,19 +71,30 @@ _BESIDE_FIXED = 0.05
 _BEST_ORDER = 5
 """No estimate falls faster than with this power of the level."""
 
-_DOMAIN_SHARE, _RESOLUTION_SHARE = 0.3, 0.8
-"""A domain with more than the first share of the tolerance is widened. The grid is refined in the
-same round if it has more than the second."""
+_DOMAIN_SHARE = 0.3
+"""The domain is widened if its error is above this share of the tolerance."""
 
-_SPARE_WIDENING, _MOST_WIDENING = 3, 8
-"""The logarithm of the weight outside is lowered by that of the excess and the first figure, but by
-no more than the second at a time."""
+_RESOLUTION_SHARE = 0.8
+"""The grid is refined in the same round if its error is above this share of the tolerance."""
+
+
+_SPARE_WIDENING = 3
+"""A widening aims at an error that is exp(−this) times what is allowed, to save a further round."""
+
+_MOST_WIDENING = 8
+"""One round lowers the logarithm of the weight outside the domain by at most this."""
+
 
 _FURTHEST_TAIL = -40
 """The domain is widened no further once the logarithm of the weight outside it is below this."""
 
-_MOST_ROUNDS, _MOST_NEWTON_FAILURES = 20, 2
-"""After a failure of Newton's method the steps are halved, which is two rungs of the ladder."""
+_MOST_ROUNDS = 20
+"""Refinement stops after this many rounds, by which the limit on work has usually been reached."""
+
+_MOST_NEWTON_FAILURES = 2
+"""Newton's method may fail this many times. After each the steps are halved, which is two rungs of
+the ladder."""
+
 
 _MOST_WORK = 8e9
 """Steps times nodes, after which the method gives up: about a minute."""
@@ -94,8 +122,10 @@ _WORK_A_LANDING = 40
 """The matrix of a jump costs as much as this many nodes for each pair of a start and a size."""
 
 _MOST_NODES = 1.2e6
+"""The most nodes of a mesh, which keeps the memory below 300 MB."""
+
 _MOST_NODES_WITH_JUMPS = 3000
-"""These keep the memory below 300 MB. A jump's matrix is dense along its axis."""
+"""The most nodes along an axis on which the state jumps, since the jump's matrix is dense there."""
 
 
 class Reading(NamedTuple):
@@ -266,7 +296,8 @@ def extrapolate(layout: AdiLayout, points: Points, tol: float, is_brief: bool) -
 
 
 def _first_scale(layout: AdiLayout) -> float:
-    scale = float(np.clip(layout.demand ** _SCALE_POWERS[bool(layout.timeline.choices)], *_SCALES))
+    power = _SCALE_POWER_WITH_RIGHTS if layout.timeline.choices else _SCALE_POWER
+    scale = min(max(layout.demand**power, _LEAST_SCALE), _MOST_SCALE)
     is_cheap = len(layout.directions) < 3 and not layout.coefficients.extension.jump_laws
     return scale * _SCALE_OF_ONE_AXIS if is_cheap else scale
 

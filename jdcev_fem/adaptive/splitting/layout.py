@@ -23,7 +23,7 @@ from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import Timeline
 from jdcev_fem.solvers.contract.features import Features
 from jdcev_fem.solvers.contract.moving_mesh import MovingMesh, kinks_between
-from jdcev_fem.solvers.domain.activity import ActivityClock
+from jdcev_fem.solvers.domain.activity import ActivityClock, ActivityWeights
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 from jdcev_fem.solvers.domain.state_breaks import RATE, STOCK
 from jdcev_fem.solvers.points import merged
@@ -31,32 +31,54 @@ from jdcev_fem.solvers.points import merged
 _USUAL_TOLERANCE = 5e-5
 """The relative error that the densities below usually meet."""
 
-_ACROSS_KINKS, _ALONG_KINKS = 5.0, 2.6
+_ACROSS_KINKS = 5.0
 """Cells at level 1 for each factor e in the distance from the spot, along an axis that the
-contract's kinks cross, and along one that they do not."""
+contract's kinks cross."""
+
+_ALONG_KINKS = 2.6
+"""The same along an axis that no kink crosses, where the value is smooth."""
+
 
 _KINK_SHARE = 0.4
 """The cells that gather at a kink or a barrier, relative to those that gather at the spot."""
 
-_TAPER, _LEAST_TAPER = 10.0, 0.2
-"""Cells grow by a factor e where a point's weight in the price has fallen by exp(−the first), until
-their density is down to the second figure's share."""
+_MOST_FOCUSED_KINKS = 6
+"""With more kinks than this a payoff is treated as a curve, and the mesh is not refined at each."""
+
+_TAPER = 10.0
+"""Cells grow by a factor e where a point's weight in the price has fallen by exp(−this)."""
+
+_LEAST_TAPER = 0.2
+"""They stop growing when their density is down to this share."""
+
 
 _WIDEST_FOCUS = 0.4
-"""Cells in log S are even within half a deviation of the spot, but within no more than this."""
+"""Cells in log S are even within half a standard deviation of the spot, or this if it is less."""
 
-_STEPS_IN_ALL, _STEPS_TO_TODAY, _STEPS_IN_WINDOW = 6.0, 3.0, 0.4
-"""Steps at level 1: over the whole life; and for each span's length over its distance from today,
-since a kink that is made soon has little time to smooth out. While a window is open there is the
-third figure's share of these, and one more a year, but each level then has four times as many."""
+_STEPS_IN_ALL = 6.0
+"""The time steps at level 1 that are spread evenly over the contract's life."""
 
-_SMALL_SPAN, _SMALL_SPAN_IN_WINDOW = 0.3, 0.4
+_STEPS_TO_TODAY = 3.0
+"""A span gets this many further steps, times its length over its distance from today, since a kink
+that is made soon has little time to smooth out."""
+
+_STEPS_IN_WINDOW = 0.4
+"""In a window, steps = (this · n + years) · level², where n is their number outside one at level
+1."""
+
+
+_SMALL_SPAN = 0.3
 """A span that is less than this share of a step at level 1 is cut only once the steps are that
-short. Any other doubles its steps with the level, which extrapolation needs."""
+short. Any other multiplies its steps by the level, which extrapolation needs."""
 
-_PULSE_WEIGHTS = (6.0, 8.0, 5.0, 4.0)
-"""Further steps at level 1 for each unit of the four things that `Activity.clock` lists. The whole
-variance gets as many as a whole life does, and the others change V by about a fifth in a step."""
+_SMALL_SPAN_IN_WINDOW = 0.4
+"""The same while a window is open."""
+
+
+_PULSE_WEIGHTS = ActivityWeights(variance=6.0, discounting=8.0, jumps=5.0, drift=4.0)
+"""The further steps at level 1 in a pulse. The whole variance gets as many as a whole life does,
+and each of the others then changes V by about a fifth in a step."""
+
 
 _MIDPOINT_ERROR = 30.0
 """At level 1, the curvature of a pulse in time may cause an error of this many tolerances. Level 3
@@ -107,9 +129,12 @@ _GRADING = 1.5
 """Steps grow from the later end of a span like this power, since a kink or a free boundary sets
 off from there like the square root of time."""
 
-_STRONG_DRIFT, _NO_DIFFUSION = 1.5, 10.0
-"""The mesh follows a drift that carries the stock this many deviations. Past the second figure it
-does so even at the cost of a call's kink."""
+_STRONG_DRIFT = 1.5
+"""The mesh follows a drift that carries the stock this many standard deviations."""
+
+_NO_DIFFUSION = 10.0
+"""Past this many standard deviations, it follows the drift even if a call's kink then leaves its
+node."""
 
 
 class AdiLevel(NamedTuple):
@@ -308,7 +333,7 @@ class AdiLayout:
         width = min(self.deviation / 2, _WIDEST_FOCUS)
         at_maturity = float(self.motion.offset(np.array(self.dates[-1]), self.dates[-1]))
         kinks = [math.log(S / s0) - at_maturity for S in features.payoff_kinks]
-        kinks = kinks if len(kinks) <= 6 else []  # So many are a curve, which needs no favour.
+        kinks = kinks if len(kinks) <= _MOST_FOCUSED_KINKS else []
         kinks += [math.log(S / s0) for S in (*self.convection.barriers, self.motion.anchor) if S]
         foci = [(0.0, width, 1.0)]
         foci += [(x, width / 2, _KINK_SHARE / math.sqrt(len(kinks))) for x in kinks]

@@ -21,17 +21,28 @@ from jdcev_fem.contracts.timeline import Choice, Timeline
 ShortSweep = Callable[[Timeline, float, float], Array]
 """Solves a timeline back to a time t, on the mesh at rest at an offset."""
 
-_MOST_A_YEAR, _LINE_SHARE = 2.0, 0.2
-"""At level 1, a window is valued at most this many times a year. Fewer do, if even a line between
-them is off by less than this share of the tolerance."""
+_MOST_A_YEAR = 2.0
+"""At level 1, a window under notice is valued at most this many times a year."""
 
-_LEAST_TERMS, _TERMS_A_YEAR = 0.5, 2.0
-"""At level 1 and the usual tolerance, zero-coupon bonds are valued for so many terms of a
-notice, and so many more for each year of it. A cubic needs few more as those two get finer."""
+_LINE_SHARE = 0.2
+"""Fewer times do, if even a straight line between them is off by less than this share of the
+tolerance."""
 
-_WORTHLESS, _MOST_BULGE = 1e-9, 0.1
-"""Near default a zero-coupon bond is noise, through whose logarithm a cubic would swing widely. So
-the bond counts as at least the first figure, and the cubic stays within the second of the line."""
+
+_LEAST_TERMS = 0.5
+"""At level 1 and the usual tolerance, zero-coupon bonds are valued for this many maturities within
+any notice. A cubic needs only a few more as the level rises and the tolerance falls."""
+
+_TERMS_A_YEAR = 2.0
+"""They are valued for this many more maturities for each year of the notice."""
+
+
+_WORTHLESS = 1e-9
+"""Near default a zero-coupon bond's value is noise, so its logarithm is taken of at least this."""
+
+_MOST_BULGE = 0.1
+"""A cubic through such logarithms could swing widely, so it stays within this of the straight
+line."""
 
 
 class Notices:

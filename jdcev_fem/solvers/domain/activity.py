@@ -1,5 +1,7 @@
 """How much happens to the state between two times, for sizing the time steps in a pulse."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
@@ -8,6 +10,19 @@ from jdcev_fem.solvers.domain.time_slabs import TimeSlabs
 
 _LEAST_DEVIATION = 0.05
 """A drift of log S is measured against its standard deviation, but against no less than this."""
+
+
+class ActivityWeights(NamedTuple):
+    """The time steps for a unit of each kind of activity.
+
+    The units are the state's whole variance, ∫|reaction| dt = 1, one expected jump, and a drift
+    across one standard deviation.
+    """
+
+    variance: float
+    discounting: float
+    jumps: float
+    drift: float
 
 
 class Activity:
@@ -50,9 +65,7 @@ class Activity:
         self._bends = np.nan_to_num(slabs.bends(effects, len(x)), posinf=0.0).max(axis=(0, 2))
 
     def clock(self, *weights: float) -> "ActivityClock":
-        """A weighted sum of four things that add up over time. In this order they are the share
-        of the state's whole variance, ∫|reaction|, the expected number of jumps, and the standard
-        deviations that the drift covers."""
+        """The sum of the four kinds of activity, with the four `ActivityWeights`."""
         return ActivityClock(self._edges, np.array(weights) @ self._totals)
 
     def steps_for_bends(self, error: float, order: int) -> "ActivityClock":

@@ -31,12 +31,24 @@ from jdcev_fem.solvers.domain.state_breaks import RATE, STOCK, StateBreaks
 from jdcev_fem.solvers.domain.stock_profile import DEEP_X, TestWeight, power_of_fall, stock_profile
 from jdcev_fem.solvers.domain.time_slabs import TimeSlabs
 
-_TYPICAL, _USUAL, _LIKELY = -0.5, -1.0, -4.0
-"""The levels of about one, one and a half, and three standard deviations."""
+_TYPICAL = -0.5
+"""The level, or logarithm of the probability, at about one standard deviation."""
+
+_USUAL = -1.0
+"""The level at about one and a half standard deviations."""
+
+_LIKELY = -4.0
+"""The level at about three standard deviations."""
+
 
 _ALL_X = np.concatenate([-DISTANCES[::-1], [0], DISTANCES])
-_NEAR_X, _ALL_Z = _ALL_X[np.abs(_ALL_X) < 50], _ALL_X[np.abs(_ALL_X) < 30]
-"""The points of the profiles. The far ones in x need long doubles, and are read only if reached."""
+_NEAR_X = _ALL_X[np.abs(_ALL_X) < 50]
+"""The points of the stock's profile that are read first. The further ones need long doubles, and
+are read only if the stock can reach them."""
+
+_ALL_Z = _ALL_X[np.abs(_ALL_X) < 30]
+"""The points of the rate's profile."""
+
 
 _WIDEST_X = 300.0
 """A user's functions are examined out to this |x| at most, past which the square of S overflows."""
@@ -52,8 +64,13 @@ _NEAR_FLOOR = 0.9
 """An open side just above a rate's floor would feel the singularity there. So a domain that covers
 this share of the way to the floor goes all the way."""
 
-_JUMP_X, _JUMP_Z = 0.5, 0.02
-"""The intensity of jumps is read this far each side of the spot: about a year or two's move."""
+_JUMP_X = 0.5
+"""The intensity of jumps is read this far each side of the spot in x, about a year or two's
+move."""
+
+_JUMP_Z = 0.02
+"""It is read this far each side of the spot in z, which is a like move of the rate."""
+
 
 _JUMP_MEMORY = 1.5
 """A jump of the rate fades as the rate reverts, so only those of this many durations add up."""
@@ -61,9 +78,12 @@ _JUMP_MEMORY = 1.5
 _SERIES_SHRINK = 0.75
 """Chernoff's bound lies about a quarter too far out for a Gaussian, so a series' cell is shrunk."""
 
-_SURFACE_DEGREE, _SURFACE_SPREAD = 4, 0.8
-"""A surface spans the cell of a series of this degree in z, and in x it reaches at most
-the second figure times minus its level."""
+_SURFACE_DEGREE = 4
+"""In z, a surface spans the single cell of a series of this degree."""
+
+_SURFACE_SPREAD = 0.8
+"""In x, a surface reaches at most this times minus its level, however volatile the stock is."""
+
 
 _STOCK_SAMPLES = 201
 """Points along x at which coefficients that have no break are compared, to see if they vary."""

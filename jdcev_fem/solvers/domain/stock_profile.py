@@ -30,10 +30,14 @@ _LEAST_DECAY = 0.2
 _LEAST_HAZARD = 0.01
 """A hazard counts as at least this much over the horizon, when its relative slope is taken."""
 
-_FELT_SLOPE, _SLOPE_POWER = 1 / 30, 1 / 8
-"""Where the coefficients' slopes add up to less than the first over the horizon, the solution is
-flatter in proportion. The error goes with about the 8th power of a cell's width, so the cells widen
-by only the second figure's power of that proportion."""
+_FELT_SLOPE = 1 / 30
+"""Where the coefficients' slopes add up to less than this over the horizon, the solution is flatter
+in proportion."""
+
+_SLOPE_POWER = 1 / 8
+"""The cells widen by only this power of that proportion, since the error goes with about the 8th
+power of a cell's width."""
+
 
 _MOST_VARIATION = 50.0
 """A steeper coefficient is a switch, which gets an edge of its own and not fine cells."""

@@ -18,11 +18,14 @@ from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 _NEGLIGIBLE_TAIL = -25.0
-"""The rate never reaches a kink, if the logarithm of its chance of doing so is below this."""
+"""The rate never reaches a kink, if the logarithm of its probability of doing so is below this."""
 
 
 class FloatingCoupons:
-    """The `fixings` on the mesh. The rate may fall on either side of the floors of `kinked`."""
+    """A bond's floating coupons as functions of z.
+
+    `fixings` has them all, and `kinked` has those whose floor may or may not bind.
+    """
 
     def __init__(self, domain: DomainEstimate, fixings: Sequence[Fixing]) -> None:
         self._centre, self._rate = domain.coefficients.centre, domain.coefficients.case.rate
@@ -54,7 +57,11 @@ def dates_of(fixings: Sequence[Fixing]) -> list[float]:
 def set_and_restart(
     fixings: Sequence[Fixing], t: float, rows: Array, value: Callable[[Fixing, Array], Array]
 ) -> Array:
-    """The rows just before time t. The last is U, and the first gains `value(fixing, U)`."""
+    """Apply what happens to the floating coupons at time t, going backward.
+
+    The last row is U. A coupon that is set at t adds `value(fixing, U)` to the first row, and one
+    that is paid at t starts U again at 1.
+    """
     rows = rows.copy() if fixings else rows
     for fixing in fixings:
         if abs(fixing.set_at - t) <= SAME_TIME:

@@ -32,17 +32,15 @@ _RATE_DEGREE = 4
 """The degree in z. With these two, the errors in x and z are alike on five-year quarterly
 floaters."""
 
-
 _FIRST_RATE = 0.8
 """The first scale in z at a tolerance of 1e-6 per unit of face."""
 
 _RATE_POWER = 0.12
 """At another tolerance, the first scale in z follows this power of 1 / tol."""
 
-
 _LEAST_SIZE = 0.01
-"""The grids are coarser in proportion to the floorlets' value per unit of face, down to this. Those
-that are worth less at the spot are not so small elsewhere."""
+"""The floorlets' tolerance is divided by their value per unit of face, but by no less than this.
+Floorlets that are worth less at the spot may still be larger elsewhere."""
 
 _FINEST_CELL = 1e-3
 """The narrowest cell, as a share of the axis. A floorlet that is set before the rate has spread
@@ -94,7 +92,8 @@ class FloorletPlan(RadauPlan):
 
 
 class _CellsInRate(RateAxis):
-    """Cells that shrink toward z = 0, down to the rate's deviation at the time `soonest`."""
+    """Cells that shrink toward z = 0, down to the rate's standard deviation at the time
+    `soonest`."""
 
     def __init__(
         self, domain: DomainEstimate, fixed: Resolution, floating: FloatingCoupons, soonest: float

@@ -56,7 +56,10 @@ def step_times(grid: RadauGrid) -> Array:
 def sweep_forward(
     discretiser: Discretiser, grid: RadauGrid, dividends: RelativeDividends
 ) -> Iterator[ForwardStep]:
-    """Yield each step. Every dividend must fall on one of the grid's breaks."""
+    """Step forward from the spot, and yield a `ForwardStep` for each time step.
+
+    Every dividend must fall on one of the grid's breaks.
+    """
     times, coefficients = step_times(grid), discretiser.coefficients
     paid = np.zeros(len(times))
     for t, amount in dividends:

@@ -19,7 +19,6 @@ above this."""
 ANY_EFFECT = -25.0
 """A state cannot affect a price if the logarithm of its weight is below this."""
 
-
 _EVEN_SAMPLES = np.linspace(0, 1, 200)
 """Where along an axis the density of cells is read, beside the points of its profile."""
 
@@ -29,7 +28,6 @@ _NARROWEST_PEAK = 1 / 2000
 _PEAK_ORDER = 6
 """Around such a peak, cells widen like the weight to the power −1 / this. It is lower than the
 order for a smooth solution."""
-
 
 _SAME_EDGE = 1e-5
 """Two required edges within this share of the axis count as one."""

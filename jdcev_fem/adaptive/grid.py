@@ -21,7 +21,11 @@ _PER_STEP = 5e5
 
 @dataclass(frozen=True, eq=False)
 class RadauGrid:
-    """The steps of `time_grid` end on every one of the `breaks`."""
+    """The axes, the boundary conditions and the time steps of one solve.
+
+    The equation is multiplied by `weight`. The steps of `time_grid` end on every one of the
+    `breaks`, and each has this many Radau `stages`.
+    """
 
     x: Axis
     z: Axis

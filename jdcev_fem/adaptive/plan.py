@@ -46,7 +46,6 @@ _MOST_LEFT_OUT = 1e-4
 """That allowance is at most this per unit of face, so that a loose tolerance keeps a useful
 domain."""
 
-
 _LEAST_TAIL = -45.0
 """The domain is widened no further once the logarithm of the weight outside it is this low, which
 is far below rounding."""
@@ -59,14 +58,12 @@ _MOST_VARIANCE = 8.0
 """The variance of ∫r lowers the first tail by at most this. Later rounds widen further if
 needed."""
 
-
 _SMOOTH_DEGREE = 6
 """The elements' degree for a smooth solution."""
 
 _LOW_DEGREE = 4
 """The degree for a rough solution, where a kink holds the error to a low order whatever the
 degree."""
-
 
 _LOOSE_TOLERANCE = 5e-6
 """From here up, the low degree in x costs less, even on the extra cells that it needs."""
@@ -76,7 +73,6 @@ _ONE_CELL_LIMIT = 16
 
 _ROUGH_ONE_CELL_LIMIT = 6
 """The highest degree of a series in z for a rough solution."""
-
 
 _SLOW_DEGREE = 10
 """A series of this degree that is still far off has met a steep front, as where the rate carries a
@@ -88,13 +84,11 @@ _SLOW_EXCESS = 10
 _AFTER_SERIES = 1.5
 """The first scale of the cells that replace a series."""
 
-
 _GAIN_OF_TWO_DEGREES = 50
 """Two more degrees divide the error of a series in z by about this."""
 
 _MOST_MORE_DEGREES = 6
 """One round adds at most this many degrees, since the cost grows with the cube of the degree."""
-
 
 _USUAL_TOLERANCE = 1e-6
 """Per unit of face: the default of a straight bond, at which the next constants were fitted."""
@@ -110,7 +104,6 @@ _FIRST_TIME = 1.2
 _FIRST_DENSE_TIME = 1.5
 """The first scale in time for dense output, which is less accurate than the ends of the steps."""
 
-
 _MORE_AT_LOW_DEGREE = 1.35
 """The factor on the first scale in x at a loose tolerance."""
 
@@ -121,7 +114,6 @@ they are used only if no other date cuts them short."""
 _LONG_STEPS = 0.35
 """The factor on the first scale in time for those long steps."""
 
-
 _STAGES = 3
 """The usual number s of stages in a Radau IIA step, whose order is 2s − 1."""
 
@@ -129,13 +121,11 @@ _DENSE_STAGES = 4
 """The number of stages for dense output, since between the ends of steps the order is only s +
 1."""
 
-
 _FIRST_ROUGH = 3.23
 """The first scale for a rough solution at the usual tolerance."""
 
 _ROUGH_POWER = 0.3
 """At another tolerance, that scale follows this power of 1 / tol."""
-
 
 _LEAST_FACTOR = 1.25
 """A round multiplies a scale by at least this, so that it is worth its cost."""
@@ -150,13 +140,11 @@ _MOST_TIME_FACTOR = 3.0
 _SMALL_FACTOR = 1.15
 """A scale is multiplied by this again and again, until the grid really changes."""
 
-
 _SAFE_ORDER = 8
 """The order of convergence that a round counts on for the elements of a smooth solution."""
 
 _LOW_ORDER = 4
 """The order that a round counts on for time steps, or for elements across a kink."""
-
 
 _OVERSHOOT = 1.5
 """A round aims this far below the error that is allowed, since another round costs more."""
@@ -169,11 +157,9 @@ _LEAST_SWITCHING_SPAN = 0.5
 """The same if a user's term switches in time. It may be large for a moment, so its spans are cut
 sooner."""
 
-
 _PULSE_WEIGHTS = ActivityWeights(variance=2.0, discounting=2.0, jumps=0.5, drift=1.0)
 """The further steps at scale 1 in a pulse. A step of order 5 can take about half a unit of each
 kind of activity, and more of the jumps, which are implicit."""
-
 
 _BEND_ERROR = 1e-4
 """The relative error for which the steps in a smooth pulse are sized at scale 1. The true error is
@@ -189,7 +175,6 @@ at 2 or more, since degree 1 shows only half of the error in time."""
 _WORTH_DROPPING = 2e7
 """Below this work of the base grid, the extra sweep at the lower degree costs more than it
 saves."""
-
 
 _LOW_VARIANCE = 0.1
 """Below this variance of ∫r the series in z is a small perturbation, whose error shows as well at a
@@ -267,7 +252,7 @@ class RadauPlan:
     def first(self) -> RadauLevel:
         """A level that is often enough for the tolerance."""
         domain, fixed, demand = self.domain, self.resolution, _USUAL_TOLERANCE / self._tol
-        # Discounting at a random rate makes far paths count for more than their chance.
+        # Discounting at a random rate makes far paths count for more than their probability.
         tail = math.log(self.left_out) - min(domain.integral_variance, _MOST_VARIANCE)
         stock, rate, degree = _FIRST_STOCK * demand**0.1, 0.0, self._first_rate_degree()
         time = (_FIRST_DENSE_TIME if self._dense else _FIRST_TIME) * demand**0.2

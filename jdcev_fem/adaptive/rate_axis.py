@@ -1,4 +1,4 @@
-"""The cells along z, the rate less the centre of the mesh."""
+"""The cells along z, which is the short rate less the centre m(t) of the mesh."""
 
 import numpy as np
 
@@ -20,7 +20,8 @@ _POLYNOMIAL_LEVEL = -20.0
 """Coefficients count as polynomials in z if they are so out to this level."""
 
 _WIDEST_CELL = 0.005
-"""Two breaks in z that are further apart than this have quadrature points between them anyway."""
+"""Two breaks in z that are further apart than this have quadrature points between them on any mesh,
+so they need no special care."""
 
 _CELLS = 5
 """At scale 1, cells as wide as those at the spot would fill the axis with this many."""
@@ -28,7 +29,6 @@ _CELLS = 5
 _ORDER = 10
 """Cells widen like the weight to the power −1 / this, which lies between the orders of a nodal
 value at degrees 4 and 6."""
-
 
 _CELLS_TO_FLOOR = 0.4
 """Powers of r − floor call for cells that shrink geometrically toward the floor. At scale 1 there
@@ -39,7 +39,7 @@ _NEAREST_TO_FLOOR = 1e-5
 
 
 class RateAxis:
-    """Cells at any scale."""
+    """Makes the cell edges along z for any scale of refinement."""
 
     def __init__(
         self, domain: DomainEstimate, fixed: Resolution, density: ResolvedDensity | None

@@ -1,4 +1,4 @@
-"""Where today's solution is read, and what both solvers return."""
+"""The points at which today's solution is read, and the answer that both solvers return."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,9 +12,10 @@ from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 SURFACE_POINTS = 41
 SURFACE_LEVEL = -2.0
-"""The surface spans the S whose chance is above exp(this): about two standard deviations."""
+"""The surface spans the S whose probability is above exp(this): about two standard deviations."""
 NEIGHBOURS_SHARE = 0.25
-"""Errors beside the spot are larger than at it, where there is an edge, and count by this share."""
+"""Errors at the spot's neighbours count by this share. They are larger than the error at the spot,
+which lies on a cell edge."""
 _NEIGHBOURS = np.array([0.15, 0.05, 0.05, 0.15])
 """Where the error is also measured, as fractions of the surface's half-widths."""
 

@@ -30,14 +30,12 @@ _MOST_WORK = 3e12
 _MOST_WORK_WITH_NO_DIGITS = 1.5e11
 """The same if not one digit is right so far, which takes about ten seconds."""
 
-
 _HIGH_VARIANCE = 2.0
 """Past this variance of ∫r, the cost soars and the tolerance is often out of reach."""
 
 _MOST_WORK_AT_HIGH_VARIANCE = 1.2e11
 """The limit on work past that variance. No market supports such a model, so it gets a few
 seconds."""
-
 
 _MOST_ENTRIES = 4e7
 """The most entries in the matrix of one step: 320 MB."""
@@ -69,9 +67,8 @@ error is below this many tolerances."""
 _REUSE_ERROR = 1e-3
 """For that, its error must also be below this share of the face, however loose the tolerance is."""
 
-
 _NO_DIGITS = 10
-"""An error per unit of face that shows that a grid is of no use."""
+"""A grid whose error per unit of face is above this gives no correct digit."""
 
 # A wider domain changes the price by the error of truncation, or by that of the added cells
 # themselves. Half of the change is at most half of it away from the truth, whichever it is.
@@ -79,7 +76,11 @@ _CORRECTIONS = {"domain": 0.5}
 
 
 class Refined(Generic[Solution]):
-    """The solutions of one level, each found when it is first needed. `errors` is by direction."""
+    """The solutions of one level of refinement, each computed when it is first needed.
+
+    `pairs` has, for each direction, a grid and a more accurate one. `errors` has the distance
+    between their solutions, for the directions that have been measured.
+    """
 
     def __init__(
         self,

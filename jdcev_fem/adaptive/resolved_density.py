@@ -1,4 +1,4 @@
-"""What the meshes and the time steps need to know when the density of the stock is read."""
+"""What the cells and the time steps must resolve when the stock's probability density is read."""
 
 import math
 from collections.abc import Sequence
@@ -23,10 +23,11 @@ class ResolvedDensity:
 
     @property
     def paid(self) -> float:
-        """All the dividends together."""
+        """The sum of the dividends, as a fraction of today's stock price."""
         return sum(amount for _, amount in self.dividends)
 
     @property
     def depth(self) -> float:
-        """How far down in x the dividends carry today's stock price."""
+        """How far the dividends together lower x = log(S / S₀), starting from today's stock
+        price."""
         return -math.log(max(1 - self.paid, _LEAST_LEFT))

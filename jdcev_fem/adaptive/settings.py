@@ -16,7 +16,6 @@ STRAIGHT_TOLERANCE = 1e-4
 RIGHTS_TOLERANCE = 5e-3
 """The default error of a bond with exercise rights, per 100 of face."""
 
-
 SOLVER_SHARE = 0.99
 """A solver aims at this share of the tolerance, since rounding is then added to its estimate."""
 _LOOSEST_TOLERANCE = 10

@@ -27,7 +27,7 @@ _WIDEST_CELL = 0.2
 """Two breaks in x that are further apart than this have quadrature points between them anyway."""
 
 _SHORT_LIFE = 1.5
-"""A point's weight is below its chance where the stock has little time left before default. If
+"""A point's weight is below its probability where the stock has little time left before default. If
 their logarithms differ by this much, σ counts as large there."""
 
 _ABSORBS_BEYOND = 1.35
@@ -38,14 +38,16 @@ _ABSORBS_BEYOND_IF_LARGE = 1.1
 """The same where σ is large. An open side is unstable there, unless a strong drift keeps the stock
 away from it."""
 
-
 _DEEPEST_REFLECTION = 14.0
 """With no default, the stock piles up at the lower side, and rounding there grows with σ². So the
 side lies no deeper than where the stock's remaining life is exp(−this) of a year or so."""
 
 
 class StockAxis:
-    """Cells at any scale. `matters` is false if the solution does not depend on x."""
+    """Makes the cell edges along x for any scale of refinement.
+
+    `matters` is false if the solution does not depend on x, and one cell of degree 0 then suffices.
+    """
 
     def __init__(
         self, domain: DomainEstimate, fixed: Resolution, density: ResolvedDensity | None
@@ -65,8 +67,11 @@ class StockAxis:
         ]
 
     def edges(self, scale: float, tail: float, neumann: bool) -> tuple[Array, Array, bool]:
-        """The edges, with one on the spot; those of the wider domain; and whether the lower side
-        absorbs. `tail` is the logarithm of the weight that is left outside."""
+        """The cell edges, those of the wider domain, and whether the lower side absorbs.
+
+        One edge lies on the spot. `scale` multiplies the number of cells, and `tail` is the
+        logarithm of the weight that is left outside the domain.
+        """
         if not self.matters:
             return np.array([-1.0, 1.0]), np.array([-1.0, 1.0]), False
         absorbs = self._absorbs(tail, neumann)
@@ -81,8 +86,12 @@ class StockAxis:
         return edges, widened(edges, (lower, higher)), absorbs
 
     def _absorbs(self, tail: float, neumann: bool) -> bool:
-        """A side that the stock is unlikely to reach is left open. It may reach the lower one
-        however far off that is, but by then the price less the recovery is proportional to S."""
+        """Whether the lower side gets the absorbing condition, and is not left open.
+
+        A side that the stock is unlikely to reach is left open. A stock that can diffuse to zero
+        reaches the lower side however far off that is, but there the price less the recovery is
+        proportional to S, which the absorbing condition states.
+        """
         profile = self._profile
         if self._domain.test_weight.by_drift or not profile.chance[0] < tail:
             return True
@@ -104,7 +113,7 @@ class StockAxis:
         ends = [self._ends(level, of_chance=True)[0] - self._depth for level in levels]
         if not (self._density and self._density.dividends):
             return ends
-        # A dividend can leave any small part of the stock, with a chance in proportion to it.
+        # A dividend can leave any small part of the stock, with a probability in proportion to it.
         taken = math.log(min(self._density.paid, 1))
         chance = float(np.interp(taken, self._profile.points, self._profile.chance))
         if chance < levels[0]:

@@ -1,4 +1,4 @@
-"""A straight bond with a linear equation, leg by leg."""
+"""The price of a straight bond under a linear equation, with one row of unknowns for each leg."""
 
 import functools
 from collections.abc import Callable
@@ -39,7 +39,7 @@ class _Reading(NamedTuple):
 def solve_straight(
     domain: DomainEstimate, schedule: Schedule, settings: AdaptiveSettings, tol: float
 ) -> Answer:
-    """The coupons, the principal, the recovery and any sources, to `tol` per unit of face."""
+    """Value the coupons, the principal, the recovery and any sources, to `tol` per unit of face."""
     coefficients, fixed, T = domain.coefficients, settings.resolution, schedule.maturity
     floating = FloatingCoupons(domain, schedule.fixings)
     discretiser = Discretiser(coefficients, settings.petsc_options)

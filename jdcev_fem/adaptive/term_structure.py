@@ -56,7 +56,8 @@ class _Piecewise:
         return value
 
     def integral(self, starts: Array | None = None) -> "_Piecewise":
-        """The antiderivative that is zero at first, or has these values at the starts of steps."""
+        """The antiderivative that is zero at time 0, or that has the given values where the steps
+        start."""
         powers = np.arange(1, self.coefficients.shape[1] + 1)
         terms = np.diff(self.grid)[:, None] * self.coefficients / powers
         if starts is None:
@@ -94,7 +95,7 @@ class TermStructure:
         return self.read("recovery_leg", t)
 
     def sources(self, t: Times) -> Times:
-        """The value of the sources up to t."""
+        """Today's value of what the user's source terms pay up to time t."""
         return self.read("sources", t)
 
     def cds_spread(self, maturities: Times) -> Array:

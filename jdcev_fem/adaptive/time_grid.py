@@ -1,4 +1,4 @@
-"""Placing the time steps."""
+"""The time steps of the Radau solver."""
 
 import math
 from collections.abc import Sequence

@@ -109,14 +109,14 @@ def _split(
 
 
 def _warn_of_unused(settings: AdaptiveSettings) -> None:
-    """Name the settings that mean nothing to split steps."""
+    """Warn of the settings that the ADI solver does not use."""
     unused = {
         "petsc_options": settings.petsc_options,
         "resolution.stages": settings.resolution.stages not in (None, 2),
     }
     for name in filter(unused.get, unused):
         warnings.warn(
-            f"{name} is not used: this contract takes split steps, which have two stages and "
+            f"{name} is not used: this contract takes ADI steps, which have two stages and "
             "solve only tridiagonal systems",
             stacklevel=1,
         )
@@ -142,7 +142,10 @@ def _checked(
 
 
 def _result(case: Case, answer: Answer, money: float, size: float, tol: float) -> Result:
-    """`money` is the worth of 1 in the answer, and `size` that of a typical price."""
+    """Turn an answer into a `Result`.
+
+    `money` converts the answer's units to money, and `size` is a typical price in money.
+    """
     (s0, r0), points = spot_of(case), answer.points
     price = money * answer.price
     error = money * answer.error + ROUNDING * max(abs(price), size)

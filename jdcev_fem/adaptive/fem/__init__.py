@@ -1,4 +1,5 @@
-"""Tensor-product elements, their assembly and the time steppers. No finance."""
+"""Tensor-product finite elements, their assembly and the Radau time steps. Nothing here knows about
+finance."""
 
 from jdcev_fem._support.stack import require_dolfinx
 

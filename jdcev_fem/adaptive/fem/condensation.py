@@ -1,7 +1,8 @@
-"""Solving (D ⊗ M + Δt·diag Kₛ) U = b, for all the stages s of a time step together.
+"""The linear solve of one time step: (D ⊗ M + Δt·diag Kₛ) U = b, for all its stages s together.
 
-Dense blocks are eliminated in the order of `fronts.py`. If the user has chosen a solver, only the
-nodes inside each cell are, and PETSc solves for those on the cells' edges.
+By default, dense blocks are eliminated in the order that `fronts.py` gives. If the user has chosen
+a PETSc solver, only the nodes inside each cell are eliminated (static condensation), and PETSc
+solves for those on the cells' edges.
 """
 
 from collections.abc import Iterator, Mapping
@@ -26,7 +27,8 @@ class SingularStep(ComputationError):
 
 
 class Condensation:
-    """The factors of one step's matrix at a time. Open it with `condensation`."""
+    """Holds the LU factors of one time step's matrix. The context manager `condensation` makes
+    one."""
 
     def __init__(self, fronts: Fronts, shared: SkeletonSolver | None) -> None:
         self._fronts, self._shared = fronts, shared

@@ -18,12 +18,15 @@ from jdcev_fem.adaptive.fem.tensor_space import Axis
 
 Indices = NDArray[np.int64]
 Rectangle = tuple[int, int, int, int]
-"""The first cell and the one past the last along x, then the same along z."""
+"""A block of cells: its first cell and the one past its last along x, then the same along z."""
 
 
 class _Front(NamedTuple):
-    """It eliminates the first `own` of its `nodes`. It holds the matrix of `cell`, if that
-    is not −1, and the complements of its `children`. Fronts of one `slot` share their memory."""
+    """One dense block of the multifrontal method, which eliminates the first `own` of its `nodes`.
+
+    It holds the matrix of `cell`, unless that is −1, and the Schur complements of its `children`.
+    Fronts with the same `slot` share their memory.
+    """
 
     nodes: Indices
     own: int

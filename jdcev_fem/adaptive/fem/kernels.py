@@ -15,12 +15,13 @@ PANEL = 8
 
 @functools.cache
 def compiled(name: str) -> Callable[..., None]:
-    """One function. Its arrays must be contiguous."""
+    """The C function of this name. The arrays that it is given must be contiguous."""
     return kernel(_FILE, name)
 
 
 def bound(name: str, *first: Any) -> Callable[..., None]:
-    """One function with its `first` arguments given, so that they are made pointers only once."""
+    """The C function of this name with its `first` arguments bound, which converts them to pointers
+    only once."""
     return functools.partial(compiled(name), *pointers(_FILE, first))
 
 

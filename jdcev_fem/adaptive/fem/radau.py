@@ -60,9 +60,10 @@ class Radau:
     def step(
         self, dt: float, system: System, moments: Array, sources: Array | float = 0.0
     ) -> Array:
-        """The stages U (stage, row, x, z), from the `moments` M u (row, x, z) and the `sources` f.
+        """Take one step, and return the stages U as (stage, row, x, z).
 
-        The last stage is the solution at the end of the step.
+        `moments` is M u at the start, as (row, x, z), and `sources` is f. The last stage is the
+        solution at the end of the step.
         """
         solver, J = self._solver, system.J
         solver.factorise(self._derivative, self._mass, dt, system.K)
@@ -81,7 +82,7 @@ class Radau:
 
 
 def _fixed_point(given: Array, linear: Callable[[Array], Array]) -> Array:
-    """The U = given + linear(U), by GMRES. Plain iteration is slow if a step has many jumps."""
+    """Solve U = given + linear(U) by GMRES. Plain iteration is slow if a step has many jumps."""
     from scipy.sparse.linalg import LinearOperator, gmres
 
     def residual(U: Array) -> Array:

@@ -21,7 +21,8 @@ _LEAST_GAIN = 10
 
 
 class SkeletonSolver:
-    """PETSc's matrix and solver for those nodes. Open it with `skeleton_solver`."""
+    """PETSc's matrix and solver for the nodes on the cells' edges. The context manager
+    `skeleton_solver` makes one."""
 
     def __init__(self, on_edges: NDArray[np.int64]) -> None:
         # The stages of a node stay together, so that a preconditioner can take them as a block.

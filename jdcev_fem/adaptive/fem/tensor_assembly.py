@@ -21,8 +21,8 @@ _REACTION, _ABSORPTION = 5, 6
 """The places of l and p among the operator's fields."""
 
 _EXTRA_POINTS = 3
-"""Quadrature points a cell, beyond the degree. One is exact for linear coefficients; with three,
-a coefficient can be of degree 5 in the cell and the integral is still exact."""
+"""A cell has this many more quadrature points than its degree. With three, the integrals are exact
+for coefficients of degree 5 in the cell."""
 
 
 class _Rules(NamedTuple):
@@ -59,7 +59,8 @@ def _rules(degree: int, extra: int) -> _Rules:
 
 
 def _places(side: int | None) -> tuple[int, int]:
-    """Along x and z, for the cells or for one side."""
+    """Where an integral over the cells, or over one side, is taken along x and along z. `_Rules`
+    says how places are numbered."""
     return (0, 0) if side is None else (1 + side, 0) if side < 2 else (0, side - 1)
 
 

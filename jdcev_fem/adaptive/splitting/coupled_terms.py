@@ -1,4 +1,4 @@
-"""The terms that no stencil holds: jumps, and terms that depend on the solution.
+"""The terms that no stencil holds: the jump integrals of a PIDE, and terms in the solution V.
 
 Both are taken at the middle of a step, V½ = (V_old + V_new) / 2. Jumps are a source there, from
 a V½ that the last step predicts, or else a trial step. A nonlinear term N(V, ∂V/∂S, ∂V/∂r) is

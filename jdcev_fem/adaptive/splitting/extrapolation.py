@@ -38,9 +38,8 @@ _LEAST_SCALE = 0.8
 _MOST_SCALE = 3.0
 """A finer first grid would be wasted if the problem turned out to be easy."""
 
-
 _SCALE_OF_ONE_AXIS = 1.5
-"""With one axis, finer grids cost next to nothing, and save a second round."""
+"""With one meshed axis the first grid is this much finer, which costs little and saves a round."""
 
 _NEARBY_SHARE = 0.7
 """Two extrapolated values can agree at the spot by chance, so the estimate is at least this share
@@ -56,7 +55,6 @@ _FIXED_MARGIN = 2.5
 """A fixed direction's error is taken as this many times the change from halving its cells or steps.
 Halving shows only half of an error of first order."""
 
-
 _LEFT_OUT = 0.03
 """The share of the tolerance for what no change shows: what lies outside even the wider domain, and
 what Newton's method leaves."""
@@ -66,7 +64,8 @@ _LEFT_OUT_IN_WINDOWS = 0.12
 American options it left up to 8% of the tolerance where the levels agreed by chance."""
 
 _BESIDE_FIXED = 0.05
-"""The free directions are refined no further than to this share of the fixed ones' error."""
+"""If the user has fixed some directions, the others are refined only until their error is this
+share of the fixed ones'."""
 
 _BEST_ORDER = 5
 """No estimate falls faster than with this power of the level."""
@@ -77,13 +76,11 @@ _DOMAIN_SHARE = 0.3
 _RESOLUTION_SHARE = 0.8
 """The grid is refined in the same round if its error is above this share of the tolerance."""
 
-
 _SPARE_WIDENING = 3
 """A widening aims at an error that is exp(−this) times what is allowed, to save a further round."""
 
 _MOST_WIDENING = 8
 """One round lowers the logarithm of the weight outside the domain by at most this."""
-
 
 _FURTHEST_TAIL = -40
 """The domain is widened no further once the logarithm of the weight outside it is below this."""
@@ -94,7 +91,6 @@ _MOST_ROUNDS = 20
 _MOST_NEWTON_FAILURES = 2
 """Newton's method may fail this many times. After each the steps are halved, which is two rungs of
 the ladder."""
-
 
 _MOST_WORK = 8e9
 """Steps times nodes, after which the method gives up: about a minute."""

@@ -30,14 +30,15 @@ from jdcev_fem.contracts.timeline import INSTANT, Timeline
 from jdcev_fem.solvers.contract.moving_mesh import MovingMesh, kink_of
 
 _EDGE_ERROR = 0.03
-"""More than a block's open side can put V off, per unit of face. A block is so wide that this,
-times the chance of reaching the side, is below the tolerance."""
+"""A bound on the error from truncating a block's domain, per unit of face. A block is made so wide
+that this, times the probability of reaching its side, is below the tolerance."""
 
 _NODES_AT_ONCE = 30_000
 """Blocks are solved in groups of about this many nodes, which stay in the cache."""
 
 _AMOUNT_STEP = 1e-3
-"""Between the coupons of the two blocks where V is linear in c, per unit of face."""
+"""Where V is linear in the coupon c, two blocks suffice. Their coupons differ by this, per unit of
+face."""
 
 
 class Block(NamedTuple):
@@ -140,7 +141,7 @@ class FloatingSweep(AdiSweep):
         if not timeline.is_notice:
             self._after_notice.clear()
 
-        values, pictures = [], []
+        values, snapshots_by_group = [], []
         for group in _groups(blocks, 0 if moving else _NODES_AT_ONCE // len(mesh.S)):
             sweep = self._group(group, timeline.is_notice)
             own = (pair if is_linear else amounts)[[block.centre for block in group]]
@@ -156,11 +157,15 @@ class FloatingSweep(AdiSweep):
             if moving and abs(slide := offset - span.offsets[-1]) > 1e-7:
                 V = Interpolation(mesh.S, mesh.S * math.exp(slide), 4, mesh.kink)(V)
             values.append(V if is_linear else V[:, sweep.centres])
-            pictures.append([sweep.picture(shot, is_linear) for shot in sweep.snapshots])
+            snapshots_by_group.append(
+                [sweep.snapshot_at_fixing(shot, is_linear) for shot in sweep.snapshots]
+            )
             self.is_exercised |= sweep.is_exercised
             self.steps = sweep.steps
 
-        self.snapshots += map(_joined, zip(*pictures[: 1 if is_linear else None], strict=True))
+        self.snapshots += map(
+            _joined, zip(*snapshots_by_group[: 1 if is_linear else None], strict=True)
+        )
         V = np.hstack(values)
         if is_linear:
             V, more = np.hsplit(V, 2)
@@ -192,14 +197,15 @@ class _BlockSweep(AdiSweep):
         super().__init__(layout, replace(grid, mesh=mesh))
 
     def begin(self, end: float, once_paid: Callable[[Timeline, MovingMesh, float], State]) -> None:
-        """Get ready for the period up to `end`. `once_paid` values a notice that runs past it."""
+        """Prepare to sweep the period that ends at `end`. `once_paid` values a notice that runs
+        past it."""
         self._end, self._once_paid, self.snapshots = end, once_paid, []
 
     def own_part(self, state: State | None) -> State | None:
-        """A state of the whole mesh, on the blocks."""
+        """Restrict a state of the whole mesh to the blocks."""
         return state and State(state.V[:, self.columns], state.span)
 
-    def picture(self, shot: Snapshot, is_linear: bool) -> Snapshot:
+    def snapshot_at_fixing(self, shot: Snapshot, is_linear: bool) -> Snapshot:
         """A snapshot for a coupon that was set when the rate was where it is now."""
         columns = self._first_block if is_linear else self.centres
         offers = [(c, np.broadcast_to(v, shot.V.shape)[:, columns]) for c, v in shot.offers]
@@ -218,7 +224,8 @@ class _BlockSweep(AdiSweep):
 
 
 def copies_of(layout: AdiLayout, mesh: Mesh) -> int:
-    """About how many times the mesh's own work the blocks of the floating coupons take."""
+    """The work of all the blocks of the floating coupons, as a multiple of the work on the plain
+    mesh."""
     timeline = layout.timeline
     hard = [one for one in timeline.fixings if not _is_linear(layout, timeline, one)]
     if not hard:
@@ -253,7 +260,7 @@ def _blocks(layout: AdiLayout, mesh: Mesh, fixing: Fixing, is_linear: bool) -> l
     z, rate = mesh.z, layout.coefficients.case.rate
     if is_linear:
         return [Block(0, len(z), 0), Block(0, len(z), 1)]
-    if mesh.decay is not None:  # Each column is one path of a known rate.
+    if mesh.decay is not None:  # Each column is one path of a deterministic rate.
         return [Block(k, k + 1, k) for k in range(len(z))]
     deviations = math.sqrt(2 * math.log(_EDGE_ERROR / layout.relative_tol))
     length = fixing.paid_at - fixing.set_at
@@ -269,7 +276,8 @@ def _blocks(layout: AdiLayout, mesh: Mesh, fixing: Fixing, is_linear: bool) -> l
 
 
 def _groups(blocks: Sequence[Block], most_columns: int) -> list[tuple[Block, ...]]:
-    """Runs of blocks with at most so many columns, or else of one block."""
+    """Split the blocks into runs with at most the given number of columns. A wider block stands
+    alone."""
     groups: list[list[Block]] = []
     columns = math.inf
     for block in blocks:

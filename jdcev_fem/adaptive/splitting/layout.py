@@ -38,7 +38,6 @@ contract's kinks cross."""
 _ALONG_KINKS = 2.6
 """The same along an axis that no kink crosses, where the value is smooth."""
 
-
 _KINK_SHARE = 0.4
 """The cells that gather at a kink or a barrier, relative to those that gather at the spot."""
 
@@ -50,7 +49,6 @@ _TAPER = 10.0
 
 _LEAST_TAPER = 0.2
 """They stop growing when their density is down to this share."""
-
 
 _WIDEST_FOCUS = 0.4
 """Cells in log S are even within half a standard deviation of the spot, or this if it is less."""
@@ -66,7 +64,6 @@ _STEPS_IN_WINDOW = 0.4
 """In a window, steps = (this · n + years) · level², where n is their number outside one at level
 1."""
 
-
 _SMALL_SPAN = 0.3
 """A span that is less than this share of a step at level 1 is cut only once the steps are that
 short. Any other multiplies its steps by the level, which extrapolation needs."""
@@ -74,11 +71,9 @@ short. Any other multiplies its steps by the level, which extrapolation needs.""
 _SMALL_SPAN_IN_WINDOW = 0.4
 """The same while a window is open."""
 
-
 _PULSE_WEIGHTS = ActivityWeights(variance=6.0, discounting=8.0, jumps=5.0, drift=4.0)
 """The further steps at level 1 in a pulse. The whole variance gets as many as a whole life does,
 and each of the others then changes V by about a fifth in a step."""
-
 
 _MIDPOINT_ERROR = 30.0
 """At level 1, the curvature of a pulse in time may cause an error of this many tolerances. Level 3
@@ -156,7 +151,10 @@ class _Pulses(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AdiGrid:
-    """A mesh, and `times(timeline, early, late, has_obstacle)`: the steps between two dates."""
+    """The mesh and the time steps of one solve.
+
+    `times(timeline, early, late, has_obstacle)` gives the ends of the steps between two dates.
+    """
 
     mesh: Mesh
     scale: float
@@ -166,7 +164,8 @@ class AdiGrid:
 
 
 class AdiLayout:
-    """What all grids of one price share. `tol` is in the timeline's units."""
+    """Makes the ADI grids of one price, at any level of refinement. `tol` is in the timeline's
+    units."""
 
     def __init__(
         self, domain: DomainEstimate, features: Features, fixed: Resolution, tol: float
@@ -205,8 +204,11 @@ class AdiLayout:
         return merged([*timeline.dates, *self._required], start, timeline.maturity, SAME_TIME)
 
     def grid(self, scale: float, tail: float, level: AdiLevel, wide: bool = False) -> AdiGrid:
-        """The grid whose coarsest level has `scale` times the usual cells and steps. `tail` is the
-        logarithm of the weight that is left outside, and a `wide` one leaves out less."""
+        """The grid at a `level`, where level 1 has `scale` times the usual cells and steps.
+
+        `tail` is the logarithm of the weight that is left outside the domain. A `wide` grid has the
+        same nodes, and more beyond them.
+        """
         along_x, along_z = self._maps(scale, tail)
         (low, high), features, s0 = self.convection.barriers, self.features, self.coefficients.s0
         S, kink, has_bottom, has_top = np.array([s0]), None, False, False
@@ -266,7 +268,8 @@ class AdiLayout:
             reaches_zero = (
                 reaches_zero or math.exp(self.domain.stock_extent(tail - MARGIN)[0]) < 1.1 * fall
             )
-            # Dividends carry the stock arbitrarily near 0, with a chance in proportion to S there.
+            # Dividends carry the stock arbitrarily near 0, with a probability in proportion to S
+            # there.
             weight = float(np.interp(math.log(fall), profile.points, profile.weight))
             depth = min(tail - weight, -MARGIN) - MARGIN * wide
             low = min(low, math.log(max(lowest, fall * math.exp(depth))))

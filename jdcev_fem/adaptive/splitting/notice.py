@@ -28,14 +28,12 @@ _LINE_SHARE = 0.2
 """Fewer times do, if even a straight line between them is off by less than this share of the
 tolerance."""
 
-
 _LEAST_TERMS = 0.5
 """At level 1 and the usual tolerance, zero-coupon bonds are valued for this many maturities within
 any notice. A cubic needs only a few more as the level rises and the tolerance falls."""
 
 _TERMS_A_YEAR = 2.0
 """They are valued for this many more maturities for each year of the notice."""
-
 
 _WORTHLESS = 1e-9
 """Near default a zero-coupon bond's value is noise, so its logarithm is taken of at least this."""
@@ -102,7 +100,11 @@ class Notices:
 
 
 class _ShortBond(NamedTuple):
-    """The nodal values of 1 paid at its end, their logarithm, and those of the recovery."""
+    """The nodal values of a bond that lasts through a notice period.
+
+    `zero` is the value of 1 paid at its end, `logarithm` is the logarithm of that, and `recovery`
+    is the value of what a default pays meanwhile.
+    """
 
     zero: Array
     logarithm: Array
@@ -110,8 +112,11 @@ class _ShortBond(NamedTuple):
 
 
 class _CashValues:
-    """Under a linear equation, a bond that pays known cash is a sum of zero-coupon bonds and its
-    recovery. Those change slowly with time, so all windows of one `notice` share a few of them."""
+    """Values the rights that pay known cash after one length of `notice`.
+
+    Under a linear equation, such a bond is a sum of zero-coupon bonds and its recovery. Those
+    change slowly with time, so all the windows share a few solves of them.
+    """
 
     def __init__(self, layout: AdiLayout, level: int, sweep: ShortSweep, notice: float) -> None:
         self._timeline = timeline = layout.timeline

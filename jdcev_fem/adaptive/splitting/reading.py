@@ -39,7 +39,8 @@ class NodalValues:
         return self._read(x, z)[0]
 
     def with_sensitivities(self, x: Array, z: Array) -> tuple[Array, Array, bool]:
-        """Those values; and at the first point, the sensitivities and whether anyone exercises."""
+        """The values on the grid x × z, the sensitivities at its first point, and whether a right
+        is used there."""
         values, which, along_S, along_z = self._read(x, z)
         offer = self._today.offers[which[0, 0]] if which[0, 0] >= 0 else None
         nodal = self._today.V

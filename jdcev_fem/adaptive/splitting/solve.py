@@ -1,4 +1,4 @@
-"""From a timeline to its extrapolated value."""
+"""The ADI solver's entry point: from a contract's timeline to its extrapolated value."""
 
 import math
 
@@ -19,7 +19,8 @@ from jdcev_fem.solvers.contract.features import Features
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 _REGIONS_LEVEL = -4
-"""Exercise regions are shown where the logarithm of the chance of getting there is above this."""
+"""Exercise regions are shown where the logarithm of the probability of getting there is above
+this."""
 
 _DEGREE = 3
 """The extrapolated solution is handed over as cubics, on the cells of the middle level."""

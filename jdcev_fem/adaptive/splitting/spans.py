@@ -18,8 +18,12 @@ More would leave the cache, and fewer would cost more calls."""
 
 @dataclass(frozen=True)
 class Span:
-    """The steps between two dates. `times` run backward, and `inside` are the same times kept just
-    off the dates. `offsets` are the mesh's there."""
+    """The time steps between two dates.
+
+    `times` run backward, and `inside` are the same times moved just off the dates. `offsets` are
+    the logarithms of the moving mesh's scale at those times. `windows` are the rights that are
+    open, and `forces` says whether a call forces conversion above the kink.
+    """
 
     times: Array
     inside: Array

@@ -1,4 +1,4 @@
-"""The split time step, with obstacles.
+"""The ADI time step, for the linear complementarity problem that the obstacles make.
 
 With τ = T − t the system is ∂τ V = A V + f + μ, where A = A_S + A_z + A_mixed is frozen at the
 middle of the step. The scheme of Hundsdorfer and Verwer, with P = (1 − θΔt A_z)(1 − θΔt A_S), is

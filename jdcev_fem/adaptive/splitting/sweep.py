@@ -28,7 +28,6 @@ _BRIEF_SHARE = 0.1
 """The multiplier is a push over a step's length. That of a span which is shorter than this share of
 the next step would push far too hard there, so it is not carried on."""
 
-
 _DENSE_DATES = 250
 """With more exercise dates than this, those that follow each other within this fraction of the life
 take the plain maximum. V has no time to diffuse between them, so the small errors of averaging each

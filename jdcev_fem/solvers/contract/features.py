@@ -15,7 +15,7 @@ from jdcev_fem.solvers.domain.estimate import DomainEstimate
 from jdcev_fem.solvers.points import merged
 
 _MOST_SNAPSHOTS = 6
-"""The exercise regions are kept at this many times, which is what one figure can show."""
+"""The exercise regions are kept at this many times, which is what one plot can show."""
 
 _FIRST_MOMENT = 0.1
 """The share of its life over which the mesh resolves a window that is open today."""

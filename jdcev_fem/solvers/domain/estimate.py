@@ -2,7 +2,7 @@
 
 The domain, its boundary conditions and the grading all follow from this. It reads only the
 coefficients, so it serves user terms too. It need not be sharp: the error estimate checks it.
-A *level* is the logarithm of a chance, as in `profiles.py`.
+A *level* is the logarithm of a probability, as in `profiles.py`.
 """
 
 import functools
@@ -40,7 +40,6 @@ _USUAL = -1.0
 _LIKELY = -4.0
 """The level at about three standard deviations."""
 
-
 _ALL_X = np.concatenate([-DISTANCES[::-1], [0], DISTANCES])
 _NEAR_X = _ALL_X[np.abs(_ALL_X) < 50]
 """The points of the stock's profile that are read first. The further ones need long doubles, and
@@ -49,7 +48,6 @@ are read only if the stock can reach them."""
 _ALL_Z = _ALL_X[np.abs(_ALL_X) < 30]
 """The points of the rate's profile."""
 
-
 _WIDEST_X = 300.0
 """A user's functions are examined out to this |x| at most, past which the square of S overflows."""
 
@@ -57,8 +55,8 @@ _MOST_GROWTH = 15.0
 """If the rate's variance multiplies a price by more than exp(this), rounding exceeds any tol."""
 
 _ROOM = 0.02
-"""Even a state that hardly moves gets room for the derivatives: enough each way to change the
-stock, or the price of a default-free bond, by this fraction."""
+"""A state that hardly moves still gets room for the derivatives. It is enough each way to change
+the stock, or the price of a default-free bond, by this fraction."""
 
 _NEAR_FLOOR = 0.9
 """An open side just above a rate's floor would feel the singularity there. So a domain that covers
@@ -70,7 +68,6 @@ move."""
 
 _JUMP_Z = 0.02
 """It is read this far each side of the spot in z, which is a like move of the rate."""
-
 
 _JUMP_MEMORY = 1.5
 """A jump of the rate fades as the rate reverts, so only those of this many durations add up."""
@@ -84,12 +81,11 @@ _SURFACE_DEGREE = 4
 _SURFACE_SPREAD = 0.8
 """In x, a surface reaches at most this times minus its level, however volatile the stock is."""
 
-
 _STOCK_SAMPLES = 201
 """Points along x at which coefficients that have no break are compared, to see if they vary."""
 
 _PAYMENT_LEVEL = -2.0
-"""A claim's typical payment is the largest where the logarithm of the chance is above this."""
+"""A claim's typical payment is the largest where the logarithm of the probability is above this."""
 
 _FELT_DIFFUSION = 0.01
 """The rate diffuses while its variance grows by more than this share of the mean pace."""
@@ -101,9 +97,9 @@ _FURTHEST_JUMP_X = 3.0
 class DomainEstimate:
     """The profiles along x and z, and the scales of time and length at the spot.
 
-    If `relative`, chances are taken among the survivors, however few there are. `unit` is a typical
-    size of the value: the face, or what a claim pays in likely states. Where far more is paid, the
-    profiles count a state's chance by that much more.
+    If `relative`, probabilities are taken among the survivors, however few there are. `unit` is a
+    typical size of the value: the face, or what a claim pays in likely states. Where far more is
+    paid, the profiles count a state's probability by that much more.
     """
 
     def __init__(self, coefficients: Coefficients, horizon: float, relative: bool = False) -> None:
@@ -131,7 +127,7 @@ class DomainEstimate:
         self.z = self._rate_profile(z, along_z)
         self._typical_z = low, high = self.z.extent(_TYPICAL)
 
-        # The two rates differ even if the rate is known, so that the drift has a slope.
+        # The two rates differ even for a deterministic rate, so that the drift has a slope.
         x, z = np.append([0, 0], DEEP_X), np.array([low, high + 1e-6, 0, 0])
         near = self._line(x, z)
         slope = mean @ (near.drift_z[:, 1] - near.drift_z[:, 0]) / (z[1] - z[0])
@@ -179,12 +175,14 @@ class DomainEstimate:
             )
 
     def stock_extent(self, level: float, of_chance: bool = False) -> tuple[float, float]:
-        """The x outside which the logarithm of the weight, or of the chance, is below `level`."""
+        """The x outside which the logarithm of the weight, or of the probability, is below
+        `level`."""
         low, high = self.x.extent(level, of_chance)
         return min(low, -_ROOM), max(high, _ROOM)
 
     def rate_extent(self, level: float) -> tuple[float, float]:
-        """The z outside which the logarithm of the chance is below `level`, or the rate's floor."""
+        """The z outside which the logarithm of the probability is below `level`, or the rate's
+        floor."""
         (low, high), floor = self.z.extent(level), self.coefficients.z_floor
         low, high = min(low, -self.rate_room), max(high, self.rate_room)
         return floor if low < _NEAR_FLOOR * floor else low, high
@@ -199,7 +197,8 @@ class DomainEstimate:
     def likely_stock(
         self, level: float, s_min: float | None, s_max: float | None
     ) -> tuple[float, float]:
-        """The x where the logarithm of the chance exceeds `level`, but not absurdly far out."""
+        """The range of x in which the logarithm of the probability is above `level`, within `s_min`
+        and `s_max` and not absurdly far out."""
         (low, high), s0 = self._x_by_chance.extent(level, of_chance=True), self.coefficients.s0
         low, high = min(low, -_ROOM), max(high, _ROOM)
         furthest = -_SURFACE_SPREAD * level
@@ -209,7 +208,7 @@ class DomainEstimate:
         )
 
     def likely_rates(self, width: float | None) -> tuple[float, float]:
-        """The z that a surface shows, within ± `width`: the smallest cell of a series."""
+        """The range of z that a surface shows, which is at most ± `width`."""
         low, high = self.series_extent(_SURFACE_DEGREE)
         return max(low, -(width or np.inf), self.coefficients.z_floor), min(high, width or np.inf)
 
@@ -288,7 +287,7 @@ class DomainEstimate:
 
     @functools.cached_property
     def rate_is_known(self) -> bool:
-        """Whether z stays at zero for certain."""
+        """Whether the rate is deterministic, so that z stays at zero."""
         if self._spot.A_zz.any() or self._jump_variance("rate"):
             return False
         line = self.coefficients(self._probes, np.linspace(*self.x.extent(_LIKELY), 21), 0.0)
@@ -337,7 +336,8 @@ class DomainEstimate:
         return (breaks[1:] + breaks[:-1]) / 2
 
     def _phases(self, axis: int, ends: Array) -> Array:
-        """The spot, the ends of an axis, and a point between each two of its breaks."""
+        """The points of an axis at which to read the coefficients: the spot, the ends, and one
+        between each two breaks."""
         return np.array([0, *ends, *self._between_breaks(axis, (ends[0], ends[1]))])
 
     def _line(self, x: Any, z: Any) -> Values:
@@ -412,7 +412,8 @@ class DomainEstimate:
         return np.append(breaks - 1e-9, breaks + 1e-9)
 
     def _jumps_of(self, variable: str | None, years: float) -> list[tuple[JumpLaw, float]]:
-        """The laws of a variable, or of all, each with its highest mean intensity over so long."""
+        """The jump laws of a variable, or of all, each with its highest mean intensity over any
+        period of this many `years`."""
         edges, years = self.slabs.edges, min(years, self.horizon)
         starts = np.append(edges, edges - years).clip(0, self.horizon - years)
 

@@ -1,7 +1,7 @@
 """How large a contract's payments are, near the spot and far from it.
 
-A remote state matters by its chance times what is paid there. Both solvers continue the value as a
-line beyond the domain, so a payment counts only where it departs from a line in S, or in r.
+A remote state matters by its probability times what is paid there. Both solvers continue the value
+as a line beyond the domain, so a payment counts only where it departs from a line in S, or in r.
 """
 
 from dataclasses import replace
@@ -19,8 +19,8 @@ from jdcev_fem.solvers.coefficients import Coefficients
 from jdcev_fem.solvers.domain.profiles import Profile, falling, outward_maximum
 
 _LEAST_CHANCE = -100.0
-"""Payments are examined where the logarithm of the chance is above this. Further out, one would
-have to be 1e26 times its usual size to matter."""
+"""Payments are examined where the logarithm of the probability is above this. Further out, one
+would have to be 1e26 times its usual size to matter."""
 
 _WIDEST_X = 300.0
 """Payments are examined out to this |x| at most, past which the square of S overflows."""
@@ -61,8 +61,11 @@ def typical_payment(
 def weighted_by_payments(
     profile: Profile, name: str, coefficients: Coefficients, ranges: Ranges, unit: float
 ) -> Profile:
-    """The profile along "S" or "r", with each point's chance and weight multiplied by the largest
-    payment that is no line on the way there, over `unit`. `ranges` has the other variables."""
+    """The profile along "S" or "r", weighted by the size of the payments.
+
+    Each point's probability and weight are multiplied by the largest payment on the way there, over
+    `unit`. A payment counts only where it is not linear. `ranges` has the other variables' ranges.
+    """
     claim, symbol = coefficients.extension.claim, SYMBOLS[name]
     payments = [x for x in _payments(coefficients, ranges["t"][1]) if depends_on(x, symbol)]
     barriers = [x for x in claim.barriers if x] if claim and name == "S" else []
@@ -114,7 +117,7 @@ def _payments(coefficients: Coefficients, horizon: float) -> list[Expr]:
 
 
 def _departures(states: Array, bounds: list[Any]) -> Array:
-    """At each state, the size of the payments that are no line there, and otherwise 0."""
+    """The size of the payments at each state where they are not linear, and 0 at the others."""
     sizes = np.zeros(len(states))
     share = (states[1:-1] - states[:-2]) / (states[2:] - states[:-2])
     with np.errstate(all="ignore"):

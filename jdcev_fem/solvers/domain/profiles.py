@@ -1,7 +1,7 @@
-"""Bounds on the chance of reaching each point of an axis, by diffusion, drift and jumps.
+"""Bounds on the probability of reaching each point of an axis, by diffusion, drift and jumps.
 
-A chance here is discounted, and is given by its logarithm. So is a *level*: the extent at the level
-−12 holds the points whose chance is above exp(−12).
+A probability here is discounted, and is given by its logarithm. So is a *level*: the extent at the
+level −12 holds the points whose probability is above exp(−12).
 """
 
 import functools
@@ -33,8 +33,8 @@ _LOWEST = -1e4
 
 @dataclass(frozen=True)
 class Profile:
-    """Along one axis: the logarithms of the chance of getting to each point and of its weight in
-    the price, and the reciprocal of the length over which the solution varies there."""
+    """Along one axis: the logarithms of the probability of getting to each point and of its weight
+    in the price, and the reciprocal of the length over which the solution varies there."""
 
     points: Array
     chance: Array
@@ -42,13 +42,15 @@ class Profile:
     variation: Array
 
     def extent(self, level: float, of_chance: bool = False) -> tuple[float, float]:
-        """The interval outside which the logarithm of the weight, or chance, is below `level`."""
+        """The interval outside which the logarithm of the weight, or probability, is below
+        `level`."""
         below, above = self._sides[of_chance]
         return float(np.interp(level, *below)), float(np.interp(level, *above))
 
     @functools.cached_property
     def _sides(self) -> list[tuple[tuple[Array, Array], tuple[Array, Array]]]:
-        """The weight and the chance, each as (levels, points) from either end in to the spot."""
+        """The weight and the probability, each as (levels, points) from either end in to the
+        spot."""
         points, spot = self.points, int(self.points.searchsorted(0))
         below, above = slice(spot + 1), slice(None, spot - 1 if spot else None, -1)
         levels = np.maximum([self.weight, self.chance], 2 * NEGLIGIBLE)
@@ -86,7 +88,8 @@ def chance_of_reaching(
 def after_jumps(
     points: Array, logs: Array, jumps: Sequence[tuple[JumpLaw, float]], years: float
 ) -> Array:
-    """The `logs` of chances or weights, once jumps at these intensities may cover part of the way.
+    """The `logs` of probabilities or weights, once jumps at these intensities may cover part of the
+    way.
 
     Chernoff's bound for jumps that add up to d is the least over k of
     years·Σ intensity·(E[exp(k·size)] − 1) − k·d.
@@ -105,7 +108,7 @@ def after_jumps(
 
 
 def along_gaussian_path(points: Array, means: Array, variances: Array) -> Array:
-    """The logarithm of the chance of reaching each point, for a Gaussian with these moments at
+    """The logarithm of the probability of reaching each point, for a Gaussian with these moments at
     successive times."""
     beyond = np.maximum(np.sign(points) * (points - means[:, None]), 0)
     return falling(

@@ -3,7 +3,7 @@
 Toward S = 0, σ² or a downward drift may grow like a power of 1 / S. The stock then has a short life
 left: about 1 / (D·growth) years under a diffusion D, and 1 / |return| under a drift. A boundary
 there can move the time of default by that at most, so such a point's weight in the price is less
-than the chance of reaching it.
+than the probability of reaching it.
 """
 
 from dataclasses import dataclass
@@ -37,7 +37,6 @@ in proportion."""
 _SLOPE_POWER = 1 / 8
 """The cells widen by only this power of that proportion, since the error goes with about the 8th
 power of a cell's width."""
-
 
 _MOST_VARIATION = 50.0
 """A steeper coefficient is a switch, which gets an edge of its own and not fine cells."""
@@ -78,12 +77,12 @@ def stock_profile(
     """The profile without jumps, from the coefficients and the rate as (slab, x).
 
     `by_rate` is the variance that the random rate adds to x by the horizon, and `power` the
-    `power_of_fall`. If `relative`, chances are taken among the survivors.
+    `power_of_fall`. If `relative`, probabilities are taken among the survivors.
     """
     T, mean = float(slabs.edges[-1]), slabs.shares
     with np.errstate(all="ignore"):
-        # The rate may move with the stock, so the deviations add and not the variances. It counts
-        # by half, since the line already lies at a rate that carries the stock outward.
+        # The rate may move with the stock, so the standard deviations add and not the variances. It
+        # counts by half, since the line already lies at a rate that carries the stock outward.
         diffusion = (np.sqrt(np.maximum(line.A_xx, 0)) + np.sqrt(by_rate / (2 * T)) / 2) ** 2
         intensity = line.intensity
         if relative:

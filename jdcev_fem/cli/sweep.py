@@ -56,7 +56,7 @@ def command(
 ) -> None:
     """Price a case for each combination of the values of some keys."""
     case, values = read_case(source, changes), _read_vary(vary)
-    arguments = _SETTINGS.read(options, terms_file)
+    arguments = _SETTINGS.read(options, terms_file, also=("system",))
     result = sweep(case, values, method, output=output, plot=plot, **arguments)
     show_result(result, as_json)
     total, failed = len(result.rows), len(result.failures)

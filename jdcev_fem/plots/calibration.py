@@ -14,7 +14,10 @@ from jdcev_fem.results.comparison import Comparison, OptionComparison
 
 _MARKET = {"color": COLOURS[-1], "linestyle": "none", "marker": "o", "zorder": 3, "label": "market"}
 _MODEL = {"marker": "x", "markersize": 8, "label": "model"}
+
 _MOST_SMILES = 6
+"""The smiles of at most this many maturities are drawn, each in a colour of its own."""
+
 
 _TITLE = "jdcev-fem calibration"
 """The title in a plot's metadata, by which a later fit knows that it may replace the file."""
@@ -72,7 +75,8 @@ def _spreads(axes: Any, cds: Comparison, stock: Stock, recovery: float) -> None:
 
 
 def _smile(axes: Any, quotes: OptionComparison, spot: float) -> None:
-    """Implied volatilities out of the money: points for the market, and lines for the model."""
+    """Draw the implied volatilities of the out-of-the-money options, as points for the market and
+    as lines for the model."""
     shown = quotes.on_smile(spot)
     maturities = np.unique(quotes.maturities[shown])
     picked = np.linspace(0, len(maturities) - 1, min(len(maturities), _MOST_SMILES))

@@ -15,8 +15,17 @@ Costs = Mapping[str, Sequence[tuple[float, float]]]
 """The processor seconds and the L2 error of runs, under a label for each line."""
 
 _MARKERS = "osD^v<>"
-_PANEL_INCHES, _PANEL_HEIGHT = 3.7, 4.3
+
+_PANEL_WIDTH = 3.7
+"""The width of one panel in inches, at which three of them fit a screen."""
+
+_PANEL_HEIGHT = 4.3
+"""The height of a panel in inches, with room for the legend below its axes."""
+
+
 _MOST_TICKS = 7
+"""An axis of sizes has at most this many gaps between its labels, so that no two labels overlap."""
+
 _LEGEND = {"fontsize": 8.5, "ncols": 2, "loc": "upper center", "bbox_to_anchor": (0.5, -0.2)}
 _SHORT_REASONS = {
     "mesh": "mesh's error dominates",
@@ -31,10 +40,10 @@ _GUIDE_BELOW = 0.4
 
 
 def plot_study(result: Convergence, *paths: Path) -> None:
-    """The errors against h and Δt, and against the computing time."""
+    """Draw a study's errors against h and Δt, and against the computing time."""
     costs: dict[str, list[tuple[float, float]]] = {}
     refinements = refinements_of(result)
-    # A run that is nearer to the finest one than that is to the truth would look too accurate.
+    # Errors below the finest run's own are left out, since they would look too accurate.
     least = max(map(_error_of_finest, refinements), default=0) * (result.against == "finest run")
     for row in (row for row in result.rows if row.l2_error >= least):
         by_steps = {"time": f"Mesh {row.mesh}", "both": "both refined"}
@@ -45,7 +54,8 @@ def plot_study(result: Convergence, *paths: Path) -> None:
 
 
 def _error_of_finest(refinement: Refinement) -> float:
-    """Richardson's estimate in L2, from the level before, and at most that level's error."""
+    """Richardson's estimate of the finest run's L2 error. It comes from the error of the level
+    before, and is never larger than that."""
     before, finest = refinement.levels[-2:]
     return before.errors.l2 / max((before.size / finest.size) ** refinement.expected.l2 - 1, 1)
 
@@ -62,7 +72,7 @@ def plot_convergence(refinements: Sequence[Refinement], costs: Costs | None, *pa
         for each in refinements
     }
     count = len(refinements) + 1
-    with figure(*paths, size=(_PANEL_INCHES * count, _PANEL_HEIGHT)) as drawing:
+    with figure(*paths, size=(_PANEL_WIDTH * count, _PANEL_HEIGHT)) as drawing:
         *panels, last = drawing.subplots(1, count, squeeze=False)[0]
         for axes, refinement in zip(panels, refinements, strict=True):
             _draw_refinement(axes, refinement)
@@ -77,10 +87,10 @@ def plot_boundary_layer(
     errors: Mapping[str, Mapping[str, Sequence[float]]],
     *paths: Path,
 ) -> None:
-    """The `slices` of fields along S, the last being the true one, and a panel for each set of
-    `errors`, which are at the cell `sizes`."""
+    """Draw the `slices` of some fields along S, of which the last is the true one. Each set of
+    `errors`, at the cell `sizes`, gets a further panel."""
     count = len(errors) + 1
-    with figure(*paths, size=(_PANEL_INCHES * count, _PANEL_HEIGHT)) as drawing:
+    with figure(*paths, size=(_PANEL_WIDTH * count, _PANEL_HEIGHT)) as drawing:
         first, *panels = drawing.subplots(1, count)
         *computed, true = slices
         for label in computed:
@@ -98,7 +108,8 @@ def plot_boundary_layer(
 
 
 def _draw_refinement(axes: Any, refinement: Refinement) -> None:
-    """The three errors. A marker is hollow if every order that it enters would mean nothing."""
+    """Draw the errors in the three norms. A marker is hollow if no meaningful order can be read
+    from it."""
     shown = [number for number, level in enumerate(refinement.levels) if min(level.errors) > 0]
     levels = [refinement.levels[number] for number in shown]
     reasons: set[str] = set()
@@ -129,7 +140,7 @@ def _draw_refinement(axes: Any, refinement: Refinement) -> None:
 
 def _reason_for_no_order(refinement: Refinement, number: int, norm: int) -> str | None:
     """Why no order can be read from this level's error, if none can."""
-    # An order stands on the last of its levels: two with an exact solution, and else three.
+    # An order is reported at the last of its levels: two with an exact solution, or else three.
     first = number + (not any(refinement.levels[-1].errors))
     orders = [level.orders[norm] for level in refinement.levels[first : first + 2]]
     words = [order for order in orders if isinstance(order, str)]
@@ -169,7 +180,7 @@ def _finish(axes: Any, title: str, xlabel: str, ylabel: str) -> None:
 
 
 def _tick_sizes(axes: Any, sizes: Array) -> None:
-    """Label those of the falling sizes that are far enough apart."""
+    """Label the axis at those of the decreasing sizes that are far enough apart."""
     gap, kept = np.log(sizes[0] / sizes[-1]) / _MOST_TICKS, [sizes[0]]
     for size in sizes[1:]:
         if np.log(kept[-1] / size) > gap:

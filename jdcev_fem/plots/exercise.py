@@ -10,12 +10,15 @@ from jdcev_fem.plots.style import COLOURS, RATE_LABEL, STOCK_LABEL, scale_stock_
 from jdcev_fem.results.price import ExerciseRegions
 
 _MOST_PANELS = 6
+"""The exercise regions are drawn for at most this many times."""
+
 _ACTION_COLOURS = ("#EEEEEE", COLOURS[1], COLOURS[0], COLOURS[2], COLOURS[0])
 
 _VIEW_MARGIN = 0.3
 """The view reaches past the boundaries by this share of their extent."""
 _SMOOTHING_PASSES = 200
-"""A boundary found on a grid is a staircase. These straighten steps of up to twenty cells."""
+"""A boundary that is found on a grid is a staircase. This many passes straighten steps of up to
+twenty cells."""
 
 
 def draw_regions(drawing: Any, regions: Sequence[ExerciseRegions]) -> None:
@@ -117,7 +120,8 @@ def outlines(x: Array, y: Array, inside: np.ndarray) -> list[Array]:
 
 
 def _draw_over_time(axes: Any, regions: Sequence[ExerciseRegions]) -> None:
-    """A strip for each time. Each kind of boundary is a curve through the strips that have it."""
+    """Draw a strip for each time. Each kind of exercise boundary is a curve through the strips that
+    have it."""
     along_stock = regions[0].S.size > 1
     scale = 1 if along_stock else 100
     curves: dict[tuple[int, int], Array] = {}

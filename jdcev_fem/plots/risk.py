@@ -12,7 +12,8 @@ _MOST_BARS = 12
 _MOST_LEVEL_TICKS = 12
 _A_PERCENT = 0.01
 _AMOUNTS = ("bond.face", "bond.redemption")
-"""The price is about in proportion to these, and their bars would dwarf the others."""
+"""These keys get no bar. The price is about in proportion to them, so their bars would dwarf the
+others."""
 
 
 def plot_risk(risk: Risk, path: str | Path) -> None:

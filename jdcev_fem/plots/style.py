@@ -15,10 +15,11 @@ PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 """Okabe and Ito's palette, which colour-blind readers can tell apart."""
 
-STOCK_LABEL, RATE_LABEL = "Stock price S", "Short rate r (%)"
+STOCK_LABEL = "Stock price S"
+RATE_LABEL = "Short rate r (%)"
 
 _LOGARITHMIC_FROM = 50
-"""The ratio of its ends from which an axis in S is logarithmic."""
+"""An axis in S is logarithmic if its upper end is more than this many times its lower end."""
 
 _STYLE: Any = {
     "font.size": 10,

@@ -41,11 +41,14 @@ CONVERGED_TOLERANCE = 1e-7
 """The tolerance of the model's own price of a bond with linear terms, per 100 of face."""
 
 _FINE_NODES = 128
-"""The fewest nodes a side on the finest mesh. The paper's bonds then err by about 1e-6 in space."""
+"""The finest mesh has at least this many nodes on each side. The paper's bonds then have an error
+of about 1e-6 in space."""
 _MESH_MULTIPLE = 32
-"""It keeps the spot on a vertex of that mesh, and of the one with three quarters of its cells."""
+"""The finest mesh has a multiple of this many cells on each side. The spot is then a vertex of it,
+and of the mesh with three quarters as many cells."""
 _STEP_RATIOS = (4, 8, 16)
-"""The steps a year on that mesh, as multiples of the fewest that divide the contract's dates."""
+"""The time steps a year on the finest mesh, as multiples of the fewest that divide the contract's
+dates."""
 
 
 class _Arguments(Validated):
@@ -138,7 +141,8 @@ def budget_of(plan: Plan, saved: SavedRuns, fine_nodes: int = _FINE_NODES) -> Er
 
 
 def model_price(case: Case, extension: Extension, comm: Comm) -> Result:
-    """By the adaptive method, far more accurately than by default where that is cheap."""
+    """The model's own price, by the adaptive method. Where that is cheap, its tolerance is far
+    below the default."""
     ranks = comm if comm.size > 1 else None
     if not (extension.claim or extension.is_nonlinear or extension.jump_laws):
         with suppress(ToleranceError):
@@ -149,7 +153,12 @@ def model_price(case: Case, extension: Extension, comm: Comm) -> Result:
 def trapezoid_error(
     case: Case, extension: Extension, run: Mapping[str, Any], true: Result, comm: Comm
 ) -> float:
-    """η·FV·(∫u2 − its trapezoidal sum) for the exact u2, or 0 if the `run` took no such sum."""
+    """The error of the paper's trapezoidal rule in the recovery leg, or 0 if the `run` did not use
+    that rule.
+
+    It is η·FV·(∫u2 − the trapezoidal sum of u2) for the exact u2, where η is the recovery and FV
+    the face value.
+    """
     if "u2" not in run or not run["legs"]["recovery"] or true.legs is None:
         return 0.0
     recovery, times = case.bond.recovery, np.array(run["maturities"])

@@ -23,17 +23,20 @@ Field = Callable[[Any, Any], Any]
 """A `Solution`, or a user's NumPy function of (S, r)."""
 
 _GAUSS_POINTS = 8
-"""On each piece of an axis. They integrate the square of a polynomial of degree 7 exactly, and
-find the peak of a cubic to 1%."""
+"""The Gauss points on each piece of an axis. They integrate the square of a polynomial of degree 7
+exactly, and find the peak of a cubic to 1%."""
 _LEAST_PIECES = 8
-"""Along each axis, for an exact solution that varies within one cell."""
+"""Each axis is cut into at least this many pieces, since an exact solution may vary within one
+cell."""
 _PIECES_A_CELL = 3
-"""Where a mesh is no grid, pieces cannot follow its cells, so they are this much smaller."""
+"""The pieces cannot follow the cells of an unstructured mesh, so there are this many to a typical
+cell."""
 _DIFFERENCE_STEP = 1e-4
 """The step that differentiates a user's function, as a share of a side. Truncation and rounding
 then both leave about 1e-12."""
 _SAMPLES_KEPT = 6
-"""Fields whose values stay in memory: an order compares three, and errors need a fourth."""
+"""The values of this many fields stay in memory. An order compares three fields, and their errors
+need a fourth."""
 
 
 @dataclass(frozen=True)
@@ -145,7 +148,8 @@ def _cuts(side: tuple[float, float], axis: int, solutions: Sequence[Solution]) -
 
 
 def _gauss_rule(cuts: Array) -> tuple[Array, Array]:
-    """Points, and weights that sum to 1. The cuts are there for the maximum, with no weight."""
+    """The points of a quadrature rule, and weights that sum to 1. The cuts are points too, with no
+    weight, because the maximum often lies on a cell's edge."""
     if len(cuts) == 1:
         return cuts, np.ones(1)
     nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)

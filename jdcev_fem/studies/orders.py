@@ -9,12 +9,20 @@ import numpy as np
 from jdcev_fem.results.refinement import Norms, Order
 
 _DOMINANT_SHARE = 1 / 3
-"""Another error dominates from this share of a measured one: it can then move an order by 0.5."""
+"""An error from another source dominates once it is this share of the measured error. It can then
+move an observed order by 0.5."""
 _STALLED = 1.6
-"""An error that is this many times what the last change explains has a part that does not fall."""
-_FAR_ABOVE, _FAR_BELOW = 1.5, 0.5
-"""How far an order must lie from the theory's to call for a reason. On coarse meshes the next term
-of the error may still lead, and its order is one higher."""
+"""If an error is this many times what the last change between runs implies, then a part of it does
+not fall under refinement."""
+
+_FAR_ABOVE = 1.5
+"""An order that is this far above the theory's is called erratic. The margin is wide because on
+coarse meshes the next term of the error may still lead, and its order is one higher."""
+
+_FAR_BELOW = 0.5
+"""An order that is this far below the theory's, in a region that reaches a boundary layer, is put
+down to that layer."""
+
 _SLOWEST = 0.25
 """Below this order the errors are not taken to fall at all."""
 _ROUNDING = Norms(1e-11, 1e-9, 1e-11)
@@ -73,7 +81,8 @@ class RunSequence:
         return order if _SLOWEST < order <= self.expected + _FAR_ABOVE else "erratic"
 
     def from_errors(self, k: int) -> float:
-        """The order of the errors of runs k − 1 and k, whatever it may mean."""
+        """The order that the errors of runs k − 1 and k show, with no check that it is
+        meaningful."""
         assert self.errors is not None
         fall = max(self.errors[k - 1], self.rounding) / self.errors[k]
         return math.log(fall) / self._log_ratio(k)
@@ -92,7 +101,7 @@ class RunSequence:
         last = len(self.sizes) - 1
         if self.sizes[last] >= self.sizes[last - 1]:
             return 0.0
-        # A rough solution converges more slowly than the theory says, and must not be taken for it.
+        # A rough solution converges more slowly than the theory says, which is not a stalled error.
         has_three = last > 1 and self.sizes[last - 1] < self.sizes[last - 2]
         seen = self._from_changes(last) if has_three else self.expected / 2
         order = min(max(seen, 2 * _SLOWEST), self.expected)

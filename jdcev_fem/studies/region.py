@@ -11,9 +11,17 @@ from jdcev_fem.contracts.case import Case, spot_of
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.results.solution import Region, Solution, describe_region
 
-_LOG_STOCK_DEVIATIONS = (0.02, 0.7)
-"""The least and the most that the region reaches in log S. The most is a factor of 2."""
+_LEAST_LOG_STOCK_REACH = 0.02
+"""The region reaches at least this far from the spot in log S, so that it has a width even with no
+volatility."""
+
+_MOST_LOG_STOCK_REACH = 0.7
+"""It reaches at most this far, which is a factor of 2, to stay clear of the boundary layers."""
+
+
 _TIME_SAMPLES = 32
+"""The variances are averaged over this many times. They only size the region, so they need not be
+exact."""
 
 
 def checked_region(region: Any) -> Region | None:
@@ -55,7 +63,8 @@ def likely_region(case: Case, extension: Extension, horizon: float) -> Region:
     reversion = np.exp(-2 * case.rate.kappa * (horizon - times))
     variances = 2 * horizon * np.array([np.mean(along_S) / s0**2, np.mean(along_r * reversion)])
     in_log_S, in_r = np.sqrt(np.nan_to_num(variances).clip(0)).tolist()
-    ratio = float(np.exp(np.clip(in_log_S, *_LOG_STOCK_DEVIATIONS))) if case.stock else 1.0
+    reach = np.clip(in_log_S, _LEAST_LOG_STOCK_REACH, _MOST_LOG_STOCK_REACH)
+    ratio = float(np.exp(reach)) if case.stock else 1.0
     return (s0 / ratio, s0 * ratio), (r0 - in_r, r0 + in_r)
 
 

@@ -1,4 +1,4 @@
-"""`book`: a table of bonds in, a table of prices out."""
+"""`book`: read a table of one issuer's bonds, and price every row."""
 
 import time
 from collections.abc import Mapping, Sequence

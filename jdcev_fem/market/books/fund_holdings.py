@@ -33,7 +33,9 @@ _LAYOUT = Layout(
 )
 _NOT_A_BOND = re.compile(r"cash|money market|deriv|future|forward|swap|option|\bfx\b|equity")
 _AS_OF = re.compile(r"as (?:of|at)\W+([^\"\n;\t|]+)", re.IGNORECASE)
+
 _MOST_NAMED = 5
+"""The warning about lines that are not bonds names this many of them, and counts the rest."""
 
 
 def read_bonds(

@@ -30,13 +30,15 @@ if TYPE_CHECKING:
     from jdcev_fem.adaptive.term_structure import TermStructure
 
 _BATCH = 128
-"""Bonds whose payments are looked up in the term structure together."""
+"""The payments of this many bonds are looked up in the term structure in one call."""
 
 _LONGEST_YEAR = 1.03
-"""More than any day count makes of a year: ACT/360 gives 1.017, and a holiday adds a few days."""
+"""An upper bound on the accrual fraction of one year. ACT/360 gives 1.017, and a holiday adds a few
+days."""
 
 _MOST_GROWTH = 1.02
-"""More than money grows by until settlement: 14% a year for 30 business days."""
+"""An upper bound on the growth of money until settlement. It allows 14% a year for 30 business
+days."""
 
 
 def error_weights(holdings: Sequence[Holding]) -> dict[float, float]:

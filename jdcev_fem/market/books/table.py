@@ -69,7 +69,8 @@ _CLAUSES = {
 cell that removes it."""
 
 _MOST_ROWS_NAMED = 10
-"""More rows than this would bury the warning's remedy. The `rights` column shows them all."""
+"""A warning names at most this many rows, since more would bury its remedy. The `rights` column
+shows them all."""
 
 
 class Holding(NamedTuple):
@@ -133,7 +134,7 @@ def _merged(template: Mapping[str, Any], row: Mapping[str, Any]) -> dict[str, An
     if "ex_coupon_days" in row or "ex_coupon_business_days" in row:
         dropped += ["ex_coupon_days", "ex_coupon_business_days"]
     if any(row.get(key, template[key]) != template[key] for key in ("maturity", "coupon_rate")):
-        dropped += ["market_price"]  # It is another bond's.
+        dropped += ["market_price"]  # The case's quote is for its own bond.
     if row.get("conversion_ratio") == 0:
         dropped += ["conversion_start", "conversion_end"]
     keys = {key: x for key, x in template.items() if key not in dropped} | dict(row)
@@ -159,7 +160,7 @@ def _with_trigger(calls: Any, trigger: float, are_own: bool) -> list[dict[str, A
             {key: x for key, x in dict(call).items() if x is not None} for call in calls or ()
         ]
     except (TypeError, ValueError):
-        return calls  # They are no tables, which the bond's own check will say.
+        return calls  # These are not tables, which the bond's validation will report.
     soft = {"trigger": trigger}
     return [soft | call if are_own else call | soft for call in tables]
 

@@ -1,5 +1,5 @@
-"""Option quotes that no model could meet: those that offer a sure gain, buying at the ask and
-selling at the bid."""
+"""Finding option quotes that allow a static arbitrage, by buying at the ask and selling at the bid.
+No model could fit them."""
 
 import dataclasses
 from collections import defaultdict
@@ -15,8 +15,8 @@ from jdcev_fem.reference import black_scholes
 from jdcev_fem.reference.one_factor import Underlying
 
 _NEIGHBOURS = 4
-"""Trades are formed among this many consecutive strikes. A wrong quote then spoils more of them
-than any of its neighbours does, which singles it out."""
+"""Spreads and butterflies are formed among this many consecutive strikes. A wrong quote is then
+part of more arbitrages than any of its neighbours, which singles it out."""
 
 
 class _Trade(NamedTuple):

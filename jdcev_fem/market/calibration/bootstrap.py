@@ -24,10 +24,12 @@ MAX_ROUNDS = 30
 """Each round costs a solve. A fit that needs more is not converging, and fails."""
 
 _MOST_PASSES = 40
-"""Of the surrogate's bootstrap, in one round. The next round carries on from where they end."""
+"""One round makes at most this many passes of the surrogate's bootstrap. The next round carries on
+from where they end."""
 
 _SETTLED = TARGET / 20
-"""A pass that moves no step of b by more than this, a year, moves no spread by more either."""
+"""The passes stop once none of the steps of b moves by more than this intensity. No spread then
+moves by more either."""
 
 _HIGHEST_INTENSITY = 1e4
 """An intensity, a year, at which default takes an hour: no larger one changes a spread."""

@@ -1,4 +1,4 @@
-"""`calibrate`: tables of quotes in; a fitted case and its plot out."""
+"""`calibrate`: read tables of market quotes, fit a case to them, and write it with its plot."""
 
 import dataclasses
 import re

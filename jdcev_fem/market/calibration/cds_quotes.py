@@ -142,7 +142,8 @@ def _terms(row: QuoteRow) -> tuple[float, float, float]:
 
 
 def _yearly(row: QuoteRow, key: str, may_be_zero: bool = False) -> float:
-    """A spread or a coupon, which needs a unit in its cell or in the header."""
+    """Read a spread or a coupon as a decimal a year. It needs a unit in its cell or in its
+    header."""
     if key not in row.table.units:
         raise InputError(f"{row.table.name} needs the running coupon too: add a column coupon_bp")
     cell_format, unit = row.table.cell_format, row.table.units[key]

@@ -31,8 +31,13 @@ TOLERANCE = 4e-6
 _NOISE = 0.01
 """How far a quote is taken to be off, as a fraction of its spread."""
 
-_INTENSITIES = (1e-9, 50.0)
-"""The flat intensities, a year, between which an upfront must be fair."""
+
+_LEAST_INTENSITY = 1e-9
+"""The search for the flat intensity that makes an upfront fair starts here, where default is as
+good as impossible."""
+
+_MOST_INTENSITY = 50.0
+"""That search ends at this intensity a year, at which default is expected within about a week."""
 
 
 class FlatIntensity:
@@ -56,10 +61,12 @@ class FlatIntensity:
 
 
 def _interval_legs(hazards: Array, rates: Array, lengths: Array) -> tuple[Array, Array]:
-    """For intervals that follow each other, the values at the start of the first of 1 paid at a
-    default in each, and of 1 a year paid through each until default.
+    """The protection leg and the annuity of each of some consecutive intervals, valued at the start
+    of the first.
 
-    `hazards` and `rates` are the integrals over each interval of a constant intensity and rate.
+    The protection leg pays 1 at a default within the interval, and the annuity pays 1 a year
+    through it until default. `hazards` and `rates` are the integrals over each interval of a
+    constant intensity and a constant rate.
     """
     decay = hazards + rates
     decay[decay == 0] = 1e-300
@@ -166,9 +173,10 @@ class CdsSpreads:
         return self._of(self._solved[1])
 
     def solve_on_last_grid(self, stock: Stock) -> Array:
-        """The spreads on the grid of the last `solve`, and equal to its own at its stock.
+        """The spreads on the grid of the last `solve`, corrected so that they equal its spreads at
+        the stock that it was given.
 
-        They are quicker, and smooth in the parameters.
+        They are quicker to find, and smooth in the parameters.
         """
         assert self._solved is not None
         solved, like = self._solved
@@ -179,7 +187,7 @@ class CdsSpreads:
         return self._of(self._curve(stock, like=like)) - self._bias
 
     def comparison(self, stock: Stock) -> Comparison:
-        """Market against model, as par spreads and as upfronts."""
+        """Compare the market's quotes with the model's, as par spreads and as upfronts."""
         self.solve(stock)
         assert self._solved is not None
         protection, annuity = self._swaps.legs(self._solved[1])
@@ -211,7 +219,7 @@ class CdsSpreads:
             protection, annuity = legs(intensity)
             return float(protection - (coupon if np.isnan(quoted) else quoted) * annuity - upfront)
 
-        least, most = map(value, _INTENSITIES)
+        least, most = value(_LEAST_INTENSITY), value(_MOST_INTENSITY)
         if not least < 0 < most:
             reason = (
                 "the buyer gains even if there is never a default; check its sign and unit"
@@ -219,7 +227,7 @@ class CdsSpreads:
                 else "the buyer pays more than an immediate default would return; check the units"
             )
             raise InputError(f"{quotes.places[index]}: at this quote {reason}")
-        protection, annuity = legs(brentq(value, *_INTENSITIES, xtol=1e-13))
+        protection, annuity = legs(brentq(value, _LEAST_INTENSITY, _MOST_INTENSITY, xtol=1e-13))
         upfront = upfront if np.isnan(quoted) else protection - coupon * annuity
         return upfront, upfront / annuity
 

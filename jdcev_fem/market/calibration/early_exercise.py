@@ -18,12 +18,20 @@ from jdcev_fem.contracts.option import Options
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.reference import black_scholes, one_factor
 
-_ANCHOR_MATURITIES, _ANCHOR_STRIKES = 4, 6
-"""The anchors are at most this grid of calls, and one of puts. Each costs one two-factor solve."""
+_ANCHOR_MATURITIES = 4
+"""The anchors of the calls, and those of the puts, have at most this many maturities. Each anchor
+costs one two-factor solve."""
+
+_ANCHOR_STRIKES = 6
+"""Each of those maturities has at most this many anchors. The premium changes faster with the
+strike than with the maturity, so it needs more of them."""
 
 
-def premia_at_known_rate(case: Case, options: Options) -> Array:
-    """American less European, for options that are American. Their errors largely cancel."""
+def premia_at_deterministic_rate(case: Case, options: Options) -> Array:
+    """The early-exercise premium of each American option, under a deterministic rate.
+
+    It is the American price less the European one on the same grid, so their errors largely cancel.
+    """
     stock, count = case.stock, len(options)
     assert stock is not None
 
@@ -39,9 +47,9 @@ def premia_at_known_rate(case: Case, options: Options) -> Array:
 
 
 def anchored_errors(case: Case, options: Options, estimates: Array) -> Array:
-    """What to add to `estimates` of American prices, so that they are right at the anchors.
+    """The corrections that make the `estimates` of American prices exact at the anchors.
 
-    It is linear in the strike and the maturity between the anchors.
+    Between the anchors, a correction is linear in the strike and in the maturity.
     """
     chains = []
     for is_put in np.unique(options.is_put):
@@ -72,7 +80,7 @@ def anchored_errors(case: Case, options: Options, estimates: Array) -> Array:
 
 
 def _evenly(values: np.ndarray, most: int) -> np.ndarray:
-    """The first, the last, and others evenly between them."""
+    """At most `most` of the values: the first, the last, and others evenly spaced between them."""
     return values[np.unique(np.linspace(0, len(values) - 1, most).round().astype(int))]
 
 

@@ -34,11 +34,18 @@ _STOCK = tuple(f"stock.{key}" for key in ("a1", "a2", "b1", "b2", "c", "beta", "
 _YIELD = "stock.dividend_yield"
 _B = ("stock.b1", "stock.b2")
 _HELD_BY_DEFAULT = ("rate.delta", "stock.rho", _YIELD)
-"""A curve says almost nothing about δ, nor do the other quotes about ρ. Dividends are known."""
+"""These are not fitted unless the user asks. A curve says almost nothing about δ, the other quotes
+say almost nothing about ρ, and the dividend yield is usually known."""
 
-_POOR_RATE_BP, _POOR_SPREAD = 20.0, 0.1
-"""A note suggests the exact fit if a rate is off by more basis points than the first, or a spread
-by more than the second as a fraction."""
+
+_POOR_RATE_BP = 20.0
+"""A note suggests the exact fit if a zero rate or a par yield is off by more basis points than
+this."""
+
+_POOR_SPREAD = 0.1
+"""A note also suggests it if a CDS spread is off by more than this share of itself, which is ten
+times the noise that the fit assumes."""
+
 
 _POOR_OPTIONS = 3.0
 """A note reports a root-mean-square residual of the options above this many times their noise."""
@@ -70,7 +77,8 @@ class Quotes(NamedTuple):
 
 
 def free_keys(quotes: Quotes, exact: bool, fix: Sequence[str], free: Sequence[str]) -> list[str]:
-    """The parameters to fit by least squares: the defaults, less `fix`, and `free`."""
+    """The keys that least squares may move: the default ones without those in `fix`, and with those
+    in `free`."""
     held = {full_key(name, "fix") for name in fix}
     freed = {full_key(name, "free") for name in free}
     curve, cds, options, _ = quotes

@@ -11,7 +11,10 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.option import Options
 from jdcev_fem.market.calibration.arbitrage import arbitrageable
-from jdcev_fem.market.calibration.early_exercise import anchored_errors, premia_at_known_rate
+from jdcev_fem.market.calibration.early_exercise import (
+    anchored_errors,
+    premia_at_deterministic_rate,
+)
 from jdcev_fem.market.calibration.market import SOLVE_ERROR
 from jdcev_fem.market.calibration.option_quotes import OptionQuotes
 from jdcev_fem.model.stock import Stock
@@ -105,7 +108,8 @@ class OptionPrices:
         return self._solved[2] + self._anchored
 
     def solve_on_last_grid(self, stock: Stock) -> Array:
-        """The prices on the grid of the last `solve`, and equal to its own at its stock."""
+        """The prices on the grid of the last `solve`, corrected so that they equal its prices at
+        the stock that it was given."""
         assert self._solved is not None
         solved, like, prices = self._solved
         if stock == solved:
@@ -126,7 +130,7 @@ class OptionPrices:
         self._anchored[early] = anchored_errors(case, self.options[early], estimates[early])
 
     def comparison(self, stock: Stock) -> OptionComparison:
-        """Market against model, as prices and as implied volatilities."""
+        """Compare the market's quotes with the model's, as prices and as implied volatilities."""
         options, kept = self.options, self._kept
         at_once = options.is_american * options.signs * (self._stock.spot - options.strikes)
         model = np.maximum(self.solve(stock), at_once.clip(0))
@@ -170,7 +174,7 @@ class OptionPrices:
     def _premia(self, stock: Stock) -> Array:
         case, premia = self._with(stock), np.zeros(len(self.options))
         which = black_scholes.has_premium(black_scholes.underlying_of(case), self.options)
-        premia[which] = premia_at_known_rate(case, self.options[which])
+        premia[which] = premia_at_deterministic_rate(case, self.options[which])
         return premia
 
     def _surface(self, stock: Stock, like: "OptionSurface | None") -> "OptionSurface":
@@ -180,7 +184,8 @@ class OptionPrices:
 
 
 def _tick(prices: Array) -> float:
-    """The last decimal that the prices are written to, from a cent down."""
+    """The tick of the prices: the unit of the last decimal that they are written to, and at most a
+    cent. It is 0 if they have more than eight decimals."""
     prices = prices[~np.isnan(prices)]
     for decimals in range(2, 9):
         if len(prices) and np.allclose(prices, prices.round(decimals), rtol=1e-13, atol=0):

@@ -1,4 +1,5 @@
-"""What curves and CDS tables share: a quote for each maturity, and messages that name its cell."""
+"""The rows of a curve or of a CDS table: one quote for each maturity, with error messages that name
+its cell."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -82,7 +83,8 @@ def years_to(when: float | date, today: date | None) -> float:
 def by_maturity(
     rows: Sequence[QuoteRow], years: Sequence[float]
 ) -> tuple[list[QuoteRow], list[float]]:
-    """Both in the order of `years`. A maturity that is quoted twice is refused."""
+    """The rows and their maturities in years, sorted by maturity. One that is quoted twice is
+    refused."""
     order = sorted(range(len(rows)), key=years.__getitem__)
     for one, other in pairwise(order):
         if years[other] - years[one] < 0.25 / DAYS_A_YEAR:

@@ -50,8 +50,14 @@ _PAR_CURVE = Layout(
     never_ignored=[_DAY_COUNT],
 )
 
-_PLAUSIBLE_RATES = (-0.05, 0.25)
-"""A rate with no unit is a decimal within this range. Outside it, it could be in percent."""
+
+_LOWEST_DECIMAL = -0.05
+"""A rate with no unit that is below this could be in percent, since no curve has been as low as
+−5%."""
+
+_HIGHEST_DECIMAL = 0.25
+"""A rate with no unit that is above this could be in percent too."""
+
 
 _DOUBTFUL_RATE = 0.1
 """With no unit, a curve that reaches this is as likely to be in percent, at a time of low rates."""
@@ -87,7 +93,7 @@ class RateQuotes:
     frequencies: Array | None = None
 
     def of(self, rate: Rate) -> Array:
-        """The same quotes in a model."""
+        """The model's values of the same zero rates or par yields."""
         if self.frequencies is None:
             return zero_rates(rate, self.maturities)
         coupons = self.coupons()
@@ -185,11 +191,11 @@ def _from_factor(row: QuoteRow, years: float) -> float:
 def _rates(found: QuoteTable, rows: list[QuoteRow], key: str) -> Array:
     """The rates as decimals.
 
-    Tenors across leave no header for a unit, and are published in percent. So there, rates that
-    cannot be decimals are percentages.
+    A table with a column for each tenor has no header that could give a unit, and such tables are
+    published in percent. So in that layout, rates that cannot be decimals are read as percentages.
     """
     cell_format, unit = found.table.cell_format, found.table.units[key]
-    low, high = _PLAUSIBLE_RATES
+    low, high = _LOWEST_DECIMAL, _HIGHEST_DECIMAL
     if found.across and not unit:
         bare = [
             value for value, own in (row.read(key, cell_format.quantity) for row in rows) if not own

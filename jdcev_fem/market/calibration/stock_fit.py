@@ -21,8 +21,14 @@ from jdcev_fem.market.calibration.market import SOLVE_ERROR, Market
 from jdcev_fem.market.calibration.option_prices import OptionPrices
 from jdcev_fem.model.stock import Stock
 
-VOLATILITIES = (0.01, 1.5)
-"""The range of the fitted volatility at S0, which is the one that the solver is tested on."""
+_LEAST_VOLATILITY = 0.01
+"""The fitted volatility at the spot is at least this, which is the least that the solver is tested
+on."""
+
+_MOST_VOLATILITY = 1.5
+"""The fitted volatility at the spot is at most this, which is the most that the solver is tested
+on."""
+
 
 MAX_ROUNDS = 8
 """Each round costs a solve for each parameter. A fit that is still improving ends with a note."""
@@ -34,11 +40,21 @@ _REGULARISATION = 1e-2
 """Moving a variable by its scale costs as much as a residual of this fraction of the noise."""
 
 _ANCHORINGS = 2
-"""How often American prices are corrected by full solves. The second hardly moves them."""
+"""The American prices are corrected by full two-factor solves at most this many times. The second
+correction hardly moves them."""
 
-_FIRST_EVALUATIONS, _BEST_EVALUATIONS, _ROUND_EVALUATIONS = 30, 100, 40
-"""Iterations of the search from each start, then from the best of them, and in each round. The
-first only has to rank the starts."""
+
+_FIRST_EVALUATIONS = 30
+"""The evaluations of the surrogate that are spent on each starting point. They only have to rank
+the starting points."""
+
+_BEST_EVALUATIONS = 100
+"""The further evaluations for the best starting point. They are cheap, and a better minimum of the
+surrogate saves rounds of finite-element solves."""
+
+_ROUND_EVALUATIONS = 40
+"""The evaluations of the corrected surrogate in each round, which starts close to its minimum."""
+
 
 _WORTHWHILE_GAIN = 0.002
 """A round that would lower the sum of squares by a smaller fraction is not worth its solves."""
@@ -48,22 +64,23 @@ _DAMPINGS = (0.0, 1.0, 10.0)
 
 
 class _Coordinates:
-    """Variables in which the constraints are a box.
+    """The variables of the fit, chosen so that its constraints are simple bounds.
 
-    A slope, a1 or b1, is moved through its function's value at the horizon, which must not be
-    negative. a is moved as a volatility at the spot, so that β can change whatever S0 is.
+    The variable for a slope, a1 or b1, is the value of a(t) or b(t) at the horizon, which must not
+    be negative. The variables for a(t) are volatilities at the spot, so that a change of β leaves
+    them alone whatever S0 is.
     """
 
     def __init__(self, start: Stock, free: Collection[str], horizon: float, hazard: float) -> None:
         self._start = start
         self._ramps = {name: float(start.ramp(name, horizon)) for name in "ab"}
-        # A falling a1 that is held bounds a2 itself, not the volatility.
+        # A negative a1 that is held fixed sets a lower bound on a2 itself, not on the volatility.
         self._as_volatility = "stock.a1" in free or start.a1 >= 0
         unit = start.s0**start.beta
         spot, typical = (unit, 1.0) if self._as_volatility else (1.0, 1 / unit)
         least_a = 0.0 if "stock.a1" in free else max(0.0, -start.a1 * self._ramps["a"])
         least_b = 0.0 if "stock.b1" in free else max(0.0, -start.b1 * self._ramps["b"])
-        low, high = (least_a + volatility * typical for volatility in VOLATILITIES)
+        low, high = (least_a + x * typical for x in (_LEAST_VOLATILITY, _MOST_VOLATILITY))
         a = (low, high, 0.2 * typical)
         a_then, b_then = (f"at {self._ramps[name]:.4g} years" for name in "ab")
         variables = [
@@ -172,9 +189,10 @@ def fit_stock(
 
 
 def _guesses(search: LeastSquares, hazard: float, implied: float | None) -> list[Array]:
-    """The user's start, then one for each source of default: b, c·σ², and diffusion to zero.
+    """The starting points: the user's own, and one for each source of default.
 
-    Each has the options' `implied` volatility, if there is one.
+    Those sources are the constant intensity b, the intensity c·σ², and diffusion of the stock to
+    zero. Each of the three starts from the options' `implied` volatility, if there is one.
     """
     volatility = implied or min(math.sqrt(hazard), 1.0)
     shapes = [  # Each is (volatility, b, c, β).
@@ -206,7 +224,7 @@ def _improve(
 ) -> tuple[Array, Array] | None:
     """A point that fits better and its residuals, or `None` if no gain is worth a solve.
 
-    `defect_jacobian` is that of the solve less the surrogate, at x.
+    `defect_jacobian` is the Jacobian at x of the difference between the solve and the surrogate.
     """
     offset = residuals - surrogate(x)
 

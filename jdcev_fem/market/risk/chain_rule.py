@@ -82,8 +82,12 @@ def as_matrix(rows: Sequence[Weights], names: Sequence[str], count: int) -> Arra
 
 
 def _of_rates_drift(request: Request, parameter: Parameter, t: Array) -> Weights:
-    """Where it can be, a change of the drift is taken as the move of E[r_t] that it causes. The
-    effect of one pillar of a fitted curve is then no small difference of large terms."""
+    """The weights of a key of the rate's drift.
+
+    Under the case's own dynamics, the change of the drift is taken as the move of E[r_t] that it
+    causes. The effect of one pillar of a fitted curve is then not a small difference of large
+    terms.
+    """
     rate, step = request.case.rate, _RATE_STEP * parameter.scale
     if parameter.is_time:
         step = min(step, np.diff((0, *rate.shift_times)).min() / 4)

@@ -67,6 +67,9 @@ _SLOPES = {"stock.s0": 0, "rate.r0": 1, "gamma": 2}
 _WITHOUT_EFFECT = ("bond.face", "bond.market_price")
 """These do not move the value per unit of face, at a fixed number of shares for each unit."""
 
+_PAYMENTS = ("payoff", "early", "at_default", "at_barrier", "recovery")
+"""The roles of the user's functions that are payments. The adjoint does not differentiate them."""
+
 Found = dict[str, Estimate]
 
 Attempt = Callable[[Ladder], Found]
@@ -139,8 +142,8 @@ class _Finder:
         return [functools.partial(f, *job) for f, group in grouped for job in group.items()] + jobs
 
     def _quantities(self) -> list[Quantity]:
-        """Those of the request. Without an adjoint, vega and CS01 are found from a2 and b2, unless
-        the user has replaced σ or λ."""
+        """The quantities to find. Without an adjoint, vega and CS01 are multiples of the
+        derivatives in a2 and b2, unless the user has replaced σ or λ."""
         request, stock = self._request, self._request.case.stock
         quantities = {quantity.name: quantity for quantity in request.quantities}
         if self._has_adjoint or not stock:
@@ -165,8 +168,11 @@ class _Finder:
 
     @property
     def _hides_curve(self) -> bool:
-        """Under the user's own rate dynamics, the curve moves by changing the user's functions. No
-        node then sees a jump in one of those move across it."""
+        """Whether the DV01 cannot be found.
+
+        Under the user's own rate dynamics, the curve is moved by shifting r in the user's
+        functions. If one of those jumps at some r, no node sees that jump move.
+        """
         extension = self._request.extension
         return extension.moves_rate and shifts.jumps_with_rate(extension)
 
@@ -295,9 +301,6 @@ class _Finder:
         return self._refined([quantity], grids, lambda ladder: {quantity.name: find(ladder)})
 
 
-_PAYMENTS = ("payoff", "early", "at_default", "at_barrier", "recovery")
-
-
 def _is_idle_end(case: Case, quantity: Quantity) -> bool:
     """Whether it is the end of a window that lasts to maturity, where the right has no value left.
 
@@ -331,6 +334,7 @@ def _attempt(quantities: list[Quantity], grids: FrozenGrids, on: OnGrid, ladder:
 
 
 def _with_todays_fixing(case: Case) -> Case:
+    """The floater with the coupon that is set today written in as its `current_rate`."""
     schedule = schedule_of(case.bond)
     fixing = schedule.fixings[0]._replace(least=-math.inf)
     amount = float(fixing.amount(case.rate, np.array(case.rate.r0)))

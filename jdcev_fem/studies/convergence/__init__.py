@@ -21,8 +21,8 @@ from jdcev_fem.studies.region import likely_region, require_inside, trimmed
 from jdcev_fem.studies.saved_runs import Run, SavedRuns
 
 _MOST_ATTEMPTS = 3
-"""How often a study is made, each time with a finer level in the direction that the user left to
-it. Each attempt costs 3 or 4 times the last."""
+"""A study is run at most this many times, each time with a finer level in the direction that the
+user did not fix. Each attempt costs three or four times as much as the last."""
 
 
 def study(
@@ -32,9 +32,10 @@ def study(
     region: Region | None = None,
     exact: Field | None = None,
 ) -> Convergence:
-    """Make the plan's runs and measure them. Every rank must call.
+    """Make the plan's runs, and measure their errors and orders. Every rank must call.
 
-    If the plan leaves one direction free, that is refined until it does not hide the finest order.
+    If the user has not fixed the level in the other direction, it is refined until its error no
+    longer hides the order of the finest run.
     """
     started = time.perf_counter()
     for attempt in range(1, _MOST_ATTEMPTS + 1):
@@ -62,7 +63,7 @@ def _attempt(
     if probe := probe_of(plan, exact is not None):
         requests.append(plan.request(probe.mesh, probe.steps))
     if region is not None and plan.solver.has_fixed_domain:
-        # Its domain is the same for every mesh, so one run shows a wrong region at once.
+        # Every mesh has the same domain, so the cheapest run shows whether the region fits it.
         cheapest = min(range(len(requests)), key=lambda number: requests[number].cost)
         (first,) = saved.prices([requests.pop(cheapest)])
         require_inside(region, first.solution)
@@ -128,9 +129,8 @@ def _limit(plan: Plan, runs: Mapping[Position, Run]) -> tuple[float, float | Non
     if plan.refine == "both":
         lines = [(list(plan.sizes), [run.result["price"] for run in runs.values()])]
     corrections, uncertainties = zip(*(extrapolation(*line) for line in lines), strict=True)
-    return sum(corrections, runs[finest].result["price"]), None if None in uncertainties else sum(
-        uncertainties
-    )
+    uncertainty = None if None in uncertainties else sum(uncertainties)
+    return sum(corrections, runs[finest].result["price"]), uncertainty
 
 
 def _row(
@@ -173,9 +173,10 @@ def _row(
 
 
 def _price_order(order: float | None, of_field: Order, expected: float) -> Order:
-    """The order of the price, unless it is far from the theory's for a reason that the field shows.
+    """The observed order of the price, or else the reason for which it means nothing.
 
-    At a vertex it may be up to twice the field's.
+    That reason is the field's, and is given only if the order is far from the theory's. At a vertex
+    of the mesh the price is superconvergent, so its order may be up to twice the field's.
     """
     if order is None or expected - 0.5 <= order <= 2 * expected:
         return order

@@ -31,7 +31,7 @@ def probe_of(plan: Plan, has_exact: bool) -> Probe | None:
     """The probe that the plan needs, if it has enough levels for an order in one direction only."""
     meshes, steps, needed = len(plan.meshes), len(plan.steps), 2 if has_exact else 3
     if steps == 1 and meshes >= needed:
-        # The step's error hardly depends on the mesh, so the finest is spared.
+        # The time step's error hardly depends on the mesh, so the second finest mesh will do.
         fewer = plan.steps[0] // 2 if plan.solver.takes_whole_steps else plan.steps[0] / 2
         if not fewer or plan.time_step(fewer) < 1.2 * plan.time_step(plan.steps[0]):
             fewer = 2 * max(plan.steps[0], round(1 / plan.time_step(plan.steps[0])))
@@ -58,18 +58,18 @@ class FieldErrors:
         self._exact, self._expected = exact, expected
         self._finest = finest = solutions[plan.positions[-1]]
         self._distances = Distances(region, [*solutions.values(), *(probed or ())[1:]])
-        # The smaller size, or a run that has blown up would make each change look like rounding.
+        # The smaller size is taken, since a run that blew up would make every change look tiny.
         ends = (solutions[plan.positions[0]], finest)
         self._rounding = rounding_of(min(map(self._distances.size, ends)))
         self._in_layer = not holds(finest.trusted, region)
 
     def errors(self, at: Position) -> Norms:
-        """Of one run."""
+        """The error of one run in each norm."""
         reference = self._finest if self._exact is None else self._exact
         return self._distances(self._solutions[at], reference)
 
     def orders(self, at: Position, direction: str) -> list[Order]:
-        """Of one run, in each norm."""
+        """The observed order of one run in this direction, in each norm."""
         line, other = self._line(at, direction), "time" if direction == "space" else "space"
         if len(line) < 2:
             return [None] * len(Norms._fields)
@@ -83,7 +83,8 @@ class FieldErrors:
         return orders
 
     def _own_error(self, at: Position, direction: str, norm: int) -> float:
-        """The error that a run's mesh, or its step, makes: seen at the finest of the other."""
+        """The part of a run's error that is due to its mesh, or to its time step. It is measured at
+        the finest level of the other direction."""
         if self._plan.refine == "both":
             return 0.0
         finest = self._plan.positions[-1]
@@ -97,7 +98,8 @@ class FieldErrors:
         return self._sequence(pair, direction, norm).own_error(pair.index(own))
 
     def _line(self, at: Position, direction: str) -> list[Position]:
-        """The runs that differ from this one in one direction alone, or all that refine both."""
+        """The runs that differ from this one in this direction alone. If the study refines both
+        directions together, they are all its runs."""
         kept = 1 if direction == "space" else 0
         together = self._plan.refine == "both"
         return [run for run in self._plan.positions if together or run[kept] == at[kept]]

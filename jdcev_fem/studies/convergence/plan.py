@@ -26,20 +26,27 @@ MAX_LEVELS = 32
 REFINEMENTS = ("all", "space", "time", "both")
 
 _COARSEST_MESH = {1: 32, 2: 16, 3: 8, 4: 8}
-"""By degree: the first on which the paper's bonds show their order in space."""
+"""For each degree of the elements, the coarsest mesh on which the paper's bonds show their order in
+space."""
 _MESH_RATIOS = (1, 1.5, 2, 3, 4)
 """The meshes of a study in space, as multiples of that one. A study in time takes the last of them,
 and a study in both directions all the others."""
 _LEAST_STEPS = 4
 """The fewest steps over the contract's life, in the coarsest run of a study in time."""
-_STEPS_FOR_SPACE, _STEPS_FOR_BOTH = 48, 4
-"""A study in space, and one in both directions, starts with this many times those steps."""
+
+_STEPS_FOR_SPACE = 48
+"""A study in space starts with this many times the fewest steps, so that the error in time seldom
+hides the order in space."""
+
+_STEPS_FOR_BOTH = 4
+"""The coarsest run of a study in both directions has this many times the fewest steps."""
+
 
 _RUN_OVERHEAD = 10
 """The cost of setting up a run, counted in time steps."""
 
 Position = tuple[int, int]
-"""A run, by the numbers of its mesh and of its steps."""
+"""The place of a run in a study: the index of its mesh, and the index of its time step."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +68,7 @@ class Plan:
 
     @property
     def positions(self) -> list[Position]:
-        """The runs of the study's rows."""
+        """The positions of the runs that are rows of the study's table."""
         if self.refine == "both":
             return [(level, level) for level in range(len(self.meshes))]
         return list(itertools.product(range(len(self.meshes)), range(len(self.steps))))
@@ -84,13 +91,13 @@ class Plan:
 
     @functools.cached_property
     def dates(self) -> Array:
-        """As `dates_of` gives them."""
+        """Today, and the times up to maturity at which a step must end."""
         return dates_of(self.case, self.extension)
 
     @property
     def fewest_steps(self) -> int:
-        """The fewest steps a year that divide the usual span between dates, so that twice as many
-        are half as long, and that make `_LEAST_STEPS` in all."""
+        """The fewest steps a year that make at least `_LEAST_STEPS` in all and divide the usual
+        span between two dates. Twice as many steps are then exactly half as long."""
         a_year = max(1, round(1 / np.median(np.diff(self.dates))))
         return a_year * math.ceil(_LEAST_STEPS / (a_year * self.dates[-1]) - 1e-6)
 

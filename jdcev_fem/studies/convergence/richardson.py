@@ -4,14 +4,22 @@ import math
 from collections.abc import Sequence
 
 _ROUNDING = 1e-13
-_SLOWEST, _FASTEST = 0.5, 6.0
-"""Slower decay is not extrapolated. Faster decay may be luck, so the uncertainty ignores it."""
+"""A relative change between two values that is below this is only rounding."""
+
+
+_SLOWEST = 0.5
+"""A sequence whose observed order is below this is not extrapolated, since the correction would be
+several times the last change."""
+
+_FASTEST = 6.0
+"""A higher observed order may be a matter of chance, so the uncertainty assumes no faster decay
+than this."""
 
 
 def observed_order(sizes: Sequence[float], values: Sequence[float]) -> float | None:
-    """The p for which the last two changes of V are in proportion, whatever the ratios of n.
+    """The order p that explains the ratio of the last two changes of V, for any ratios of n.
 
-    It needs no exact value, and an error that does not depend on n cancels. There is none with
+    It needs no exact value, and an error that does not depend on n cancels. There is no order with
     fewer than three sizes, or where a change is lost in rounding.
     """
     from scipy.optimize import brentq

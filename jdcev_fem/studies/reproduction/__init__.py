@@ -22,12 +22,12 @@ from jdcev_fem.studies.saved_runs import Run, SavedRuns
 _AS_PUBLISHED = ((4, 8, 16, 32), (90, 180, 360))
 """The meshes and the steps a year of the paper's tables."""
 _QUICK = ((4, 8, 16), (10, 30, 90))
-"""Those of a quick run."""
+"""The meshes and the steps a year of a quick run."""
 _PATHS = 100_000
-"""Of Monte Carlo, as in the paper."""
-_OURS, _PUBLISHED, _CONVERGED = (
-    Column(title.lower(), title, ".6f") for title in ("Ours", "Published", "Converged")
-)
+"""The number of Monte Carlo paths, which is the paper's."""
+_OURS = Column("ours", "Ours", ".6f")
+_PUBLISHED = Column("published", "Published", ".6f")
+_CONVERGED = Column("converged", "Converged", ".6f")
 _ERRORS = (
     Column("our_error", "Our error", ".1e"),
     Column("published_error", "Published error", ".1e"),
@@ -129,7 +129,8 @@ class Paper:
         return result, grid, beside
 
     def comparison(self) -> Sheet:
-        """Every method's price. Each is set against the limit that it is built to reach."""
+        """The table of every method's price, each beside the limit that the method is built to
+        reach."""
         return Sheet(
             "comparison",
             f"The PDE with {self.finest}, Monte Carlo with {_PATHS:,} paths, and the asymptotic "
@@ -185,7 +186,7 @@ class Paper:
         return true.price + trapezoid_error(case, Extension(), run.result, true, comm), true.price
 
     def _runs(self, case: Case, meshes: Sequence[int]) -> list[Run]:
-        """With the finest time step."""
+        """The runs of a case on these meshes, each with the finest time step."""
         plan = plan_of(case, Extension(), "paper", meshes, self._steps, {})
         runs = self.saved.prices([plan.request(mesh, self._steps) for mesh in meshes])
         for message in dict.fromkeys(text for run in runs for text in run.warnings):

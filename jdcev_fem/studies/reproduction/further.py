@@ -1,4 +1,5 @@
-"""Studies of the paper's two bonds that it does not have: orders, errors and the boundary layer."""
+"""Further studies of the paper's two bonds: the true orders, the error budget and the boundary
+layer."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,13 +26,13 @@ from jdcev_fem.studies.reproduction.published import BONDS
 
 
 class _Levels(NamedTuple):
-    """Meshes, and steps a year."""
+    """The meshes and the steps a year of one study."""
 
     meshes: tuple[int, ...]
     steps: tuple[int, ...]
 
 
-# By whether the run is quick. The levels are chosen so that the studies share their long runs.
+# The key says whether the run is quick. These levels let the studies share their long runs.
 _IN_SPACE = {False: _Levels((16, 24, 32, 48, 64, 96), (64,)), True: _Levels((32, 48, 64), (32,))}
 _IN_TIME = {False: _Levels((64,), (1, 2, 4, 8, 16)), True: _Levels((32,), (1, 2, 4, 8))}
 _AT_THE_SIDES = {False: _Levels((4, 8, 16, 32, 64), (16,)), True: _Levels((4, 8, 16), (4,))}
@@ -39,7 +40,8 @@ _AT_THE_SIDES = {False: _Levels((4, 8, 16, 32, 64), (16,)), True: _Levels((4, 8,
 _SLICE_RATE = 0.134
 """The short rate at which the boundary layer is drawn: it is strongest at high rates."""
 _FALL_SAMPLES = 513
-"""Along each side: eight to a cell of the finest mesh."""
+"""The number of samples along each side of the domain, which is eight to a cell of the finest
+mesh."""
 
 _CONDITIONS: dict[str, dict[str, str]] = {"Paper's data": {}, "Free sides": {"boundary": "free"}}
 _PAST_THE_SIDES = {

@@ -3,7 +3,7 @@
 BONDS = {"ubs": "UBS", "jpm": "JP Morgan"}
 
 MESHES = {4: (16, 81), 8: (64, 289), 16: (256, 1089), 32: (1024, 4225)}
-"""Elements and nodes, by cells a side."""
+"""The numbers of elements and of nodes of each mesh, by its cells on a side."""
 
 ZERO_COUPON = {
     1: (1.00229, 1.006751),
@@ -17,7 +17,7 @@ ZERO_COUPON = {
     9: (0.947687, 0.945429),
     10: (0.932845, 0.930463),
 }
-"""The market's and the model's price of 1, by years to maturity."""
+"""The market's and the model's price of a zero-coupon bond that pays 1, by years to maturity."""
 
 _PRICES = {
     "ubs": {
@@ -38,10 +38,10 @@ PRICES = {
     for steps, row in rows.items()
     for mesh, price in zip(MESHES, row, strict=True)
 }
-"""By bond, mesh and steps a year."""
+"""The paper's prices, by bond, mesh and steps a year."""
 
 MONTE_CARLO = {"ubs": (102.52477413, 102.72696887), "jpm": (103.55570424, 103.65668368)}
 """The 95% interval of the crude estimator, from 100,000 paths."""
 
 ASYMPTOTIC = {"ubs": 102.566, "jpm": 103.584}
-"""The expansion of order 2."""
+"""The prices from the asymptotic expansion of order 2."""

@@ -64,6 +64,10 @@ _SHIFTS_ON_TWO_AXES = 2
 _SLOPES = {"stock.s0": 0, "rate.r0": 1, "gamma": 2}
 """The quantities that are derivatives of the solution itself, and their places in its `slopes`."""
 
+_GAMMA_MARGIN = 2
+"""Gamma's estimate is this many times the usual one. A second derivative of the nodal values can
+converge at first order only, as it does under jumps, and the usual estimate barely covers that."""
+
 _WITHOUT_EFFECT = ("bond.face", "bond.market_price")
 """These do not move the value per unit of face, at a fixed number of shares for each unit."""
 
@@ -228,8 +232,17 @@ class _Finder:
         later = ONE_DAY if request.wants("theta") else None
         return FrozenGrids(*problem, request.tol, breaks, later)
 
-    def _refined(self, quantities: list[Quantity], grids: FrozenGrids, attempt: Attempt) -> Found:
-        """The first attempt that meets every target, or else the last that can be afforded."""
+    def _refined(
+        self,
+        quantities: list[Quantity],
+        grids: FrozenGrids,
+        attempt: Attempt,
+        is_shared: bool = True,
+    ) -> Found:
+        """The first attempt that meets every target, or else the last that can be afforded.
+
+        A near miss gets a finer grid only if the attempt `is_shared` by many derivatives.
+        """
         request, ladder = self._request, grids.ladder
         for refinements in itertools.count():
             found, misses = attempt(ladder), []
@@ -237,8 +250,10 @@ class _Finder:
                 one = found[quantity.name]
                 one = one._replace(error=one.error + grids.left_out / quantity.scale)
                 found[quantity.name] = one
-                is_short = not refinements and one.error > self._allowed(quantity, one.steepest)
-                if is_short or request.is_inaccurate(quantity, one, self.share):
+                is_short = one.error > self._allowed(quantity, one.steepest)
+                if (is_short and is_shared and not refinements) or request.is_inaccurate(
+                    quantity, one, self.share
+                ):
                     misses.append(one)
             if not misses or refinements == _MOST_REFINEMENTS:
                 break
@@ -298,7 +313,9 @@ class _Finder:
             return {}
         shifts = _shifts(grids, is_difference=True)
         find = difference.on(grids, shifts, request.tol, allowed)
-        return self._refined([quantity], grids, lambda ladder: {quantity.name: find(ladder)})
+        return self._refined(
+            [quantity], grids, lambda ladder: {quantity.name: find(ladder)}, is_shared=False
+        )
 
 
 def _is_idle_end(case: Case, quantity: Quantity) -> bool:
@@ -327,8 +344,9 @@ def _shifts(grids: FrozenGrids, is_difference: bool = False) -> list[float]:
 def _attempt(quantities: list[Quantity], grids: FrozenGrids, on: OnGrid, ladder: Ladder) -> Found:
     """Extrapolate an array that has one entry for each of the quantities."""
     values, errors, of_domain = (x.tolist() for x in ladder.extrapolated(on, _shifts(grids)))
+    margins = [_GAMMA_MARGIN if quantity.name == "gamma" else 1 for quantity in quantities]
     return {
-        quantity.name: Estimate(values[k], errors[k], domain_error=of_domain[k])
+        quantity.name: Estimate(values[k], margins[k] * errors[k], domain_error=of_domain[k])
         for k, quantity in enumerate(quantities)
     }
 

@@ -19,6 +19,7 @@ others."""
 def plot_risk(risk: Risk, path: str | Path) -> None:
     """Draw the measures and the key rates beside the parameters that matter most."""
     titles = {"vega": "Vega, +1 point", "cs01": "CS01, +1 bp", "dv01": "DV01, +1 bp"}
+    titles |= {"rate_vega": "Rate vega, +1 bp", "theta": "Theta, 1 day"}
     measures = {
         title: (x, risk.errors[name])
         for name, title in titles.items()
@@ -31,11 +32,13 @@ def plot_risk(risk: Risk, path: str | Path) -> None:
     }
     largest = sorted(effects, key=lambda key: -abs(effects[key][0]))[:_MOST_BARS]
     with figure(path, size=(10, 5.4)) as drawing:
-        axes = drawing.subplot_mosaic("AC;BC", height_ratios=(2, 3))
+        axes = drawing.subplot_mosaic("AC;BC", height_ratios=(1, 1))
         _bars(axes["A"], measures, "Market moves")
         _key_rates(axes["B"], risk)
         title = "Parameters, +1% of their size"
         _bars(axes["C"], {key: effects[key] for key in largest}, title)
+        for name, content in zip("ABC", (measures, risk.key_rate_dv01, largest), strict=True):
+            axes[name].set_visible(bool(content))  # `only` may have left a panel empty.
         price = significant(risk.price, risk.error_estimate)
         if (jump := risk.jump_to_default) is not None:
             price += f", jump to default {significant(jump, risk.errors['jump_to_default'])}"

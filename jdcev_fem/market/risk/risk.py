@@ -217,6 +217,8 @@ def _result(request: Request, priced: Extension, answers: Answers, names: list[s
     found = {name: x.times(moves.get(name, 1.0)) for name, x in answers.derivatives.items()}
     paid *= 1.0 if priced.claim else case.bond.face
     found["jump_to_default"] = Estimate(paid - price.value, price.error).times(is_risky)
+    if "gamma" in found and not case.stock:
+        found["gamma"] = Estimate(0.0, 0.0)
     if (parallel := answers.derivatives.get("dv01")) and abs(price.value) > price.error:
         duration = parallel.times(-1 / price.value)
         error = duration.error + abs(duration.value * price.error / price.value)

@@ -78,7 +78,8 @@ def test_a_short_window_is_the_limit_of_many_dates():
     window = jd.price(CASE, claim=jd.Claim(2, put, early=early), tol=2e-4)
     often = jd.Claim(2, put, early=put, early_at=np.linspace(0.98, 1, 41))
     dates = jd.price(CASE, claim=often, tol=2e-4)
-    assert window.price > with_one_date(1) + window.error_estimate
+    # Exercise before the window's end gains at most the interest on the strike meanwhile.
+    assert window.error_estimate < window.price - with_one_date(1) < R * STRIKE * 0.02
     # Waiting for the next of 40 dates forgoes at most the interest on the strike meanwhile.
     slack = window.error_estimate + dates.error_estimate
     assert -slack <= window.price - dates.price <= R * STRIKE * 0.0005 / 2 + slack

@@ -92,7 +92,7 @@ def test_a_claims_tolerance_is_money_and_one_out_of_reach_is_given_up_early():
     assert failure.value.result.settings["steps"] < 1000
 
 
-def test_settings_that_split_steps_do_not_use_are_named():
+def test_settings_that_adi_steps_do_not_use_are_named():
     case, claim = jd.load_case("jpm"), jd.Claim(1, lambda S, r: S)
     with pytest.warns(UserWarning, match="petsc_options is not used"):
         jd.price(case, claim=claim, petsc_options={"ksp_type": "cg"})

@@ -52,10 +52,11 @@ def test_a_call_lowers_the_price_and_a_put_raises_it(case, when, price):
 
 @seeded
 @given(cases, timings(), st.floats(50, 200))
-def test_a_convertible_is_worth_at_least_its_shares(case, when, ratio):
+def test_a_convertible_lies_between_its_shares_and_their_sum_with_the_bond(case, when, ratio):
     changes = {"bond.conversion_ratio": ratio, "bond.call": [when | {"price": 105}]}
     result = jd.price(case.replace(changes), tol=TOL)
     assert result.price >= ratio - result.error_estimate
+    assert result.price <= ratio + result.straight_price + result.error_estimate
     assert (
         result.surface.values
         >= ratio * result.surface.S[:, None] - result.other_errors["surface"] - 1e-9

@@ -111,11 +111,13 @@ def test_a_convertible_near_its_trigger_needs_only_the_first_levels():
 
 
 def test_many_small_dividends_leave_a_forward_as_it_should_be():
-    times = (np.arange(300) + 0.5) / 300
-    case = market(0.03, 0.2, dividend=[{"at": t, "amount": 0.001} for t in times.tolist()])
-    result = jd.price(case, claim=jd.Claim(1, lambda S, r: S), tol=1e-2)
-    assert_quickly_within_estimate(result, 100 - 0.001 * np.exp(-0.03 * times).sum())
-    assert result.settings["steps"] < 450
+    times = (np.arange(400) + 0.5) / 1000
+    case = market(0.03, 0.25, dividend=[{"at": t, "amount": 0.01} for t in times.tolist()])
+    # This domain is wide enough to reach S = 0, where the cells are coarse and noise grows first.
+    fixed = {"s_min": 0.5, "stock_cells": 60}
+    result = jd.price(case, claim=jd.Claim(0.4, lambda S, r: S), resolution=fixed)
+    assert result.price == pytest.approx(100 - 0.01 * np.exp(-0.03 * times).sum(), abs=1e-4)
+    assert result.error_estimate < 1e-3
 
 
 def test_a_put_with_daily_exercise_against_convolution():
@@ -133,7 +135,8 @@ def test_a_put_with_daily_exercise_against_convolution():
     claim = jd.Claim(1, pay, early=pay, early_at=np.linspace(0, 1, dates + 1))
     result = jd.price(market(0.035, 0.25), claim=claim)
     assert_quickly_within_estimate(result, value[2000])
-    assert result.settings["stock_cells"] < 300
+    # With every kink averaged, the first levels would differ by more than ten times as much.
+    assert result.error_estimate < result.settings["tol"] / 10
 
 
 @pytest.mark.parametrize(

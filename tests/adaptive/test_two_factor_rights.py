@@ -112,13 +112,14 @@ def test_a_convertible_with_next_to_no_volatility(s0, a2):
     assert np.abs(result.surface.values - exact).max() <= result.other_errors["surface"] < 0.1
 
 
-def test_derivatives_in_a_known_rate_do_not_straddle_the_exercise_boundary():
-    bond = {"face": 100, "maturity": 10, "coupon_rate": 0.0405, "frequency": 1}
+@pytest.mark.parametrize(("coupon", "life"), [(4.05, 10), (4.11, 3)])
+def test_derivatives_in_a_known_rate_do_not_straddle_the_exercise_boundary(coupon, life):
+    bond = {"face": 100, "maturity": 10, "coupon_rate": coupon / 100, "frequency": 1}
     rate = {"r0": 0.04, "theta": 0.04, "kappa": 0.1, "delta": 0}
     case = jd.Case.parse({"bond": bond | {"call": [{"at": 3, "price": 100}]}, "rate": rate})
-    # The bond is just short of being called, so its derivatives are the straight bond's.
-    t = np.arange(1, 11)
-    worth, B = (4.05 + 100 * (t == 10)) * np.exp(-0.04 * t), (1 - np.exp(-0.1 * t)) / 0.1
+    # The bond is called if its coupon is above 4.08. Only then is the ADI solver's answer returned.
+    t = np.arange(1, life + 1)
+    worth, B = (coupon + 100 * (t == life)) * np.exp(-0.04 * t), (1 - np.exp(-0.1 * t)) / 0.1
     result = jd.price(case)
     assert abs(result.dV_dr + worth @ B) <= result.other_errors["dV_dr"] < 1
     assert abs(result.d2V_dr2 - worth @ B**2) <= result.other_errors["d2V_dr2"] < 10

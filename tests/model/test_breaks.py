@@ -8,7 +8,7 @@ import ufl
 
 import jdcev_fem as jd
 from jdcev_fem.model.extension import Extension
-from jdcev_fem.model.symbolic.breaks import state_breaks, time_breaks
+from jdcev_fem.model.symbolic.breaks import breaks_of, state_breaks, time_breaks
 from jdcev_fem.model.symbolic.intervals import _RULES, IntervalBounds
 from jdcev_fem.model.symbolic.numeric import OPERATIONS, Numeric
 from jdcev_fem.model.symbolic.tracing import SYMBOLS
@@ -119,3 +119,17 @@ def test_the_bounds_hold_for_every_kind_of_node():
         slack = 1e-12 * (1 + np.abs(value))
         holds = (least - slack <= value) & (value <= most + slack)
         assert (holds | np.isnan(value)).all(), str(expression)
+
+
+@pytest.mark.parametrize("centre", [0.249, 0.7, 1.37, 3.1])
+def test_the_edges_in_time_follow_a_pulses_tail_until_its_height_is_negligible(centre):
+    """A Radau step reads its very end, so a long step next to the pulse must find nothing there."""
+
+    def plateau(tanh, t):
+        return tanh(4 * (t - centre) / HOUR + 4) - tanh(4 * (t - centre) / HOUR - 4)
+
+    found = breaks_of([plateau(ufl.tanh, SYMBOLS["t"])], "t", (0.0, 4.0), {})
+    edges = np.array([0, *found.points, 4])
+    heights, is_long = plateau(np.tanh, edges), np.diff(edges) > 100 * HOUR
+    assert is_long.sum() >= 2
+    assert np.maximum(heights[1:], heights[:-1])[is_long].max() < 1e-11

@@ -30,6 +30,12 @@ def test_a_hard_claim_is_priced_within_its_estimate(number):
     assert outcome.error <= outcome.estimate, outcome
 
 
+@pytest.mark.parametrize("number", [298, 328])
+def test_a_payment_in_a_range_far_narrower_than_a_cell(number):
+    outcome = seeded_sweep.solve(hard_claims.draw(2, number))
+    assert outcome.error <= outcome.estimate, outcome
+
+
 @pytest.mark.parametrize("as_source", [False, True])
 def test_a_barrier_that_a_stock_with_no_volatility_drifts_into(as_source):
     """The stock grows by 2% a year, so it reaches 101 when the discount factor is 1.01^−1.5."""
@@ -63,7 +69,7 @@ def test_only_a_tolerance_below_the_default_lifts_the_short_limit_on_work(monkey
     monkeypatch.setattr(extrapolation, "_MOST_BRIEF_WORK", 1e3)
     case, claim = market(0.03, 0.2), jd.Claim(1, lambda S, r: ufl.max_value(S - 100, 0))
     for tol in (None, 0.01):
-        with pytest.raises(jd.ToleranceError, match="limit on work"):
+        with pytest.raises(jd.ToleranceError, match=r"limit on work: .* a tol below the default"):
             jd.price(case, claim=claim, tol=tol)
     exact = Lognormal(0.03, 0, 0.2, 1).value((-100, 100), 0, math.inf)
     assert_quickly_within_estimate(jd.price(case, claim=claim, tol=5e-5), exact)

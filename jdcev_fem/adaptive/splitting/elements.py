@@ -174,15 +174,38 @@ class Projection:
         columns, stop = values.shape[1], 1 + self._hats[:, 0].size
         moments = self._hats @ values[1:stop].reshape(len(self._hats), -1, columns)
         if count := len(self._fine_cells):
-            moments[self._fine_cells] = self._fine_hats @ values[stop:-1].reshape(
-                count, -1, columns
-            )
+            fine = values[stop:-1].reshape(count, -1, columns)
+            moments[self._fine_cells] = self._fine_hats @ fine
         means = np.concatenate(
             [values[:1], (moments[1:, 0] + moments[:-1, 1]) / self._lumped, values[-1:]]
         )
         left, right = self._correction
         means[1:-1] += left * (means[:-2] - means[1:-1]) + right * (means[2:] - means[1:-1])
+        if count:
+            weights, to_nodes = self._bubbles
+            means = means + to_nodes @ (weights @ fine).reshape(count, columns)
         return means
+
+    @functools.cached_property
+    def _bubbles(self) -> tuple[Array, Array]:
+        """What restores the second moment of a narrow feature, wherever it lies in its cell.
+
+        The hats spread a mass at the share s of a cell of width h with the variance s(1 − s)h², and
+        the three-point correction takes off only the mean of that, h² / 6. The first array has the
+        weights of ∫ f·(s(1 − s) − 1/6) in each fine cell. The second takes those integrals to
+        changes of the nodal values, by the transpose of the second difference.
+        """
+        cells, widths, size = self._fine_cells, np.diff(self._nodes), len(self._nodes)
+        left, right = self._fine_hats[:, :1], self._fine_hats[:, 1:]
+        measure = left + right
+        weights = left * (right / np.where(measure > 0, measure, 1)) - measure / 6
+        masses, each = np.zeros((size, len(cells))), np.arange(len(cells))
+        for node in (cells.clip(1, size - 2), (cells + 1).clip(1, size - 2)):
+            a, b = widths[node - 1], widths[node]
+            factor = -(widths[cells] / (a + b)) * widths[cells] / 2
+            for step, slope in ((-1, 1 / a), (0, -1 / a - 1 / b), (1, 1 / b)):
+                masses[node + step, each] += factor * slope
+        return weights, np.pad(masses[1:-1] / self._lumped, ((1, 1), (0, 0)))
 
     @functools.cached_property
     def _correction(self) -> tuple[Any, Any]:

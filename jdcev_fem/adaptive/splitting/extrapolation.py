@@ -95,7 +95,7 @@ the ladder."""
 _MOST_WORK = 8e9
 """Steps times nodes, after which the method gives up: about a minute."""
 
-_MOST_BRIEF_WORK = 2.5e8
+_MOST_BRIEF_WORK = 2.2e8
 """The same for a claim with one factor, unless the user asks for more than the default accuracy.
 That is at most about 3 seconds, and leaves time for the command to start and to report."""
 
@@ -238,7 +238,7 @@ def _left_out(layout: AdiLayout) -> float:
 def extrapolate(layout: AdiLayout, points: Points, tol: float, is_brief: bool) -> Extrapolation:
     """The first extrapolation that meets `tol`, or the best that the limits on work allow."""
     scale = _first_scale(layout)
-    most_work = _MOST_BRIEF_WORK if is_brief and len(layout.directions) < 3 else _MOST_WORK
+    most_work = _most_work(layout, is_brief)
     tail, rung, first, work = math.log(layout.relative_tol), 0, 0, 0.0
     tol *= 1 - _left_out(layout)
     attempts: list[Extrapolation] = []
@@ -283,12 +283,26 @@ def extrapolate(layout: AdiLayout, points: Points, tol: float, is_brief: bool) -
                 break
             rung += 1
     if not attempts:
-        reason = layout.convection.difficulty or "give a larger tol, or fix a coarser resolution"
+        reason = difficulty(layout, is_brief) or "give a larger tol, or fix a coarser resolution"
         raise (InputError if layout.fixed.fixed else ToleranceError)(
             f"even the first grid is past the adaptive method's limit on work: {reason}"
         )
     # An earlier estimate that is smaller than a later one was so by chance.
     return attempts[-1]
+
+
+def _most_work(layout: AdiLayout, is_brief: bool) -> float:
+    return _MOST_BRIEF_WORK if is_brief and len(layout.directions) < 3 else _MOST_WORK
+
+
+def difficulty(layout: AdiLayout, is_brief: bool) -> str:
+    """Why a tolerance may have been missed, for a message, or else an empty string."""
+    if layout.convection.difficulty or _most_work(layout, is_brief) == _MOST_WORK:
+        return layout.convection.difficulty
+    return (
+        "a claim with one factor gets a few seconds' work, or about a minute's with a tol below "
+        "the default"
+    )
 
 
 def _first_scale(layout: AdiLayout) -> float:

@@ -8,7 +8,7 @@ from jdcev_fem.adaptive.fem.tensor_space import Axis
 from jdcev_fem.adaptive.readout import SURFACE_LEVEL, Answer, Points
 from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.adaptive.solution import Part
-from jdcev_fem.adaptive.splitting.extrapolation import Extrapolation, extrapolate
+from jdcev_fem.adaptive.splitting.extrapolation import Extrapolation, difficulty, extrapolate
 from jdcev_fem.adaptive.splitting.layout import AdiLayout
 from jdcev_fem.adaptive.splitting.reading import regions_of
 from jdcev_fem.adaptive.splitting.sweep import AdiSweep
@@ -80,7 +80,7 @@ def solve_timeline(
         },
         regions=_regions(layout, extrapolation),
         is_exercised=finest.is_exercised,
-        difficulty=layout.convection.difficulty,
+        difficulty=difficulty(layout, is_brief),
     )
 
 

@@ -148,7 +148,7 @@ def test_a_study_is_a_table_in_a_notebook():
 
 def test_the_plot_marks_a_meaningless_order_and_flatters_no_run(tmp_path, monkeypatch):
     drawn = []
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *x: drawn.append(x[0]))
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *x, **_: drawn.append(x[0]))
     monkeypatch.setattr("jdcev_fem.plots.style.atomic", contextlib.nullcontext)
     study = jd.converge(ZERO, meshes=[4, 6, 8], steps_per_year=[8, 16, 32], output=tmp_path)
     assert study.rows[-1].notes["l2_time_order"] == "mesh"

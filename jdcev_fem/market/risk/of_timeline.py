@@ -64,6 +64,10 @@ _SHIFTS_ON_TWO_AXES = 2
 _SLOPES = {"stock.s0": 0, "rate.r0": 1, "gamma": 2}
 """The quantities that are derivatives of the solution itself, and their places in its `slopes`."""
 
+_UNSEEN_SHARE = 2
+"""Each estimate also has this many times the price's relative tolerance, as a share of the
+derivative. The levels can agree by chance, but the grids were sized for no more than that."""
+
 _GAMMA_MARGIN = 2
 """Gamma's estimate is this many times the usual one. A second derivative of the nodal values can
 converge at first order only, as it does under jumps, and the usual estimate barely covers that."""
@@ -248,7 +252,8 @@ class _Finder:
             found, misses = attempt(ladder), []
             for quantity in quantities:
                 one = found[quantity.name]
-                one = one._replace(error=one.error + grids.left_out / quantity.scale)
+                unseen = _UNSEEN_SHARE * grids.layout.relative_tol * abs(one.value)
+                one = one._replace(error=one.error + unseen + grids.left_out / quantity.scale)
                 found[quantity.name] = one
                 is_short = one.error > self._allowed(quantity, one.steepest)
                 if (is_short and is_shared and not refinements) or request.is_inaccurate(

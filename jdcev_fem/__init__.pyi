@@ -39,3 +39,5 @@ from .studies.sweep import sweep as sweep
 from .studies.verification.verify import verify as verify
 
 __version__: str
+from .model.factor import Factor as Factor
+from .model.system import Component as Component

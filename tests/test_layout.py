@@ -48,7 +48,6 @@ def test_no_modules_import_each_other_in_a_circle():
             ".__init__"
         ): path
         for path in PACKAGE.rglob("*.py")
-        if "lagrange_galerkin" not in path.parts
     }
     imported = {
         module: {name if name in files else name.rpartition(".")[0] for name in imports_of(path)}

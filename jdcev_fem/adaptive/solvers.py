@@ -106,6 +106,7 @@ class AdiSolver(_AdaptiveSolver):
         Feature.OPTION,
         Feature.CLAIM,
         Feature.RIGHTS,
+        Feature.NOTICE,
         Feature.EARLY_EXERCISE,
         Feature.BARRIERS,
         Feature.CASH_DIVIDENDS,

@@ -75,7 +75,7 @@ def command(
         region=read_region(region),
         output=output,
         reference=reference,
-        **_SETTINGS.read(options, terms_file, also=("exact",)),
+        **_SETTINGS.read(options, terms_file, also=("exact", "system")),
     )
     if as_json:
         show_json(result.to_dict())

@@ -19,7 +19,7 @@ from jdcev_fem.cli.terms_file import TermsOption
 from jdcev_fem.formats.surface_file import check_surface_path, write_surface
 from jdcev_fem.plots.price import plot_price
 from jdcev_fem.plots.style import check_plot_path
-from jdcev_fem.pricing.choice import METHODS, has_mesh, method_named
+from jdcev_fem.pricing.choice import METHODS, has_mesh, method_named, solvers_of
 from jdcev_fem.pricing.price import price
 from jdcev_fem.pricing.settings import PriceSettings
 from jdcev_fem.results.price import Result
@@ -61,8 +61,11 @@ def command(
     """Price a bond or an option."""
     case = read_case(source, changes)
     once(lambda: _check_outputs(method_named(method), plot, surfaces or [], mark_trusted))
+    given = _SETTINGS.read(options, terms_file, also=("system",))
+    if not (plot or surfaces) and "keep_partitioned" in solvers_of(method)[0].Settings.model_fields:
+        given["keep_partitioned"] = True  # Nothing that is printed needs the whole field.
     with best_attempt(as_json):
-        result = price(case, method, imply=imply, **_SETTINGS.read(options, terms_file))
+        result = price(case, method, imply=imply, **given)
     case = case.replace(result.implied) if result.implied else case
     show_result(result, as_json)
     for path in surfaces or []:

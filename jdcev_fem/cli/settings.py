@@ -41,7 +41,11 @@ class SettingOptions:
         return command
 
     def read(
-        self, options: Mapping[str, Any], terms_file: str | None, also: tuple[str, ...] = ()
+        self,
+        options: Mapping[str, Any],
+        terms_file: str | None,
+        also: tuple[str, ...] = (),
+        takes_claim: bool = True,
     ) -> dict[str, Any]:
         """Return the keyword arguments that the options and the file of `--terms` define.
 
@@ -52,7 +56,10 @@ class SettingOptions:
             if value is not None and value is not False and value not in ([], ()):
                 read = _READERS.get(self._flags[name].metavar)
                 given[name] = read(value, self._spelling(name)) if read else value
-        return read_terms(terms_file, also=self._in_terms_file + also) | given
+        return (
+            read_terms(terms_file, takes_claim=takes_claim, also=(*self._in_terms_file, *also))
+            | given
+        )
 
     def _spelling(self, name: str) -> str:
         return self._flags[name].spelling or f"--{name.replace('_', '-')}"

@@ -19,11 +19,11 @@ from jdcev_fem.cli.output import show, show_result
 from jdcev_fem.cli.settings import SettingOptions
 from jdcev_fem.cli.terms_file import TermsOption
 from jdcev_fem.pricing.choice import METHODS
-from jdcev_fem.pricing.settings import PriceSettings
+from jdcev_fem.pricing.settings import SweepSettings
 from jdcev_fem.results.sweep import is_number
 from jdcev_fem.studies.sweep import MAX_POINTS, sweep
 
-_SETTINGS = SettingOptions(PriceSettings)
+_SETTINGS = SettingOptions(SweepSettings)
 
 _RANGE_DIGITS = 12
 """A range's values are rounded to this many digits of its ends, so 0.1:0.5:5 has exactly 0.3."""

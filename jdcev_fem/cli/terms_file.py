@@ -19,11 +19,16 @@ from jdcev_fem.model.term import Model
 TermsOption = Annotated[
     str | None,
     typer.Option(
-        "--terms", metavar="FILE.py", help="A Python file that defines terms, model or claim."
+        "--terms",
+        metavar="FILE.py",
+        help="A Python file that defines terms, model, claim, system or scheme.",
     ),
 ]
 
 _NAMES = ("terms", "model", "claim")
+
+_OF_SOME_COMMANDS = ("system", "scheme")
+"""A command that cannot take these refuses them, since ignoring one would change the answer."""
 
 
 def read_terms(
@@ -41,14 +46,21 @@ def read_terms(
     found = {name: defined[name] for name in _NAMES + also if defined.get(name) is not None}
     if not found:
         raise InputError(
-            f"--terms {file}: it defines none of terms, model and claim; for a function f, add "
+            f"--terms {file}: it defines none of {', '.join(_NAMES + also)}; for a function f, add "
             "the line terms = [f]"
         )
+    for name in (x for x in _OF_SOME_COMMANDS if defined.get(x) is not None and x not in also):
+        raise InputError(f"--terms {file}: it defines a {name}, which this command cannot use")
     if "claim" in found and not takes_claim:
         raise InputError(f"--terms {file}: it defines a claim, which this command cannot use")
     for role, kind in (("model", Model), ("claim", Claim)):
         unused = [name for name, value in defined.items() if isinstance(value, kind)]
-        if unused and role not in found and (takes_claim or kind is Model):
+        if (
+            unused
+            and role not in found
+            and "system" not in found
+            and (takes_claim or kind is Model)
+        ):
             advice = f"{unused[0]} is not used: add the line {role} = {unused[0]}"
             warnings.warn(f"--terms {file}: {advice}", stacklevel=1)
     if callable(found.get("terms")):

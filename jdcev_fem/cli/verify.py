@@ -15,6 +15,14 @@ def command(
     source: CaseArgument,
     method: MethodOption = "paper",
     degree: DegreeOption = None,
+    scheme: Annotated[
+        str | None, Option(metavar="NAME", help="The time scheme (crank-nicolson).")
+    ] = None,
+    cell: Annotated[str | None, Option(metavar="NAME", help="quadrilateral or triangle.")] = None,
+    boundary: Annotated[
+        str | None,
+        Option(metavar="NAME", help="Test these boundary conditions: own, paper, free or linear."),
+    ] = None,
     meshes: Annotated[str | None, Option(metavar="LIST", help="Cells a side (8,12,16).")] = None,
     steps: Annotated[str, Option(metavar="LIST", help="Time steps over the horizon.")] = "16,32,64",
     region: RegionOption = None,
@@ -29,6 +37,9 @@ def command(
 
     The file of --terms may also define solution(t, S, r), the function to manufacture.
     """
+    from_file = read_terms(terms_file, also=("solution", "system", "scheme"))
+    if scheme:
+        from_file["scheme"] = scheme
     result = verify(
         read_case(source, changes),
         method,
@@ -37,7 +48,9 @@ def command(
         steps=listed(steps, "--steps", int),
         region=read_region(region),
         output=output,
-        **read_terms(terms_file, also=("solution",)),
+        cell=cell,
+        boundary=boundary,
+        **from_file,
     )
     if as_json:
         show_json(result.to_dict())

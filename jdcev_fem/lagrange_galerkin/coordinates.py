@@ -1,7 +1,8 @@
-"""The paper's change of variable y = r·exp(κt), and the scaling of (S, y) to the unit square."""
+"""The map from the unit cube, which the mesh covers, to the states at each time."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -9,8 +10,16 @@ import ufl
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.model.term import Expr
 
-SIDES = {"left": (0, 0), "right": (0, 1), "bottom": (1, 0), "top": (1, 1)}
-"""The paper's Γ₁⁻, Γ₁⁺, Γ₂⁻ and Γ₂⁺. On each, x[axis] has one value: (axis, value)."""
+
+class Side(NamedTuple):
+    """The side of the unit cube on which x[axis] = end, where `end` is 0 or 1."""
+
+    axis: int
+    end: int
+
+
+SIDES = {"left": Side(0, 0), "right": Side(0, 1), "bottom": Side(1, 0), "top": Side(1, 1)}
+"""The sides of the unit square, which are the paper's Γ₁⁻, Γ₁⁺, Γ₂⁻ and Γ₂⁺."""
 
 SAME_COORDINATE = 1e-9
 """Two coordinates of the unit square that are closer than this lie on one line."""
@@ -57,18 +66,78 @@ def _exp(z: Any) -> Any:
     return ufl.exp(z) if isinstance(z, ufl.classes.Expr) else np.exp(z)
 
 
-def on_side(side: str, x: Array) -> np.ndarray:
-    """Which of the points lie on this side."""
-    axis, value = SIDES[side]
-    return abs(x[axis] - value) < SAME_COORDINATE
+Motion = Callable[[Any], tuple[Any, Any, Any, Any]]
+"""From a time to a shift and a scale, and then the derivatives of those two in time."""
 
 
-def outward_normal(side: str) -> Array:
-    """The unit normal n of this side."""
-    axis, value = SIDES[side]
-    return (2 * value - 1) * np.eye(2)[axis]
+def at_rest(t: Any) -> tuple[float, float, float, float]:
+    """The `Motion` of an axis that does not move."""
+    return 0.0, 1.0, 0.0, 0.0
 
 
-def grid(first: Array, second: Array) -> Array:
-    """Every pair of the two, with the second running fastest: shape (2, points)."""
-    return np.array(np.meshgrid(first, second, indexing="ij")).reshape(2, -1)
+class MeshAxis(NamedTuple):
+    """An axis on which the state `name` is shift(t) + scale(t) · (low + x · (high − low))."""
+
+    name: str
+    low: float
+    high: float
+    motion: Motion = at_rest
+
+    @property
+    def moves(self) -> bool:
+        """Whether a point of the axis stands for different states at different times."""
+        return self.motion is not at_rest
+
+    def affine(self, t: Any) -> tuple[Any, Any, Any, Any]:
+        """The state at x = 0 and its slope in x, and then the derivatives of those two in time."""
+        shift, scale, shift_rate, scale_rate = self.motion(t)
+        width = self.high - self.low
+        return (
+            shift + scale * self.low,
+            scale * width,
+            shift_rate + scale_rate * self.low,
+            scale_rate * width,
+        )
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The `axes` of the mesh, and the value at each time of every state that has no axis."""
+
+    axes: Sequence[MeshAxis]
+    others: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
+
+    @classmethod
+    def of_box(cls, box: Box) -> "Frame":
+        """The paper's coordinates, S and y."""
+
+        def shrinking(t: Any) -> tuple[Any, Any, Any, Any]:
+            scale = np.exp(-box.kappa * t)
+            return box.pivot * (1 - scale), scale, box.kappa * box.pivot * scale, -box.kappa * scale
+
+        stock, rate = MeshAxis("S", box.s_min, box.s_max), MeshAxis("r", box.y_min, box.y_max)
+        return cls([stock, rate._replace(motion=shrinking)])
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The state on each axis."""
+        return tuple(axis.name for axis in self.axes)
+
+    def state(self, t: Any, x: Any) -> dict[str, Any]:
+        """Every state, by name, at time t and the points x."""
+        found = {name: value(t) for name, value in self.others.items()}
+        for axis, along in zip(self.axes, x, strict=False):
+            origin, slope, *_ = axis.affine(t)
+            found[axis.name] = origin + slope * along
+        return found
+
+    def point(self, t: float, state: Mapping[str, Any]) -> Array:
+        """The points that stand for these states at time t, with the shape (dimension, …)."""
+        lines = [axis.affine(t) for axis in self.axes]
+        x = [(state[name] - a) / b for name, (a, b, *_) in zip(self.names, lines, strict=True)]
+        return np.array(np.broadcast_arrays(*x), float)
+
+
+def grid(*along: Array) -> Array:
+    """Every combination of the coordinates, with the last running fastest: (dimension, points)."""
+    return np.array(np.meshgrid(*along, indexing="ij")).reshape(len(along), -1)

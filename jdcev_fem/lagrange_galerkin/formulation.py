@@ -1,200 +1,203 @@
-"""The equation in the paper's coordinates, as UFL expressions in symbols for its parameters."""
+"""The divergence form on the unit cube, and the velocity that the characteristics follow."""
 
 import functools
+import itertools
 from collections.abc import Sequence
-from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-import numpy as np
 import ufl
 
-from jdcev_fem._support.arrays import Array, Times
-from jdcev_fem._support.errors import InputError
-from jdcev_fem.contracts.case import Case
-from jdcev_fem.lagrange_galerkin._tuning.strength_reduction import strength_reduced
-from jdcev_fem.lagrange_galerkin.coordinates import Box
-from jdcev_fem.lagrange_galerkin.forms import old_level
-from jdcev_fem.model.divergence import DivergenceForm, divergence_form
-from jdcev_fem.model.equation import Equation, Parameters
-from jdcev_fem.model.extension import Extension
-from jdcev_fem.model.symbolic.expressions import depends_on, derivative, is_zero, new_symbol
+from jdcev_fem.lagrange_galerkin.equations import SymbolicEquations
+from jdcev_fem.lagrange_galerkin.step import Name
+from jdcev_fem.model.divergence import divergence, in_coordinates
+from jdcev_fem.model.symbolic.expressions import derivative, is_zero, new_symbol, substituted
 from jdcev_fem.model.symbolic.numeric import Numeric
-from jdcev_fem.model.term import Expr, Term
-from jdcev_fem.model.total import total
+from jdcev_fem.model.symbolic.strength_reduction import strength_reduced
+from jdcev_fem.model.symbolic.symbols import solution_name, symbol
+from jdcev_fem.model.term import Expr
+
+Follows = Literal["convection", "drift", "affine drift"]
+"""The velocity w of the characteristics. What they leave of the convection v is a Galerkin term.
+
+convection    all of v = Div A − drift, as in the paper
+drift         the drift alone. Where Feller's condition fails, v points out through the floor of a
+              state, but the drift never does
+affine drift  the drift, made linear in each state. It is then smooth and bounded, whatever the
+              coefficients do near S = 0 or at a user's switch
+"""
+
+_REVERSION_SHARE = 0.3
+"""The share of its affine drift that the characteristics follow for a random state other than S.
+Mean reversion contracts the cells, and following all of it made the error in time of three Heston
+puts ten times as large. Following none of it did no better than this."""
 
 
-class Local(NamedTuple):
-    """The equation's coefficients in (S, r), at some points.
+class Structure(NamedTuple):
+    """All that shapes the expressions, as opposed to the numbers that are put into them.
 
-    `discount_rate` is the reaction less the default `intensity`. `at_default` is what is paid then.
+    Attributes:
+        axes: the state on each axis of the mesh.
+        floors: the axes that begin on a floor, where the diffusion across them vanishes.
+        inert: the axes along which the solution is constant, and whose derivatives are dropped.
+        walls: the number of lines of constant S that no characteristic may cross.
     """
 
-    diffusion_S: Array
-    diffusion_r: Array
-    drift_S: Array
-    drift_r: Array
-    reaction: Array
-    source: Array
-    discount_rate: Array
-    intensity: Array
-    at_default: Array
-
-
-class Constants(NamedTuple):
-    """All that the coefficients depend on beside the point, as numbers or as symbols."""
-
-    t: Expr
-    recovery: Expr
-    box: Box
-    parameters: Parameters
-
-    @classmethod
-    def at(cls, case: Case, box: Box, t: float) -> "Constants":
-        """The values at time t."""
-        return cls(t, _recovery(case), box, Parameters.at(case.stock, case.rate, t))
-
-    @classmethod
-    def symbols(cls, new: Any = new_symbol) -> "Constants":
-        """A symbol for each, made by `new()`."""
-        return cls(new(), new(), Box(*(new() for _ in fields(Box))), Parameters.symbols(new))
-
-    def entries(self) -> list[Expr]:
-        """One after another."""
-        return [self.t, self.recovery, *vars(self.box).values(), *vars(self.parameters).values()]
-
-
-def _recovery(case: Case) -> float:
-    return case.bond.recovery if case.bond else 0.0
+    axes: tuple[str, ...]
+    follows: Follows
+    floors: tuple[int, ...] = ()
+    inert: tuple[int, ...] = ()
+    walls: int = 0
 
 
 class Formulation:
-    """All that depends on the terms, but on no parameter's value.
+    """The coefficients of ∂τ u − Div(A ∇u) + v · ∇u + l u = f + R(u), for each component.
 
-    With `one_factor` the solution does not depend on S, and the stock's derivatives are dropped.
+    They are UFL expressions in the following symbols, and in those of the equations.
+
+    Attributes:
+        x: the point of the unit cube.
+        affine: for each axis, the four numbers of `MeshAxis.affine`.
+        spot: the point at which the affine drift is exact.
+        walls: for each wall, its coordinate and the distance over which the velocity falls to 0.
+        expression: a scalar coefficient, by its component and its name.
+        numeric: several of those as one NumPy function.
+        jets: for each component, its value and its derivatives in x.
     """
 
-    def __init__(self, extension: Extension, one_factor: bool) -> None:
-        self.extension, self.one_factor = extension, one_factor
-        self._symbols = constants = Constants.symbols()
-        self._arguments = [new_symbol() for _ in range(5)]
-        state = constants.t, *map(ufl.variable, self._arguments[:2])
-        equation = Equation(constants.parameters, extension)
-        summed = total(equation.terms, *state)
-        # An added reaction discounts but is no default, so it belongs with r in u2's payoff.
-        discount_rate = total((equation.discounting, *extension.terms), *state).reaction
-        self._local = Numeric(
-            [
-                *(summed.diffusion[0][0], summed.diffusion[1][1], *summed.drift),
-                *(summed.reaction, summed.source, discount_rate, equation.intensity(*state)),
-                self._at_default(constants, *state[1:]),
-            ]
+    def __init__(self, equations: SymbolicEquations, structure: Structure) -> None:
+        self._pdes, self.structure, axes = equations.pdes, structure, structure.axes
+        self.x, self.spot = ([new_symbol() for _ in axes] for _ in range(2))
+        self.affine = [[new_symbol() for _ in range(4)] for _ in axes]
+        self.walls = [(new_symbol(), new_symbol()) for _ in range(structure.walls)]
+        self.jets = [[new_symbol() for _ in range(1 + len(axes))] for _ in self._pdes]
+        self._x = [ufl.variable(along) for along in self.x]
+        self.state = self._state_at(self._x)
+        self.numeric = functools.cache(self._numeric)
+        self.expression = functools.cache(self._expression)
+        self._tables = functools.cache(self._table)
+        self.derived: dict[Any, Any] = {}
+
+    def _expression(self, component: int, name: Name) -> Expr:
+        """One scalar coefficient. These are its names, where i and j number the axes:
+
+        ("A", i, j), ("v", i), ("l",)   the divergence form
+        ("w", i), ("c", i)              the velocity of the characteristics, and v − w
+        ("L", i, j), ("G", i)           ∇w and ∇Div w
+        ("f", 0), ("f", 1)              the terms' source, and the expected payment at default
+        ("mu", k)                       the intensity of each kind of jump that has an axis
+        ("N",), ("dN", j, b)            the terms in V, and their slope in entry b of `jets[j]`
+        """
+        table, x = self._tables(component), self._x
+        match name:
+            case ("c", i) if self.structure.follows == "convection" and not self.walls:
+                return ufl.zero()
+            case ("c", i):
+                return table["v", i] - table["w", i]
+            case ("L", i, j):
+                return derivative(table["w", i], x[j])
+            case ("G", i):
+                spreading = sum(self.expression(component, ("L", k, k)) for k in range(len(x)))
+                return derivative(spreading, x[i])
+            case ("dN", j, b):
+                entry = ufl.variable(self.jets[j][b])
+                return derivative(substituted([table["N",]], {self.jets[j][b]: entry})[0], entry)
+        return table[name]
+
+    def is_zero(self, component: int, name: Name) -> bool:
+        """Whether the coefficient vanishes everywhere, whatever the parameters are."""
+        if (key := ("is zero", component, name)) not in self.derived:
+            self.derived[key] = is_zero(self.expression(component, name))
+        return self.derived[key]
+
+    def jump_laws(self, component: int) -> list[Any]:
+        """The law of each kind of jump whose state has an axis."""
+        return [law for law, _ in self._jumps(component)]
+
+    def _numeric(self, component: int, names: tuple[Name, ...]) -> Numeric:
+        return Numeric(strength_reduced(self.expression(component, name) for name in names))
+
+    def _jumps(self, component: int) -> list[tuple[Any, Expr]]:
+        return [x for x in self._pdes[component].jumps if x[0].state in self.structure.axes]
+
+    def _state_at(self, x: Sequence[Expr]) -> list[Expr]:
+        return [
+            origin + slope * along
+            for (origin, slope, *_), along in zip(self.affine, x, strict=True)
+        ]
+
+    def _at(self, x: Sequence[Expr], expressions: Sequence[Expr]) -> list[Expr]:
+        """The expressions with the states at the point x in place of their symbols."""
+        states = zip(map(symbol, self.structure.axes), self._state_at(x), strict=True)
+        return substituted(expressions, dict(states))
+
+    def _table(self, component: int) -> dict[Name, Expr]:
+        pde, structure, x = self._pdes[component], self.structure, self._x
+        names, axes, zero = structure.axes, range(len(x)), ufl.zero()
+        moves = [i not in structure.inert for i in axes]
+        diffusion = [
+            self._at(
+                x, [pde.diffusion[a, b] * (moves[i] and moves[j]) for j, b in enumerate(names)]
+            )
+            for i, a in enumerate(names)
+        ]
+        drift = self._at(x, [pde.drift[name] * moves[i] for i, name in enumerate(names)])
+        moving = [rates[2] + rates[3] * x[i] for i, rates in enumerate(self.affine)]
+        A, drift = in_coordinates(diffusion, drift, self.state, moving, x)
+        # A skew part of A changes nothing inside the domain. With this one, no mixed term is
+        # differentiated across a floor, where a volatility such as √r has an infinite slope.
+        for i, j in itertools.product(structure.floors, axes):
+            if j < i or (j > i and j not in structure.floors):
+                A[j][i], A[i][j] = A[j][i] + A[i][j], zero
+        v = [of_A - along for of_A, along in zip(divergence(A, x), drift, strict=True)]
+
+        w = {"convection": v, "drift": [-along for along in drift]}.get(structure.follows) or [
+            (moving[i] - self._affine_drift(pde.drift[names[i]], i)) / self.affine[i][1]
+            for i in axes
+        ]
+        w = list(w)
+        for i in axes if structure.follows == "affine drift" else ():
+            if names[i] != "S" and not is_zero(A[i][i]):
+                w[i] *= _REVERSION_SHARE
+        for line, width in self.walls:
+            gap = (x[0] - line) * (x[0] - line)
+            w[0] *= gap / (gap + width * width)
+
+        intensities = self._at(x, [mu for _, mu in self._jumps(component)])
+        paid = pde.intensity * pde.at_default
+        reaction, *sources, N = self._at(x, [pde.reaction, pde.source, paid, pde.nonlinear])
+        table: dict[Name, Expr] = {("A", i, j): A[i][j] for i in axes for j in axes}
+        for name, vector in (("v", v), ("w", w), ("f", sources), ("mu", intensities)):
+            table |= {(name, k): entry for k, entry in enumerate(vector)}
+        # Of a jump term μ (E[u after the jump] − u), the part −μ u is a reaction.
+        return table | {("l",): reaction + sum(intensities), ("N",): self._in_jets(N, component)}
+
+    def _affine_drift(self, drift: Expr, axis: int) -> Expr:
+        """The stock grows at its rate at the spot, or at the top of its axis if that is slower, as
+        it is where the intensity falls with S. Another state's drift is its secant from the low
+        side, which may be a floor, to the middle of the axis."""
+        if self.structure.axes[axis] == "S":
+            here, top = (
+                self._at([x, *self.spot[1:]], [drift / symbol("S")])[0] for x in (self.spot[0], 1.0)
+            )
+            slower = ufl.conditional(ufl.lt(abs(top), abs(here)), top, here)
+            return slower * self.state[axis]
+        low, middle = (
+            self._at([*self.spot[:axis], along, *self.spot[axis + 1 :]], [drift])[0]
+            for along in (0, 0.5)
         )
-        self._jump_intensities = Numeric(self.extension.jump_intensities(*state))
-        self.has_source = not is_zero(summed.source)
+        return low + 2 * (middle - low) * self._x[axis]
 
-    def local(self, case: Case, t: Times, S: Array, r: Array) -> Local:
-        """The coefficients in (S, r). The arguments broadcast."""
-        return Local(*self._in_state(self._local, case, t, S, r))
-
-    def jump_intensities(self, case: Case, t: Times, S: Array, r: Array) -> list[Array]:
-        """The intensity of each of the extension's laws of jumps. The arguments broadcast."""
-        return self._in_state(self._jump_intensities, case, t, S, r)
-
-    def _in_state(self, numeric: Numeric, case: Case, t: Times, S: Array, r: Array) -> list[Array]:
-        values = self._symbols.parameters.bind(Parameters.at(case.stock, case.rate, t))
-        symbols = (self._symbols.t, self._symbols.recovery, *self._arguments[:2])
-        values |= dict(zip(symbols, (t, _recovery(case), S, r), strict=True))
-        zero = np.zeros(np.broadcast(t, S, r).shape)
-        return [zero + value for value in numeric(values)]
-
-    def _at_default(self, constants: Constants, S: Expr, r: Expr) -> Expr:
-        return self.extension.paid_at_default(constants.recovery, constants.t, S, r)
-
-    def divergence_form(self, constants: Constants, x: Expr) -> DivergenceForm:
-        """A, v, l and the terms' own source at the point x of the unit square.
-
-        Of a jump term μ (E[u after the jump] − u), the part −μ u is in l.
-        """
-        box, equation = constants.box, Equation(constants.parameters, self.extension)
-
-        def coordinates(t: Expr, *x: Expr) -> tuple[Expr, Expr, Expr]:
-            S, r = box.state(t, x)
-            return S, r, -box.kappa * (r - box.pivot)
-
-        def solved(t: Expr, S: Expr, r: Expr) -> Term:
-            full = total(equation.terms, t, S, r)
-            reaction = full.reaction + sum(self.extension.jump_intensities(t, S, r))
-            if not self.one_factor:
-                return Term(full.diffusion, full.drift, reaction, full.source)
-            diffusion = [[0, 0], [0, full.diffusion[1][1]]]
-            return Term(diffusion, [0, full.drift[1]], reaction, full.source)
-
-        return divergence_form([solved], coordinates, constants.t, x)
-
-    def sources(self, constants: Constants, form: DivergenceForm) -> tuple[Expr, Expr]:
-        """The two kinds of f: the terms' own source, and λ times the payment at default."""
-        equation = Equation(constants.parameters, self.extension)
-        intensity = equation.intensity(constants.t, form.S, form.r)
-        return form.f, intensity * self._at_default(constants, form.S, form.r)
-
-    def evaluate(self, group: str, constants: Constants, x: Array, *more: Any) -> list[Any]:
-        """One of the `_groups` of expressions at points of the unit square."""
-        symbols = (*self._symbols.entries(), *self._arguments)
-        values = (*constants.entries(), x[0], x[1], *more)
-        return self._groups[group](dict(zip(symbols, values, strict=False)))
-
-    @functools.cached_property
-    def _groups(self) -> dict[str, Numeric]:
-        """What a step needs, by name. Two groups take `more` arguments.
-
-        "old" takes Δτ and θ, and is the 3×3 matrix that maps (uⁿ, ∇uⁿ) to the (g₀, g) of
-        `old_level`. "nonlinear" takes u and ∇u, and is the term N with its derivatives in them.
-        """
-        constants, x, more = self._symbols, self._arguments[:2], self._arguments[2:]
-        form = self.divergence_form(constants, x)
-        jet = [ufl.variable(symbol) for symbol in more]
-        widths, state = constants.box.widths(constants.t), (constants.t, form.S, form.r)
-        N = self.extension.nonlinear(*state, jet[0], jet[1] / widths[0], jet[2] / widths[1])
-        columns = [old_level(form, unit[0], unit[1:], *more[:2]) for unit in np.eye(3).tolist()]
-        rows = zip(*((g0, g[0], g[1]) for g0, g in columns), strict=True)
-        groups = {
-            "velocity": [form.v[0], form.v[1]],
-            "new": [form.A[0, 0], form.A[0, 1], form.A[1, 1], form.l],
-            "old": [entry for row in rows for entry in row],
-            "nonlinear": [N, *(derivative(N, variable) for variable in jet)],
-            "jumps": self.extension.jump_intensities(*state),
-        }
-        groups |= {f"source {k}": [f] for k, f in enumerate(self.sources(constants, form))}
-        return {name: Numeric(strength_reduced(group)) for name, group in groups.items()}
-
-
-@functools.cache
-def _unextended(one_factor: bool) -> Formulation:
-    return Formulation(Extension(), one_factor)
-
-
-def formulate(case: Case, extension: Extension, others: Sequence[Any] = ()) -> Formulation:
-    """The formulation for this case. `others` are traced functions that the solution follows."""
-    one_factor = _ignores_the_stock(case, extension, others)
-    # A user's function may read variables that have changed since, so it is never cached.
-    return Formulation(extension, one_factor) if extension else _unextended(one_factor)
-
-
-def _ignores_the_stock(case: Case, extension: Extension, others: Sequence[Any]) -> bool:
-    t, S, r = new_symbol(), ufl.variable(new_symbol()), ufl.variable(new_symbol())
-    added = total(extension.terms, t, S, r)
-    entries = [added.diffusion[1][1], added.drift[1], added.reaction, added.source]
-    for term in extension.terms:
-        entries += [term.nonlinear(t, S, r), *term.jump_intensities(t, S, r)]
-    if extension.model.intensity:
-        entries.append(extension.model.intensity(t, S, r))
-    parts = [function for role, function in extension.functions if role != "term"]
-    reads_stock = any(depends_on(entry, S) for entry in entries) or any(
-        function.uses("S") for function in (*parts, *others)
-    )
-    if case.stock is None:
-        if reads_stock:
-            raise InputError("a term depends on S, but the case has no [stock] table: add one")
-        return True
-    moves_stock = not all(map(is_zero, (*added.diffusion[0], added.drift[0])))
-    return case.stock.beta == 0 and not reads_stock and not moves_stock
+    def _in_jets(self, N: Expr, own: int) -> Expr:
+        """The nonlinear terms in the `jets`. A derivative along a state with no axis is zero."""
+        pde = self._pdes[own]
+        values: dict[Expr, Any] = {}
+        for component, number in [
+            (None, own),
+            *((name, k) for k, name in enumerate(pde.components)),
+        ]:
+            jet = self.jets[number]
+            values |= {symbol(solution_name(component, state)): ufl.zero() for state in pde.drift}
+            values[symbol(solution_name(component))] = jet[0]
+            for i, state in enumerate(self.structure.axes):
+                values[symbol(solution_name(component, state))] = jet[1 + i] / self.affine[i][1]
+        return substituted([N], values)[0]

@@ -1,94 +1,152 @@
-"""The nonlocal part of a jump term: E[u(after the jump)], at every node."""
+"""The nonlocal part of a jump term, which makes the equation a PIDE: E[u(after the jump)]."""
+
+import functools
+import math
 
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.lagrange_galerkin._tuning.point_evaluation import Probe
-from jdcev_fem.lagrange_galerkin._tuning.quads import Quads, Space
-from jdcev_fem.lagrange_galerkin.boundary import WITHOUT_DATA
-from jdcev_fem.lagrange_galerkin.coordinates import SIDES, grid
-from jdcev_fem.lagrange_galerkin.problem import Problem
+from jdcev_fem.lagrange_galerkin.coordinates import Side
+from jdcev_fem.lagrange_galerkin.fem.halo import Halo
+from jdcev_fem.lagrange_galerkin.fem.probe import Probe
+from jdcev_fem.lagrange_galerkin.fem.space import Space
+from jdcev_fem.lagrange_galerkin.posed import WITHOUT_DATA, PosedProblem
 from jdcev_fem.model.jumps import JumpLaw
+from jdcev_fem.results.grid_field import GridField, lobatto_nodes
+from jdcev_fem.solvers.jump_matrix import expectation_matrix
 
 _POINTS_A_NODE = 4
 """Sizes of jump in the quadrature rule for each node spacing, since u is only piecewise smooth."""
 
+_FINEST_SPACING = 1e-3
+"""The rule for the stock is no finer than this in log S, however small the smallest cell is."""
+
+_NEGLIGIBLE = 1e-13
+"""A node whose weight in an interpolation is below this is left out."""
+
 
 class JumpExpectation:
-    """Takes the nodal values of u to those of E[u(after a jump of this law)].
+    """Takes the nodal values of one component u to those of E[u(after a jump of this law)].
 
-    A jump moves the state along one axis, so on a tensor mesh the expectation is a dense matrix
-    along that axis. On any other mesh u is first interpolated on a tensor mesh as fine, and the
-    result back. Beyond a free side u goes on as a straight line, and beyond any other as a
-    constant, unless the exact solution is known.
+    A jump moves the state along one axis, so on each line of a tensor grid the expectation is one
+    dense matrix. The ranks share out the lines. On a mesh that is no grid, u is first interpolated
+    on a grid as fine, and the result back.
+
+    Beyond a side without data u goes on as a straight line, and beyond a barrier it is what the
+    barrier pays. Beyond any other side it is constant, unless the exact solution is known.
     """
 
-    def __init__(self, problem: Problem, space: Space, law: JumpLaw) -> None:
-        self._problem, self._space = problem, space
-        self._axis = axis = int(law.variable == "rate")
-        tensor = Quads.tensor(*space.quads.tensor_axes())
-        self._edges, self._nodes = tensor.tensor_axes(), tensor.sampling_axes(space.degree)
-        points = grid(*self._nodes)
-        self._probe = Probe(space, points.shape[1])
-        self._probe.move_to(points)
-        self._back = [self._basis(k, space.nodes[k])[:2] for k in (0, 1)]
+    def __init__(self, posed: PosedProblem, space: Space, law: JumpLaw, component: int) -> None:
+        self._posed, self._law, self._component = posed, law, component
+        self._axis = axis = posed.frame.names.index(law.state)
+        along = [lobatto_nodes(line, space.degree) for line in space.lines]
+        self._field = GridField(along, [space.degree] * len(along), np.zeros(()))
+        self._nodes, comm = along[axis], space.comm
+        order = [*(k for k in range(len(along)) if k != axis), axis]
+        shape = [len(along[k]) for k in order]
+        starts = math.prod(shape[:-1]) * np.arange(comm.size + 1) // comm.size * shape[-1]
+        index = np.unravel_index(np.arange(*starts[comm.rank : comm.rank + 2]), shape)
+        self._points = np.array([along[k][index[order.index(k)]] for k in range(len(along))])
+        self._probe = Probe(space)
+        self._probe.cover([self._points])
 
-        box, count = problem.box, len(self._nodes[axis])
-        extent = box.widths(problem.dates[-1])[1] if axis else 1 - box.s_min / box.s_max
-        self._sizes, self._weights = law.rule(extent / count / _POINTS_A_NODE)
-        self._is_free = [
-            problem.conditions[s] in WITHOUT_DATA for s in SIDES if SIDES[s][0] == axis
-        ]
-        self._time: float | None = None
-        self._matrix: Array = np.zeros(())
-        self._outside: Array = np.zeros(())
+        numbers, weights = np.zeros((space.owned, 1), int), np.ones((space.owned, 1))
+        for k in order:
+            nearby, values, _ = self._field.basis(k, space.nodes[k])
+            if space.is_grid:
+                nearby, values = (
+                    np.take_along_axis(nearby, values.argmax(1)[:, None], 1),
+                    np.ones((1, 1)),
+                )
+            width = numbers.shape[1] * nearby.shape[1]
+            numbers = (len(along[k]) * numbers[:, :, None] + nearby[:, None]).reshape(-1, width)
+            weights = (weights[:, :, None] * values[:, None]).reshape(-1, width)
+        wanted, places = np.unique(numbers, return_inverse=True)
+        self._back = Halo(comm, starts, wanted), places.reshape(numbers.shape), weights
+        self._matrix = functools.lru_cache(2)(self._built)
+        self._beyond = functools.lru_cache(2)(self._from_beyond)
 
     def __call__(self, t: float, values: Array) -> Array:
         """The expectation at time t. Every rank of the mesh must call."""
-        if self._time != t:
-            self._prepare(t)
-        u = self._probe.evaluate(values)[0].reshape(len(self._nodes[0]), -1)
-        expected = (u @ self._matrix.T if self._axis else self._matrix @ u) + self._outside
-        (rows, first), (columns, second) = self._back
-        nearby = expected[rows[:, :, None], columns[:, None]]
-        return np.einsum("nij,ni,nj->n", nearby, first, second)
+        u = self._probe.jets(self._points, self._probe.fetch(values[:, None]))[0]
+        matrix = self._matrix(self._shape_at(t))
+        expected = u.reshape(-1, len(self._nodes)) @ matrix.T + self._beyond(t)
+        halo, places, weights = self._back
+        return (halo.fetch(expected.ravel())[places] * weights).sum(axis=1)
 
-    def _prepare(self, t: float) -> None:
-        """Build the matrix. The stock's is the same at all times, but a jump of r grows in y."""
-        problem, axis, nodes = self._problem, self._axis, self._nodes[self._axis]
-        is_built, self._time = self._time is not None and not axis, t
-        if is_built and not problem._exact:
-            return
-        S, r = problem.box.state(t, [nodes[:, None]] * 2)
-        after = (S, r + self._sizes) if axis else (S * np.exp(self._sizes), r)
-        landing = problem.box.point(t, *after)[axis]
-        beyond = landing - landing.clip(0, 1)
-        weights = np.broadcast_to(self._weights, landing.shape)
-        if problem._exact and not (problem._formulation.one_factor and not axis):
-            self._outside = self._exact_part(t, landing, weights * (beyond != 0))
-            weights = weights * (beyond == 0)
-        if not is_built:
-            columns, values, slopes = self._basis(axis, landing.clip(0, 1))
-            straight = beyond * np.where(beyond < 0, *self._is_free)
-            entries = weights[..., None] * (values + straight[..., None] * slopes)
-            flat = len(nodes) * np.arange(len(nodes))[:, None, None] + columns
-            sums = np.bincount(flat.ravel(), entries.ravel(), len(nodes) ** 2)
-            self._matrix = sums.reshape(len(nodes), -1)
+    def _shape_at(self, t: float) -> float:
+        """All that the matrix depends on at time t. The stock's axis can only be rescaled, which
+        leaves its matrix as it is, but a jump of r grows on an axis that shrinks."""
+        return (
+            float(self._posed.frame.axes[self._axis].affine(t)[1])
+            if self._law.state == "r"
+            else 0.0
+        )
 
-    def _exact_part(self, t: float, landing: Array, weights: Array) -> Array:
-        """Σ weights · exact(landing) at each node of the tensor mesh."""
-        across = self._nodes[1 - self._axis]
-        found = np.zeros((len(landing), len(across)))
-        for row, (places, chances) in enumerate(zip(landing, weights, strict=True)):
-            pair = [places[chances > 0, None], across][:: -1 if self._axis else 1]
-            found[row] = chances[chances > 0] @ self._problem._exact_at(t, pair)[0]  # type: ignore[arg-type]
-        return found.T if self._axis else found
+    @functools.cached_property
+    def _spacing(self) -> float:
+        """The distance, in the jump's own variable, over which u is smooth."""
+        axis, edges = self._posed.frame.axes[self._axis], self._field.edges[self._axis]
+        share = (len(edges) - 1) / len(self._nodes) / _POINTS_A_NODE
+        if self._law.state == "r":
+            return share * np.diff(edges).min() * axis.affine(self._posed.equations.horizon)[1]
+        prices = axis.low + edges * (axis.high - axis.low)
+        return max(share * (np.diff(prices) / prices[1:]).min(), _FINEST_SPACING)
 
-    def _basis(self, axis: int, x: Array) -> tuple[np.ndarray, Array, Array]:
-        """The nodes of each x's cell on this axis, with their basis functions and slopes at x."""
-        edges, space = self._edges[axis], self._space
-        cells = (np.searchsorted(edges, x) - 1).clip(0, len(edges) - 2)
-        width = np.diff(edges)[cells]
-        reference = (x - edges[cells]) / width
-        nodes = space.degree * cells[..., None] + np.arange(space.degree + 1)
-        return nodes, space.basis_1d(reference), space.basis_1d(reference, 1) / width[..., None]
+    def _landing(self, shape: float, moved: Array) -> Array:
+        """The coordinate of a point that is given in the jump's variable, as `_starts` are."""
+        if self._law.state == "r":
+            return moved / shape
+        axis = self._posed.frame.axes[self._axis]
+        return (np.exp(moved) - axis.low) / (axis.high - axis.low)
+
+    def _starts(self, shape: float) -> Array:
+        if self._law.state == "r":
+            return self._nodes * shape
+        axis = self._posed.frame.axes[self._axis]
+        with np.errstate(divide="ignore"):
+            return np.log(axis.low + self._nodes * (axis.high - axis.low))
+
+    def _is_known_beyond(self, landing: Array) -> np.ndarray:
+        posed, axis = self._posed, self._axis
+        is_exact = posed.has_exact_sides and axis not in posed.inert
+        low, high = (is_exact or posed.is_barrier(Side(axis, end)) for end in (0, 1))
+        return (low & (landing < -_NEGLIGIBLE)) | (high & (landing > 1 + _NEGLIGIBLE))
+
+    def _built(self, shape: float) -> Array:
+        low, high = (
+            self._posed.conditions[Side(self._axis, end)] in WITHOUT_DATA for end in (0, 1)
+        )
+
+        def basis(moved: Array) -> tuple[np.ndarray, Array]:
+            landing = self._landing(shape, moved)
+            columns, values, slopes = self._field.basis(self._axis, landing.clip(0, 1))
+            straight = (landing - landing.clip(0, 1)) * np.where(landing < 0, low, high)
+            values = values + straight[:, None] * slopes
+            return columns, values * ~self._is_known_beyond(landing)[:, None]
+
+        return expectation_matrix(
+            self._law, self._starts(shape), self._spacing, basis, len(self._nodes)
+        )
+
+    def _from_beyond(self, t: float) -> Array | float:
+        """The share of the expectation that comes from known values outside the domain."""
+        posed, contract = self._posed, self._posed.equations.contracts[self._component]
+        if not (posed.has_exact_sides or contract.timeline.at_barrier):
+            return 0.0
+        (sizes, chances), shape = self._law.rule(self._spacing), self._shape_at(t)
+        lines = self._points.reshape(len(self._points), -1, len(self._nodes))[:, :, :1]
+        found = np.zeros((lines.shape[1], len(self._nodes)))
+        for node, start in enumerate(self._starts(shape)):
+            landing = self._landing(shape, start + sizes)
+            if (is_known := self._is_known_beyond(landing)).any():
+                x = lines.repeat(is_known.sum(), axis=2)
+                x[self._axis] = landing[is_known]
+                if posed.has_exact_sides:
+                    values = posed.exact_at(t, x, self._component)[0]
+                else:
+                    values = contract.amount(
+                        contract.timeline.at_barrier, t, posed.frame.state(t, x)
+                    )
+                found[:, node] = (values + 0 * x[0]) @ chances[is_known]
+        return found

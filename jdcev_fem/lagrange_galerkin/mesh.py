@@ -7,31 +7,35 @@ from mpi4py import MPI  # noqa: F401
 
 import dolfinx
 
+from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.ranks import Comm, comm_world
 from jdcev_fem.formats.meshes import read_mesh
-from jdcev_fem.lagrange_galerkin._tuning.quads import Quads, lagrange_element
-from jdcev_fem.lagrange_galerkin.settings import Settings
+from jdcev_fem.lagrange_galerkin.fem.cells import TensorCells, cells_of
+from jdcev_fem.lagrange_galerkin.fem.element import element_of
+from jdcev_fem.lagrange_galerkin.settings import PaperSettings
 
 
-def unit_square(cells: int | tuple[int, int] | str | Path = 32, comm: Comm = None) -> Any:
-    """A `dolfinx.mesh.Mesh` of quadrilaterals, partitioned over `comm` (default: all ranks).
+def unit_square(
+    cells: int | tuple[int, int] | str | Path = 32, comm: Comm = None, cell: str = "quadrilateral"
+) -> Any:
+    """A `dolfinx.mesh.Mesh`, partitioned over `comm` (default: all ranks).
 
     `cells` is their number a side, as in the paper's Mesh 32; a pair of numbers, along S and
-    along y; or a Gmsh or XDMF file.
+    along y; or a Gmsh or XDMF file. With `cell="triangle"`, each square is cut in two.
     """
-    pair = cells if isinstance(cells, tuple | list) and len(cells) == 2 else (cells, cells)
-    first, second = (Settings.parse({"mesh": entry}).mesh for entry in pair)
-    if isinstance(first, int) and isinstance(second, int):
-        quads = Quads.uniform(first, second)
-    else:
-        quads = Quads.of(*read_mesh(Path(str(cells))))
-    return quads.distribute(comm or comm_world())
+    settings, comm = PaperSettings.parse({"mesh": cells, "cell": cell}), comm or comm_world()
+    if isinstance(settings.mesh, Path):
+        return cells_of(*read_mesh(settings.mesh)).distribute(comm)
+    counts = (settings.mesh,) * 2 if isinstance(settings.mesh, int) else settings.mesh
+    if len(counts) != 2:
+        raise InputError(f"cells = {cells}: the unit square has two axes")
+    return TensorCells.uniform(counts, settings.cell == "triangle").distribute(comm)
 
 
 def function_space(mesh: Any, degree: int = 2) -> Any:
-    """The continuous functions that are polynomials of `degree` in each variable on every cell.
+    """The continuous Lagrange elements of this `degree`: Q on quadrilaterals, and P on triangles.
 
     The paper's are biquadratic. Above degree 2 the nodes are Gauss–Lobatto points.
     """
-    degree = Settings.parse({"degree": degree}).degree
-    return dolfinx.fem.functionspace(mesh, lagrange_element(degree))
+    degree = PaperSettings.parse({"degree": degree}).degree
+    return dolfinx.fem.functionspace(mesh, element_of(mesh.topology.cell_name(), degree).ufl)

@@ -1,28 +1,28 @@
-"""The initial-boundary value problem that all the sub-problems of a price have in common."""
+"""`Problem`: the initial-boundary value problem that the sub-problems of a price have in common."""
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from typing import Any
 
 import numpy as np
-import ufl
 
-from jdcev_fem._support.arrays import Array, Times
-from jdcev_fem._support.errors import ComputationError, InputError
-from jdcev_fem.contracts.case import Case, can_default, check_horizon, require_case, spot_of
+from jdcev_fem._support.arrays import Array
+from jdcev_fem._support.error_messages import short_repr
+from jdcev_fem._support.errors import InputError
+from jdcev_fem.contracts.case import Case, require_case
 from jdcev_fem.contracts.claim import Claim
-from jdcev_fem.contracts.schedule import SAME_TIME, schedule_of
-from jdcev_fem.lagrange_galerkin.boundary import conditions_of
-from jdcev_fem.lagrange_galerkin.coordinates import Box, on_side
-from jdcev_fem.lagrange_galerkin.domain import choose_box
-from jdcev_fem.lagrange_galerkin.formulation import Constants, Local, formulate
-from jdcev_fem.lagrange_galerkin.settings import Settings
+from jdcev_fem.lagrange_galerkin.coordinates import SIDES, Box
+from jdcev_fem.lagrange_galerkin.equations import Equations
+from jdcev_fem.lagrange_galerkin.evaluation import as_points, evaluate
+from jdcev_fem.lagrange_galerkin.feet import feet_of
+from jdcev_fem.lagrange_galerkin.paper.problem import PaperProblem
+from jdcev_fem.lagrange_galerkin.settings import PaperSettings
+from jdcev_fem.lagrange_galerkin.solver import PaperSolver
 from jdcev_fem.lagrange_galerkin.subproblems import SubProblem
 from jdcev_fem.model.extension import Extension
-from jdcev_fem.model.symbolic.expressions import derivative, new_symbol
-from jdcev_fem.model.symbolic.numeric import Numeric
 from jdcev_fem.model.symbolic.tracing import trace_function
 from jdcev_fem.model.term import Expr, Model, TermFunction
+from jdcev_fem.solvers.features import Feature, features_of
 
 
 class Problem:
@@ -31,8 +31,11 @@ class Problem:
     The arguments are those of `price`, with three more. `box` is the domain itself, in place of
     `s_max` and `y_max`. The other two test the scheme on a manufactured solution. `exact(t, S, r)`
     is that solution in UFL: it replaces the contract's payments, and gives the payoff, the
-    Dirichlet data on every side and the values outside the domain. `forcing(t, S, r)` is a NumPy
-    function that is added to the terms' source.
+    Dirichlet data on every side but a floor, and the values outside the domain. `forcing(t, S, r)`
+    is a NumPy function that is added to the terms' source.
+
+    A `dolfinx.fem.Constant` in a term has its present value in every step. The domain is chosen
+    for the value that it has when the problem is made.
 
     Attributes:
         box: the truncated domain, with its map to the unit square.
@@ -56,115 +59,83 @@ class Problem:
         forcing: Callable[[float, Array, Array], Array] | None = None,
     ) -> None:
         require_case(case, with_bond=claim is None)
-        settings = Settings.parse({"s_max": s_max, "y_max": y_max, "boundary": boundary})
-        self.case = case
-        self._extension = extension = Extension.of(terms, model, claim)
-        _refuse_unsupported(case, extension)
-        self._exact = trace_function(exact, "exact", ("t", "S", "r")) if exact else None
+        settings = PaperSettings.parse({"s_max": s_max, "y_max": y_max, "boundary": boundary})
+        extension = Extension.of(terms, model, claim)
+        for feature in (
+            x for x in Feature if x in features_of(case, extension) - PaperSolver.supported
+        ):
+            raise InputError(f"the paper method cannot {feature.value}: use jdcev_fem.price")
+        traced = trace_function(exact, "exact", ("t", "S", "r")) if exact else None
         if forcing is not None and not (exact and callable(forcing)):
             raise InputError("forcing must be a function of (t, S, r), and needs `exact` with it")
-        self._forcing = forcing
-        self._formulation = formulate(case, extension, [self._exact] if self._exact else [])
-
-        if claim:
-            check_horizon(case, claim.maturity)
-            self.dates, self._coupons = np.array([claim.maturity]), np.zeros(1)
-        else:
-            schedule = schedule_of(case.bond)
-            self.dates, self._coupons = schedule.times, schedule.coupons * (exact is None)
-        is_in_paper = not (claim or extension.is_nonlinear or extension.jump_laws)
-        self._boundary = settings.boundary or ("paper" if is_in_paper else "free")
-        self.box = _checked(box, settings) or choose_box(
-            case, self._formulation, float(self.dates[-1]), settings, self._boundary
+        equations = Equations(case, extension, has_rights=not exact)
+        self._paper = paper = PaperProblem(
+            equations, settings, _checked(box, settings), traced, forcing
         )
-        self.spot = np.array(self.box.point(0.0, *spot_of(case)))
-        self.conditions = conditions_of(self)
+        self.case, self.box, self.dates, self.spot = case, paper.box, paper.dates, paper.posed.spot
+        self.conditions = {name: paper.posed.conditions[side] for name, side in SIDES.items()}
 
     def velocity(self, t: float, x: Array) -> Array:
         """v at the points x, with the shape (2, points)."""
-        return self._evaluate("velocity", t, x)
+        x = as_points(x, "x")
+        return np.array(
+            np.broadcast_arrays(*self._paper.posed.checked(0, (("v", 0), ("v", 1)), t, x), x[0])[:2]
+        )
 
     def payoff(self, sub: SubProblem, x: Array) -> Array:
         """The paper's g at the points x: the sub-problem's value at its maturity."""
-        # A term such as (1 − e⁻ᵗ)/t has only a limit today.
-        t = max(sub.maturity, SAME_TIME)
-        if self._exact:
-            return self._exact_at(t, x)[0]
-        local = self._local(t, x)
-        values: Array | float = float(sub.kind == "u1")
-        if sub.kind == "u2":
-            values = local.discount_rate
-        elif sub.kind == "contract" and (claim := self._extension.claim):
-            S, r = self.box.state(t, x)
-            values = claim.payoff.values(S=S, r=r)[0]
-        elif sub.kind == "contract":
-            values = 1 + self._coupons[-1]
-        at_default = local.at_default if self._sources_of(sub)[1] else 0.0
-        found = np.where(self._has_defaulted(x), at_default, values)
-        if not np.isfinite(found).all():
-            self._refuse_undefined(t, x[:, np.isfinite(found).argmin()])
-        return found
-
-    @property
-    def _recovery(self) -> float:
-        """The η of the paper's formula. Without default its term is 0, and all that the trapezoid
-        would add is its own error."""
-        model = self._extension.model
-        is_constant = can_default(self.case, model) and not model.recovery
-        return self.case.bond.recovery if is_constant else 0.0
-
-    def _sources_of(self, sub: SubProblem) -> tuple[bool, bool]:
-        """Whether the sub-problem collects the terms' source, and the payment at default."""
-        claim, has_source = self._extension.claim, self._formulation.has_source or self._forcing
-        is_paid = not self._exact and (not claim or claim.at_default)
-        return (
-            bool(has_source) and sub.kind in ("sources", "contract"),
-            bool(is_paid) and sub.kind in ("recovery", "contract"),
-        )
-
-    def _source(self, kind: int, t: float, x: Array) -> Array:
-        """The first or the second of those sources."""
-        (f,) = self._evaluate(f"source {kind}", t, x)
-        return f + self._forcing(t, *self.box.state(t, x)) if self._forcing else f
-
-    def _has_defaulted(self, x: Array) -> np.ndarray:
-        """Which points have S = 0."""
-        return on_side("left", x) & (self.box.s_min == 0)
-
-    def _local(self, t: Times, x: Array) -> Local:
-        return self._formulation.local(self.case, t, *self.box.state(t, x))
-
-    def _evaluate(self, group: str, t: float, x: Array, *more: Any, check: bool = True) -> Array:
-        """A group of the formulation's expressions, with the shape (expressions, points)."""
-        values = self._formulation.evaluate(group, Constants.at(self.case, self.box, t), x, *more)
-        table = np.empty((len(values), *np.shape(x[0])))
-        for row, value in enumerate(values):
-            table[row] = value
-        if check and not np.isfinite(table.sum()):
-            self._refuse_undefined(t, x[:, np.isfinite(table).all(axis=0).argmin()])
-        return table
-
-    def _refuse_undefined(self, t: float, point: Array) -> NoReturn:
-        """Name the user's function that is not finite at this point of the unit square."""
-        self._extension.refuse_undefined(t, *self.box.state(t, point))
-        raise ComputationError("a coefficient or its derivative is not finite in the domain")
-
-    def _exact_at(self, t: float, x: Array, gradient: bool = False) -> Array:
-        """The exact solution as one row, and then its two derivatives in x if they are wanted."""
-        symbols, functions = self._exact_functions
-        values = functions[gradient](dict(zip(symbols, (t, x[0], x[1]), strict=True)))
-        return np.array(np.broadcast_arrays(*values, x[0], x[1])[:-2])
-
-    @functools.cached_property
-    def _exact_functions(self) -> tuple[list[Expr], tuple[Numeric, Numeric]]:
-        assert self._exact
-        t, *point = symbols = [new_symbol() for _ in range(3)]
-        x = [ufl.variable(coordinate) for coordinate in point]
-        u = self._exact(t, *self.box.state(t, x))
-        return symbols, (Numeric([u]), Numeric([u, *(derivative(u, along) for along in x)]))
+        return self._paper.posed.payoff(sub, as_points(x, "x"))
 
 
-def _checked(box: Box | None, settings: Settings) -> Box | None:
+def paper_problem(problem: Problem) -> PaperProblem:
+    """What the solver knows about a user's `Problem`."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem = {short_repr(problem)}: it must be a lagrange_galerkin.Problem")
+    return problem._paper
+
+
+def runge_kutta_feet(problem: Problem, x: Array, t: float, dt: float) -> Array:
+    """The feet of the points x, for the step from t back to t − dt, by the midpoint rule:
+
+    Xⁿ(x) = x − Δτ vⁿ⁺½(x − ½ Δτ vⁿ⁺¹(x)).
+    """
+    points = as_points(x, "x")
+    feet = feet_of(paper_problem(problem).posed, points.reshape(2, -1), t, dt, velocity="v")
+    return feet.reshape(points.shape)
+
+
+def sub_problems(problem: Problem) -> list[SubProblem]:
+    """The sub-problems of the price: for a bond, u1 and then u2 at each coupon date.
+
+    Their weights are those in Σ cpᵢ u1(tᵢ) + u1(T) + η (1 − u1(T) − ∫u2), per unit of face, with
+    the trapezoidal rule for the integral. `price_from` adds them up, with the part of that formula
+    which is no sub-problem. The terms' sources are one more. The formula needs a constant recovery
+    η, so `Model.recovery` has one sub-problem in place of the u2.
+
+    A claim is a single "contract". So is a bond with exercise rights, cash dividends or a term in
+    V, since its parts do not add up.
+    """
+    return paper_problem(problem).sub_problems()
+
+
+def price_from(problem: Problem, solutions: Mapping[SubProblem, Any]) -> float:
+    """Today's value in money, from the solution of each of the `sub_problems`.
+
+    A solution is a `dolfinx.fem.Function`, or its value at `problem.spot`. With functions, every
+    rank of their mesh must call.
+    """
+    paper, at_spot = paper_problem(problem), {}
+    given = {(sub.kind, sub.maturity): u for sub, u in solutions.items()}
+    for sub in paper.sub_problems():
+        if (u := given.get((sub.kind, sub.maturity))) is None:
+            raise InputError(
+                f"solutions lacks {sub.kind} at {sub.maturity:g}: it needs every sub-problem"
+            )
+        at_spot[sub] = float(u) if isinstance(u, Real) else evaluate(u, problem.spot)[0]
+    return paper.price_from(at_spot)
+
+
+def _checked(box: Box | None, settings: PaperSettings) -> Box | None:
     if box is None:
         return None
     if not (isinstance(box, Box) and 0 <= box.s_min < box.s_max and box.y_min < box.y_max):
@@ -172,18 +143,3 @@ def _checked(box: Box | None, settings: Settings) -> Box | None:
     if settings.s_max or settings.y_max:
         raise InputError("box is the whole domain: leave out s_max and y_max")
     return box
-
-
-def _refuse_unsupported(case: Case, extension: Extension) -> None:
-    """The scheme has no obstacle, no barrier and no event between its dates."""
-    claim, bond = extension.claim, None if extension.claim else case.bond
-    unsupported = {
-        "calls, puts or conversion": bond and bond.has_rights,
-        "floating coupons (bond.floating)": getattr(bond, "floating", None),
-        "cash dividends (stock.dividend)": case.stock and case.stock.dividend,
-        "early exercise (Claim.early, or an American option)": claim and claim.early,
-        "barriers (Claim.barriers)": claim and any(claim.barriers),
-    }
-    for what, is_given in unsupported.items():
-        if is_given:
-            raise InputError(f"the paper method cannot price {what}: use the adaptive method")

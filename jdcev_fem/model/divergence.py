@@ -1,6 +1,6 @@
 """From terms in (S, r) to the divergence form in the coordinates of a mesh."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import ufl
@@ -40,14 +40,32 @@ def divergence_form(
     S, r, dr_dt = coordinates(t, *x)
     state = (ufl.variable(S), ufl.variable(r))
     summed = total(terms, t, *state)
-    axes = range(2)
-
-    slope = [derivative(state[i], x[i]) for i in axes]
-    A = [[summed.diffusion[i][j] / (slope[i] * slope[j]) for j in axes] for i in axes]
-    moving = (0, dr_dt)
-    curvature = [derivative(slope[i], x[i]) for i in axes]
-    drift = tuple((summed.drift[i] - moving[i] - A[i][i] * curvature[i]) / slope[i] for i in axes)
-    v = [sum(derivative(A[i][j], x[j]) for j in axes) - drift[i] for i in axes]
+    A, drift = in_coordinates(summed.diffusion, summed.drift, state, (0, dr_dt), x)
+    v = [of_A - along for of_A, along in zip(divergence(A, x), drift, strict=True)]
     return DivergenceForm(
-        ufl.as_matrix(A), ufl.as_vector(v), summed.reaction, summed.source, x, *state, drift
+        ufl.as_matrix(A), ufl.as_vector(v), summed.reaction, summed.source, x, *state, tuple(drift)
     )
+
+
+def in_coordinates(
+    diffusion: Sequence[Sequence[Expr]],
+    drift: Sequence[Expr],
+    state: Sequence[Expr],
+    moving: Sequence[Expr],
+    x: Sequence[Expr],
+) -> tuple[list[list[Expr]], list[Expr]]:
+    """The diffusion and the drift in the coordinates x, in any dimension, by the chain rule.
+
+    `state[i]` depends on the UFL variable `x[i]` alone. `moving[i]` is its derivative in time at a
+    fixed x.
+    """
+    axes = range(len(x))
+    slope = [derivative(state[i], x[i]) for i in axes]
+    A = [[diffusion[i][j] / (slope[i] * slope[j]) for j in axes] for i in axes]
+    curvature = [derivative(slope[i], x[i]) for i in axes]
+    return A, [(drift[i] - moving[i] - A[i][i] * curvature[i]) / slope[i] for i in axes]
+
+
+def divergence(A: Sequence[Sequence[Expr]], x: Sequence[Expr]) -> list[Expr]:
+    """The vector Σᵢ ∂Aᵢⱼ/∂xᵢ, by which Div(A ∇u) exceeds A : ∇²u. A need not be symmetric."""
+    return [sum(derivative(A[i][j], x[i]) for i in range(len(x))) for j in range(len(x))]

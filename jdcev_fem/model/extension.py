@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -98,6 +98,55 @@ class Extension:
             parts += [(name, getattr(self.claim, name)) for name in self.claim._ARGUMENTS]
         parts += [("factor", f) for x in self.model.factors for f in (x.drift, x.volatility)]
         return [*(("term", term) for term in self.terms), *(pair for pair in parts if pair[1])]
+
+    def with_each_function(self, change: Callable[[Any], Any]) -> "Extension":
+        """One component's extension with `change` applied to each of its traced functions."""
+
+        def changed(owner: Any, names: Iterable[str]) -> Any:
+            parts = {name: change(part) for name in names if (part := getattr(owner, name))}
+            return replace(owner, **parts)
+
+        factors = [changed(factor, ("drift", "volatility")) for factor in self.model.factors]
+        return Extension(
+            tuple(map(change, self.terms)),
+            replace(changed(self.model, _ARGUMENTS), factors=factors),
+            self.claim and changed(self.claim, self.claim._ARGUMENTS),
+        )
+
+    def frozen(self, component: int = 0, **factors: float) -> "Extension":
+        """One component as an equation in (S, r) alone, from which to size a domain or a unit.
+
+        The factors are held at these values, or else at their starts, and the other components
+        are taken to equal this one.
+        """
+        one = self.components[component]
+        if not (self.system or one.model.factors):
+            return one
+        from jdcev_fem.model.symbolic.symbols import solution_name, symbol
+
+        values: dict[str, Expr] = {x.name: factors.get(x.name, x.start) for x in one.model.factors}
+        for name in (None, *self.system):
+            values |= {solution_name(name, along): 0.0 for along in self.factor_names}
+            values |= {
+                solution_name(name, x): symbol(solution_name(None, x)) for x in (None, "S", "r")
+            }
+        held = replace(one, model=replace(one.model, factors=()))
+        return held.with_each_function(lambda function: function.with_values(values))
+
+    @property
+    def rate_follows_others(self) -> bool:
+        """Whether the law of the rate depends on a factor, or differs between components."""
+        if self.system:
+            return any(
+                Extension(tuple(x.terms), x.model or Model()).moves_rate
+                for x in self.system.values()
+            ) or (self.components[0].rate_follows_others)
+        parts = [
+            self.model.rate_drift,
+            self.model.rate_volatility,
+            *(x.rate_part() for x in self.terms),
+        ]
+        return any(part.uses(*self.factor_names) for part in parts if part)  # type: ignore[union-attr]
 
     @property
     def is_nonlinear(self) -> bool:

@@ -65,6 +65,11 @@ class JumpLaw:
     density: Callable[[Array], Array] | None
     probabilities: tuple[float, ...] = (1.0,)
 
+    @property
+    def state(self) -> str:
+        """The name of the state that jumps."""
+        return "r" if self.variable == "rate" else "S"
+
     def rule(self, spacing: float = np.inf) -> tuple[Array, Array]:
         """Sizes y and weights w, with E[f(size)] ≈ Σ w·f(y) if f is smooth over `spacing`."""
         if self.density is None:

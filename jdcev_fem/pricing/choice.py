@@ -16,6 +16,7 @@ from jdcev_fem.solvers.interface import MeshSolver, Solver, first_to_support
 METHODS = {
     "adaptive": ("adaptive.solvers", "RadauSolver", "AdiSolver"),
     "paper": ("lagrange_galerkin.solver", "PaperSolver"),
+    "lagrange-galerkin": ("lagrange_galerkin.solver", "GradedSolver"),
     "monte-carlo": ("reference.solvers", "MonteCarloSolver"),
     "asymptotic": ("reference.solvers", "AsymptoticSolver"),
     "closed-form": ("reference.solvers", "ClosedFormSolver"),

@@ -15,6 +15,7 @@ from jdcev_fem import adaptive
 from jdcev_fem._support.errors import AccuracyWarning, ComputationError, JdcevError
 from jdcev_fem._support.ranks import Comm
 from jdcev_fem.contracts.case import Case
+from jdcev_fem.contracts.claim_scale import claim_scale
 from jdcev_fem.contracts.schedule import schedule_of
 from jdcev_fem.results.price import Legs, Result
 from jdcev_fem.solvers.interface import Solver
@@ -33,7 +34,7 @@ _LEAST_CLAIM_SIZE = 1e-3
 def cross_check(solver: Solver, settings: Any, result: Result, comm: Comm) -> None:
     """Warn if the price is off by more than is tolerated, and fail if it is meaningless."""
     case, claim, method = solver.case, solver.extension.claim, f"the {solver.method} method"
-    size = _claim_size(case, result) if claim else case.bond.face
+    size = _claim_size(case, claim, result) if claim else case.bond.face
     tolerated = _TOLERATED * size
     # A claim's tolerance is in money, and a bond's is per 100 of face.
     tol = _CHECK_SHARE * _TOLERATED * (size if claim else 100)
@@ -68,9 +69,11 @@ def cross_check(solver: Solver, settings: Any, result: Result, comm: Comm) -> No
     )
 
 
-def _claim_size(case: Case, result: Result) -> float:
+def _claim_size(case: Case, claim: Any, result: Result) -> float:
     """The claim's largest value in the domain, or S₀ if that is less."""
-    largest = float(abs(result.surface.values).max()) if result.surface else abs(result.price)
+    largest = (
+        float(abs(result.surface.values).max()) if result.surface else claim_scale(case, claim)
+    )
     return max(min(largest, case.stock.s0 if case.stock else largest), _LEAST_CLAIM_SIZE)
 
 

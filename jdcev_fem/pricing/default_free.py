@@ -36,9 +36,21 @@ def default_free_curve(
 
 
 def default_free_factors(
-    case: Case, extension: Extension, times: Array, error: float, comm: Comm
+    case: Case, extension: Extension | None, times: Array, error: float, comm: Comm
 ) -> Array | None:
-    """The curve at increasing `times`, on every rank, for a price with this relative error."""
+    """The curve at increasing `times`, on every rank, for a price with this relative error.
+
+    `extension` is `None` if the rate has no law of its own, and then there is no curve.
+    """
+    if extension is None:
+        warn(
+            [
+                Caution(
+                    "spread", "there is no spread, since the rate depends on a factor or a regime"
+                )
+            ]
+        )
+        return None
     if not extension.moves_rate:
         return case.rate.discount(times)
 

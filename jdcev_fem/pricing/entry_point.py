@@ -89,9 +89,8 @@ def _digests(function: Callable[..., Any], args: Any, kwargs: Any) -> dict[str, 
     bound = inspect.signature(function).bind(*args, **kwargs)
     bound.apply_defaults()
     given = {name: x for name, x in bound.arguments.items() if name not in _NOT_COMPARED}
-    extension = Extension.of(
-        given.pop("terms", ()), given.pop("model", None), given.pop("claim", None)
-    )
+    parts = (given.pop(name, None) for name in ("model", "claim", "system"))
+    extension = Extension.of(given.pop("terms", ()), *parts)
     return {
         "the function that they call": function.__name__,
         **{f"`{name}`": digest(_as_text(value)) for name, value in given.items()},

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Unpack
 
@@ -17,6 +17,7 @@ from jdcev_fem.contracts.cautions import warn
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.contracts.plausibility import likely_mistakes, model_mistakes
 from jdcev_fem.model.extension import Extension
+from jdcev_fem.model.system import Component
 from jdcev_fem.model.term import Model, TermFunction
 from jdcev_fem.pricing.choice import choose_solver, settings_of
 from jdcev_fem.pricing.cross_check import cross_check
@@ -40,6 +41,7 @@ def price(
     terms: Sequence[TermFunction] = (),
     model: Model | None = None,
     claim: Claim | None = None,
+    system: Mapping[str, Component] | None = None,
     comm: Comm = None,
     imply: str | None = None,
     **settings: Unpack[PriceSettings],
@@ -48,11 +50,13 @@ def price(
 
     Every rank of `comm` (default: all) must call, and gets the result.
 
-    `terms` add to the equation and `model` replaces parts of it. The other arguments are settings:
+    `terms` add to the equation and `model` replaces parts of it. `system` makes it a system of
+    coupled equations, with a `Component` for each name. The other arguments are settings:
 
     - adaptive: `tol` (per 100 of face for a bond, else money), `resolution`, `petsc_options`
-    - paper: `mesh`, `degree`, `steps_per_year`, `boundary`, `s_max`, `y_max`, `ranks_per_problem`,
-      `petsc_options`
+    - paper: `mesh`, `degree`, `steps_per_year`, `scheme`, `cell`, `boundary`, `s_max`, `y_max`,
+      `ranks_per_problem`, `petsc_options`, `checkpoint`, `series`, `keep_partitioned`
+    - lagrange-galerkin: those of paper, and `tol` and `skip_estimate`
     - monte-carlo: `paths`, `seed`, `crude`
     - asymptotic: `order`, `trapezoid`
 
@@ -62,26 +66,35 @@ def price(
     key which gives `bond.market_price`, and the result has that value in `implied`.
     """
     started = time.perf_counter()
-    require_contract(case, claim)
-    given = Extension.of(terms, model, claim)
+    given = Extension.of(terms, model, claim, system)
+    require_contracts(case, given)
     if imply is not None:
         return implied(case, imply, partial(price, method=method, comm=comm, **settings), given)
     solver = checked_solver(case, method, given)
-    extension, option = solver.extension, None if claim else case.option
-    checked = settings_of(solver, settings)
+    extension, checked = solver.extension, settings_of(solver, settings)
 
     def finish(result: Result) -> Result:
+        parts = enumerate((result.components or {}).items())
+        components = {name: finish_one(part, c) for c, (name, part) in parts}
+        return dataclasses.replace(finish_one(result, 0), components=components or None)
+
+    def finish_one(result: Result, component: int) -> Result:
         if not math.isfinite(result.price):
             raise ComputationError(
                 f"the {solver.method} method broke down: its price is {result.price}"
             )
-        if option:
-            discount = default_free_factors(case, extension, np.array([option.horizon]), 0.0, comm)
+        # The default-free curve needs the rate's own law, which holding the factors must not
+        # change.
+        of_rate = None if extension.rate_follows_others else extension.frozen(component)
+        is_case_own = not given.components[component].claim
+        if is_case_own and case.option:
+            horizon = np.array([case.option.horizon])
+            discount = default_free_factors(case, of_rate, horizon, 0.0, comm)
             result = with_implied_volatility(
                 case, result, None if discount is None else discount[0]
             )
-        elif not claim:
-            result = as_quoted(case, extension, result, settings.get("tol"), comm or default_comm())
+        elif is_case_own:
+            result = as_quoted(case, of_rate, result, settings.get("tol"), comm or default_comm())
         seconds = time.perf_counter() - started
         return dataclasses.replace(
             result,
@@ -104,16 +117,23 @@ def price(
         raise
 
 
+def require_contracts(case: Case, extension: Extension) -> None:
+    """Refuse a case that has no bond or option for a component that has no claim."""
+    for one in extension.components:
+        require_contract(case, one.claim)
+
+
 def checked_solver(case: Case, method: str, extension: Extension) -> Solver:
     """The solver that `price` uses, after warnings about any input that looks like a mistake."""
     solver = choose_solver(method, case, extension)
-    if claim := extension.claim:
+    plain = solver.extension.frozen()
+    if claim := extension.components[0].claim:
         check_horizon(case, claim.maturity)
-        warn(model_mistakes(case, solver.extension, claim.maturity))
+        warn(model_mistakes(case, plain, claim.maturity))
     elif case.option:
-        warn(model_mistakes(case, solver.extension, case.option.horizon))
+        warn(model_mistakes(case, plain, case.option.horizon))
     else:
-        warn(likely_mistakes(case, case.bond, extension))
+        warn(likely_mistakes(case, case.bond, plain))
     return solver
 
 

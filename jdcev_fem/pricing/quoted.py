@@ -24,7 +24,7 @@ from jdcev_fem.results.price import Result
 
 
 def as_quoted(
-    case: Case, extension: Extension, result: Result, tol: float | None, comm: Comm
+    case: Case, extension: Extension | None, result: Result, tol: float | None, comm: Comm
 ) -> Result:
     """Turn today's value of the case's bond into its price, and add what follows from that."""
     schedule = schedule_of(case.bond, forecast=case.rate)
@@ -38,6 +38,7 @@ def as_quoted(
         result = at_settlement(result, case.rate, schedule.settlement, float(discount[0]))
     result = with_analytics(case, result, None if discount is None else discount[1:] / discount[0])
     if case.bond.market_price and (case.bond.call or case.bond.put) and discount is not None:
+        assert extension is not None
         result = _with_oas(case, extension, result, schedule, discount, tol, comm)
     return result
 

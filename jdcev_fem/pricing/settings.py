@@ -5,7 +5,7 @@ in its signature. A command gets an option for each from `cli/settings.py`. The 
 limits are not here but in the `Settings` class of each solver that takes the setting.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, TypedDict
@@ -36,12 +36,21 @@ class ElementSettings(TypedDict, total=False):
     """The settings of the Lagrange–Galerkin solver that a study keeps the same in all its runs."""
 
     degree: Annotated[int | None, Flag("N", "The degree of the elements, 1 to 4 (2).")]
-    boundary: Annotated[
-        str | None, Flag("NAME", "paper: its own boundary conditions (paper), or none (free).")
+    scheme: Annotated[
+        str | Callable[..., Any] | None,
+        Flag("NAME", "The time scheme: crank-nicolson (the paper's), backward-euler or bdf2."),
+        IN_TERMS_FILE,
     ]
-    s_max: Annotated[float | None, Flag("X", "paper: the domain's upper end in S.")]
-    y_max: Annotated[float | None, Flag("X", "paper: the domain's half-width in y.")]
-    ranks_per_problem: Annotated[int | None, Flag("N", "paper: ranks that share each sub-problem.")]
+    cell: Annotated[str | None, Flag("NAME", "The cells: quadrilateral (the default) or triangle.")]
+    boundary: Annotated[
+        str | None,
+        Flag("NAME", "The sides: the paper's conditions (paper), none (free), or linear."),
+    ]
+    s_max: Annotated[float | None, Flag("X", "The domain's upper end in S.")]
+    y_max: Annotated[float | None, Flag("X", "The domain's half-width in y, or in r.")]
+    ranks_per_problem: Annotated[
+        int | None, Flag("N", "The fewest ranks that partition each mesh (chosen by its size).")
+    ]
     petsc_options: Annotated[
         Mapping[str, Any] | None,
         Flag(
@@ -65,20 +74,26 @@ class StudySettings(ElementSettings, total=False):
     ]
 
 
-class PriceSettings(StudySettings, total=False):
-    """The settings of one price, by any method."""
+class MeshSettings(ElementSettings, total=False):
+    """The settings of the Lagrange–Galerkin solver that a book keeps the same in all its rows."""
+
+    mesh: Annotated[
+        int | Sequence[int] | str | Path | None,
+        Flag("N|FILE", "Cells a side (paper: 32), cells on each axis as 64x8, or a mesh file."),
+    ]
+    steps_per_year: Annotated[int | None, Flag("N", "Time steps a year (paper: 360).")]
+
+
+class SweepSettings(StudySettings, MeshSettings, total=False):
+    """The settings of one price, by any method, but for those that name its files."""
 
     tol: Annotated[
         float | None,
-        Flag(
-            "X", "adaptive: the error allowed, per 100 of face (1e-4; 5e-3 with exercise rights)."
-        ),
+        Flag("X", "The error allowed, per 100 of face (5e-3; adaptive without rights: 1e-4)."),
     ]
-    mesh: Annotated[
-        int | str | Path | None,
-        Flag("N|FILE", "paper: cells a side (32), or an XDMF or Gmsh file."),
+    skip_estimate: Annotated[
+        bool | None, Flag("", "lagrange-galerkin: one sweep on the given mesh, with no estimate.")
     ]
-    steps_per_year: Annotated[int | None, Flag("N", "paper: time steps a year (360).")]
     paths: Annotated[int | None, Flag("N", "monte-carlo: the number of paths (100000).")]
     seed: Annotated[int | None, Flag("N", "monte-carlo: the random seed.")]
     crude: Annotated[
@@ -86,3 +101,15 @@ class PriceSettings(StudySettings, total=False):
     ]
     order: Annotated[int | None, Flag("N", "asymptotic: the order, 0 to 4 (2).")]
     trapezoid: Annotated[bool | None, Flag("", "asymptotic: the paper's trapezoidal rule.")]
+
+
+class PriceSettings(SweepSettings, total=False):
+    """The settings of one price, by any method."""
+
+    checkpoint: Annotated[
+        str | Path | None, Flag("DIR", "Save the state here at intervals, and carry on from it.")
+    ]
+    series: Annotated[
+        str | Path | None, Flag("FILE", "Write the solution through time as .pvd, for ParaView.")
+    ]
+    keep_partitioned: bool | None

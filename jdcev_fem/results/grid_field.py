@@ -98,7 +98,7 @@ class GridField:
         count = _VALUES_AT_ONCE // int(np.prod(np.add(self.degrees, 1)))
         for first in range(0, x.shape[1], count):
             batch = slice(first, first + count)
-            bases = [self._basis(axis, points[batch]) for axis, points in enumerate(x)]
+            bases = [self.basis(axis, points[batch]) for axis, points in enumerate(x)]
             index = [
                 np.expand_dims(numbers, tuple(1 + k for k in range(len(x)) if k != axis))
                 for axis, (numbers, _, _) in enumerate(bases)
@@ -114,7 +114,7 @@ class GridField:
         """The values on the product of the `points`, or else the derivative `along` one axis."""
         found = self.values
         for axis, coordinates in enumerate(points):
-            numbers, values, slopes = self._basis(axis, coordinates)
+            numbers, values, slopes = self.basis(axis, coordinates)
             weights = (slopes if axis == along else values).T
             # Each pass contracts the first axis of the array, and appends the new one.
             moved = np.moveaxis(found, 0, -1)
@@ -123,7 +123,7 @@ class GridField:
                 found += moved[..., column] * weight
         return found
 
-    def _basis(self, axis: int, points: Array) -> tuple[np.ndarray, Array, Array]:
+    def basis(self, axis: int, points: Array) -> tuple[np.ndarray, Array, Array]:
         """For each point, the nodes of its cell, their Lagrange polynomials and their slopes."""
         degree = self.degrees[axis]
         cell = self.edges[axis][1:-1].searchsorted(points)

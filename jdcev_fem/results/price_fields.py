@@ -30,6 +30,8 @@ def as_plain(value: Any) -> Any:
     """The value with its records as dictionaries, and its arrays and tuples as lists."""
     if isinstance(value, JsonRecord):
         return value.to_dict()
+    if isinstance(value, dict) and any(isinstance(x, JsonRecord) for x in value.values()):
+        return {key: as_plain(x) for key, x in value.items()}
     return (
         np.asarray(value).tolist() if isinstance(value, np.ndarray | np.generic | tuple) else value
     )
@@ -51,7 +53,10 @@ class Surface:
 
 @dataclass(frozen=True)
 class ExerciseRegions:
-    """The exercise decision at time `t`: `action[i, j]` indexes `ACTIONS` at `S[i]` and `r[j]`."""
+    """The exercise decision at time `t`: `action[i, j]` indexes `ACTIONS` at `S[i]` and `r[j]`.
+
+    `forced[i, j]` is true where the holder converts only because the issuer calls.
+    """
 
     ACTIONS = ("hold", "call", "put", "convert", "exercise")
 
@@ -59,6 +64,7 @@ class ExerciseRegions:
     S: Array
     r: Array
     action: np.ndarray
+    forced: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -112,3 +118,6 @@ class PriceFields(JsonRecord):
     parity: float | None = None
     conversion_premium: float | None = None
     implied: dict[str, float] | None = None
+    components: dict[str, Any] | None = None
+    error_parts: dict[str, float] | None = None
+    work: dict[str, int] | None = None

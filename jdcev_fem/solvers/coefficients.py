@@ -149,7 +149,7 @@ class Coefficients:
         rates = case.rate.r0 + max(-_RATE_RANGE, self.z_floor), case.rate.r0 + _RATE_RANGE
         self.wide_ranges = {"S": (self.s0 * _STOCK_RANGE[0], self.s0 * _STOCK_RANGE[1]), "r": rates}
         """Ranges of S and r that hold all likely states, for use before the domain is known."""
-        self.follows_rate = follow_rate and not self._is_tied_to_rate_levels()
+        self.follows_rate = follow_rate and not self.is_tied_to_rate_levels()
         self.smooth = not (self._symbolic.switches_on_stock or self._symbolic.switches_on_rate)
         """Whether every coefficient is smooth in x and z."""
         if model.rate_floor is not None and self(0.0, 0.0, self.z_floor).A_zz > 1e-12:
@@ -158,7 +158,8 @@ class Coefficients:
                 "or the rate would cross it"
             )
 
-    def _is_tied_to_rate_levels(self) -> bool:
+    def is_tied_to_rate_levels(self) -> bool:
+        """Whether the equation has a floor, a switch or a narrow feature at some level of r."""
         extension, r = self.extension, SYMBOLS["r"]
         if not extension.keeps_rate or np.isfinite(self.z_floor) or self._symbolic.switches_on_rate:
             return True

@@ -5,7 +5,7 @@ from enum import Enum
 
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.contracts.exercise import rights_of
-from jdcev_fem.contracts.schedule import schedule_of
+from jdcev_fem.contracts.schedule import SAME_TIME, schedule_of
 from jdcev_fem.contracts.timeline import dividends_before
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.term import Model
@@ -17,10 +17,13 @@ class Feature(Enum):
     A solver that lacks several features of a case names the one that comes first here.
     """
 
+    SYSTEM = "solve a system of equations (system)"
+    FACTORS = "honour added factors (Model.factors)"
     OPTION = "price an [option]"
     CLAIM = "honour a claim"
     FLOATING_COUPONS = "price floating coupons (bond.floating)"
     RIGHTS = "price calls, puts or conversion"
+    NOTICE = "price a notice period (the key notice of a call or a put)"
     EARLY_EXERCISE = "price early exercise (Claim.early, or option.style = american)"
     BARRIERS = "price barriers (Claim.barriers)"
     CASH_DIVIDENDS = "price cash dividends (stock.dividend)"
@@ -36,6 +39,10 @@ def features_of(case: Case, extension: Extension) -> frozenset[Feature]:
 
     A right that has lapsed does not count, and nor does a dividend after maturity.
     """
+    if extension.system:
+        return frozenset({Feature.SYSTEM}).union(
+            *(features_of(case, x) for x in extension.components)
+        )
     if claim := extension.claim:
         maturity = claim.maturity
         asked = {
@@ -50,9 +57,11 @@ def features_of(case: Case, extension: Extension) -> frozenset[Feature]:
         bond, has_dividends = case.bond, case.stock and case.stock.dividend
         # Laying out a dated schedule takes time, so it is left out where it cannot matter.
         maturity = schedule_of(bond).maturity if has_dividends else bond.horizon
+        rights = rights_of(case, schedule_of(bond)) if bond.has_rights else None
         asked = {
             Feature.FLOATING_COUPONS: bond.floating,
-            Feature.RIGHTS: bond.has_rights and rights_of(case, schedule_of(bond)),
+            Feature.RIGHTS: rights,
+            Feature.NOTICE: rights and any(each.notice > SAME_TIME for each in rights.redemptions),
         }
     return equation_features(case, extension, maturity).union(filter(asked.get, asked))
 
@@ -65,6 +74,7 @@ def equation_features(
     asked = {
         Feature.CASH_DIVIDENDS: stock and stock.dividend and dividends_before(case, maturity),
         Feature.DIVIDEND_YIELD: stock and stock.dividend_yield,
+        Feature.FACTORS: extension.model.factors,
         Feature.TERMS: extension.terms,
         Feature.MODEL: extension.model != Model(),
         Feature.JUMPS: extension.jump_laws,

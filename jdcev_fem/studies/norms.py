@@ -19,12 +19,14 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem.results.refinement import Norms
 from jdcev_fem.results.solution import Region, Solution
 
-Field = Callable[[Any, Any], Any]
+Field = Callable[..., Any]
 """A `Solution`, or a user's NumPy function of (S, r)."""
 
 _GAUSS_POINTS = 8
 """The Gauss points on each piece of an axis. They integrate the square of a polynomial of degree 7
 exactly, and find the peak of a cubic to 1%."""
+_POINTS_IN_A_VOLUME = 4
+"""The same with three axes, where more would take too much memory."""
 _LEAST_PIECES = 8
 """Each axis is cut into at least this many pieces, since an exact solution may vary within one
 cell."""
@@ -52,16 +54,24 @@ class Combination:
 class Distances:
     """Measures fields against each other over `region`, a side of which may be a single point.
 
+    A factor for which the region has no side is held at its start.
+
     The Gauss rule is on the common refinement of the meshes of all the `solutions`. Each of them is
     smooth on each piece, so the integrals are right whether or not the meshes are nested.
     """
 
     def __init__(self, region: Region, solutions: Sequence[Solution]) -> None:
-        self._region = region
-        (self._S, along_S), (self._r, along_r) = (
-            _gauss_rule(_cuts(region[axis], axis, solutions)) for axis in range(2)
+        starts = list(solutions[0].factors.values())[len(region) - 2 :]
+        self._region = region = (*region, *((start, start) for start in starts))
+        count = (
+            _GAUSS_POINTS if sum(low < high for low, high in region) < 3 else _POINTS_IN_A_VOLUME
         )
-        self._weights = np.outer(along_S, along_r)
+        rules = [
+            _gauss_rule(_cuts(side, axis, solutions), count) for axis, side in enumerate(region)
+        ]
+        self._points = [points for points, _ in rules]
+        self._weights = functools.reduce(np.multiply.outer, (weights for _, weights in rules))
+        self._arguments = len(region) - len(starts)
         self._samples = functools.lru_cache(_SAMPLES_KEPT)(self._sample)
         self._between = functools.cache(self._measure)
         self._fields: dict[int, Field] = {}
@@ -78,34 +88,34 @@ class Distances:
 
     def _measure(self, a: int, b: int) -> Norms:
         difference = self._samples(a) - self._samples(b)
-        squares = (difference**2 * self._weights).sum(axis=(1, 2))
+        squares = (difference**2 * self._weights).reshape(len(difference), -1).sum(axis=1)
         l2, h1 = np.sqrt([squares[0], squares.sum()]).tolist()
         return Norms(l2, h1, float(np.abs(difference[0]).max()))
 
     def _sample(self, key: int) -> Array:
-        """V, ΔS ∂V/∂S and Δr ∂V/∂r at the rule's points."""
-        field, (S, r) = self._fields[key], np.meshgrid(self._S, self._r, indexing="ij")
+        """V at the rule's points, and its derivative in each state times that side's length."""
+        field, sides = self._fields[key], np.append(1, np.ptp(self._region, axis=1))
         if isinstance(field, Solution | Combination):
             parts = [(1.0, field)] if isinstance(field, Solution) else field.parts
             values = np.sum(
-                [weight * part._kept_data.on_grid([self._S, self._r]) for weight, part in parts],
-                axis=0,
+                [weight * part._kept_data.on_grid(self._points) for weight, part in parts], axis=0
             )
-            return values * np.append(1, np.ptp(self._region, axis=1))[:, None, None]
-        (S1, S2), (r1, r2) = self._region
-        return np.array(
-            [
-                values_of(field, S, r),
-                _scaled_slope(lambda moved: values_of(field, moved, r), S, S1, S2),
-                _scaled_slope(lambda moved: values_of(field, S, moved), r, r1, r2),
-            ]
-        )
+            return values * sides.reshape(-1, *[1] * len(self._points))
+        state = np.meshgrid(*self._points, indexing="ij")[: self._arguments]
+        found = np.zeros((len(sides), *state[0].shape))
+        found[0] = values_of(field, *state)
+        for k, ends in enumerate(self._region[: len(state)]):
+            moved = functools.partial(
+                lambda k, x: values_of(field, *state[:k], x, *state[k + 1 :]), k
+            )
+            found[1 + k] = _scaled_slope(moved, state[k], *ends)
+        return found
 
 
-def values_of(exact: Field, S: Array, r: Array) -> Array:
+def values_of(exact: Field, S: Array, r: Array, *factors: Array) -> Array:
     """A user's function at points, or an `InputError` that says what is wrong with it."""
     try:
-        values = np.asarray(exact(S.flatten(), r.flatten()), dtype=float)
+        values = np.asarray(exact(*(x.flatten() for x in (S, r, *factors))), dtype=float)
         values = np.broadcast_to(values, S.size).reshape(S.shape)
     except InputError:
         raise
@@ -147,12 +157,12 @@ def _cuts(side: tuple[float, float], axis: int, solutions: Sequence[Solution]) -
     return cuts[np.diff(cuts, prepend=-np.inf) > 1e-9 * (high - low)]
 
 
-def _gauss_rule(cuts: Array) -> tuple[Array, Array]:
+def _gauss_rule(cuts: Array, count: int) -> tuple[Array, Array]:
     """The points of a quadrature rule, and weights that sum to 1. The cuts are points too, with no
     weight, because the maximum often lies on a cell's edge."""
     if len(cuts) == 1:
         return cuts, np.ones(1)
-    nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+    nodes, weights = np.polynomial.legendre.leggauss(count)
     half = np.diff(cuts)[:, None] / 2
     points = cuts[:-1, None] + half * (1 + nodes)
     return np.append(points, cuts), np.append(half * weights / np.ptp(cuts), 0 * cuts)

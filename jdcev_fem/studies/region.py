@@ -53,6 +53,7 @@ def likely_region(case: Case, extension: Extension, horizon: float) -> Region:
     from jdcev_fem.model.symbolic.numeric import Numeric
     from jdcev_fem.model.total import total
 
+    extension = extension.frozen()
     t, S, r = new_symbol(), new_symbol(), new_symbol()
     symbols = Parameters.symbols(new_symbol)
     diffusion = total(Equation(symbols, extension).terms, t, ufl.variable(S), ufl.variable(r))
@@ -70,9 +71,9 @@ def likely_region(case: Case, extension: Extension, horizon: float) -> Region:
 
 def trimmed(region: Region, solutions: Sequence[Solution]) -> Region:
     """The part of a region that all the solutions have, and where the last can be trusted."""
-    boxes = np.array([region, *(solution.domain for solution in solutions)])
+    boxes = np.array([region, *(solution.domain[:2] for solution in solutions)])
     low, high = boxes[..., 0].max(axis=0), boxes[..., 1].min(axis=0)
-    trusted = np.clip(solutions[-1].trusted, low[:, None], high[:, None])
+    trusted = np.clip(solutions[-1].trusted[:2], low[:, None], high[:, None])
     # On a coarse mesh nothing may be trusted, and errors are still wanted.
     (S1, S2), (r1, r2) = (
         inner if inner[0] < inner[1] else outer
@@ -86,7 +87,7 @@ def trimmed(region: Region, solutions: Sequence[Solution]) -> Region:
 def holds(outer: Region, inner: Region) -> bool:
     """Whether one region lies in another, but for rounding."""
     slack = 1e-12 * np.abs(inner)
-    return bool(np.all((np.subtract(inner, outer) * [1, -1]) >= -slack))
+    return bool(np.all((np.subtract(inner, outer[: len(inner)]) * [1, -1]) >= -slack))
 
 
 def require_inside(region: Region, solution: Solution) -> None:
@@ -94,5 +95,5 @@ def require_inside(region: Region, solution: Solution) -> None:
     if not holds(solution.domain, region):
         raise InputError(
             f"region = {short_repr(region)}: it must lie in the runs' domain, which has "
-            f"{describe_region(solution.domain)}; narrow it, or widen the domain"
+            f"{describe_region(solution.domain[:2])}; narrow it, or widen the domain"
         )

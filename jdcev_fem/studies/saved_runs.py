@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import shutil
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -37,6 +38,10 @@ from jdcev_fem.studies.sharing import run_all
 _WARM_UP_SHARE = 0.05
 """The cheapest run is made once more beforehand if it is at most this share of a rank's work, so
 that no run's time includes loading and compiling the forms."""
+
+_LONG_RUN = 2e6
+"""A run of at least this cost has a checkpoint until it has ended. That is the paper's own run, of
+some seconds."""
 
 
 class Request(NamedTuple):
@@ -118,8 +123,16 @@ class SavedRuns:
             return runs
 
         def make(position: int, ranks: Comm) -> Any:
-            run = compute(requests[missing[position]], ranks)
-            on_root(ranks, functools.partial(self._write, inputs[missing[position]], run))
+            request, own = requests[missing[position]], inputs[missing[position]]
+            is_long = (
+                request.cost >= _LONG_RUN and "checkpoint" in request.solver.Settings.model_fields
+            )
+            if checkpoint := own and is_long and self._path(own).with_suffix(".checkpoint"):
+                request = request._replace(settings={**request.settings, "checkpoint": checkpoint})
+            run = compute(request, ranks)
+            on_root(ranks, functools.partial(self._write, own, run))
+            if checkpoint:
+                on_root(ranks, functools.partial(shutil.rmtree, checkpoint, ignore_errors=True))
             return run
 
         wanted = [requests[number] for number in missing]

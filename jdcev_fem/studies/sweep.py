@@ -27,7 +27,7 @@ from jdcev_fem.plots.style import check_plot_path
 from jdcev_fem.plots.sweep import plot_sweep
 from jdcev_fem.pricing.choice import choose_solver, method_named, settings_of
 from jdcev_fem.pricing.entry_point import entry_point
-from jdcev_fem.pricing.settings import PriceSettings
+from jdcev_fem.pricing.settings import SweepSettings
 from jdcev_fem.results.sweep import Sweep
 from jdcev_fem.studies.saved_runs import Request, Run, SavedRuns, prepare_folder
 
@@ -59,7 +59,7 @@ def sweep(
     claim: Claim | None = None,
     system: Mapping[str, Component] | None = None,
     comm: Comm = None,
-    **settings: Unpack[PriceSettings],
+    **settings: Unpack[SweepSettings],
 ) -> Sweep:
     """Price the case for each combination of the values in `vary`. Every rank of `comm` must call.
 

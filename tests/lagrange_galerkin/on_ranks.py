@@ -14,7 +14,7 @@ import numpy as np
 import ufl
 
 import jdcev_fem as jd
-from jdcev_fem.lagrange_galerkin._tuning import defect_correction
+from jdcev_fem.lagrange_galerkin.fem import linear_system
 
 WORLD = MPI.COMM_WORLD
 UNSTRUCTURED = Path(__file__).parents[2] / "meshes/unstructured.msh"
@@ -51,14 +51,14 @@ if WORLD.size == 2:  # These communicate often, which is slow with more ranks th
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     cases = {name: jd.load_case("jpm").replace(changes) for name, (changes, _) in RUNS.items()}
-    together, shares, solve = {}, {}, defect_correction.solve
+    together, shares, solve = {}, {}, linear_system.solve
 
     def spy(ksp, *vectors):
         local, whole = ksp.getOperators()[0].getSizes()[0]
         shares[name] = local / whole
         solve(ksp, *vectors)
 
-    defect_correction.solve = spy
+    linear_system.solve = spy
     for name, (_, settings) in RUNS.items():
         together[name] = jd.price(cases[name], "paper", **settings)
     share = WORLD.allreduce(shares["feet in far cells"], MPI.MAX)

@@ -12,8 +12,7 @@ import reference
 
 import jdcev_fem as jd
 from jdcev_fem.contracts.schedule import schedule_of
-from jdcev_fem.lagrange_galerkin._tuning import defect_correction
-from jdcev_fem.lagrange_galerkin.subproblems import time_grid
+from jdcev_fem.lagrange_galerkin.time_grid import time_grid
 
 pytestmark = pytest.mark.filterwarnings("error::jdcev_fem.AccuracyWarning")
 
@@ -82,7 +81,7 @@ def test_which_sides_take_dirichlet_data(name, sides):
 
 
 def test_the_time_grid_stops_at_dates_and_knots():
-    grid = time_grid(schedule_of(SHORT.bond).times, (0.0, 0.3, 1 - 1e-12, 4.0), 10)
+    grid = time_grid(1.0, (*schedule_of(SHORT.bond).times, 0.0, 0.3, 1 - 1e-12, 4.0), 10)
     assert grid == [(0, 0.3, 3), (0.3, 1, 7)]
 
 
@@ -143,7 +142,7 @@ def test_large_mean_reversion_is_warned_of_and_then_refused():
 @pytest.fixture
 def unchecked(monkeypatch):
     """Leave out the comparison with the adaptive method, which is most of a tiny run."""
-    monkeypatch.setattr("jdcev_fem.lagrange_galerkin.method.check", lambda *_: None)
+    monkeypatch.setattr("jdcev_fem.pricing.price.cross_check", lambda *_: None)
 
 
 def test_every_input_moves_the_price(unchecked):
@@ -159,7 +158,7 @@ def test_every_input_moves_the_price(unchecked):
 
 def test_new_parameters_compile_nothing(monkeypatch):
     price()
-    monkeypatch.setattr("jdcev_fem.lagrange_galerkin._tuning.matrix.compile_form", None)
+    monkeypatch.setattr("jdcev_fem.lagrange_galerkin.fem.matrix.compile_form", None)
     assert price(reference.varied("ubs", maturity=1), mesh=9, y_max=0.1).price > 100
 
 
@@ -171,22 +170,19 @@ def test_petsc_options_do_not_move_the_price(options):
     assert price(petsc_options=options).price == pytest.approx(price().price, abs=1e-9)
 
 
-@pytest.mark.parametrize(("maturity", "needs_lu"), [(0.01, False), (5, True)])
-def test_incomplete_factors_serve_short_steps_and_lu_long_ones(
-    monkeypatch, unchecked, maturity, needs_lu
-):
-    case = reference.varied(maturity=maturity, frequency=1, a2=0.6, delta=0.03, rho=0.8)
+def test_incomplete_factors_give_the_digits_of_lu_for_long_steps_too(unchecked):
+    case = reference.varied(maturity=5, frequency=1, a2=0.6, delta=0.03, rho=0.8)
     settings = {"mesh": 32, "steps_per_year": 1}
-    direct = price(case, petsc_options={"pc_type": "lu"}, **settings)
-    calls, solve = [], defect_correction.solve
-    monkeypatch.setattr(defect_correction, "solve", lambda *x: calls.append(solve(*x)))
-    result = price(case, **settings)
-    assert result.surface.values == pytest.approx(direct.surface.values, abs=1e-8)
-    assert bool(calls) == needs_lu
+    direct = price(case, petsc_options={"ksp_type": "preonly", "pc_type": "lu"}, **settings)
+    assert price(case, **settings).surface.values == pytest.approx(direct.surface.values, abs=1e-8)
 
 
 @pytest.mark.parametrize(
-    "options", [{"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1}, {"pc_type": "none"}]
+    "options",
+    [
+        {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1},
+        {"ksp_type": "preonly", "pc_type": "none"},
+    ],
 )
 def test_a_solver_that_does_not_converge_is_an_error(options):
     with pytest.raises(jd.ComputationError, match="did not converge"):
@@ -237,7 +233,7 @@ def test_refusals_come_before_dolfinx_is_loaded(python):
     script = """
 import sys, jdcev_fem as jd
 monthly = jd.load_case("ubs").replace({"bond.frequency": 12})
-for settings in ({"s_max": 0.5}, {"mesh": "missing.msh"}, {"mesh": 1024}):
+for settings in ({"s_max": 0.5}, {"mesh": "missing.msh"}, {"mesh": (50_000, 50_000)}):
     try:
         jd.price(monthly, "paper", **settings)
     except jd.InputError as error:
@@ -246,7 +242,7 @@ assert "dolfinx" not in sys.modules
 """
     outcome = python("-c", script)
     assert outcome.status == 0, outcome.err
-    assert "with 60 coupon dates" in outcome.out.splitlines()[2]
+    assert "for each of 120 sub-problems" in outcome.out.splitlines()[2]
 
 
 def test_the_warning_gives_the_adaptive_price_for_the_same_day_of_settlement():

@@ -14,7 +14,7 @@ import reference
 
 import jdcev_fem as jd
 from jdcev_fem.formats.meshes import read_mesh
-from jdcev_fem.lagrange_galerkin._tuning.quads import Quads
+from jdcev_fem.lagrange_galerkin.fem.cells import TensorCells, cells_of
 
 MESHES = Path(__file__).parents[2] / "meshes"
 WRITER = runpy.run_path(str(MESHES / "write_meshes.py"))
@@ -48,9 +48,9 @@ def test_the_script_writes_the_committed_meshes(tmp_path):
 
 @pytest.mark.parametrize(("size", "nodes"), [(4, 81), (8, 289), (16, 1089), (32, 4225)])
 def test_the_papers_meshes(size, nodes):
-    quads = Quads.of(*read_mesh(MESHES / f"mesh{size}.xdmf"))
-    assert len(quads.cells) == size**2
-    assert np.prod([len(axis) for axis in quads.sampling_axes(2)]) == nodes
+    vertices, cells = read_mesh(MESHES / f"mesh{size}.xdmf")
+    assert len(cells) == size**2
+    assert cells_of(vertices, cells).node_count(2) == nodes
 
 
 def test_a_uniform_file_prices_as_its_size_does():
@@ -59,7 +59,7 @@ def test_a_uniform_file_prices_as_its_size_does():
 
 @pytest.mark.parametrize(("name", "by_index"), [("graded.xdmf", True), ("unstructured.msh", False)])
 def test_other_meshes_converge_to_the_same_values(name, by_index):
-    assert bool(Quads.of(*read_mesh(MESHES / name)).axes) == by_index
+    assert isinstance(cells_of(*read_mesh(MESHES / name)), TensorCells) == by_index
     result = price(str(MESHES / name))
     assert [*result.u1, *result.u2] == pytest.approx(
         [reference.U1["jpm"][0], reference.U2["jpm"][0]], abs=2e-6

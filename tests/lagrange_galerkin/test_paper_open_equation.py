@@ -25,7 +25,7 @@ def no_stock(bond, **rate):
 
 
 def test_each_degree_is_ten_times_closer_than_the_last(monkeypatch):
-    monkeypatch.setattr("jdcev_fem.lagrange_galerkin.method.check", lambda *_: None)
+    monkeypatch.setattr("jdcev_fem.pricing.price.cross_check", lambda *_: None)
     case = reference.carr_linetsky_example(1).replace({"bond.maturity": 1, "bond.recovery": 0})
     exact, errors = reference.CARR_LINETSKY_SURVIVAL[1][1] * np.exp(-0.05), []
     for degree in (1, 2, 3, 4):
@@ -105,7 +105,7 @@ def test_a_term_in_V_sees_the_whole_bond_with_its_coupons():
 
 
 def test_a_step_on_which_newton_would_cycle(monkeypatch):
-    monkeypatch.setattr("jdcev_fem.lagrange_galerkin.method.check", lambda *_: None)
+    monkeypatch.setattr("jdcev_fem.pricing.price.cross_check", lambda *_: None)
 
     def saturating(t, S, r, V):
         return jd.Term(source=-4.8 * ufl.max_value(-0.1, ufl.min_value(V - 0.89, 0.1)))
@@ -133,18 +133,11 @@ def test_a_european_option_is_priced_as_its_formula_says():
     assert result.implied_volatility > 0.2
 
 
-AMERICAN = {"kind": "put", "style": "american", "strike": 1, "maturity": 1}
-
-
 @pytest.mark.parametrize(
     ("changes", "arguments", "words"),
     [
-        ({}, KNOWN["American put"].arguments, "early exercise"),
-        ({}, KNOWN["up-and-out call"].arguments, "barriers"),
-        ({"bond": None, "option": AMERICAN}, {}, "American option"),
-        ({"bond.put": [{"at": 0.5, "price": 100}]}, {}, "calls, puts or conversion"),
+        ({"bond.put": [{"at": 0.5, "price": 100, "notice": 0.1}]}, {}, "a notice period"),
         ({"bond.floating": {"margin": 0.01}}, {}, "bond.floating"),
-        ({"stock.dividend": [{"at": 0.5, "amount": 0.1}]}, {}, "stock.dividend"),
     ],
 )
 def test_what_the_scheme_cannot_honour_is_refused_by_name(changes, arguments, words):

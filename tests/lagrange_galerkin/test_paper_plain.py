@@ -34,7 +34,8 @@ def test_the_derived_A_v_and_l_are_the_printed_ones():
     size, t = HIGH - LOW, 1.3
     problem = jd.lagrange_galerkin.Problem(CASE, s_max=3, y_max=0.1)
     points = np.random.default_rng(0).random((2, 20))
-    derived = [*problem._evaluate("new", t, points)[[0, 1, 1, 2, 3]], *problem.velocity(t, points)]
+    names = ("A", 0, 0), ("A", 0, 1), ("A", 1, 0), ("A", 1, 1), ("l",)
+    derived = [*problem._paper.posed.evaluate(0, names, t, points), *problem.velocity(t, points)]
 
     # The package works on the unit square, so the printed ones are scaled to it.
     A, v, l = coefficients(t, LOW[:, None] + size[:, None] * points)

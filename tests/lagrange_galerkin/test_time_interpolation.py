@@ -1,26 +1,25 @@
-"""Interpolation in time must save work on smooth data and never touch rough data."""
-
-from mpi4py import MPI
+"""Steps that are interpolated in time get the data that they would have been given."""
 
 import numpy as np
 import pytest
-from petsc4py import PETSc
 
-from jdcev_fem.lagrange_galerkin._tuning.time_interpolation import interpolate_in_time
+from jdcev_fem.lagrange_galerkin.time_interpolation import interpolated
 
 
 @pytest.mark.parametrize(
-    ("formula", "saves"),
-    [(lambda t: np.exp(0.3 * t), True), (lambda t: abs(t - 0.1), False), (lambda t: t**30, False)],
+    ("function", "most_fills"),
+    [(lambda t: 0 * t + 2, 3), (lambda t: np.exp(0.3 * t), 9), (lambda t: abs(t - 0.37), 200)],
+    ids=["constant", "analytic", "kinked"],
 )
-def test_values_are_those_of_direct_evaluation(formula, saves):
-    vector, calls = PETSc.Vec().createSeq(3, comm=MPI.COMM_SELF), []
+def test_values_are_right_and_few_are_computed(function, most_fills):
+    times, fills = np.linspace(1, 0, 360), []
 
-    def fill(t):
-        calls.append(t)
-        vector.array[:] = formula(t)
+    def fill(t, out):
+        fills.append(t)
+        out[:] = 1, function(t)
 
-    times = np.linspace(0.25, 0, 90)
-    values = [vector.array[0] for _ in interpolate_in_time(times, fill, [vector])]
-    assert values == pytest.approx(formula(times), rel=2e-13, abs=0)
-    assert (len(calls) < 10) == saves
+    steps = interpolated(
+        times, fill, 2, lambda term, data: abs(term).max() < 1e-12 * abs(data).max()
+    )
+    assert [data[1] for data in steps] == pytest.approx(function(times), abs=1e-11)
+    assert len(fills) <= most_fills

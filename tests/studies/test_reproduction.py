@@ -39,7 +39,9 @@ def fresh(tmp_path_factory):
         patch.setattr(further, "_AT_THE_SIDES", further._IN_SPACE)
         patch.setattr(budget, "_STEP_RATIOS", (1, 2, 3))
         patch.setattr(budget, "_MESH_MULTIPLE", 4)
-        patch.setattr("matplotlib.figure.Figure.savefig", lambda _, path: Path(path).touch())
+        patch.setattr(
+            "matplotlib.figure.Figure.savefig", lambda _, path, **options: Path(path).touch()
+        )
         folder = tmp_path_factory.mktemp("reproduce")
         jd.reproduce(folder, quick=True)
     return folder

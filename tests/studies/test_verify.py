@@ -9,12 +9,13 @@ import ufl
 
 import jdcev_fem as jd
 from jdcev_fem._support.ranks import comm_self
-from jdcev_fem.lagrange_galerkin import forms
+from jdcev_fem.lagrange_galerkin.formulation import Formulation
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.pricing.choice import choose_mesh_solver
+from jdcev_fem.studies.verification.characteristics import Characteristics
 from jdcev_fem.studies.verification.manufactured import Manufactured
 from jdcev_fem.studies.verification.orders import Verifier
-from jdcev_fem.studies.verification.solvers import Characteristics, RadauGalerkin
+from jdcev_fem.studies.verification.solvers import RadauGalerkin
 
 JPM, YEAR = reference.case("jpm"), reference.varied(maturity=1)
 FEW = {"meshes": (6, 8), "steps": (8, 16)}
@@ -82,13 +83,13 @@ def test_the_split_steps_with_a_term_in_V_and_jumps():
     assert found.time_orders[-1] >= 1.8
 
 
-@pytest.mark.parametrize("dropped", [0, 1], ids=["grad v", "grad div v"])
+@pytest.mark.parametrize("dropped", ["L", "G"], ids=["grad v", "grad div v"])
 def test_a_scheme_without_one_of_its_corrections_is_caught(monkeypatch, dropped):
-    whole = forms.velocity_derivatives
+    whole = Formulation._expression
     monkeypatch.setattr(
-        forms,
-        "velocity_derivatives",
-        lambda form: [0 * term if k == dropped else term for k, term in enumerate(whole(form))],
+        Formulation,
+        "_expression",
+        lambda self, c, name: whole(self, c, name) * (name[0] != dropped),
     )
     assert verifier(Characteristics, YEAR, stirring).in_time((32, 64)).levels[-1].orders[0] < 1.3
 

@@ -108,9 +108,9 @@ attempt("keyword", jd.price, ubs, **({"tolerance": 1} if rank else {})), later("
 # Each of these runs before, between, inside or after the exchanges that a call makes.
 for failing in (0, 1):
     for place in (
-        "lagrange_galerkin.problem.choose_box",
-        "lagrange_galerkin.solve.solve_share",
-        "adaptive.check",
+        "lagrange_galerkin.paper.problem.choose_box",
+        "lagrange_galerkin.paper.price.solve_share",
+        "pricing.price.require_sign",
         "pricing.price.versions",
     ):
         broken = mock.patch(f"jdcev_fem.{place}", side_effect=MemoryError("no good"))

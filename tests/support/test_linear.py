@@ -28,7 +28,7 @@ def test_a_solver_that_does_not_solve_fails_in_its_first_step(
 
 def test_the_papers_method_blames_the_solver_and_not_the_equation():
     with pytest.raises(jd.ComputationError, match=r"did not converge.*add ksp_type=gmres"):
-        jd.price(CASE, **PAPER, petsc_options={"pc_type": "none"})
+        jd.price(CASE, **PAPER, petsc_options={"ksp_type": "preonly", "pc_type": "none"})
 
 
 @pytest.mark.parametrize("rights", [{}, {"bond.put": [{"at": 2, "price": 101}]}])

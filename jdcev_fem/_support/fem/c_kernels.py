@@ -20,9 +20,12 @@ _POINTERS = {
 
 
 @functools.cache
-def kernel(file: Path, function: str) -> Callable[..., None]:
-    """A `void` function of a C file. It takes contiguous arrays for pointers."""
-    module = _module(file)
+def kernel(file: Path, function: str, macros: str = "") -> Callable[..., None]:
+    """A `void` function of a C file. It takes contiguous arrays for pointers.
+
+    `macros` is C code that goes before the file's own, and selects one variant of it.
+    """
+    module = _module(file, macros)
     compiled, pointer = getattr(module.lib, function), module.ffi.from_buffer
 
     types = {dtype: module.ffi.typeof(name) for dtype, name in _POINTERS.items()}
@@ -37,13 +40,13 @@ def kernel(file: Path, function: str) -> Callable[..., None]:
 
 def pointers(file: Path, arguments: Iterable[Any]) -> list[Any]:
     """Arguments for a `kernel`, with each array as a pointer that keeps it alive."""
-    pointer = _module(file).ffi.from_buffer
+    pointer = _module(file, "").ffi.from_buffer
     return [pointer(_POINTERS[a.dtype], a) if isinstance(a, np.ndarray) else a for a in arguments]
 
 
 @functools.cache
-def _module(file: Path) -> Any:
-    source = _source(file)
+def _module(file: Path, macros: str) -> Any:
+    source = macros + _source(file)
     return compiled_module(source, functools.partial(_build, source))
 
 

@@ -1,5 +1,6 @@
 """PETSc's linear solvers, with options that users can set and failures that cannot be missed."""
 
+import itertools
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -14,10 +15,22 @@ from jdcev_fem._support.errors import ComputationError, InputError
 PREFIX = "jdcev_"
 
 
-def chosen_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """What the user has chosen: `options`, over the `-jdcev_…` entries of `PETSC_OPTIONS`."""
-    database = PETSc.Options(PREFIX)
-    chosen = {key.lower(): database[key] or None for key in database.getAll()}
+_SOLVER_OPTIONS = ("ksp_", "pc_", "sub_")
+"""The entries of `PETSC_OPTIONS` that begin like this may also reach a solver with no prefix."""
+
+_numbers = itertools.count()
+
+
+def chosen_options(options: Mapping[str, Any], takes_unprefixed: bool = False) -> dict[str, Any]:
+    """What the user has chosen: `options`, over the `-jdcev_…` entries of `PETSC_OPTIONS`.
+
+    With `takes_unprefixed`, entries such as `-ksp_monitor` count too, below those two.
+    """
+    chosen: dict[str, Any] = {}
+    for prefix in ("", PREFIX)[not takes_unprefixed :]:
+        database = PETSc.Options(prefix)
+        keys = [key for key in database.getAll() if prefix or key.startswith(_SOLVER_OPTIONS)]
+        chosen |= {key.lower(): database[key] or None for key in keys}
     for key, value in options.items():
         name = key.lower().lstrip("-")
         if not (name.isascii() and name.isidentifier()):
@@ -28,22 +41,22 @@ def chosen_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 @contextmanager
 def linear_solver(
-    matrix: Any, defaults: Mapping[str, Any], options: Mapping[str, Any]
+    matrix: Any, defaults: Mapping[str, Any], options: Mapping[str, Any] | None
 ) -> Iterator[Any]:
     """Yield a KSP for `matrix`, and free it afterwards on all of its ranks at once.
 
     The user's `chosen_options` outrank `defaults`, and any that PETSc never reads get a warning.
-    PETSc's database is left as it was found.
+    With no `options` at all, the defaults stand. Each solver has a prefix of its own, so two that
+    are alive at once never see each other's options. PETSc's database is left as it was found.
     """
-    database = PETSc.Options(PREFIX)
-    before, chosen = chosen_options({}), chosen_options(options)
+    prefix = f"jdcev{next(_numbers)}_"
+    database, chosen = PETSc.Options(prefix), {} if options is None else chosen_options(options)
     wanted = {**defaults, **chosen}
     ksp = PETSc.KSP().create(matrix.comm)
     try:
         for key, value in wanted.items():
-            del database[key]  # This clears the mark that says that the option has been read.
             database[key] = value
-        ksp.setOptionsPrefix(PREFIX)
+        ksp.setOptionsPrefix(prefix)
         ksp.setOperators(matrix)
         try:
             ksp.setFromOptions()
@@ -57,8 +70,6 @@ def linear_solver(
         ksp.destroy()
         for key in wanted:
             del database[key]
-        for key, value in before.items():
-            database[key] = value
         for key in unread:
             warnings.warn(
                 f"PETSc did not use the option {key}: it is misspelt, or belongs to another solver",
@@ -71,7 +82,7 @@ def _unread(ksp: Any, options: Mapping[str, Any]) -> list[str]:
     has_solved = ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.ITERATING
     if not has_solved or not hasattr(PETSc.Options, "used"):  # An older petsc4py cannot tell.
         return []
-    return [key for key in options if not PETSc.Options().used(PREFIX + key)]
+    return [key for key in options if not PETSc.Options().used(ksp.getOptionsPrefix() + key)]
 
 
 def solve(ksp: Any, rhs: Any, solution: Any) -> None:

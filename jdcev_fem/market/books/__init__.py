@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from datetime import date
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from jdcev_fem._support.checkpoints import checkpoint_folder
 from jdcev_fem._support.digest import digest
@@ -27,7 +27,9 @@ from jdcev_fem.market.books.table import Holding, holdings_of, warn_of_blanks
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.symbolic.fingerprint import of_extension
 from jdcev_fem.model.term import Model, TermFunction
+from jdcev_fem.pricing.choice import settings_of, solvers_of
 from jdcev_fem.pricing.entry_point import entry_point
+from jdcev_fem.pricing.settings import MeshSettings
 from jdcev_fem.results.book import Book, BookRow, RowError
 
 
@@ -40,6 +42,7 @@ def book(
     case: Case,
     bonds: Source,
     *,
+    method: str = "adaptive",
     output: str | Path | None = None,
     tol: float | None = None,
     valuation_date: date | None = None,
@@ -48,13 +51,15 @@ def book(
     model: Model | None = None,
     checkpoint: str | Path | None = None,
     comm: Comm = None,
+    **settings: Unpack[MeshSettings],
 ) -> Book:
     """Price a table of one issuer's bonds. Every rank of `comm` must call, and gets the result.
 
     `bonds` is a CSV or xlsx file, or a list of dictionaries. It has an `id` column and any keys of
     `[bond]`; the case gives the rest. A fund's list of holdings will also do.
     A bad row raises nothing, and goes to `Book.errors`.
-    `output` is a CSV, xlsx or JSON file to write. `tol`, `terms` and `model` are as in `price`.
+    `output` is a CSV, xlsx or JSON file to write. `method`, its settings, `tol`, `terms` and
+    `model` are as in `price`.
     `valuation_date` replaces the case's, and `date_order` is "dmy" or "mdy".
     `checkpoint` is a folder in which the finished rows are saved at intervals, and on SIGTERM or
     SIGINT. The same call carries on from there, on any number of ranks.
@@ -69,6 +74,10 @@ def book(
     valuation_date = _Settings.parse({"valuation_date": valuation_date}).valuation_date
     check_tolerance(tol := AdaptiveSettings.parse({"tol": tol}).tol)
     extension, comm = Extension.of(terms, model), comm or default_comm()
+    solver = solvers_of(method)[-1](case, extension)
+    given = {**settings, **({} if tol is None else {"tol": tol})}
+    settings_of(solver, given)
+    pricing = {"method": solver.method, **given}
 
     def read() -> tuple[Table, date | None]:
         if output is not None:
@@ -91,8 +100,10 @@ def book(
 
     share = collective(comm, partial(share_of, *on_root(comm, read)))
     inputs = {} if checkpoint is None else _digests(case, share, tol, extension, comm)
+    if inputs:
+        inputs["the method"] = digest(solver.method, repr(sorted(solver.identity(given).items())))
     with finished_rows(checkpoint, inputs, comm) as finished:
-        priced = price_holdings(case, share, tol, extension, finished, comm)
+        priced = price_holdings(case, share, pricing, extension, finished, comm)
     warn_of_rows((outcome.row, outcome.id, cautions) for outcome, cautions in priced)
     outcomes = [outcome for outcome, _ in priced]
     result = Book(

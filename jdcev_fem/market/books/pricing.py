@@ -1,7 +1,8 @@
 """Pricing many bonds of one issuer: from one term structure where possible, or else one by one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
+from typing import Any
 
 from jdcev_fem._support.errors import InputError, JdcevError, exit_status
 from jdcev_fem._support.ranks import Comm, comm_self, on_each
@@ -27,21 +28,22 @@ _OWN_SOLVE_KEYS = ("call", "put", "conversion_ratio", "floating")
 def price_holdings(
     case: Case,
     share: Sequence[Holding | RowError],
-    tol: float | None,
+    pricing: Mapping[str, Any],
     extension: Extension,
     finished: FinishedRows,
     comm: Comm,
 ) -> list[PricedRow]:
     """Price this rank's share of a book, and give every rank all the rows in the table's order.
 
-    Every rank makes the same term-structure solve, sized for the whole book. So no price depends
+    `pricing` has the method and the settings that `price` is given. With the adaptive method,
+    every rank makes the same term-structure solve, sized for the whole book. So no price depends
     on the number of ranks, or on which rows an earlier run has `finished`. After a signal to stop,
     the rows that are not done are left out.
     """
     known: list[PricedRow] = []
     straight: list[Holding] = []
     alone: list[Holding] = []
-    can_share = _can_share_a_solve(case, extension)
+    can_share = pricing["method"] == RadauSolver.method and _can_share_a_solve(case, extension)
     for entry in (_checked_horizon(case, entry) for entry in share):
         if isinstance(entry, RowError):
             known.append(PricedRow(entry))
@@ -55,7 +57,9 @@ def price_holdings(
     jobs = [holding for part in on_each(comm, lambda: alone) for holding in part]
     if jobs or any(weights):
         require_dolfinx()
-    shared = SharedSolve(case, tol, extension, [pair for part in weights for pair in part.items()])
+    shared = SharedSolve(
+        case, pricing.get("tol"), extension, [pair for part in weights for pair in part.items()]
+    )
 
     def price_straight_bonds() -> list[PricedRow]:
         with closing(shared.price(straight)) as rows:
@@ -65,7 +69,9 @@ def price_holdings(
         return known
 
     def price_alone(holding: Holding) -> PricedRow | None:
-        if priced := finished.unless_stopped(lambda: _priced_alone(case, tol, extension, holding)):
+        if priced := finished.unless_stopped(
+            lambda: _priced_alone(case, pricing, extension, holding)
+        ):
             finished.add(priced)
         return priced
 
@@ -105,14 +111,14 @@ def _checked_horizon(case: Case, entry: Holding | RowError) -> Holding | RowErro
 
 
 def _priced_alone(
-    case: Case, tol: float | None, extension: Extension, holding: Holding
+    case: Case, pricing: Mapping[str, Any], extension: Extension, holding: Holding
 ) -> PricedRow:
     name, row, bond, known = holding
     with collecting(known) as cautions:
         try:
             own = case.replace({"bond": bond})
             result = price(
-                own, tol=tol, terms=extension.terms, model=extension.model, comm=comm_self()
+                own, **pricing, terms=extension.terms, model=extension.model, comm=comm_self()
             )
         except JdcevError as error:
             keys = _own_solve_keys(bond)

@@ -27,6 +27,19 @@ def new_symbol() -> Expr:
     return ufl.Constant(abstract_domain())
 
 
+class LiveConstant(ufl.Constant):
+    """One entry of a user's `dolfinx.fem.Constant`, whose value may change after it was traced."""
+
+    def __init__(self, constant: Any, index: tuple[int, ...]) -> None:
+        super().__init__(abstract_domain())
+        self._constant, self._index = constant, index
+
+    @property
+    def present_value(self) -> float:
+        """The value that the constant has now."""
+        return self._constant.value[self._index].item()
+
+
 def nodes_of(expressions: Iterable[Expr]) -> Iterator[Expr]:
     """Every distinct node of the expressions, each after its operands."""
     seen = set()
@@ -95,6 +108,13 @@ def substituted(expressions: Iterable[Expr], values: Mapping[Expr, Expr]) -> lis
     )
 
 
+def with_present_values(expressions: Iterable[Expr]) -> list[Expr]:
+    """The expressions with a number in place of each `LiveConstant`."""
+    return rewritten(
+        expressions, lambda node: node.present_value if isinstance(node, LiveConstant) else node
+    )
+
+
 def without_variables(expressions: Iterable[Expr]) -> list[Expr]:
     """The same values, with the labels that `ufl.variable` adds for differentiation taken off."""
     return rewritten(
@@ -105,9 +125,15 @@ def without_variables(expressions: Iterable[Expr]) -> list[Expr]:
 
 def derivative(expression: Expr, variable: Expr) -> Expr:
     """∂expression/∂variable by UFL's rules, where `variable` comes from `ufl.variable`."""
-    rules, expression = VariableRuleset(variable), ufl.as_ufl(expression)
+    rules, expression = _rules_for(variable), ufl.as_ufl(expression)
     # The rules remember each result, so with the operands done first they never recurse far.
     for node in nodes_of([expression]):
         if node.ufl_operands and not isinstance(node, classes.Condition):
             rules(node)
     return rules(expression)
+
+
+@functools.lru_cache(8)
+def _rules_for(variable: Expr) -> Any:
+    """The coefficients of one equation share most of their nodes, so their derivatives are kept."""
+    return VariableRuleset(variable)

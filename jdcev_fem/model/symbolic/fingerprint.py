@@ -1,6 +1,6 @@
 """A digest of a user's equation that is the same in every process."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from jdcev_fem._support.digest import digest
 from jdcev_fem.model.extension import Extension
@@ -13,7 +13,7 @@ def of_extension(extension: Extension) -> str | None:
         return None
     if extension.system:
         return digest(*extension.system, *(str(of_extension(x)) for x in extension.components))
-    parts = [digest(role, *_of_expressions(f.entries)) for role, f in extension.functions]
+    parts = [digest(role, *of_expressions(f.entries)) for role, f in extension.functions]
     for law in extension.jump_laws:
         parts.append(digest(law.variable, *(array.tobytes() for array in law.rule())))
     if claim := extension.claim:
@@ -26,14 +26,15 @@ def of_extension(extension: Extension) -> str | None:
     return digest(repr(extension.model.rate_floor), *parts)
 
 
-def _of_expressions(expressions: Sequence[Expr]) -> list[str]:
+def of_expressions(expressions: Sequence[Expr], names: Mapping[Expr, str] = {}) -> list[str]:
+    """A digest of each expression. `names` has a name for each symbol that is not a traced one."""
     from ufl import classes
 
     from jdcev_fem.model.symbolic.expressions import nodes_of
     from jdcev_fem.model.symbolic.lookup import Lookup
     from jdcev_fem.model.symbolic.tracing import SYMBOLS
 
-    known = {symbol: name for name, symbol in SYMBOLS.items()}
+    known = {symbol: name for name, symbol in SYMBOLS.items()} | dict(names)
     for node in nodes_of(expressions):
         if node not in known:
             operands = [known[operand] for operand in node.ufl_operands]

@@ -1,5 +1,6 @@
 """Evaluating UFL expressions on NumPy arrays, with no mesh and no compiler."""
 
+import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 from ufl import classes
 
-from jdcev_fem.model.symbolic.expressions import nodes_of, without_variables
+from jdcev_fem.model.symbolic.expressions import LiveConstant, nodes_of, without_variables
 from jdcev_fem.model.symbolic.lookup import Lookup
 from jdcev_fem.model.term import Expr
 
@@ -65,6 +66,12 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
 }
 """The NumPy function for each kind of scalar UFL node."""
 
+_INFIX: dict[Any, str] = {operator.add: "+", operator.mul: "*", operator.truediv: "/"}
+
+_CALLS_TO_COMPILE = 40
+"""Expressions that have been evaluated this often are compiled, which costs as much as those did.
+"""
+
 
 class Numeric:
     """Scalar expressions as one function of their symbols. Arrays broadcast.
@@ -89,6 +96,7 @@ class Numeric:
             else:
                 self._literals[slot] = np.float64(node)
         self._outputs = [slots[root] for root in roots]
+        self._calls = 0
         # Freeing each array after its last use keeps the work in cache and the memory small.
         last_use = {used: slot for slot, _, operands in steps for used in operands}
         last_use |= dict.fromkeys(self._outputs, -1)
@@ -97,17 +105,40 @@ class Numeric:
             for slot, operation, operands in steps
         ]
 
+    @property
+    def symbols(self) -> list[Expr]:
+        """The symbols on which the expressions depend."""
+        return [symbol for _, symbol in self._symbols]
+
     def __call__(self, values: Mapping[Expr, Any]) -> list[Any]:
         """Evaluate every expression. What is undefined comes out as NaN or infinity."""
         memory = list(self._literals)
         for slot, symbol in self._symbols:
-            value = values[symbol]
+            value = symbol.present_value if type(symbol) is LiveConstant else values[symbol]
             memory[slot] = (
                 np.float64(value) if type(value) is float else np.asarray(value)[()] * 1.0
             )
+        self._calls += 1
         with np.errstate(all="ignore"):
+            if self._calls > _CALLS_TO_COMPILE:
+                return self._compiled(*memory)
             for slot, operation, operands, finished in self._steps:
                 memory[slot] = operation(*map(memory.__getitem__, operands))
                 for operand in finished:
                     memory[operand] = None
         return [memory[slot] for slot in self._outputs]
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[..., list[Any]]:
+        """The steps as one Python function of the memory's slots, which has less overhead."""
+        names, lines = {}, [f"def run({', '.join(f'v{k}' for k in range(len(self._literals)))}):"]
+        for slot, operation, operands, finished in self._steps:
+            names[f"f{slot}"], used = operation, [f"v{operand}" for operand in operands]
+            infix = _INFIX.get(operation)
+            lines.append(
+                f" v{slot} = " + (infix.join(used) if infix else f"f{slot}({', '.join(used)})")
+            )
+            lines += [f" v{operand} = None" for operand in finished]
+        lines.append(f" return [{', '.join(f'v{slot}' for slot in self._outputs)}]")
+        exec("\n".join(lines), names)
+        return names["run"]

@@ -17,12 +17,14 @@ from ufl.algorithms.expand_indices import expand_indices
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.model.symbolic import mistakes
 from jdcev_fem.model.symbolic.expressions import (
+    LiveConstant,
     abstract_domain,
     derivative,
     nodes_of,
     rewritten,
     substituted,
     with_balanced_sums,
+    with_present_values,
     without_variables,
 )
 from jdcev_fem.model.symbolic.lookup import Lookup, is_dolfinx_constant
@@ -78,7 +80,7 @@ def scalars(value: Any, shape: tuple[int, ...], name: str) -> list[Expr]:
     except (Exception, mistakes.NumberNeeded) as error:
         reason = f"{type(error).__name__}: {error}"
         raise InputError(f"{name} cannot be evaluated at a point ({reason})") from error
-    for node in nodes_of(entries):
+    for node in nodes_of(with_present_values(entries)):
         if isinstance(node, classes.ScalarValue):
             if not (np.isreal(node.value()) and np.isfinite(node.value())):
                 raise InputError(f"{name} holds {node.value()}: it must be real and finite")
@@ -96,11 +98,10 @@ def scalars(value: Any, shape: tuple[int, ...], name: str) -> list[Expr]:
 
 
 def _elementary(node: Expr) -> Expr:
-    """The node with a DOLFINx constant's present value, a derivative taken or a tensor written
-    out. Its operands have been treated already."""
+    """The node with a DOLFINx constant's entries as symbols, a derivative taken or a tensor
+    written out. Its operands have been treated already."""
     if is_dolfinx_constant(node):
-        values = np.asarray(node.value).tolist()
-        return ufl.as_tensor(values) if node.ufl_shape else values
+        return _live_entries(node, ())
     if not node.ufl_operands or node.ufl_shape or node.ufl_free_indices:
         return node
     if isinstance(node, classes.VariableDerivative):
@@ -108,6 +109,13 @@ def _elementary(node: Expr) -> Expr:
     if isinstance(node, classes.Variable | Lookup) or type(node) in OPERATIONS:
         return node
     return _written_out(node)
+
+
+def _live_entries(constant: Expr, index: tuple[int, ...]) -> Expr:
+    if len(index) == len(constant.ufl_shape):
+        return LiveConstant(constant, index)
+    rows = range(constant.ufl_shape[len(index)])
+    return ufl.as_tensor([_live_entries(constant, (*index, row)) for row in rows])
 
 
 def _written_out(node: Expr) -> Expr:

@@ -7,7 +7,7 @@ own coordinates into the expressions, so they all see the same coefficients.
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from jdcev_fem._support.error_messages import suggestion
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.model.jumps import JumpLaw, Jumps, law_of
 from jdcev_fem.model.symbolic import mistakes
-from jdcev_fem.model.symbolic.expressions import is_zero, nodes_of, substituted
+from jdcev_fem.model.symbolic.expressions import is_zero, nodes_of, substituted, with_present_values
 from jdcev_fem.model.symbolic.numeric import Numeric
 from jdcev_fem.model.symbolic.scalars import deep_recursion, scalars
 from jdcev_fem.model.symbolic.symbols import (
@@ -40,12 +40,14 @@ _NO_NAMES = Scope()
 class Traced:
     """A user's function of the `arguments`, as the scalar `entries` of what it returns.
 
-    `name` says what the function is and where it stands, for messages.
+    `name` says what the function is and where it stands, for messages. A `dolfinx.fem.Constant`
+    is in the `entries` as the number that it was when traced, and in `live_entries` as a symbol.
     """
 
     name: str
     arguments: tuple[str, ...]
     entries: tuple[Expr, ...]
+    live_entries: tuple[Expr, ...] = field(default=(), kw_only=True)
 
     def __call__(self, *values: Expr) -> Any:
         return self._entries_at(values)[0]
@@ -53,6 +55,15 @@ class Traced:
     def _entries_at(self, values: Sequence[Expr], which: slice = slice(None)) -> list[Expr]:
         symbols = dict(zip(map(SYMBOLS.get, (*self.arguments, *_SOLUTION)), values, strict=False))
         return substituted(self.entries[which], symbols)
+
+    def with_live_constants(self) -> "Traced":
+        """The same function, but one that reads each `dolfinx.fem.Constant` when it is used."""
+        return replace(self, entries=self.live_entries or self.entries)
+
+    def with_values(self, values: Mapping[str, Expr]) -> "Traced":
+        """The same function with these values in place of some of its symbols, given by name."""
+        entries = substituted(self.entries, {symbol(name): x for name, x in values.items()})
+        return replace(self, entries=tuple(entries), live_entries=())
 
     def uses(self, *arguments: str) -> bool:
         """Whether its value depends on any of these arguments."""
@@ -149,7 +160,8 @@ def trace_function(
     offered = {state: ufl.variable(symbol(state)) for state in by_name}
     value = _call(function, name, [ufl.variable(symbol(x)) for x in arguments], offered)
     name = _located(name, mistakes.defined_at(function))
-    return Traced(name, tuple(arguments), tuple(scalars(value, (), name)))
+    live = tuple(scalars(value, (), name))
+    return Traced(name, tuple(arguments), tuple(with_present_values(live)), live_entries=live)
 
 
 def trace_term(function: Callable[..., Any], scope: Scope = _NO_NAMES) -> TracedTerm:
@@ -174,13 +186,13 @@ def trace_term(function: Callable[..., Any], scope: Scope = _NO_NAMES) -> Traced
     name = _located(name, mistakes.place(*term._made_at))
     count = len(scope.states)
     diffusion, drift = (
-        _in_all_states(getattr(term, field), rank, count, f"the {field} of {name}")
-        for rank, field in ((2, "diffusion"), (1, "drift"))
+        _in_all_states(getattr(term, part), rank, count, f"the {part} of {name}")
+        for rank, part in ((2, "diffusion"), (1, "drift"))
     )
     require_continuous(diffusion.ravel().tolist(), f"the diffusion of {name}")
     entries = [*diffusion[:2, :2].ravel(), *drift[:2]]
-    for field in ("reaction", "source"):
-        entries += scalars(getattr(term, field), (), f"the {field} of {name}")
+    for part in ("reaction", "source"):
+        entries += scalars(getattr(term, part), (), f"the {part} of {name}")
     diffusion[:2, :2] = drift[:2] = _filled((), ufl.as_ufl(0))
     along_factors = [*diffusion.ravel(), *drift]
     if all(map(is_zero, along_factors)):
@@ -194,7 +206,8 @@ def trace_term(function: Callable[..., Any], scope: Scope = _NO_NAMES) -> Traced
     for k, factor in ((_REACTION, -SYMBOLS["V"]), (_SOURCE, 1)):
         if _uses_solution(entries[k]):
             nonlinear, entries[k] = nonlinear + factor * entries[k], zero
-    return TracedTerm(name, arguments, (*entries, nonlinear, *intensities, *along_factors), laws)
+    live = (*entries, nonlinear, *intensities, *along_factors)
+    return TracedTerm(name, arguments, tuple(with_present_values(live)), laws, live_entries=live)
 
 
 def _filled(shape: tuple[int, ...], value: Expr) -> np.ndarray:
@@ -253,8 +266,9 @@ def _traced_jumps(given: Any, name: str) -> tuple[tuple[JumpLaw, ...], list[Expr
         if not isinstance(jumps, Jumps):
             raise InputError(f"{name} has jumps = {jumps!r}: it must be a jdcev_fem.Jumps")
         (intensity,) = scalars(jumps.intensity, (), f"the jumps' intensity in {name}")
-        if isinstance(intensity, classes.ScalarValue) and float(intensity) < 0:
-            raise InputError(f"the jumps' intensity in {name} is {intensity}: it must be 0 or more")
+        (now,) = with_present_values([intensity])
+        if isinstance(now, classes.ScalarValue) and float(now) < 0:
+            raise InputError(f"the jumps' intensity in {name} is {now}: it must be 0 or more")
         law = law_of(jumps, name)
         if not is_zero(intensity):
             laws.append(law)

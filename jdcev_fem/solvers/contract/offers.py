@@ -47,3 +47,17 @@ def obstacles(offers: Sequence[Offer]) -> tuple[Any, Any]:
         else:
             lower = np.maximum(lower, value)
     return lower, upper
+
+
+def actions_taken(V: Array, offers: Sequence[Offer]) -> tuple[Array, np.ndarray, np.ndarray]:
+    """The value once everyone has chosen, the number in `ExerciseRegions.ACTIONS` of what is done,
+    and whether that is a forced conversion. V is the value of holding on.
+
+    A conversion is forced if the issuer calls, and the holder would otherwise not have converted.
+    """
+    value, which = taken(V, offers)
+    actions = [ExerciseRegions.ACTIONS.index(choice.action) for choice, _ in offers]
+    action = np.array([*actions, 0])[which]
+    is_called = obstacles(offers)[1] <= value * (1 + _TOUCHING)
+    converts = action == ExerciseRegions.ACTIONS.index("convert")
+    return value, action, converts & is_called & (value * (1 - _TOUCHING) <= V)

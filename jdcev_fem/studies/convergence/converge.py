@@ -1,6 +1,6 @@
 """`converge`: a convergence study, with its tables and plots."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, Unpack
@@ -9,13 +9,15 @@ import numpy as np
 
 from jdcev_fem._support.ranks import Comm, collective, default_comm, on_root
 from jdcev_fem._support.validation import Validated
-from jdcev_fem.contracts.case import Case, require_contract, spot_of
+from jdcev_fem.contracts.case import Case, spot_of
 from jdcev_fem.contracts.claim import Claim
 from jdcev_fem.formats.sheet_file import write_csv, write_latex, write_record
 from jdcev_fem.model.extension import Extension
+from jdcev_fem.model.system import Component
 from jdcev_fem.model.term import Model, TermFunction
 from jdcev_fem.plots.convergence import plot_study
 from jdcev_fem.pricing.entry_point import entry_point
+from jdcev_fem.pricing.price import require_contracts
 from jdcev_fem.pricing.settings import StudySettings
 from jdcev_fem.results.convergence import Convergence, Row
 from jdcev_fem.results.sheet import Column, Sheet
@@ -48,15 +50,16 @@ def converge(
     terms: Sequence[TermFunction] = (),
     model: Model | None = None,
     claim: Claim | None = None,
+    system: Mapping[str, Component] | None = None,
     comm: Comm = None,
     **settings: Unpack[StudySettings],
 ) -> Convergence:
     """Measure how the price and the field converge. Every rank of `comm` must call.
 
-    A mesh is a number of cells a side or a file for the paper method, and a number of cells in
-    log S for the adaptive one. `refine` is "all" for every mesh with every time step, "space" or
-    "time" for one direction alone, or "both" for the two together. The levels that are not given
-    are chosen to suit.
+    A mesh is a number of cells a side or a file for the Lagrange–Galerkin solver, and a number of
+    cells in log S for the adaptive one. `refine` is "all" for every mesh with every time step,
+    "space" or "time" for one direction alone, or "both" for the two together. The levels that are
+    not given are chosen to suit.
 
     The field's errors are measured over `region` = ((S₁, S₂), (r₁, r₂)), by default where the state
     is likely to be. They are against `exact(S, r)`, a NumPy function, or else the finest run. The
@@ -65,9 +68,9 @@ def converge(
     The folder `output` gets each run as it finishes, and then tables and plots. A study that is
     started again reads the runs whose inputs are the same. The rest is as in `price`.
     """
-    require_contract(case, claim)
+    extension, comm = Extension.of(terms, model, claim, system), comm or default_comm()
+    require_contracts(case, extension)
     given = _Arguments.parse({"reference": reference, "output": output, "exact": exact})
-    extension, comm = Extension.of(terms, model, claim), comm or default_comm()
     region, reference, folder = checked_region(region), given.reference, given.output
     plan = collective(
         comm,

@@ -137,8 +137,8 @@ class Plan:
 
 def dates_of(case: Case, extension: Extension) -> Array:
     """Today, and the times up to maturity at which a step must end."""
-    if extension.claim:
-        ends = np.array([extension.claim.maturity])
+    if claim := extension.components[0].claim:
+        ends = np.array([claim.maturity])
     else:
         ends = np.array([case.option.horizon]) if case.option else schedule_of(case.bond).times
     events = (*knots_of(case), *(t for t, _ in dividends_of(case)))

@@ -1,6 +1,8 @@
 """The method of manufactured solutions: the source that makes a chosen function the solution."""
 
+import copy
 import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -12,18 +14,21 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.case import Case, knots_of, spot_of
 from jdcev_fem.contracts.claim import Claim
-from jdcev_fem.model.equation import Equation, Parameters
+from jdcev_fem.model.equation import Parameters
 from jdcev_fem.model.extension import Extension
+from jdcev_fem.model.factor import Factor
 from jdcev_fem.model.jumps import JumpLaw
-from jdcev_fem.model.symbolic.expressions import derivative
-from jdcev_fem.model.symbolic.tracing import trace_function, trace_term
+from jdcev_fem.model.pde import pde_of
+from jdcev_fem.model.symbolic.expressions import derivative, substituted
+from jdcev_fem.model.symbolic.symbols import solution_name, symbol
+from jdcev_fem.model.symbolic.tracing import Traced, trace_function, trace_term
+from jdcev_fem.model.system import Component
 from jdcev_fem.model.term import Expr, Term
-from jdcev_fem.model.total import total
 from jdcev_fem.results.solution import Region
 from jdcev_fem.studies.region import likely_region
 
-SolutionFunction = Callable[[Expr, Expr, Expr], Expr]
-"""Takes (t, S, r) as UFL expressions."""
+SolutionFunction = Callable[..., Expr]
+"""Takes (t, S, r) as UFL expressions, and any factor by name."""
 
 _LONGEST_HORIZON = 5.0
 """In years. The horizon is also at most 1/κ, so that y = r·exp(κt) stays tame."""
@@ -38,7 +43,10 @@ class Manufactured:
     """The case's equation up to `horizon`, with the source that makes `exact` its solution.
 
     Attributes:
+        spot: today's value of each state.
         box: the states around the spot on which the built-in solution has half a wave each way.
+        exact: the solution of each component. The built-in ones differ in their phase, and a
+            user's is that of all.
     """
 
     def __init__(
@@ -47,18 +55,46 @@ class Manufactured:
         # Orders show only where the coefficients are smooth, so the horizon stops at a knot.
         knots = [t for t in knots_of(case) if t > 0]
         self.horizon = min(maturity, 1 / max(case.rate.kappa, 1 / _LONGEST_HORIZON), *knots)
-        self.case, self.given = case, extension
-        self.box = _box(case, extension, self.horizon)
-        self.exact = trace_function(solution or self._wave, "solution", ("t", "S", "r"))
-        if case.stock is None and self.exact.uses("S"):
-            raise InputError(f"{self.exact.name} depends on S, but the case has no [stock] table")
-        self._model = replace(extension.model, recovery=None)
-        self._terms = functools.cache(self._terms_for)
+        self.case, self.given, self.is_users = case, extension, solution is not None
+        factors = extension.components[0].model.factors
+        self.spot = dict(zip("Sr", spot_of(case), strict=True)) | {x.name: x.start for x in factors}
+        self.box = (*_box(case, extension.frozen(), self.horizon), *map(_factor_range, factors))
+        self.exact: list[Any]
+        self._set_solution(self._wave)
+        if solution:
+            own = trace_function(solution, "solution", ("t", "S", "r"), extension.factor_names)
+            self.exact = [own] * len(self.exact)
+        if case.stock is None and self.exact[0].uses("S"):
+            raise InputError(
+                f"{self.exact[0].name} depends on S, but the case has no [stock] table"
+            )
+
+    @property
+    def states_used(self) -> list[str]:
+        """The states on which the solution depends."""
+        return [name for name in self.spot if any(one.uses(name) for one in self.exact)]
+
+    def with_solution(self, of_phase: Callable[[float], Expr]) -> "Manufactured":
+        """The same equation with other solutions, each an expression in the states' symbols."""
+        other = copy.copy(self)
+        other._set_solution(of_phase)
+        return other
 
     def as_claim(self, maturity: float) -> Extension:
         """The user's terms and the source, with a claim that pays the solution at `maturity`."""
-        claim = Claim(maturity, lambda S, r: self.exact(maturity, S, r))
-        return Extension.of(self._terms(None), self._model, claim)
+        parts = [
+            Component(
+                terms=[*one.terms, self._source(c, None)],
+                model=replace(one.model, recovery=None),
+                claim=Claim(
+                    maturity, replace(exact.with_values({"t": maturity}), arguments=("S", "r"))
+                ),
+            )
+            for c, (one, exact) in enumerate(zip(self.given.components, self.exact, strict=True))
+        ]
+        if self.given.system:
+            return Extension.of((), None, None, dict(zip(self.given.system, parts, strict=True)))
+        return Extension.of(parts[0].terms, parts[0].model, parts[0].claim)
 
     def as_bond(self, maturity: float) -> tuple[Case, Extension]:
         """The same as a bond that repays 1 at `maturity` T, and nothing else.
@@ -67,46 +103,61 @@ class Manufactured:
         """
         bond = {"face": 1, "maturity": maturity, "coupon_rate": 0, "recovery": 0}
         case = self.case.replace({"bond": bond | {"frequency": 1}, "option": None})
-        return case, Extension.of(self._terms(maturity), self._model)
+        terms = [*self.given.terms, self._source(0, maturity)]
+        return case, Extension.of(terms, replace(self.given.model, recovery=None))
 
-    def today(self, S: Array, r: Array) -> Array:
-        """The exact solution at t = 0."""
-        (values,) = self.exact.values(t=0.0, S=S, r=r)
+    def today(self, *state: Array) -> Array:
+        """The first component's exact solution at t = 0. An omitted factor is at its start."""
+        point = self.spot | dict(zip(self.spot, state, strict=False))
+        (values,) = self.exact[0].values(t=0.0, **point)
         if not np.isfinite(values).all():
-            raise InputError(f"{self.exact.name} is not finite all over the region at t = 0")
+            raise InputError(f"{self.exact[0].name} is not finite all over the region at t = 0")
         return values
 
-    def _wave(self, t: Expr, S: Expr, r: Expr) -> Expr:
+    def _set_solution(self, of_phase: Callable[[float], Expr]) -> None:
+        phases = range(len(self.given.components))
+        self.exact = [Traced("solution", ("t", "S", "r"), (of_phase(phase),)) for phase in phases]
+        self._source = functools.cache(self._source_term)
+
+    def _wave(self, phase: float) -> Expr:
         """Smooth and bounded for every S > 0, so that it suits jumps, and no polynomial."""
-        (s0, r0), (_, (r1, r2)) = spot_of(self.case), self.box
-        across = ufl.cos(1 + 2 * ufl.ln(S / s0)) if self.case.stock else 1
-        along = ufl.cos(1 + np.pi * (r - r0) / (r2 - r1))
-        return 2 + ufl.cos(4 * t / self.horizon) * across * along
+        wave = ufl.cos(4 * symbol("t") / self.horizon + phase)
+        for (name, start), (low, high) in zip(self.spot.items(), self.box, strict=True):
+            if name != "S":
+                wave *= ufl.cos(1 + phase + np.pi * (symbol(name) - start) / (high - low))
+            elif self.case.stock:
+                wave *= ufl.cos(1 + 2 * ufl.ln(symbol(name) / start))
+        return 2 + wave
 
-    def _terms_for(self, repaid_at: float | None) -> list[Any]:
-        def solution(t: Expr, S: Expr, r: Expr) -> Expr:
-            shift = (1 - self.exact(repaid_at, S, r)) * t / repaid_at if repaid_at else 0
-            return self.exact(t, S, r) + shift
+    def _source_term(self, component: int, repaid_at: float | None) -> Any:
+        """Minus the residual of the solution. It is in the states themselves and not in divergence
+        form, so that it shares nothing with the solvers but the terms."""
+        t, names = symbol("t"), [None, *self.given.system]
+        solutions = [self.exact[k].entries[0] for k in (component, *range(len(self.given.system)))]
+        if repaid_at:
+            solutions[0] += (1 - substituted(solutions[:1], {t: repaid_at})[0]) * t / repaid_at
+        variables = {name: ufl.variable(symbol(name)) for name in ("t", *self.spot)}
+        labelled = substituted(solutions, {symbol(name): x for name, x in variables.items()})
+        jets = {symbol(solution_name(name)): u for name, u in zip(names, labelled, strict=True)}
+        for (name, u), state in itertools.product(zip(names, labelled, strict=True), self.spot):
+            jets[symbol(solution_name(name, state))] = derivative(u, variables[state])
 
-        return [*self.given.terms, trace_term(lambda t, S, r: self._source(solution, t, S, r))]
-
-    def _source(self, solution: SolutionFunction, t: Expr, S: Expr, r: Expr) -> Term:
-        """Minus the residual of `solution`. It is in (S, r) and not in divergence form, so that
-        it shares nothing with the solvers but the terms."""
-        given, state = self.given, (S, r)
-        equation = Equation(self._parameters(t), given)
-        summed, V = total(equation.terms, t, S, r), solution(t, S, r)
-        slopes = [derivative(V, variable) for variable in state]
-        residual = derivative(V, t) - summed.reaction * V + summed.source
-        for i, slope in enumerate(slopes):
-            residual += summed.drift[i] * slope
-            residual += sum(summed.diffusion[i][j] * derivative(slope, state[j]) for j in range(2))
-        residual += given.nonlinear(t, S, r, V, *slopes)
-        for law, intensity in zip(given.jump_laws, given.jump_intensities(t, S, r), strict=True):
+        pde, V = pde_of(self._parameters(t), 0.0, self.given.components[component]), labelled[0]
+        residual = derivative(V, variables["t"]) - pde.reaction * V + pde.source
+        for state in self.spot:
+            slope = jets[symbol(solution_name(None, state))]
+            residual += pde.drift[state] * slope
+            residual += sum(
+                pde.diffusion[state, x] * derivative(slope, variables[x]) for x in self.spot
+            )
+        residual += substituted([pde.nonlinear], jets)[0]
+        for law, intensity in pde.jumps:
             sizes, weights = (part.tolist() for part in self._jump_rule(law))
-            after = (solution(t, *_after(law, size, S, r)) for size in sizes)
+            S, r = symbol("S"), symbol("r")
+            landings = (dict(zip((S, r), _after(law, size, S, r), strict=True)) for size in sizes)
+            after = (substituted(solutions[:1], landing)[0] for landing in landings)
             residual += intensity * (sum(w * u for w, u in zip(weights, after, strict=True)) - V)
-        return Term(source=-residual)
+        return trace_term(lambda t, S, r: Term(source=-residual))
 
     def _parameters(self, t: Expr) -> Parameters:
         """The case's parameters as expressions in t.
@@ -127,12 +178,14 @@ class Manufactured:
         """The fewest sizes and weights that give the solution's expectation all over the box."""
         sizes, weights = law.rule()
         S, r = (
-            x.reshape(-1, 1) for x in np.meshgrid(*(np.linspace(*ends, 3) for ends in self.box))
+            x.reshape(-1, 1) for x in np.meshgrid(*(np.linspace(*ends, 3) for ends in self.box[:2]))
         )
 
         def expected(sizes: Array, weights: Array) -> Array:
             after_S, after_r = np.broadcast_arrays(*_after(law, sizes, S, r))
-            (values,) = self.exact.values(t=self.horizon / 7, S=after_S, r=after_r)
+            (values,) = self.exact[0].values(
+                t=self.horizon / 7, **self.spot | {"S": after_S, "r": after_r}
+            )
             return (values + 0 * after_S) @ weights
 
         true = expected(sizes, weights)
@@ -161,6 +214,14 @@ def _box(case: Case, extension: Extension, horizon: float) -> Region:
     (s0, r0), floor = spot_of(case), extension.model.rate_floor
     deviation = likely_region(case, extension, horizon)[1][1] - r0
     width = max(_RATE_DEVIATIONS * deviation, _LEAST_RATE_WIDTH)
-    # Coefficients such as √r are not smooth on the floor.
-    lowest = r0 - width if floor is None else max(r0 - width, (r0 + floor) / 2)
-    return (s0 / 2, 3 * s0 / 2), (lowest, r0 + width)
+    # A floor that the rate can come near is a side of the box, since a price has it as one.
+    is_near = floor is not None and floor > r0 - 2 * width
+    return (s0 / 2, 3 * s0 / 2), (floor if is_near else r0 - width, r0 + width)  # type: ignore[return-value]
+
+
+def _factor_range(factor: Factor) -> tuple[float, float]:
+    """The start plus and minus its distance from 0, or from the floor up if there is one."""
+    width = (
+        abs(factor.start) if factor.floor is None else factor.start - factor.floor
+    ) or _LEAST_RATE_WIDTH
+    return factor.start - width if factor.floor is None else factor.floor, factor.start + width

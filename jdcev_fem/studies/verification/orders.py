@@ -14,7 +14,7 @@ from jdcev_fem.studies.orders import RunSequence, rounding_of
 from jdcev_fem.studies.region import require_inside
 from jdcev_fem.studies.sharing import run_all
 from jdcev_fem.studies.verification.manufactured import Manufactured
-from jdcev_fem.studies.verification.solvers import SPACE_SHARE, Grid, Trial
+from jdcev_fem.studies.verification.solvers import SPACE_SHARE, Trial, TrialGrid
 
 _NEGLIGIBLE = 0.1
 """The other direction is refined until its error is this share of the smallest one measured."""
@@ -25,6 +25,7 @@ _MOST_DOUBLINGS = 6
 class _Run(NamedTuple):
     solution: Solution
     unknowns: int
+    steps: int
     processor_seconds: float
 
 
@@ -34,16 +35,16 @@ class Verifier:
     def __init__(self, problem: Manufactured, solver: Trial, comm: Comm) -> None:
         self._horizon, self._exact = problem.horizon, problem.today
         self._solver, self._comm = solver, comm
-        self._runs: dict[Grid, _Run] = {}
+        self._runs: dict[TrialGrid, _Run] = {}
 
     def in_space(self, meshes: Sequence[int], degree: int) -> Refinement:
         """Each mesh's solution is extrapolated to Δt = 0, since no affordable step is short enough
         for the higher degrees. With order q in time, u ≈ u(Δt) + (u(Δt) − u(2Δt)) / (2^q − 1)."""
         solver = self._solver
 
-        def grid(mesh: int, steps: int) -> Grid:
+        def grid(mesh: int, steps: int) -> TrialGrid:
             maturity = SPACE_SHARE * self._horizon
-            return Grid(mesh, degree, steps, maturity, solver.space_stages)
+            return TrialGrid(mesh, degree, steps, maturity, solver.space_stages)
 
         expected = solver.orders(grid(1, 1))
         gain = 2.0**expected.time.l2
@@ -71,8 +72,8 @@ class Verifier:
         """On a mesh whose error, as seen against one of two thirds the cells, is negligible."""
         solver, degree = self._solver, self._solver.time_degree
 
-        def grid(mesh: int, steps: int) -> Grid:
-            return Grid(mesh, degree, steps, self._horizon, solver.time_stages)
+        def grid(mesh: int, steps: int) -> TrialGrid:
+            return TrialGrid(mesh, degree, steps, self._horizon, solver.time_stages)
 
         expected = solver.orders(grid(1, 1))
         weights = {1: 4 / 3, 2: -1 / 3} if solver.extrapolates_in_space else {1: 1.0}
@@ -94,7 +95,7 @@ class Verifier:
         title = f"In time, on Mesh {mesh} of degree {degree}"
         return Refinement("time", "Steps", title, levels, expected.time)
 
-    def _solutions(self, grids: Sequence[Grid]) -> list[Solution]:
+    def _solutions(self, grids: Sequence[TrialGrid]) -> list[Solution]:
         missing = [grid for grid in grids if grid not in self._runs]
 
         def run(number: int, _: Comm) -> _Run:
@@ -102,7 +103,9 @@ class Verifier:
             result = self._solver.solve(missing[number])
             assert result.solution is not None
             unknowns = self._solver.solver.unknowns(result.settings, result.solution)
-            return _Run(result.solution, unknowns, time.process_time() - started)
+            # A solver may add steps of its own around a quick change of the source.
+            steps = result.settings.get("steps", missing[number].steps)
+            return _Run(result.solution, unknowns, steps, time.process_time() - started)
 
         if missing:
             # A step has an overhead worth some hundreds of nodes.
@@ -120,11 +123,15 @@ class Verifier:
         return other.l2 <= max(_NEGLIGIBLE * distances(field, self._exact).l2, rounding)
 
     def _levels(
-        self, direction: str, grids: Sequence[Grid], fields: Sequence[Field], other_errors: Norms
+        self,
+        direction: str,
+        grids: Sequence[TrialGrid],
+        fields: Sequence[Field],
+        other_errors: Norms,
     ) -> list[Level]:
         in_space, expected = direction == "space", getattr(self._solver.orders(grids[0]), direction)
-        sizes = [1 / grid.mesh if in_space else grid.maturity / grid.steps for grid in grids]
         distances, exact = self._distances(self._solutions(grids)), self._exact
+        sizes = [1 / x.mesh if in_space else x.maturity / self._runs[x].steps for x in grids]
         errors = [distances(field, exact) for field in fields]
 
         def order(k: int, norm: int) -> Order:
@@ -143,7 +150,7 @@ class Verifier:
 
         return [
             Level(
-                grid.mesh if in_space else grid.steps,
+                grid.mesh if in_space else self._runs[grid].steps,
                 sizes[k],
                 self._runs[grid].unknowns,
                 self._runs[grid].processor_seconds,

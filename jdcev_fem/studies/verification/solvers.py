@@ -1,9 +1,10 @@
-"""The three schemes, each solving a manufactured problem at a fixed resolution."""
+"""A solver on a manufactured problem at a fixed resolution, and the adaptive method's two."""
 
 import functools
 import math
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,6 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.ranks import comm_self
 from jdcev_fem.adaptive.settings import UnestimatedResolution
 from jdcev_fem.contracts.case import spot_of
-from jdcev_fem.lagrange_galerkin import Box, Problem
-from jdcev_fem.lagrange_galerkin._tuning.quads import Quads
-from jdcev_fem.lagrange_galerkin.settings import Settings
-from jdcev_fem.lagrange_galerkin.solve import solve
 from jdcev_fem.pricing.choice import settings_of
 from jdcev_fem.pricing.price import price
 from jdcev_fem.results.price import Result
@@ -40,7 +37,7 @@ _MESHES_WITH_JUMPS = (16, 24, 32)
 """The default meshes with Radau steps if the stock jumps. Coarser ones miss the wave."""
 
 
-class Grid(NamedTuple):
+class TrialGrid(NamedTuple):
     """Cells a side, their degree, and the time steps from `maturity` back to today."""
 
     mesh: int
@@ -55,6 +52,7 @@ class Trial(ABC):
     of a study of the other.
 
     Attributes:
+        problem: the manufactured problem, whose solution the trial may have replaced.
         region: where the errors are measured.
         meshes: the default meshes of a study in space, if the usual ones do not suit.
         space_steps: the time steps with which a study in space starts.
@@ -74,13 +72,19 @@ class Trial(ABC):
     time_meshes: tuple[int, ...]
     has_exact_sides = extrapolates_in_space = False
 
-    def __init__(self, solver: MeshSolver, problem: Manufactured, region: Region | None) -> None:
-        self.solver, self._problem = solver, problem
+    def __init__(
+        self,
+        solver: MeshSolver,
+        problem: Manufactured,
+        region: Region | None,
+        fixed: Mapping[str, Any] = {},
+    ) -> None:
+        self.solver, self.problem, self._fixed = solver, problem, fixed
         self.region = region or self._default_region()
 
-    def orders(self, grid: Grid) -> Orders:
+    def orders(self, grid: TrialGrid) -> Orders:
         """The orders that the solver claims for this grid."""
-        fixed: dict[str, Any] = {"degree": grid.degree}
+        fixed: dict[str, Any] = {**self._fixed, "degree": grid.degree}
         if grid.stages:
             fixed["resolution"] = {"stages": grid.stages}
         return self.solver.orders(settings_of(self.solver, self.solver.arguments_at(fixed, 1, 1)))
@@ -90,39 +94,8 @@ class Trial(ABC):
         """Where the errors are measured unless the user says."""
 
     @abstractmethod
-    def solve(self, grid: Grid) -> Result:
+    def solve(self, grid: TrialGrid) -> Result:
         """Solve on this rank alone."""
-
-
-class Characteristics(Trial):
-    """The paper's scheme, on the smallest box that holds the region and the problem's own."""
-
-    name, has_exact_sides = "the paper's scheme", True
-    time_degree, time_meshes = 3, (12, 24, 48)
-
-    def _default_region(self) -> Region:
-        return self._problem.box
-
-    def solve(self, grid: Grid) -> Result:
-        """With the exact solution on every side, and outside."""
-        problem = self._problem
-        case, added = problem.case, problem.as_claim(grid.maturity)
-        ends = np.hstack([problem.box, self.region])
-        (S1, r1), (S2, r2) = ends.min(axis=1).tolist(), ends.max(axis=1).tolist()
-        posed = Problem(
-            case,
-            terms=added.terms,
-            model=added.model,
-            claim=added.claim,
-            box=Box(S1, S2, r1, r2, case.rate.kappa, added.model.rate_floor or 0.0),
-            exact=problem.exact,
-        )
-        # The scheme takes any number of steps a year, though users must give a whole one.
-        settings = Settings().model_copy(
-            update={"degree": grid.degree, "steps_per_year": grid.steps / grid.maturity}
-        )
-        quads = Quads.uniform(grid.mesh if case.stock else 1, grid.mesh)
-        return solve(posed, quads, settings, comm_self())
 
 
 class _Adaptive(Trial):
@@ -140,8 +113,8 @@ class _Adaptive(Trial):
         self._reach = functools.cache(self._usual_reach)
         super().__init__(solver, problem, region)
 
-    def _solve(self, grid: Grid, is_graded: bool, **chosen: Any) -> Result:
-        (s0, r0), (stock, rates) = spot_of(self._problem.case), np.array(self.region)
+    def _solve(self, grid: TrialGrid, is_graded: bool, **chosen: Any) -> Result:
+        (s0, r0), (stock, rates) = spot_of(self.problem.case), np.array(self.region)
         own = [np.abs(np.log(stock[stock > 0] / s0)).max(initial=0), np.abs(rates - r0).max()]
         beyond = self._reach(grid.maturity)
         in_log_S, in_r = (own + (beyond if is_graded else np.maximum(own, beyond))).tolist()
@@ -156,13 +129,13 @@ class _Adaptive(Trial):
 
     def _usual_reach(self, maturity: float) -> Array:
         """In log S and in r, with the margin."""
-        usual = self._price(Grid(*self.pilot, maturity), {}).solution
+        usual = self._price(TrialGrid(*self.pilot, maturity), {}).solution
         assert usual is not None
-        (s0, r0), (stock, rates) = spot_of(self._problem.case), np.array(usual.domain)
+        (s0, r0), (stock, rates) = spot_of(self.problem.case), np.array(usual.domain)
         in_log_S = np.abs(np.log(stock / s0)).max() if np.isfinite(stock[1]) else 0.0
         return self.margin * np.array([in_log_S, np.abs(rates - r0).max()])
 
-    def _price(self, grid: Grid, domain: dict[str, Any]) -> Result:
+    def _price(self, grid: TrialGrid, domain: dict[str, Any]) -> Result:
         resolution: Any = {
             **dict.fromkeys(("stock_cells", "rate_cells"), grid.mesh),
             **dict.fromkeys(("stock_degree", "rate_degree"), grid.degree),
@@ -175,6 +148,10 @@ class _Adaptive(Trial):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The contract is made up, and the grids are coarse.
             posed = self._contract(grid.maturity)
+            if not domain:
+                # The manufactured source is large near S = 0, and would widen the method's domain
+                # to states that are far from the region.
+                posed["terms"] = posed["terms"][:-1]
             return price(**posed, resolution=resolution, comm=comm_self())
 
 
@@ -199,14 +176,14 @@ class RadauGalerkin(_Adaptive):
             self.meshes = _MESHES_WITH_JUMPS
 
     def _default_region(self) -> Region:
-        problem = self._problem
+        problem = self.problem
         (s0, r0), floor = spot_of(problem.case), problem.given.model.rate_floor
         in_log_S, in_r = self._reach(SPACE_SHARE * problem.horizon).tolist()
         ratio = math.exp(max(in_log_S, _LEAST_REACH)) if problem.case.stock else 1.0
         lowest = r0 - in_r if floor is None else max(r0 - in_r, (r0 + floor) / 2)
         return ((s0 / ratio, s0 * ratio), (lowest, r0 + in_r))
 
-    def solve(self, grid: Grid) -> Result:
+    def solve(self, grid: TrialGrid) -> Result:
         """A study in space takes uniform cells. The default region is then the middle half of the
         domain, and so is made of whole cells on every mesh that is a multiple of 4.
 
@@ -215,13 +192,13 @@ class RadauGalerkin(_Adaptive):
         steps, so the study in time takes uniform cells too.
         """
         in_time = grid.stages == self.time_stages
-        if not self._problem.given.jump_laws:
+        if not self.problem.given.jump_laws:
             return self._solve(grid, is_graded=in_time)
         rate_cells = grid.mesh // self._stock_factor if in_time else grid.mesh
         return self._solve(grid, is_graded=False, rate_cells=rate_cells)
 
     def _contract(self, maturity: float) -> dict[str, Any]:
-        case, added = self._problem.as_bond(maturity)
+        case, added = self.problem.as_bond(maturity)
         return {"case": case, "terms": added.terms, "model": added.model}
 
 
@@ -235,21 +212,13 @@ class SplitSteps(_Adaptive):
     margin, pilot = 0.8, (48, 1, 32)
 
     def _default_region(self) -> Region:
-        problem = self._problem
+        problem = self.problem
         return likely_region(problem.case, problem.given, problem.horizon)
 
-    def solve(self, grid: Grid) -> Result:
+    def solve(self, grid: TrialGrid) -> Result:
         """On the method's own graded mesh, since jumps can make the domain very wide."""
         return self._solve(grid, is_graded=True)
 
     def _contract(self, maturity: float) -> dict[str, Any]:
-        case, added = self._problem.case, self._problem.as_claim(maturity)
+        case, added = self.problem.case, self.problem.as_claim(maturity)
         return {"case": case, "terms": added.terms, "model": added.model, "claim": added.claim}
-
-
-TRIALS: dict[str, type[Trial]] = {
-    "lagrange-galerkin": Characteristics,
-    "radau": RadauGalerkin,
-    "adi": SplitSteps,
-}
-"""How each solver, by its name, is given a manufactured problem."""

@@ -1,1 +1,0 @@
-"""What makes the stepper fast. Nothing here changes a result by more than rounding error."""

@@ -1,0 +1,55 @@
+"""The last few time levels of each sub-problem, and a guess of the next from them."""
+
+import math
+
+import numpy as np
+
+from jdcev_fem._support.arrays import Array
+
+_EXTRAPOLATED_LEVELS = 4
+"""The most levels in a guess. With a cubic, one iteration of a linear solve is usually enough."""
+
+
+class History:
+    """A ring of time levels for up to `subs` sub-problems, each with `size` unknowns.
+
+    It holds at least the `levels` that the scheme uses.
+    """
+
+    def __init__(self, subs: int, size: int, levels: int) -> None:
+        self._depth = max(levels, _EXTRAPOLATED_LEVELS) + 1
+        self._ring = np.zeros((subs, self._depth, size))
+        self._count = self._latest = 0
+        self._times: list[float] = []
+
+    def level(self, age: int) -> Array:
+        """The unknowns that many steps before the current one, with a row for each sub-problem."""
+        return self._ring[: self._count, (self._latest + 1 - age) % self._depth]
+
+    def add(self, levels: Array, t: float) -> None:
+        """Take one more sub-problem at time t, with its levels from the latest back."""
+        self._count += 1
+        for age, values in enumerate(levels, 1):
+            self.level(age)[-1] = values
+        self.restart(t)
+
+    def restart(self, t: float) -> None:
+        """Extrapolate from no level before that of time t, since the values have jumped there."""
+        self._times = [t]
+
+    def guess(self, t: float, degree: int) -> Array:
+        """The new level, extrapolated to time t with a polynomial of at most `degree`."""
+        times, weights = self._times[: degree + 1], np.zeros(self._depth)
+        for k, known in enumerate(times):
+            others = (other for other in times if other != known)
+            weights[(self._latest - k) % self._depth] = math.prod(
+                (t - x) / (known - x) for x in others
+            )
+        new = self.level(0)
+        new[:] = weights @ self._ring[: self._count]
+        return new
+
+    def accept(self, t: float) -> None:
+        """Make the new level, which is at time t, the latest."""
+        self._latest = (self._latest + 1) % self._depth
+        self._times = [t, *self._times[: _EXTRAPOLATED_LEVELS - 1]]

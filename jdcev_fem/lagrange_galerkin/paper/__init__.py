@@ -1,0 +1,1 @@
+"""The method `paper`: the solver with the paper's coordinates, domain, sides and price formula."""

@@ -61,13 +61,18 @@ def summary(name: str, outcomes: list[Outcome]) -> str:
     )
 
 
-def main(draw: Callable[[int, int], Problem], count: int, description: str | None) -> None:
+def main(
+    draw: Callable[[int, int], Problem],
+    count: int,
+    description: str | None,
+    method: str = "adaptive",
+) -> None:
     """Run a sweep from the command line. Its status is 1 if a price is outside its estimate."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--cases", type=int, default=count, help="how many problems to draw")
     parser.add_argument("--first", type=int, default=0, help="the number of the first problem")
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--method", default="adaptive", help="a method with an error estimate")
+    parser.add_argument("--method", default=method, help="a method with an error estimate")
     options, world, outcomes = parser.parse_args(), MPI.COMM_WORLD, []
     for number in range(options.first, options.first + options.cases)[world.rank :: world.size]:
         problem = draw(options.seed, number)

@@ -1,6 +1,7 @@
 """Drawing the exercise regions, and the boundaries between them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,10 @@ from jdcev_fem.results.price import ExerciseRegions
 _MOST_PANELS = 6
 """The exercise regions are drawn for at most this many times."""
 
-_ACTION_COLOURS = ("#EEEEEE", COLOURS[1], COLOURS[0], COLOURS[2], COLOURS[0])
+_ACTION_COLOURS = ("#EEEEEE", COLOURS[1], COLOURS[0], COLOURS[2], COLOURS[0], COLOURS[3])
+
+_LABELS = (*ExerciseRegions.ACTIONS, "forced conversion")
+"""What each colour stands for. The holder converts by choice unless the issuer's call forces it."""
 
 _VIEW_MARGIN = 0.3
 """The view reaches past the boundaries by this share of their extent."""
@@ -25,7 +29,7 @@ def draw_regions(drawing: Any, regions: Sequence[ExerciseRegions]) -> None:
     """Fill a figure with a map for each time, or with one map over time if one factor is random."""
     from matplotlib.patches import Patch
 
-    regions = sorted(regions, key=lambda region: region.t)
+    regions = sorted(map(_with_forced_conversion, regions), key=lambda region: region.t)
     if min(regions[0].action.shape) == 1:
         _draw_over_time(drawing.add_subplot(), regions)
     else:
@@ -35,10 +39,17 @@ def draw_regions(drawing: Any, regions: Sequence[ExerciseRegions]) -> None:
     taken = sorted({int(action) for region in regions for action in np.unique(region.action)})
     drawing.suptitle("Exercise regions and their boundaries", fontsize=11)
     drawing.legend(
-        handles=[Patch(color=_ACTION_COLOURS[k], label=ExerciseRegions.ACTIONS[k]) for k in taken],
+        handles=[Patch(color=_ACTION_COLOURS[k], label=_LABELS[k]) for k in taken],
         loc="outside lower center",
         ncols=len(taken),
     )
+
+
+def _with_forced_conversion(region: ExerciseRegions) -> ExerciseRegions:
+    """The same region, with a forced conversion as an action of its own: the last of `_LABELS`."""
+    if region.forced is None:
+        return region
+    return replace(region, action=np.where(region.forced, len(_LABELS) - 1, region.action))
 
 
 def _draw_panels(drawing: Any, regions: Sequence[ExerciseRegions]) -> None:

@@ -1,5 +1,7 @@
 """The paper's method in real mpirun jobs."""
 
+import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -18,6 +20,20 @@ def test_every_rank_has_the_solution_of_one_rank_alone(mpirun, ranks):
     for name, (price, surface) in runs.items():
         assert price < 1e-7, name
         assert surface < 1e-7, name
+
+
+def test_a_partitioned_mesh_gives_the_price_of_one_rank(mpirun):
+    paths = {"PYTHONPATH": os.pathsep.join(sys.path)}
+    prices = mpirun(2, Path(__file__).with_name("partitioned_runs.py"), env=paths).json
+    assert len(prices) == 7
+    for name, (partitioned, alone) in prices.items():
+        assert partitioned == pytest.approx(alone, abs=1e-7), name
+
+
+def test_a_mesh_with_fewer_cells_than_ranks(jdcev, mpirun):
+    command = "price", "jpm", "--method=paper", "--mesh=1", "--steps-per-year=4", "--json"
+    shared = mpirun(2, "jdcev", *command, "--ranks-per-problem=2")
+    assert shared.json["price"] == pytest.approx(jdcev(*command).json["price"], abs=1e-7)
 
 
 @pytest.mark.parametrize(("name", "ranks"), [("ubs", 1), ("jpm", 2)])

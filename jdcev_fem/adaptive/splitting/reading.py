@@ -10,7 +10,7 @@ from jdcev_fem.adaptive.splitting.mesh import Mesh
 from jdcev_fem.adaptive.splitting.sweep import Snapshot
 from jdcev_fem.results.price import ExerciseRegions
 from jdcev_fem.solvers.coefficients import Coefficients
-from jdcev_fem.solvers.contract.offers import Offer, above_trigger, taken
+from jdcev_fem.solvers.contract.offers import Offer, above_trigger, actions_taken, taken
 
 _NODES_A_READING = 6
 """Values between nodes come from quintics, whose error is far below that of the extrapolation."""
@@ -72,12 +72,10 @@ def regions_of(
     snapshot: Snapshot, mesh: Mesh, centre: float, S_ends: Array, z_ends: tuple[float, float]
 ) -> ExerciseRegions:
     """Who exercises at the nodes that lie between the ends."""
-    actions = [ExerciseRegions.ACTIONS.index(choice.action) for choice, _ in snapshot.offers]
-    action = np.array([*actions, 0])[taken(snapshot.V, snapshot.offers)[1]]
+    _, action, forced = actions_taken(snapshot.V, snapshot.offers)
     rows, columns = (
         np.flatnonzero((low <= nodes) & (nodes <= high)) if len(nodes) > 1 else [0]
         for nodes, (low, high) in ((snapshot.S, S_ends), (mesh.z, z_ends))
     )
-    return ExerciseRegions(
-        float(snapshot.t), snapshot.S[rows], centre + mesh.z[columns], action[np.ix_(rows, columns)]
-    )
+    seen, S, r = np.ix_(rows, columns), snapshot.S[rows], centre + mesh.z[columns]
+    return ExerciseRegions(float(snapshot.t), S, r, action[seen], forced[seen])

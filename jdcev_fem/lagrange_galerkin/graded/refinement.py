@@ -29,8 +29,8 @@ _MOST_RUNGS_AT_ONCE = 2
 """A prediction is trusted only up to twice the resolution."""
 
 _SAFETY = 2.0
-"""An estimate is this many times the error that the observed order predicts. It was chosen so that
-no price of `experiments/random_lagrange_galerkin.py` falls outside its estimate."""
+"""An estimate is this many times the error that the observed order predicts. The seeded sweeps
+`experiments/random_obstacles.py` and `random_systems.py` check that it is enough."""
 
 _DOMAIN_SAFETY = 1.5
 """The domain's error is this many times the change that a wider one makes."""

@@ -41,18 +41,27 @@ def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        for name in [name for name in kwargs if name not in signature.parameters]:
-            raise TypeError(f"{function.__name__}() got an unexpected keyword argument {name!r}")
         for name in [name for name in settings & kwargs.keys() if kwargs[name] is None]:
             del kwargs[name]
         comm = _checked(kwargs.get("comm"))
+
+        def require_known_keywords() -> None:
+            for name in kwargs:
+                if name not in signature.parameters:
+                    raise TypeError(
+                        f"{function.__name__}() got an unexpected keyword argument {name!r}"
+                    )
+
+        def describe() -> Mapping[str, Any]:
+            require_known_keywords()  # Here, a mistake on one rank is raised on all of them.
+            return _digests(call, args, kwargs)
+
         with needing_dolfinx():
-            if comm.size == 1:
-                with solver_lock(), one_thread():
-                    return function(*args, **kwargs)
-            return collective_call(
-                comm, lambda: _digests(call, args, kwargs), lambda: function(*args, **kwargs)
-            )
+            if comm.size > 1:
+                return collective_call(comm, describe, lambda: function(*args, **kwargs))
+            require_known_keywords()
+            with solver_lock(), one_thread():
+                return function(*args, **kwargs)
 
     call.__signature__ = signature  # type: ignore[attr-defined]
     return call

@@ -61,7 +61,7 @@ class Distances:
     """
 
     def __init__(self, region: Region, solutions: Sequence[Solution]) -> None:
-        starts = list(solutions[0].factors.values())[len(region) - 2 :]
+        starts = list(solutions[0].factors.values())[len(region) - 2 :] if solutions else []
         self._region = region = (*region, *((start, start) for start in starts))
         count = (
             _GAUSS_POINTS if sum(low < high for low, high in region) < 3 else _POINTS_IN_A_VOLUME

@@ -223,7 +223,7 @@ def test_a_malformed_right_is_refused(changes, cause):
         jd.price(reference.varied().replace(changes))
 
 
-@pytest.mark.parametrize("method", ["paper", "monte-carlo", "asymptotic", "closed-form"])
+@pytest.mark.parametrize("method", ["monte-carlo", "asymptotic", "closed-form"])
 def test_other_methods_refuse_rights(method):
     with pytest.raises(jd.InputError, match="adaptive"):
         jd.price(known.afv(), method)

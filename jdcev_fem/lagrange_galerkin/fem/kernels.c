@@ -196,7 +196,9 @@ INLINE void locate(const Patch *patch, const double *points, int64_t count, int6
     inside[a] = x[a] + ((x[a] == 0) - (x[a] == 1)) * (edge[1] - edge[0]) * 1e-7 * sqrt(2 + a);
   }
   search(patch, bucket, inside, at);
-  EACH(i, DIM) EACH(a, DIM) at->xi[i] += at->slope[i][a] * (x[a] - inside[a]);
+  int is_moved = 0;
+  EACH(a, DIM) is_moved |= inside[a] != x[a];
+  if (is_moved && !isnan(at->xi[0])) pull_back(patch, at->cell, x, at);
 #endif
   if (__builtin_expect(is_outside, 0)) EACH(a, DIM) {
     const double reach = patch->reach[2 * a + (at->beyond[a] > 0)];

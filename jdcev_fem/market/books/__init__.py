@@ -101,7 +101,8 @@ def book(
     share = collective(comm, partial(share_of, *on_root(comm, read)))
     inputs = {} if checkpoint is None else _digests(case, share, tol, extension, comm)
     if inputs:
-        inputs["the method"] = digest(solver.method, repr(sorted(solver.identity(given).items())))
+        others = {key: x for key, x in solver.identity(given).items() if key != "tol"}
+        inputs["the method"] = digest(solver.method, repr(sorted(others.items())))
     with finished_rows(checkpoint, inputs, comm) as finished:
         priced = price_holdings(case, share, pricing, extension, finished, comm)
     warn_of_rows((outcome.row, outcome.id, cautions) for outcome, cautions in priced)

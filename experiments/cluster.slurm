@@ -1,5 +1,5 @@
 #!/bin/bash
-# A jdcev command on 40 ranks. By default it is a convergence study of the UBS bond up to Mesh 256.
+# A jdcev command on 40 ranks. By default it prices the UBS bond on Mesh 256, with a checkpoint.
 #
 # Set your own account, partition and environment, then: sbatch experiments/cluster.slurm
 # If the time limit stops the job, submit it again from the same folder, and it carries on.
@@ -30,7 +30,7 @@ mpi4py.rc.initialize = False
 from mpi4py import MPI
 print("pmix" if MPI.get_vendor()[0] == "Open MPI" else "pmi2")')
 
-(($#)) || set -- converge ubs --meshes 64,128,256 --output study
+(($#)) || set -- price ubs --method paper --mesh 256 --checkpoint checkpoint
 
 # Compile on one rank, so that the others do not all compile the same kernels.
 srun --mpi="$plugin" --ntasks=1 --nodes=1 \

@@ -61,7 +61,10 @@ def regimes(calm: jd.Model, crisis: jd.Model, into: float, out_of: float) -> dic
     def ends(t: Any, S: Any, r: Any, V: Any, *, calm: Any) -> jd.Term:
         return jd.Term(source=out_of * (calm - V))
 
-    components = jd.Component([begins], calm), jd.Component([ends], crisis)
+    components = [
+        jd.Component(terms=[begins], model=calm),
+        jd.Component(terms=[ends], model=crisis),
+    ]
     return {"system": dict(zip(("calm", "crisis"), components, strict=True))}
 
 
@@ -80,7 +83,7 @@ def forward_with_xva(T: float, K: float, own: float, theirs: float, loss: float)
         lost = loss * (theirs * ufl.max_value(W, 0) + own * ufl.min_value(W, 0))
         return jd.Term(reaction=own + theirs, source=(own + theirs) * W - lost)
 
-    system = {"W": jd.Component(), "risky": jd.Component([close_out])}
+    system = {"W": jd.Component(), "risky": jd.Component(terms=[close_out])}
     return {"claim": jd.Claim(T, lambda S, r: S - K), "system": system}
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.checkpoints import Checkpoint
+from jdcev_fem._support.progress import announce
 from jdcev_fem._support.ranks import on_each, on_root
 from jdcev_fem.lagrange_galerkin.fem.space import Space
 from jdcev_fem.lagrange_galerkin.regions import RegionRecorder
@@ -54,6 +55,8 @@ class SavedSweep:
                     ]
             if wanted.keys() >= set(manifest["subs"]):
                 self._outdated.append(save)
+        if any(progress.steps < self._sweep.step_count for progress in found.values()):
+            announce("Carrying on from the checkpoint")
         return found
 
     def save(self, waiting: dict[SubProblem, Progress]) -> None:

@@ -9,6 +9,7 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ComputationError
 from jdcev_fem.contracts.case import Case
 from jdcev_fem.plots.exercise import draw_regions
+from jdcev_fem.plots.slices import draw_slices, varying_states
 from jdcev_fem.plots.style import (
     COLOURS,
     RATE_LABEL,
@@ -32,21 +33,31 @@ Spot = tuple[float, float, float]
 
 
 def plot_price(case: Case, result: Result, *paths: str | Path) -> None:
-    """Draw today's price with the spot marked, and any exercise regions below it."""
+    """Draw today's price with the spot marked, and any exercise regions below it.
+
+    With further factors or components, the price is drawn as slices through today's state.
+    """
     surface = result.surface
     if surface is None:
         raise ComputationError(f"cannot draw {paths[0]}: the method gave no surface")
     spot = (case.stock.s0 if case.stock else surface.S[0], case.rate.r0, result.price)
-    trusted = None if result.solution is None else result.solution.trusted
+    solution = result.solution
+    trusted = None if solution is None else solution.trusted
     is_curve = min(surface.values.shape) == 1
-    size = (6.4 if is_curve else 10, 9 if result.regions else 4.5)
+    width, height = 6.4 if is_curve else 10, 4.5
+    is_sliced = solution and (solution.factors or solution.components)
+    if solution and is_sliced and len(varying_states(solution)) > 1:
+        width, height = 11, 7
+    size = (width, height + 4.5 * bool(result.regions))
     with figure(*paths, size=size) as drawing:
         top = drawing
         if result.regions:
             top, bottom = drawing.subfigures(2, 1)
             draw_regions(bottom, result.regions)
         top.suptitle(f"Today's price, by the {result.method} method", fontsize=11)
-        if is_curve:
+        if solution and is_sliced:
+            draw_slices(top, solution, {"S": spot[0], "r": spot[1], **solution.factors})
+        elif is_curve:
             _draw_curve(top.add_subplot(), surface, spot, trusted)
         else:
             axes = top.add_subplot(1, 2, 1, projection="3d", computed_zorder=False)

@@ -61,6 +61,7 @@ def _groups(result: PriceFields, subject: Subject) -> list[list[Row]]:
     return [
         list(_implied(result)),
         [("Price", price, note), *quotes],
+        list(_components(result, subject.scale)),
         list(_parts(result, error)),
         list(_sensitivities(result, subject)),
     ]
@@ -72,6 +73,12 @@ def _implied(result: PriceFields) -> Iterator[Row]:
             yield f"Implied {key}", f"{value:.6g}", _NO_ESTIMATE
         else:
             yield f"Implied {key}", supported(value, error / 10), f"± {rounded_up(error)}"
+
+
+def _components(result: PriceFields, scale: float) -> Iterator[Row]:
+    for name, component in (result.components or {}).items():
+        error, note = _uncertainty(component, scale)
+        yield f"Component {name}", supported(component.price, error / 2), note
 
 
 def _uncertainty(result: PriceFields, scale: float) -> tuple[float, str]:
@@ -138,5 +145,7 @@ def _settings(settings: Mapping[str, Any]) -> Iterator[str]:
             yield key
         elif isinstance(value, float):
             yield f"{key} = {value:.4g}"
+        elif key in ("axes", "mesh") and isinstance(value, list | tuple):
+            yield f"{key} = {' × '.join(map(str, value))}"
         elif isinstance(value, int | str) and value is not False:
             yield f"{key} = {value}"

@@ -8,8 +8,10 @@ import reference
 import ufl
 from known_claims import call, market
 from known_systems import KNOWN_SYSTEMS, components_of, regimes, with_volatility
+from matplotlib.figure import Figure
 
 import jdcev_fem as jd
+from jdcev_fem.plots.slices import draw_slices
 
 METHOD, PLAIN = "lagrange-galerkin", market(0.03, 0.2)
 YEAR = reference.varied(maturity=1)
@@ -38,8 +40,10 @@ def test_the_solution_takes_the_factor_and_can_be_saved_and_drawn(tmp_path):
     assert jd.load_solution(tmp_path / "heston.h5")(90, 0.03, v=0.2) == result.solution(
         90, 0.03, v=0.2
     )
-    result.plot(tmp_path / "slices.png")
-    assert (tmp_path / "slices.png").stat().st_size > 10_000
+    drawing = Figure()
+    draw_slices(drawing, result.solution, {"S": 100, "r": 0.03, "v": 0.12})
+    along_v = next(axes for axes in drawing.axes if axes.get_xlabel() == "v").lines[0]
+    assert np.interp(0.09, *along_v.get_data()) == pytest.approx(moved.price, abs=0.01)
 
 
 def test_the_order_in_time_stays_two_with_fast_switching():
@@ -80,7 +84,7 @@ def test_a_terms_file_defines_a_system(jdcev, tmp_path):
     found = jdcev(*command, "--json").json
     assert found["components"]["crisis"]["price"] == pytest.approx(93.579930, abs=5e-3)
     assert found["price"] == found["components"]["calm"]["price"]
-    assert "crisis" in jdcev(*command).out
+    assert "Component crisis" in jdcev(*command, "--plot", tmp_path / "regimes.png").out
 
 
 def factor(name="h", start=0.02, **more):
@@ -112,7 +116,7 @@ def test_bad_factors_are_refused(factors, settings, words):
 
 def test_four_axes_are_refused():
     terms = [lambda t, S, r, *, g, h: jd.Term(reaction=g + ufl.sin(h))]
-    with pytest.raises(jd.InputError, match="three|3 axes"):
+    with pytest.raises(jd.InputError, match=r"three|3 axes"):
         jd.price(YEAR, METHOD, model=jd.Model(factors=[factor("g"), factor()]), terms=terms)
 
 

@@ -9,8 +9,11 @@ import pytest
 import reference
 import ufl
 from known_claims import KNOWN
+from matplotlib.figure import Figure
 
 import jdcev_fem as jd
+from jdcev_fem.plots.exercise import draw_regions
+from jdcev_fem.results.price import ExerciseRegions
 
 METHOD, ROOT = "lagrange-galerkin", Path(__file__).parents[2]
 RIGHTS = ROOT / "tests" / "adaptive" / "rights"
@@ -80,22 +83,25 @@ def test_triangles(settings):
     assert result.settings["cell"] == "triangle"
 
 
-def test_a_forced_conversion_is_told_from_a_voluntary_one(tmp_path):
+def test_a_forced_conversion_is_told_from_a_voluntary_one():
     result = jd.price(exercise_reference.afv(), METHOD)
     assert abs(result.price - exercise_reference.AFV_PRICES[0.02]) <= result.error_estimate + 3e-4
-    converts = jd.results.price.ExerciseRegions.ACTIONS.index("convert")
-    for region in result.exercise:
+    converts = ExerciseRegions.ACTIONS.index("convert")
+    for region in result.regions:
         chosen = (region.action == converts) & ~region.forced
         # With no dividend the holder gains nothing by converting before maturity.
         assert region.t > 4.99 or not chosen[region.S < 110].any()
         assert region.forced.any() == (2 <= region.t < 5) or region.t in (2, 5)
-    result.plot(tmp_path / "regions.svg")
+    drawing = Figure()
+    draw_regions(drawing, result.regions)
+    assert "forced conversion" in [text.get_text() for text in drawing.legends[0].get_texts()]
 
 
 def test_the_papers_method_takes_rights_too():
-    case, known = jd.load_case(RIGHTS / "puttable-dates.toml"), EXPECTED["puttable-dates"]
-    result = jd.price(case, "paper", mesh=24, steps_per_year=24)
-    assert result.price == pytest.approx(known["price"], abs=0.02)
+    case = reference.case("jpm").replace({"bond.call": [{"start": 2, "end": 5, "price": 100}]})
+    result, by_adi = jd.price(case, "paper", mesh=32, steps_per_year=24), jd.price(case, tol=1e-3)
+    assert by_adi.rights_value < -1
+    assert result.price == pytest.approx(by_adi.price, abs=0.02)
 
 
 def test_a_notice_period_is_refused_by_name():
@@ -120,9 +126,9 @@ def test_a_floor_where_the_diffusion_vanishes(nu):
     result = jd.price(case, METHOD, model=model)
     assert abs(result.price - exact) <= result.error_estimate
     prices = [
-        jd.price(case, "paper", model=model, mesh=64, steps_per_year=n).price for n in (2, 4, 8)
+        jd.price(case, "paper", model=model, mesh=512, steps_per_year=n).price for n in (4, 8, 16)
     ]
-    assert prices[-1] == pytest.approx(exact, abs=2e-3)
+    assert (4 * prices[2] - prices[1]) / 3 == pytest.approx(exact, abs=1e-4)
     assert np.log2(np.divide(*np.diff(prices))) == pytest.approx(2, abs=0.15)
 
 
@@ -139,12 +145,8 @@ def test_a_book_and_a_study(tmp_path):
     (ours,), (theirs,) = (
         jd.book(case, tmp_path / "bonds.csv", method=m).rows for m in (METHOD, "adaptive")
     )
-    assert (
-        0
-        < abs(ours["price"] - theirs["price"])
-        <= ours["error_estimate"] + theirs["error_estimate"]
-    )
+    assert 0 < abs(ours.price - theirs.price) <= ours.error_estimate + theirs.error_estimate
     known = KNOWN["JDCEV put at 50"]
     levels = {"meshes": [128], "steps_per_year": [8, 16, 32, 64], "refine": "time"}
     study = jd.converge(known.case, METHOD, **levels, **known.arguments)
-    assert study.time_orders[-1] == pytest.approx(2, abs=0.25)
+    assert study.rows[-1].l2_time_order == pytest.approx(2, abs=0.25)

@@ -53,7 +53,7 @@ def test_a_stopped_run_carries_on(run, name, tmp_path):
     resumed, rest = run(name)
     assert resumed.price == pytest.approx(whole.price, abs=1e-7)
     assert rest <= steps - 2 * (steps // 3)
-    assert len(resumed.exercise or ()) == len(whole.exercise or ())
+    assert [region.t for region in resumed.regions] == [region.t for region in whole.regions]
 
 
 def test_a_damaged_checkpoint_is_not_used(run, tmp_path):

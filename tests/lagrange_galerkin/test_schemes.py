@@ -58,14 +58,14 @@ def test_verify_finds_the_order_of_a_scheme_with_a_term_in_V(scheme, order):
 def test_the_example_shows_its_order_on_two_ranks(mpirun):
     study = "--meshes=8", "--steps-per-year=8,16,32,64", "--refine=time", "--set=bond.maturity=1"
     found = mpirun(2, "jdcev", "converge", "jpm", "--terms", EXAMPLE, *study, "--json").json
-    assert found["time_orders"][-1] == pytest.approx(1, abs=0.1)
+    assert found["rows"][-1]["l2_time_order"] == pytest.approx(1, abs=0.1)
 
 
 def test_a_saved_run_never_serves_for_another_scheme(tmp_path):
     def prices(scheme, output):
         levels = {"meshes": [4], "steps_per_year": [2, 4, 8], "refine": "time"}
         study = jd.converge(YEAR, scheme=scheme, output=output, **levels)
-        return [run.price for run in study.runs]
+        return [row.price for row in study.rows]
 
     first = prices(theta_method(0.6), tmp_path)
     second = prices(theta_method(0.9), tmp_path)
@@ -76,7 +76,7 @@ def test_a_saved_run_never_serves_for_another_scheme(tmp_path):
     ("scheme", "words"),
     [
         ("bdf3", "bdf2"),
-        (lambda step: 1.0, "form"),
+        (lambda step: 1.0, "returned a float"),
         (lambda step: step.operator(step.trial, step.test), "earlier|consistent"),
         (lambda step: lg.backward_euler(step) + step.trial * step.test * step.dx, "consistent"),
         (lambda step: step.at_feet(0), "at_feet"),

@@ -75,15 +75,19 @@ class StepSystem:
             np.add(entries, added, out=self._entries)
         self._is_current = self._constrained is self._entries
 
+    def solve_each(self, rights: Array, guesses: Array, accuracy: float) -> None:
+        """Improve each row of the guesses in place, at a step that has no obstacles."""
+        if self._constrained is not self._entries:
+            self._contact[:] = 0
+            self._hold(self._contact != 0)
+        self.linear.solve_each(rights, guesses, accuracy)
+
     def solve(
         self, right: Array, x: Array, accuracy: float, bounds: Bounds | None, t: float
     ) -> None:
         """Improve the guess x in place. The step ends at time t."""
         if bounds is None:
-            if self._constrained is not self._entries:
-                self._contact[:] = 0
-                self._hold(self._contact != 0)
-            self.linear.solve(right, x, accuracy)
+            self.solve_each(right[None], x[None], accuracy)
             return
         parts, (lower, upper), contact = self._parts, bounds, self._contact
         upper = np.maximum(lower, upper)

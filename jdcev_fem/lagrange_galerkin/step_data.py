@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 
 from jdcev_fem._support.arrays import Array
+from jdcev_fem.lagrange_galerkin.coordinates import Side
 from jdcev_fem.lagrange_galerkin.discretisation import Discretisation
 from jdcev_fem.lagrange_galerkin.feet import feet_of, time_levels, where_defined
 from jdcev_fem.lagrange_galerkin.fem.halo import reduced, together
@@ -70,9 +71,9 @@ class StepData:
 
     ("matrix",)                 the entries of the matrix
     ("feet", c, k, rule)        the feet of the rule's points
-    ("weights", c, k, rule)     minus the weights of the jet there, in the order of `rows[c, k,
-    rule]` ("implicit", c, k)          the weight of R at the points in the cells ("load", kind)
-    the right-hand side of each kind of source
+    ("weights", c, k, rule)     minus the weights of the jet there, in the order of `rows`
+    ("implicit", c, k)          the weight of R at the points in the cells
+    ("load", kind)              the right-hand side of each kind of source
     """
 
     def __init__(self, parts: Discretisation, scheme: Scheme, sources: Sequence[int]) -> None:
@@ -136,13 +137,14 @@ class StepData:
         """
 
         def is_negligible(term: Array, data: Array) -> bool:
-            kinds, squares = sorted({key[0] for key in self._places}), []
-            for kind, values in itertools.product(kinds, (term, data)):
-                blocks = (
-                    values[place] for key, (place, _) in self._places.items() if key[0] == kind
-                )
-                squares.append(sum(block @ block for block in blocks))
-            of_term, of_data = reduced(self._parts.space.comm, squares).reshape(-1, 2).T
+            kinds = sorted({key[0] for key in self._places})
+            squares = np.zeros((len(kinds), 2))
+            for key in self._places:
+                small, whole = self.view(term, *key), self.view(data, *key)
+                if key[0] == "weights":
+                    small = small[:, ~self._is_crossing(data, *key[1:])]
+                squares[kinds.index(key[0])] += np.vdot(small, small), np.vdot(whole, whole)
+            of_term, of_data = reduced(self._parts.space.comm, squares).T
             return bool((of_term <= negligible**2 * of_data).all())
 
         def fill(t: float, out: Array) -> None:
@@ -161,6 +163,17 @@ class StepData:
         for t in times.tolist():
             fill(t, self._last[1])
             yield self._last[1], True
+
+    def _is_crossing(self, data: Array, c: int, age: int, number: int) -> np.ndarray:
+        """The points whose feet may cross a lower side with data from one step to another.
+
+        Their weights then jump by O(Δτ), between the two choices of `where_defined`. Either choice
+        serves, and so does what interpolation makes of them.
+        """
+        feet, x = self.view(data, "feet", c, age, number), self._parts.rules[number].points
+        conditions = self._parts.posed.conditions
+        axes = [k for k in range(len(x)) if conditions[Side(k, 0)] == "dirichlet"]
+        return (abs(feet[axes]) < abs(feet[axes] - x[axes]) / 2).any(axis=0)
 
     def _if_constant(self, times: Array, dt: float) -> list[float] | None:
         """The step and the values of the symbols, if those are the same all through these steps."""

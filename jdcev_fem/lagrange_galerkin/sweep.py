@@ -227,9 +227,14 @@ class Sweep:
                 )
             right[:, fixed] = parts.fixed_diagonal[fixed] * new[:, fixed]
         accuracy = self._numerics.accuracy
+        is_linear = not (self._implicit and layout.has("implicit", 0, 0))
+        if is_linear and bounds is None:
+            self._system.solve_each(right, new, accuracy)
+            self._history.accept(t - dt)
+            return
         for sub, b, x in zip(self.begun, right, new, strict=True):
             own = bounds if sub.kind == "contract" else None
-            if not (self._implicit and layout.has("implicit", 0, 0)):
+            if is_linear or not self._implicit:
                 self._system.solve(b, x, accuracy, own, t - dt)
                 continue
 
@@ -249,9 +254,10 @@ class Sweep:
     def _right_sides(self, layout: StepData, data: Array, t: float, dt: float) -> Array:
         """The earlier levels at their feet, and the sources, with a row for each sub-problem."""
         parts, posed, count = self._parts, self.posed, len(self.posed.components)
-        subs, lanes = len(self.begun), 1 if len(self._first_steps) == 1 else LANES
+        subs = len(self.begun)
         right = np.empty((subs, self.space.owned, count))
-        for c, first in itertools.product(posed.components, range(0, subs, lanes)):
+        for c, first in itertools.product(posed.components, range(0, subs, LANES[-1])):
+            lanes = next((lanes for lanes in LANES if first + lanes >= subs), LANES[-1])
             batch, tables = slice(first, first + lanes), {}
             sums = np.zeros((len(self.space.numbers), lanes))
             for key in (key for key in layout.rows if key[0] == c):

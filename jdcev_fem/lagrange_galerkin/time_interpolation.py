@@ -16,6 +16,12 @@ _LONGEST = 400
 _COLUMNS_AT_ONCE = 20_000
 """The samples are turned into a series in place, in slices of this many numbers."""
 
+_STEPS_AT_ONCE = 8
+"""This many steps are made by one product of matrices, which reads the series only once."""
+
+_MOST_NUMBERS_AT_ONCE = 10_000_000
+"""Fewer steps are made at once if they would hold more numbers than this, which is 80 MB."""
+
 _NODES = -chebyshev.chebpts2(_SAMPLES[-1])
 
 
@@ -28,22 +34,24 @@ def interpolated(
     """For each time, yield the `size` numbers that `fill(t, out)` would write.
 
     A block of times is interpolated if the last term of its series `is_negligible` beside the
-    first. Otherwise it is halved, and a short one is filled directly. One array is reused.
+    first. Otherwise it is halved, and a short one is filled directly. The arrays are reused.
     """
-    pending, out = np.array_split(times, -(-len(times) // _LONGEST))[::-1], np.empty(size)
+    pending = np.array_split(times, -(-len(times) // _LONGEST))[::-1]
+    out = np.empty((np.clip(_MOST_NUMBERS_AT_ONCE // max(size, 1), 1, _STEPS_AT_ONCE), size))
     while pending:
         block = pending.pop()
         series = _series(block, fill, size, is_negligible) if len(block) > _SAMPLES[1] else None
         if series is not None:
             scaled = 1 - 2 * (block - block[0]) / (block[-1] - block[0])
-            for weights in chebyshev.chebvander(scaled, len(series) - 1):
-                yield np.matmul(weights, series, out=out)
+            weights = chebyshev.chebvander(scaled, len(series) - 1)
+            for some in np.split(weights, range(len(out), len(block), len(out))):
+                yield from np.matmul(some, series, out=out[: len(some)])
         elif len(block) > 8 * _SAMPLES[-1]:
             pending += np.array_split(block, 2)[::-1]
         else:
             for t in block.tolist():
-                fill(t, out)
-                yield out
+                fill(t, out[0])
+                yield out[0]
 
 
 def _series(

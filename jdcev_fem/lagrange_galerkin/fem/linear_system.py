@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.errors import ComputationError
 from jdcev_fem._support.fem.linear_solver import chosen_options, linear_solver, not_converged, solve
+from jdcev_fem.lagrange_galerkin.fem.halo import reduced
 
 _ROUNDING = 1e-14
 """The residual that a direct solve leaves, relative to ‖A‖·‖x‖. No less is asked of any solver."""
@@ -29,6 +30,9 @@ _MOST_PASSES = 40
 _STALE_PASSES = 4
 """After this many passes in one solve, the matrix has changed too much for the preconditioner."""
 
+_UNCHECKED_STEPS = 7
+"""The steps that may rely on the last measured contraction before GMRES measures it again."""
+
 _NOT_FINITE = (
     "the solution is not finite: a coefficient is undefined or too large inside the domain, or "
     "the diffusion is negative"
@@ -38,7 +42,8 @@ _NOT_FINITE = (
 class LinearSystem:
     """Solves A x = b for one matrix, whose entries the caller may change between solves.
 
-    The default is flexible GMRES with ILU(0), in blocks on a partitioned mesh. If that is too slow
+    The default is flexible GMRES with ILU(0), in overlapping blocks (additive Schwarz) on a
+    partitioned mesh. If that is too slow
     and `may_factorise`, LU takes over. The preconditioner is that of an earlier matrix until it
     pays to make it again. With the user's `options` the true residual is checked and refined, so
     that they change the time and not the answer. With `None` in their place, not even
@@ -52,7 +57,7 @@ class LinearSystem:
         may_factorise: bool,
         stack: ExitStack,
     ) -> None:
-        self._matrix, self._stack = matrix, stack
+        self._matrix, self._stack, self._comm = matrix, stack, matrix.comm.tompi4py()
         self._options = {} if options is None else chosen_options(options, takes_unprefixed=True)
         self._may_factorise = may_factorise and not {"pc_type", "ksp_type"} & self._options.keys()
         self._arrays = np.zeros((4, matrix.getLocalSize()[0]))
@@ -62,17 +67,54 @@ class LinearSystem:
         ]
         for vector in self._vectors:
             stack.callback(vector.destroy)
-        self._use("ilu" if matrix.comm.size == 1 else "bjacobi")
+        self._use("ilu" if matrix.comm.size == 1 else "asm")
         self.iterations = self.solves = 0
+        self._contractions: list[float] = []
+        self._unchecked = 0
+        self._defects = np.zeros((0, 0))
 
     def renew(self) -> None:
         """Make the preconditioner again before the next solve, since the matrix is another."""
         self._is_stale = True
 
-    def solve(self, right: Array, x: Array, accuracy: float) -> None:
+    def solve_each(self, rights: Array, guesses: Array, accuracy: float) -> None:
+        """`solve` for each row, where the rows are the same sub-problems at every step.
+
+        GMRES usually ends after one iteration, and half of its cost is then the check of the
+        residual. So for a few steps after it has, a row whose residual would be small enough by the
+        same contraction gets one solve of the type `preonly`. All the products with the matrix come
+        before all those solves, which keeps first the matrix and then its factors in the cache.
+        """
+        self._unchecked += 1
+        is_known = len(self._contractions) == len(rights) > 1 and not self._is_stale
+        if not is_known or self._unchecked > _UNCHECKED_STEPS:
+            pairs = zip(rights, guesses, strict=True)
+            self._contractions = [self.solve(right, x, accuracy) for right, x in pairs]
+            self._unchecked = 0
+            return
+        if self._defects.shape != rights.shape:
+            self._defects = np.empty(rights.shape)
+        _, solution, defect, change = self._vectors
+        for k, x in enumerate(guesses):
+            self._arrays[1] = x
+            self._matrix.mult(solution, defect)
+            np.subtract(rights[k], self._arrays[2], out=self._defects[k])
+        squares = [np.einsum("ij,ij->i", rows, rows) for rows in (self._defects, rights)]
+        sizes, scales = np.sqrt(reduced(self._comm, np.array(squares))).tolist()
+        for k, x in enumerate(guesses):
+            if not (sizes[k] * self._contractions[k] <= accuracy * scales[k] < np.inf):
+                self._contractions[k] = self.solve(rights[k], x, accuracy)
+            elif sizes[k] > accuracy * scales[k]:
+                self._arrays[2] = self._defects[k]
+                solve(self._single_pass, defect, change)
+                x += self._arrays[3]
+                self.iterations, self.solves = self.iterations + 1, self.solves + 1
+
+    def solve(self, right: Array, x: Array, accuracy: float) -> float:
         """Improve the guess x in place, until the residual is below `accuracy` · ‖b‖.
 
-        Both arrays are this rank's part, and every rank must call.
+        Both arrays are this rank's part, and every rank must call. The result is the factor by
+        which the residual fell if the default solver took one iteration, and otherwise 1.
         """
         b, solution, _, change = self._vectors
         self._arrays[0], self._arrays[1] = right, x
@@ -80,6 +122,7 @@ class LinearSystem:
         solution.stateIncrease()
         allowed = accuracy * b.norm()
         first = size = self._defect()
+        contraction = 1.0
         if not np.isfinite(size + allowed):
             raise ComputationError(_NOT_FINITE)
         for passes in range(_MOST_PASSES + 1):
@@ -91,15 +134,17 @@ class LinearSystem:
             self._is_stale |= passes == _STALE_PASSES
             self._correct(allowed / size, passes)
             solution.axpy(1, change)
-            if (
-                not self._options
-            ):  # GMRES has the true residual, since it preconditions on the right.
+            if not self._options:
+                # GMRES has the true residual, since it preconditions on the right.
+                if self._ksp.getIterationNumber() == 1:
+                    contraction = self._ksp.getResidualNorm() / size
                 break
             size = self._defect()
             if size > allowed and np.isfinite(size):
                 scale = self._matrix.norm(PETSc.NormType.INFINITY) * solution.norm()
                 allowed = max(allowed, _ROUNDING * scale)
         x[:] = self._arrays[1]
+        return contraction
 
     def _defect(self) -> float:
         b, solution, defect, _ = self._vectors
@@ -147,6 +192,10 @@ class LinearSystem:
         self._ksp = self._stack.enter_context(solver)
         self._pc = self._ksp.getPC()
         self._stack.callback(self._pc.destroy)
-        is_incomplete = self._pc.getType() in ("ilu", "bjacobi")
+        self._single_pass = PETSc.KSP().create(self._matrix.comm)
+        self._stack.callback(self._single_pass.destroy)
+        self._single_pass.setType("preonly")
+        self._single_pass.setPC(self._pc)
+        is_incomplete = self._pc.getType() in ("ilu", "bjacobi", "asm")
         self._renewal_cost = _ITERATIONS_TO_RENEW["incomplete" if is_incomplete else "other"]
         self._is_stale, self._least, self._wasted = True, 0, 0

@@ -17,8 +17,9 @@ from jdcev_fem.lagrange_galerkin.fem.space import Space
 
 _KERNELS = Path(__file__).with_name("kernels.c")
 
-LANES = 4
-"""The kernels take one function, or this many at once in the lanes of one vector instruction."""
+LANES = (1, 4, 8)
+"""The numbers of functions that the kernels can take at once, in the lanes of vector instructions.
+"""
 
 TANGENT = -1.0
 """The `reach` of a side past which a function is continued by its tangent."""
@@ -110,7 +111,7 @@ class Probe:
     def _checked(self, points: Array, table: Array) -> Array:
         """The points as C takes them. With these sizes, no point makes it read outside an array."""
         is_ready = not points.size or (self._is_packed and len(table) == self._nodes)
-        if not (is_ready and len(points) == self._space.dimension and table.shape[1] in (1, LANES)):
+        if not (is_ready and len(points) == self._space.dimension and table.shape[1] in LANES):
             raise ComputationError("the points or the values do not belong to this space")
         return np.ascontiguousarray(points, float)
 

@@ -120,6 +120,20 @@ def collective(comm: Comm, work: Callable[[], Any], communicates: bool = False) 
     return results[0]
 
 
+def shares_cores(comm: Comm) -> bool:
+    """Whether some machine has more of these ranks than cores for them. Every rank must call."""
+
+    def place() -> tuple[str, set[int]]:
+        is_known = hasattr(os, "sched_getaffinity")
+        cores = os.sched_getaffinity(0) if is_known else set(range(os.cpu_count() or 1))
+        return os.uname().nodename, cores
+
+    machines: dict[str, list[set[int]]] = {}
+    for name, cores in on_each(comm, place):
+        machines.setdefault(name, []).append(cores)
+    return any(len(ranks) > len(set().union(*ranks)) for ranks in machines.values())
+
+
 def _portable(error: BaseException) -> BaseException:
     """Return the error, or a `ComputationError` with its text if it cannot be pickled."""
     try:

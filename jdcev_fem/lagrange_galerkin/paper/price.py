@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jdcev_fem._support.checkpoints import Checkpoint
-from jdcev_fem._support.ranks import Comm, on_each
+from jdcev_fem._support.ranks import Comm, on_each, shares_cores
 from jdcev_fem.lagrange_galerkin.fem.cells import Cells
 from jdcev_fem.lagrange_galerkin.fem.probe import sample
 from jdcev_fem.lagrange_galerkin.job import Job
@@ -24,7 +24,7 @@ from jdcev_fem.results.grid_field import lobatto_nodes
 from jdcev_fem.results.price import ExerciseRegions, Legs, Result, Surface
 from jdcev_fem.results.solution import Region
 
-_NODES_TO_PARTITION = 7_000
+_NODES_TO_PARTITION = 2_000
 """Ranks partition a mesh by default once each would have this many nodes. Below that, messages cost
 more than it does for each group of sub-problems to make the matrix and the feet again."""
 
@@ -56,7 +56,7 @@ def solve(
         problem.posed, cells, settings.degree, problem.runs(settings.steps_per_year), numerics
     )
     subs = problem.sub_problems()
-    shares = share_out(subs, comm.size, settings.ranks_per_problem or _group_size(job, comm.size))
+    shares = share_out(subs, comm.size, settings.ranks_per_problem or _group_size(job, comm))
     mine = shares[comm.rank]
     gathers = not settings.keep_partitioned or len(set(map(id, shares))) == comm.size
     job.compile(comm)
@@ -81,9 +81,13 @@ def solve(
     return _result(problem, [share for share in outcomes if share is not True], settings.degree)
 
 
-def _group_size(job: Job, ranks: int) -> int:
-    """The most ranks that can partition each mesh with profit, in groups that are about equal."""
-    most = min(max(job.nodes // _NODES_TO_PARTITION, 1), ranks)
+def _group_size(job: Job, comm: Comm) -> int:
+    """The most ranks that can partition each mesh with profit, in groups that are about equal.
+
+    Ranks that share a core would wait for each other's turn at every message, so they work apart.
+    """
+    ranks = comm.size
+    most = 1 if shares_cores(comm) else min(max(job.nodes // _NODES_TO_PARTITION, 1), ranks)
     return ranks // math.ceil(ranks / most)
 
 

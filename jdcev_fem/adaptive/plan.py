@@ -250,7 +250,7 @@ class RadauPlan:
         self._stages = fixed.stages or stages
 
     def first(self) -> RadauLevel:
-        """A level that is often enough for the tolerance."""
+        """The first refinement level to try, which is often enough for the tolerance."""
         domain, fixed, demand = self.domain, self.resolution, _USUAL_TOLERANCE / self._tol
         # Discounting at a random rate makes far paths count for more than their probability.
         tail = math.log(self.left_out) - min(domain.integral_variance, _MOST_VARIANCE)

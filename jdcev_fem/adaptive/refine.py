@@ -120,7 +120,7 @@ class Refined(Generic[Solution]):
         return set(self._solutions)
 
     def measure(self, direction: str) -> float:
-        """The error in one direction."""
+        """Estimate the discretisation error in one direction."""
         if direction not in self.errors:
             try:
                 with np.errstate(all="ignore"):
@@ -146,7 +146,8 @@ class Refined(Generic[Solution]):
         return [(weight, self._on(grid)) for grid, weight in weights.items()]
 
     def combine(self, read: Callable[[Solution], Any]) -> Any:
-        """The best value of anything that is linear in the solution."""
+        """The best estimate of a linear functional `read` of the solution, from all the grids
+        solved."""
         return sum(weight * read(solution) for weight, solution in self.weighted() if weight)
 
     def spread(self, read: Callable[[Solution], Any]) -> Any:

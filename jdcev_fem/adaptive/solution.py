@@ -23,7 +23,10 @@ class Part(NamedTuple):
 
 
 class TensorSolution(Solution):
-    """A sum of `parts`, on the domain of the first."""
+    """The adaptive method's solution as a function of the state.
+
+    It is the sum of its `parts`, and its domain is that of the first.
+    """
 
     def __init__(self, parts: Sequence[Part], s0: float, r0: float, trusted: Region) -> None:
         self._parts, self._s0, self._r0 = list(parts), s0, r0

@@ -87,7 +87,7 @@ class TermStructure:
         return self.read("u2", t)
 
     def default_leg(self, t: Times) -> Times:
-        """1 − u1(t) − ∫₀ᵗ u2."""
+        """The value of 1 paid at a default before time t, which is 1 − u1(t) − ∫₀ᵗ u2."""
         return self.read("default_leg", t)
 
     def recovery_leg(self, t: Times) -> Times:

@@ -19,7 +19,7 @@ UNIT_WORDS = {
 }
 
 
-class Column(NamedTuple):
+class InputColumn(NamedTuple):
     """A column that a table may have: other names for it, and the units that its header may add.
 
     The header of a `compounded` rate may also say how it is compounded.
@@ -54,7 +54,7 @@ class Layout:
     warning.
     """
 
-    columns: Mapping[str, Column]
+    columns: Mapping[str, InputColumn]
     required: Sequence[Sequence[str]]
     never_ignored: Sequence[tuple[str, str]] = ()
     unrelated: str | None = None

@@ -23,17 +23,17 @@ from jdcev_fem.formats.cells import (
 )
 from jdcev_fem.formats.headers import (
     UNIT_WORDS,
-    Column,
     Heading,
+    InputColumn,
     Layout,
     unit_named,
     without_compounding,
     words,
 )
-from jdcev_fem.formats.table import Row, Source, Table, table_of
+from jdcev_fem.formats.table import InputRow, Source, Table, table_of
 from jdcev_fem.formats.table_source import Lines, open_lines
 
-DATE = Column(("observation date", "as of", "as of date", "trade date", "quote date"))
+DATE = InputColumn(("observation date", "as of", "as of date", "trade date", "quote date"))
 """The column `date` of a layout: the day on which a row was quoted."""
 
 _FRED_SERIES = re.compile(r"dgs(\d+)(mo)?")
@@ -158,7 +158,7 @@ def _tenors_across(
         elif any(re.search(r"\d", str(cell)) for cell in cells.values()):
             if any(cell is not None for cell in line[len(header) :]):
                 raise InputError(f"{name}, row {number}: it has more cells than the header")
-            quoted.append(Row(number, cells | {"date": day}))
+            quoted.append(InputRow(number, cells | {"date": day}))
         else:
             skipped.append(f"row {number} ({short_repr(day)})" if day else f"row {number}")
     if not quoted:
@@ -178,7 +178,7 @@ def _tenors_across(
             )
     heading = _one_heading(name, key, stated)
     rows = [
-        Row(row.number, {"maturity": years, key: row.cells.get(str(at))})
+        InputRow(row.number, {"maturity": years, key: row.cells.get(str(at))})
         for at, (years, _) in tenors.items()
     ]
     cell_format = CellFormat.of((row.cells[key] for row in rows), lines.delimiter, date_order)
@@ -209,7 +209,9 @@ def _one_heading(name: str, key: str, stated: set[tuple[str | None, str | None]]
     return Heading(key, *(said[0] if said else None for said in (units, compoundings)))
 
 
-def _chosen_day(name: str, rows: Sequence[Row], cell_format: CellFormat, today: date | None) -> Any:
+def _chosen_day(
+    name: str, rows: Sequence[InputRow], cell_format: CellFormat, today: date | None
+) -> Any:
     """The date cell of the quotes to use: `today`, or the latest date before it, or the latest.
 
     Where the day or the month could come first, both readings are tried. The order does not matter

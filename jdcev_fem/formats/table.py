@@ -17,8 +17,8 @@ from jdcev_fem.formats.cells import (
     is_missing,
     normalised,
 )
-from jdcev_fem.formats.headers import Column as Column
 from jdcev_fem.formats.headers import Heading, unit_named, words
+from jdcev_fem.formats.headers import InputColumn as InputColumn
 from jdcev_fem.formats.headers import Layout as Layout
 from jdcev_fem.formats.table_source import Lines, open_lines
 from jdcev_fem.formats.table_source import Source as Source
@@ -32,7 +32,7 @@ _UNITS_WITHOUT_EFFECT = re.compile(
 """Matches the entries in a row of units that do not change how a column's cells are parsed."""
 
 
-class Row(NamedTuple):
+class InputRow(NamedTuple):
     """One row of a table. `cells` maps each column's key to its value, unless that is blank.
 
     `number` is the row number that a spreadsheet shows. `fault` says why the row cannot be read,
@@ -50,7 +50,7 @@ class Table:
 
     name: str
     units: dict[str, str | None]
-    rows: list[Row]
+    rows: list[InputRow]
     cell_format: CellFormat
     compounding: dict[str, str | None] = field(default_factory=dict)
 
@@ -73,7 +73,7 @@ def table_of(lines: Lines, layout: Layout, date_order: str | None) -> Table:
         raise InputError(f"{name} has a header but no rows")
     places = [(heading.key, at) for at, heading in headings.items()]
     rows = [
-        Row(
+        InputRow(
             number,
             {key: line[at] for key, at in places if at < len(line) and line[at] is not None},
             _shape_fault(line, width, lines.delimiter),

@@ -26,7 +26,7 @@ _LARGEST_YIELD = 1e300
 
 
 class Analytics(NamedTuple):
-    """Figures of the promised cash flows, for the day of settlement.
+    """The yields and related measures of the promised cash flows, on the day of settlement.
 
     `yield_` is to maturity, whatever rights the bond has. It compounds at the coupon frequency,
     on the bond's day count if it has dates. `street_yield` is the same on dates that no holiday
@@ -150,7 +150,8 @@ def quoted_price(bond: Bond, schedule: Schedule) -> float:
 
 
 def z_spread(schedule: Schedule, discount: Array, price: float) -> FlatRate:
-    """The s of price = Σ cash flow · discount · exp(−s·t), with t the years from settlement."""
+    """The Z-spread: the s for which price = Σ cash flow · discount · exp(−s·t), with t the years
+    from settlement."""
     return flat_rate(schedule.times - schedule.settlement, schedule.cash_flows * discount, price)
 
 
@@ -187,7 +188,8 @@ def _least(candidates: Iterable[Callable[[], float]]) -> float:
 def _redemptions(
     schedule: Schedule, calls: Sequence[EarlyRedemption]
 ) -> Iterator[tuple[Array, Array]]:
-    """The times on the day count and the cash flows, to maturity and then to each call date.
+    """Yield the day-count times and the cash flows of each way to redeem the bond: at maturity, and
+    then at each call date.
 
     A window counts with its first and last day and the coupon dates between. One that is open at
     settlement begins a day later, since a yield needs some time.

@@ -54,7 +54,7 @@ def choose_solver(
 def choose_mesh_solver(
     method: str, case: Case, extension: Extension, *, ignoring: Collection[Feature] = ()
 ) -> MeshSolver:
-    """The same for a study, which needs a mesh to refine and a field to measure."""
+    """Choose the solver for a study, which needs a mesh to refine and a field to measure."""
     if not has_mesh(method):
         raise InputError(
             f"method = {method_named(method)!r}: it has no mesh; a study needs the "

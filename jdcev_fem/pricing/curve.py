@@ -35,7 +35,7 @@ _SHORTEST = 1e-4
 """The shortest maturity, in years. A spread divides the error of u1 by it."""
 
 
-class _Settings(Validated):
+class _CurveSettings(Validated):
     tol: float = Field(ge=1e-8, le=10)
     petsc_options: dict[str, Any]
 
@@ -60,7 +60,7 @@ def curve(
     """
     started = time.perf_counter()
     require_case(case, with_bond=False)
-    settings = _Settings.parse({"tol": tol, "petsc_options": petsc_options or {}})
+    settings = _CurveSettings.parse({"tol": tol, "petsc_options": petsc_options or {}})
     extension = Extension.of(terms, model)
     contract = case.bond or case.option
     times = _checked(maturities, contract.horizon if contract else _HORIZON_WITHOUT_CONTRACT)
@@ -90,7 +90,7 @@ def _checked(maturities: Any, horizon: float) -> Array:
     return times
 
 
-def _solve(case: Case, times: Array, settings: _Settings, extension: Extension) -> Curve:
+def _solve(case: Case, times: Array, settings: _CurveSettings, extension: Extension) -> Curve:
     from jdcev_fem.adaptive.term_structure import term_structure
 
     horizon = float(times.max())

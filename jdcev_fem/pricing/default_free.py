@@ -70,7 +70,8 @@ def no_settlement_curve(bond: Bond) -> ComputationError:
 
 
 def rate_part_of(extension: Extension) -> Extension | None:
-    """What an extension does to the law of the rate, or `None` if that depends on the stock."""
+    """The part of an extension that changes the dynamics of the short rate, or `None` if that
+    part depends on the stock."""
     terms = tuple(term.rate_part() for term in extension.terms if term.moves_rate)
     if any(term.uses("S") for term in terms):
         return None

@@ -115,7 +115,7 @@ def _as_text(value: Any) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """What JSON can hold of an object that it does not know."""
+    """Convert an object that the JSON encoder does not know into a value that it can write."""
     if isinstance(value, BaseModel):
         return value.model_dump(mode="json")
     if isinstance(value, os.PathLike):

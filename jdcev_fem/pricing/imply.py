@@ -284,7 +284,8 @@ class _Search:
             )
 
     def _range(self) -> str:
-        """What has been tried, and what it gave."""
+        """Describe, for an error message, the range of values tried and of the clean prices
+        found."""
         assert self._quote is not None
         error = max(_QUOTE_TICK / 100, *(point.error for point in self._points.values()))
         prices = [self._quote + point.gap for point in self._points.values()]

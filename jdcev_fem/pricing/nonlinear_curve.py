@@ -17,7 +17,8 @@ from jdcev_fem.model.extension import Extension
 def zero_coupon_values(
     case: Case, extension: Extension, times: Array, tol: float
 ) -> tuple[Array, float]:
-    """What 1 paid on survival adds to the value of the sources alone, and its largest error.
+    """The zero-coupon values of a nonlinear equation at `times`, and their largest error. Each is
+    the value of a claim that pays 1 on survival, less that of a claim that pays nothing.
 
     For a linear equation that is u1. Each value, and the spread that it implies, is within `tol`.
     """

@@ -34,7 +34,7 @@ class Spread(NamedTuple):
 
 
 def _without_stock(case: Case) -> Case:
-    """The default-free bond with the rights that need no stock."""
+    """The case without its stock, and so without default or conversion. Calls and puts remain."""
     return case.model_copy(update={"bond": case.bond.without_conversion(), "stock": None})
 
 
@@ -45,7 +45,8 @@ def option_adjusted_spread(
     guess: FlatRate,
     tol: float | None,
 ) -> Spread:
-    """The s at which the bond, discounted at r + s and without the stock, meets its quote.
+    """The option-adjusted spread (OAS): the s at which the default-free bond, discounted at r + s
+    and without conversion, is worth its quoted price.
 
     `value_at(s)` is today's value of the quote per unit of face, which depends on s if it is paid
     later. `guess` is the spread without the rights, and the duration there. Floating coupons are

@@ -38,7 +38,8 @@ def subject_of(case: Case, extension: Extension) -> Subject:
 
 
 def _quote_rows(case: Case, result: Result, error: float) -> Iterator[Row]:
-    """Each figure to the digits that the price's `error` supports."""
+    """The report's rows on the quoted price, each rounded to the digits that its `error`
+    supports."""
     if result.implied_volatility is not None and result.other_errors:
         uncertainty = max(result.other_errors["implied_volatility"], _LEAST_VOLATILITY_ERROR)
         yield "Implied volatility", _percent(result.implied_volatility, uncertainty), "%"
@@ -107,7 +108,8 @@ def _conversion_rows(result: Result, error: float) -> Iterator[Row]:
 
 
 def _worst_rows(result: Result, worst: float, error: float) -> Iterator[Row]:
-    """The yield to worst, and the street's figure if that differs by more than the `error`."""
+    """The report's rows for the yield to worst, and for its value by the street convention if
+    that differs by more than the `error`."""
     yield "Yield to worst", _percent(worst, error), "%"
     street = result.street_yield_to_worst
     if street is not None and abs(street - worst) > error:

@@ -44,7 +44,10 @@ def as_quoted(
 
 
 def _with_premium_as_principal(result: Result, premium: float) -> Result:
-    """The solvers pay what is redeemed above the face with the last coupon."""
+    """Move the redemption premium from the coupon leg to the principal leg.
+
+    The solvers treat what is redeemed above the face as part of the last coupon.
+    """
     if not (premium and (legs := result.legs)):
         return result
     moved = premium * legs.principal

@@ -33,7 +33,7 @@ _ABSCISSAE = np.arange(-8, 8 + _STEP, _STEP)
 """The points of the trapezoidal rule in `_survival`. The tests hold its error below 1e-13."""
 
 
-class Settings(Validated):
+class ClosedFormSettings(Validated):
     """The closed forms have no settings."""
 
 

@@ -13,7 +13,7 @@ class MonteCarloSolver(Solver):
     """Simulation of the stock and the rate."""
 
     name = method = "monte-carlo"
-    Settings = monte_carlo.Settings
+    Settings = monte_carlo.MonteCarloSettings
     supported = frozenset({Feature.FLOATING_COUPONS})
     shares_ranks = True
 
@@ -26,7 +26,7 @@ class AsymptoticSolver(Solver):
     """The expansion of the coefficients about the spot."""
 
     name = method = "asymptotic"
-    Settings = asymptotic.Settings
+    Settings = asymptotic.AsymptoticSettings
     supported = frozenset()
 
     def price(self, settings: Any, comm: Comm) -> Result:
@@ -38,7 +38,7 @@ class ClosedFormSolver(Solver):
     """The formulas for a deterministic rate or a deterministic intensity."""
 
     name = method = "closed-form"
-    Settings = closed_form.Settings
+    Settings = closed_form.ClosedFormSettings
     supported = frozenset({Feature.OPTION, Feature.FLOATING_COUPONS, Feature.DIVIDEND_YIELD})
 
     def price(self, settings: Any, comm: Comm) -> Result:

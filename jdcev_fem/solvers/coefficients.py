@@ -114,7 +114,10 @@ class _Symbolic:
 
 @functools.cache
 def _plain() -> _Symbolic:
-    """Only the model's own equation is kept: a user's function can change between calls."""
+    """The symbolic coefficients of the model without extensions.
+
+    Only these are cached, since a user's function can change between calls.
+    """
     return _Symbolic(Extension())
 
 
@@ -177,7 +180,10 @@ class Coefficients:
         return bool(terms and breaks_of(terms, "r", self.wide_ranges["r"], self.wide_ranges).points)
 
     def centre(self, t: Any) -> Any:
-        """m(t)."""
+        """The rate m(t) from which the coordinate z is measured.
+
+        It is the mean of r if the mesh follows the rate, and otherwise r₀.
+        """
         return self.case.rate.mean(t) if self.follows_rate else self.case.rate.r0
 
     def __call__(self, t: Any, x: Any, z: Any) -> Values:
@@ -206,11 +212,11 @@ class Coefficients:
         return self._evaluate(self._symbolic.jumps, t, x, z) if self.extension.jump_laws else []
 
     def nonlinear(self, t: Any, x: Any, z: Any, *jet: Array) -> list[Array]:
-        """N and its derivatives in each of (V, ∂V/∂S, ∂V/∂r), given those three."""
+        """The nonlinear term N and its derivatives in V, ∂V/∂S and ∂V/∂r, given those three."""
         return self._evaluate(self._symbolic.nonlinear, t, x, z, jet)
 
     def nonlinear_uses(self, name: Literal["S", "V_r"]) -> bool:
-        """Whether N depends on the stock price, or on ∂V/∂r."""
+        """Whether the nonlinear term depends on the stock price ("S") or on ∂V/∂r ("V_r")."""
         s = self._symbolic
         return depends_on(s.N, s.x if name == "S" else s.jet[2])
 
@@ -263,10 +269,11 @@ class Coefficients:
 
 
 def widened_for_powers(x: Any) -> Any:
-    """x in a type in which the powers of exp(x) do not overflow."""
+    """Return x in extended precision if powers of exp(x) could overflow a double."""
     return np.asarray(x, np.longdouble) if np.abs(x).max(initial=0) > _DOUBLE_RANGE else x
 
 
 def unless_constant(values: Any) -> Any:
-    """One value in place of many equal ones, so that what depends on it alone is found once."""
+    """Collapse an array of equal values to one value, so that what depends on it is computed
+    once."""
     return values if np.ndim(values) == 0 or (values != values[0]).any() else values[:1]

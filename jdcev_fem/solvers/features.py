@@ -12,7 +12,8 @@ from jdcev_fem.model.term import Model
 
 
 class Feature(Enum):
-    """Each value completes the sentence "This method cannot ...".
+    """A property of a problem that some solvers do not support. Each value completes the sentence
+    "This method cannot ...".
 
     A solver that lacks several features of a case names the one that comes first here.
     """
@@ -35,7 +36,8 @@ class Feature(Enum):
 
 
 def features_of(case: Case, extension: Extension) -> frozenset[Feature]:
-    """What it takes to price the extension's claim, or else the case's option or bond.
+    """The features that a solver must support to price the extension's claim, or else the case's
+    option or bond.
 
     A right that has lapsed does not count, and nor does a dividend after maturity.
     """
@@ -69,7 +71,8 @@ def features_of(case: Case, extension: Extension) -> frozenset[Feature]:
 def equation_features(
     case: Case, extension: Extension, maturity: float = math.inf
 ) -> frozenset[Feature]:
-    """What it takes to price any contract on the case's issuer that ends by `maturity`."""
+    """The features that a solver must support to price any contract on the case's issuer that
+    ends by `maturity`."""
     stock = case.stock
     asked = {
         Feature.CASH_DIVIDENDS: stock and stock.dividend and dividends_before(case, maturity),

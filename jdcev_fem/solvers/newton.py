@@ -36,7 +36,7 @@ def newton(
     failure: str,
     most_iterations: int = 25,
 ) -> Iterate:
-    """The solution of a nonlinear step, starting from `guess`.
+    """Solve the nonlinear equations of one time step by Newton's method, starting from `guess`.
 
     Args:
         linearise: gives the linearisation about an iterate.

@@ -24,12 +24,14 @@ _EARLIER_SHARE = 0.1
 
 
 def level_at(rung: int) -> int:
-    """The level on this rung of the ladder 1, 2, 3, 4, 6, 8, 12, …, whose first rung is 0."""
+    """The refinement level at index `rung` of the sequence 1, 2, 3, 4, 6, 8, 12, …, counted from
+    0."""
     return 2 * level_at(rung - 2) if rung > 2 else rung + 1
 
 
 def extrapolated(levels: Sequence[float], values: Sequence[Any], order: float = 2) -> Any:
-    """The limit of a number or an array, from its values on the last two of these levels."""
+    """The Richardson extrapolation of a number or an array, from its values on the last two of
+    these refinement levels."""
     (a, b), (on_a, on_b) = levels[-2:], values[-2:]
     return on_b + (on_b - on_a) * a**order / (b**order - a**order)
 

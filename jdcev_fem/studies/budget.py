@@ -51,7 +51,7 @@ _STEP_RATIOS = (4, 8, 16)
 dates."""
 
 
-class _Arguments(Validated):
+class _BudgetArguments(Validated):
     output: Path | None = None
 
 
@@ -73,7 +73,7 @@ def error_budget(
     The arguments are those of `price`. The folder `output` gets the runs and the table.
     """
     require_contract(case, claim)
-    folder = _Arguments.parse({"output": output}).output
+    folder = _BudgetArguments.parse({"output": output}).output
     extension, comm = Extension.of(terms, model, claim), comm or default_comm()
     (solver,) = solvers_of("paper")
     usual = settings_of(solver, {})

@@ -44,7 +44,7 @@ _LONG_RUN = 2e6
 some seconds."""
 
 
-class Request(NamedTuple):
+class PriceRequest(NamedTuple):
     """One call of `price`, which will use `solver` with the arguments in `settings`.
 
     `extension` is as the user gave it. `cost` is in proportion to the time that the call takes.
@@ -94,14 +94,14 @@ class SavedRuns:
     folder: Path | None
     comm: Comm
 
-    def prices(self, requests: Sequence[Request]) -> list[Run]:
+    def prices(self, requests: Sequence[PriceRequest]) -> list[Run]:
         """The run of each request, with its solution. The first run that fails raises its error.
 
         Runs that are saved are read, and the rest are shared among the ranks, which must all call.
         """
         return self._runs(requests, _compute, with_solutions=True)
 
-    def prices_or_errors(self, requests: Sequence[Request]) -> list[Run | JdcevError]:
+    def prices_or_errors(self, requests: Sequence[PriceRequest]) -> list[Run | JdcevError]:
         """As `prices`, but without the solutions, and with its error for each run that fails.
 
         An error is not saved, so that run is tried again when the study is started again.
@@ -109,7 +109,7 @@ class SavedRuns:
         return self._runs(requests, _compute_or_fail, with_solutions=False)
 
     def _runs(
-        self, requests: Sequence[Request], compute: Callable[..., Any], with_solutions: bool
+        self, requests: Sequence[PriceRequest], compute: Callable[..., Any], with_solutions: bool
     ) -> list[Any]:
         require_dolfinx()
         inputs: list[Any] = [None] * len(requests)
@@ -181,7 +181,7 @@ class SavedRuns:
             write_run(self._path(inputs), inputs, run.result, run.warnings, run.stored)
 
 
-def _inputs(request: Request, code: dict[str, str]) -> Any:
+def _inputs(request: PriceRequest, code: dict[str, str]) -> Any:
     inputs = {
         "format": RUN_FORMAT,
         "case": request.solver.case.model_dump(mode="json"),
@@ -195,7 +195,7 @@ def _inputs(request: Request, code: dict[str, str]) -> Any:
     return json.loads(json.dumps(inputs, default=repr))
 
 
-def _compute(request: Request, comm: Comm) -> Run:
+def _compute(request: PriceRequest, comm: Comm) -> Run:
     arguments = {**request.extension.arguments, **request.settings}
     # A lone process starts MPI only to solve, and until then has a stand-in communicator.
     ranks = comm if comm.size > 1 else comm_self()
@@ -211,7 +211,7 @@ def _compute(request: Request, comm: Comm) -> Run:
     return Run(record, stored, messages, reused=False)
 
 
-def _compute_or_fail(request: Request, comm: Comm) -> Run | JdcevError:
+def _compute_or_fail(request: PriceRequest, comm: Comm) -> Run | JdcevError:
     """The run without its solution, or else a plain error that can be sent to another rank."""
     try:
         return replace(_compute(request, comm), stored=None)
@@ -219,7 +219,7 @@ def _compute_or_fail(request: Request, comm: Comm) -> Run | JdcevError:
         return (InputError if isinstance(error, InputError) else ComputationError)(one_line(error))
 
 
-def _warm_up(requests: Sequence[Request], ranks: int) -> None:
+def _warm_up(requests: Sequence[PriceRequest], ranks: int) -> None:
     cheapest = min(requests, key=lambda request: request.cost)
     if cheapest.cost * ranks <= _WARM_UP_SHARE * sum(request.cost for request in requests):
         with suppress(JdcevError):  # The run itself will report it.

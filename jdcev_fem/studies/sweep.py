@@ -29,7 +29,7 @@ from jdcev_fem.pricing.choice import choose_solver, method_named, settings_of
 from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.pricing.settings import SweepSettings
 from jdcev_fem.results.sweep import Sweep
-from jdcev_fem.studies.saved_runs import Request, Run, SavedRuns, prepare_folder
+from jdcev_fem.studies.saved_runs import PriceRequest, Run, SavedRuns, prepare_folder
 
 MAX_POINTS = 100_000
 """The most combinations in one sweep. Every rank holds all their cases and results."""
@@ -41,7 +41,7 @@ _NOT_IN_ROWS = ("method", "versions", "processor_seconds")
 """The keys of a run's result that the sweep has once, or not at all."""
 
 
-class _Arguments(Validated):
+class _SweepArguments(Validated):
     output: Path | None = None
     plot: Path | None = None
 
@@ -74,7 +74,7 @@ def sweep(
     started, comm = time.perf_counter(), comm or default_comm()
     require_case(case, with_bond=False)
     values, method = _checked_values(vary), method_named(method)
-    paths = _Arguments.parse({"output": output, "plot": plot})
+    paths = _SweepArguments.parse({"output": output, "plot": plot})
     extension = Extension.of(terms, model, claim, system)
     points = [dict(zip(values, x, strict=True)) for x in itertools.product(*values.values())]
     plans = [_request(case, point, method, extension, settings) for point in points]
@@ -84,9 +84,9 @@ def sweep(
     if picture is not None:
         on_root(comm, lambda: check_plot_path(picture))
 
-    requests = [plan for plan in plans if isinstance(plan, Request)]
+    requests = [plan for plan in plans if isinstance(plan, PriceRequest)]
     made = iter(SavedRuns(runs, comm).prices_or_errors(requests))
-    outcomes = [next(made) if isinstance(plan, Request) else plan for plan in plans]
+    outcomes = [next(made) if isinstance(plan, PriceRequest) else plan for plan in plans]
     _require_one_success(outcomes)
     rows = [point | _row(outcome) for point, outcome in zip(points, outcomes, strict=True)]
     result = Sweep(method, values, rows, time.perf_counter() - started, versions())
@@ -140,7 +140,7 @@ def _plain(value: Any) -> Any:
 
 def _request(
     case: Case, point: dict[str, Any], method: str, extension: Extension, settings: Any
-) -> Request | JdcevError:
+) -> PriceRequest | JdcevError:
     """The call of `price` for one point, or the reason for which it would be refused."""
     try:
         case = case.replace(point)
@@ -149,7 +149,7 @@ def _request(
         settings_of(solver, settings)
     except InputError as error:
         return error
-    return Request(solver, settings, extension, cost=1.0)
+    return PriceRequest(solver, settings, extension, cost=1.0)
 
 
 def _require_one_success(outcomes: Sequence[Any]) -> None:

@@ -51,7 +51,7 @@ class Condensation:
             self._shared.assemble(blocks[:, count:, count:size])
 
     def solve(self, rhs: Array) -> Array:
-        """U for nodal right-hand sides (stage, row, x, z)."""
+        """Solve the system of a Radau step for nodal right-hand sides (stage, row, x, z)."""
         rows = rhs.swapaxes(0, 1).copy()
         flat = rows.reshape(len(rows), -1)
         self._forward(*flat.shape, flat)

@@ -62,7 +62,7 @@ class TensorOperator:
         self.mass = assembler.mass(self._density)
 
     def moments(self, rows: Array) -> Array:
-        """M u, for nodal values (row, x, z)."""
+        """The product M u of the mass matrix with nodal values of the shape (row, x, z)."""
         return self.assembler.product(self.mass, rows)
 
     def along(self, times: Array) -> Iterator[System]:

@@ -49,7 +49,7 @@ class SkeletonSolver:
         self.matrix.stateIncrease()  # PETSc shares the values' memory, and must hear of a change.
 
     def solve(self, rhs: Array) -> Array:
-        """The unknowns for one right-hand side."""
+        """Solve the statically condensed system for one right-hand side."""
         return self._refined(self._apply_solver(rhs), rhs)
 
     def _apply_solver(self, rhs: Array) -> Array:

@@ -48,7 +48,7 @@ _SECOND_RATE = 2.0**-6
 """A function that is linear in z is known from its values at z = 0 and here."""
 
 
-class Checkpoint(NamedTuple):
+class AdjointCheckpoint(NamedTuple):
     """V and the multiplier just after a date, and the derivatives of today's value in them. Both
     are arrays (2, row, rate)."""
 
@@ -100,7 +100,7 @@ class AdjointSweep(AdiSweep):
             function.uses("r") for _, function in functions
         )
 
-    def reverse(self, value: Taped) -> tuple[StepInfluences, dict[float, Checkpoint]]:
+    def reverse(self, value: Taped) -> tuple[StepInfluences, dict[float, AdjointCheckpoint]]:
         """The influences on a `value` that was read from this sweep, and a checkpoint for each date
         between today and maturity."""
         self._tape.reverse(value)
@@ -108,7 +108,9 @@ class AdjointSweep(AdiSweep):
         at_zero = np.outer(np.equal(INFLUENCES, "recovery"), self._by_recovery)
         parts = [*self._influences, StepInfluences(np.zeros(1), at_zero)]
         checkpoints = {
-            t: Checkpoint(np.array([x.value for x in state]), np.array(list(map(_gradient, state))))
+            t: AdjointCheckpoint(
+                np.array([x.value for x in state]), np.array(list(map(_gradient, state)))
+            )
             for t, state in self._states.items()
         }
         return StepInfluences(*map(np.hstack, zip(*parts, strict=True))), checkpoints

@@ -130,7 +130,7 @@ class CoupledTerms:
         self._last: tuple[float, Array] | None = None
 
     def restart(self) -> None:
-        """Forget the last step, since something has happened to V."""
+        """Discard the history of the last step, since an event has changed V."""
         self._last = None
 
     def step(

@@ -190,11 +190,11 @@ class Extrapolation:
         return self._solve(self.levels[2], False)
 
     def combine(self, read: Callable[[Reading], Any]) -> Any:
-        """The best value of anything that is read from a solve."""
+        """The Richardson extrapolation of the quantity that `read` takes from each solve."""
         return extrapolated(self._numbers, (read(self.middle), read(self.finest)))
 
     def changes(self, read: Callable[[Reading], Any]) -> dict[str, Any]:
-        """The size of its error, by cause."""
+        """The estimated error of the extrapolated quantity `read`, by cause."""
         numbers = self._numbers
         values = [read(self._solve(self._level(number), False)) for number in numbers]
         coarse, middle, _ = values[-3:]

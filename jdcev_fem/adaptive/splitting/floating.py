@@ -70,7 +70,7 @@ class _BlockMesh(Mesh):
 
 
 class FloatingSweep(AdiSweep):
-    """Sweeps a timeline that has fixings, one period at a time."""
+    """Solves a floating-rate contract backward in time, one coupon period at a time."""
 
     def __init__(self, layout: AdiLayout, grid: AdiGrid) -> None:
         super().__init__(layout, grid)
@@ -128,7 +128,7 @@ class FloatingSweep(AdiSweep):
         snapshot_times: Any,
         fixing: Fixing,
     ) -> State:
-        """From the end of a floating period to its start."""
+        """Solve backward from the end of a floating-rate period to its start."""
         mesh, amounts = self._mesh, self._amounts[fixing]
         is_linear = _is_linear(self._layout, timeline, fixing)
         blocks = _blocks(self._layout, mesh, fixing, is_linear)

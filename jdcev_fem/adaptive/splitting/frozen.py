@@ -19,9 +19,9 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.influences import ResidualDerivatives
 from jdcev_fem.adaptive.settings import Resolution
 from jdcev_fem.adaptive.splitting.adjoint_sweep import (
+    AdjointCheckpoint,
     AdjointSweep,
     CashBond,
-    Checkpoint,
     StepInfluences,
 )
 from jdcev_fem.adaptive.splitting.decisions import decided
@@ -54,7 +54,7 @@ class Solved(NamedTuple):
     later: float
     slopes: Array
     influences: StepInfluences | None
-    checkpoints: dict[float, Checkpoint]
+    checkpoints: dict[float, AdjointCheckpoint]
     cash_values: dict[CashBond, Array]
 
 
@@ -138,7 +138,7 @@ class FrozenGrids:
     def _solve(self, grid: AdiGrid, shift: float) -> Solved:
         layout, grid = self._own, self._own.counterpart(grid, shift)
         derivatives, influences = self._derivatives, None
-        checkpoints: dict[float, Checkpoint] = {}
+        checkpoints: dict[float, AdjointCheckpoint] = {}
         sweep = AdjointSweep(layout, grid, derivatives) if derivatives else sweep_of(layout, grid)
         with np.errstate(all="ignore"):
             today = sweep.today()
@@ -211,7 +211,7 @@ class _ResumedSweep(AdiSweep):
         layout: AdiLayout,
         grid: AdiGrid,
         last: float,
-        checkpoint: Checkpoint | None,
+        checkpoint: AdjointCheckpoint | None,
         cash_values: dict[CashBond, Array],
     ) -> None:
         super().__init__(layout, grid)
@@ -221,7 +221,7 @@ class _ResumedSweep(AdiSweep):
         self._checkpoint = checkpoint
 
     def state_at(self, t: float) -> Array:
-        """V and the multiplier just after the date t."""
+        """V and the Lagrange multiplier of the obstacles just after the date t."""
         self._run(self._layout.timeline, self._layout.motion, t)
         return self._stepper.state[:, 1:-1]
 

@@ -103,17 +103,17 @@ class Mesh:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The numbers of rows and of rates."""
+        """The numbers of nodes along the stock axis and along the rate axis."""
         return len(self.S), len(self.z)
 
     @functools.cached_property
     def stencil_S(self) -> Array:
-        """S ∂S and S² ∂SS."""
+        """The discrete operators S ∂S and S² ∂SS along the stock axis."""
         return stencils(self.S, self.ends) * np.array([self.S, self.S**2])[:, None]
 
     @functools.cached_property
     def stencil_z(self) -> Array:
-        """∂z and ∂zz."""
+        """The discrete operators ∂z and ∂zz along the rate axis."""
         return stencils(self.z, self.ends) * (self.decay is None)
 
     @functools.cached_property

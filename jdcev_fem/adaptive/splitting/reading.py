@@ -71,7 +71,7 @@ class NodalValues:
 def regions_of(
     snapshot: Snapshot, mesh: Mesh, centre: float, S_ends: Array, z_ends: tuple[float, float]
 ) -> ExerciseRegions:
-    """Who exercises at the nodes that lie between the ends."""
+    """The exercise regions of a snapshot, at the nodes between `S_ends` and between `z_ends`."""
     _, action, forced = actions_taken(snapshot.V, snapshot.offers)
     rows, columns = (
         np.flatnonzero((low <= nodes) & (nodes <= high)) if len(nodes) > 1 else [0]

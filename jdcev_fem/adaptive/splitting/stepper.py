@@ -98,7 +98,7 @@ class AdiStepper:
         return bool(self._touched[0])
 
     def project(self, constraints: Constraints) -> None:
-        """Put V between the obstacles of one step."""
+        """Project V onto the interval between the lower and the upper obstacle of one step."""
         V = np.maximum(np.minimum(self.V, constraints.upper[0]), constraints.lower[0])
         self._touched |= (V != self.V).any()
         self.multiplier[(V < self.V) & (self.multiplier >= 0)] = -_BARELY
@@ -109,7 +109,7 @@ class AdiStepper:
         self.multiplier[:] = np.where(self.multiplier < 0, -_BARELY, 0.0)
 
     def advance(self, dts: Array, operator: StepCoefficients, constraints: Constraints) -> None:
-        """Take one step for each of the lengths `dts`."""
+        """Take one ADI step for each of the lengths `dts`."""
         mesh, (rows, rates) = self._mesh, self.V.shape
         fields = (*operator, *constraints[:3])
         if fields[5].shape[1] + fields[6].shape[1] > 2 and len(self._work_z) == 6 * rates:

@@ -69,7 +69,7 @@ class AdiSweep:
         self._notices = Notices(layout, grid, self._under_notice)
 
     def today(self) -> Snapshot:
-        """Solve the layout's own timeline."""
+        """Solve the layout's own timeline backward to today."""
         timeline = self._layout.timeline
         V = self._run(timeline, self._layout.motion, 0.0, self._features.snapshot_times)
         choices = timeline.choices_at(0.0)
@@ -186,7 +186,8 @@ class AdiSweep:
         return self._mesh.row_at(level) if level and span.windows else -1
 
     def _top(self, span: Span) -> int:
-        """The first of the known rows at the top."""
+        """The index of the first row, at high stock prices, from which V is prescribed in this
+        span."""
         mesh = self._mesh
         return mesh.kink if span.forces and mesh.kink else len(mesh.S) - mesh.has_known_top
 

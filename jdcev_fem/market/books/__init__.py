@@ -33,7 +33,7 @@ from jdcev_fem.pricing.settings import MeshSettings
 from jdcev_fem.results.book import Book, BookRow, RowError
 
 
-class _Settings(Validated):
+class _BookSettings(Validated):
     valuation_date: date | None = None
 
 
@@ -71,7 +71,7 @@ def book(
             "bond is missing: a book takes the keys that its table leaves out, such as face and "
             "recovery, from the case's [bond] table"
         )
-    valuation_date = _Settings.parse({"valuation_date": valuation_date}).valuation_date
+    valuation_date = _BookSettings.parse({"valuation_date": valuation_date}).valuation_date
     check_tolerance(tol := AdaptiveSettings.parse({"tol": tol}).tol)
     extension, comm = Extension.of(terms, model), comm or default_comm()
     solver = solvers_of(method)[-1](case, extension)

@@ -12,8 +12,8 @@ from datetime import date
 from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import InputError
 from jdcev_fem.formats.cells import CellFormat, is_missing, normalised
-from jdcev_fem.formats.headers import Column, Layout
-from jdcev_fem.formats.table import Row, Source, Table, table_of
+from jdcev_fem.formats.headers import InputColumn, Layout
+from jdcev_fem.formats.table import InputRow, Source, Table, table_of
 from jdcev_fem.formats.table_source import Lines, open_lines
 from jdcev_fem.market.books.table import LAYOUT
 
@@ -21,12 +21,12 @@ _IDENTIFIERS = ("isin", "cusip", "sedol", "identifier")
 _LABELS = ("name", "asset_class")
 _LAYOUT = Layout(
     {key: column for key, column in LAYOUT.columns.items() if key not in ("id", "market")}
-    | {key: Column((f"{key} code",), text=True) for key in _IDENTIFIERS}
+    | {key: InputColumn((f"{key} code",), text=True) for key in _IDENTIFIERS}
     | {
-        "name": Column(text=True),
-        "asset_class": Column(text=True),
-        "market_price": Column(("price", "clean price"), ("%",)),
-        "issue_date": Column(("accrual date", "dated date")),
+        "name": InputColumn(text=True),
+        "asset_class": InputColumn(text=True),
+        "market_price": InputColumn(("price", "clean price"), ("%",)),
+        "issue_date": InputColumn(("accrual date", "dated date")),
     },
     required=[["maturity"]],
     unrelated=".",
@@ -86,7 +86,7 @@ def _bonds_only(table: Table) -> Table:
         for key in ("maturity", "coupon_rate"):
             if key in table.units and key not in terms:
                 fault = fault or f"it has no {key}"
-        rows.append(Row(number, terms | ({"id": names[0]} if names else {}), fault))
+        rows.append(InputRow(number, terms | ({"id": names[0]} if names else {}), fault))
     if not rows:
         raise InputError(f"{table.name} has no bond: its rows are cash, derivatives or remarks")
     if skipped:

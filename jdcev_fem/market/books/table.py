@@ -13,7 +13,7 @@ from jdcev_fem.contracts.cautions import Caution
 from jdcev_fem.contracts.markets import MARKET_KEYS
 from jdcev_fem.contracts.unsupported import unsupported_in_bond
 from jdcev_fem.formats.cells import PERIODS, TIMES_A_YEAR, UNITS, boolean, is_missing, normalised
-from jdcev_fem.formats.table import Column, Layout, Row, Table
+from jdcev_fem.formats.table import InputColumn, InputRow, Layout, Table
 from jdcev_fem.results.book import RowError
 
 _FLOATING = {
@@ -25,28 +25,28 @@ _FLOATING = {
 """The column for each key of `[bond.floating]`."""
 
 LAYOUT = Layout(
-    {"id": Column(("bond id",), text=True)}
-    | {key: Column() for key in Bond.model_fields}
+    {"id": InputColumn(("bond id",), text=True)}
+    | {key: InputColumn() for key in Bond.model_fields}
     | {
-        "face": Column(("face value", "notional", "nominal")),
-        "maturity": Column(("maturity date", "tenor"), tuple(PERIODS)),
-        "coupon_rate": Column(("coupon",), tuple(UNITS)),
-        "frequency": Column(("coupon frequency", "freq")),
-        "recovery": Column(("recovery rate",), tuple(UNITS)),
-        "redemption": Column(("redemption price",), ("%",)),
-        "market_price": Column(("quote", "quoted price"), ("%",)),
-        "market": Column(text=True),
-        "day_count": Column(("day count convention",), text=True),
-        "step": Column(("steps",)),
-        "call": Column(("calls",)),
-        "put": Column(("puts",)),
-        "trigger": Column(("call trigger", "soft call trigger"), ("%",)),
-        "conversion_start": Column(("conversion start date",)),
-        "conversion_end": Column(("conversion end date",)),
-        "floating_margin": Column(("margin", "quoted margin"), tuple(UNITS)),
-        "floating_start": Column(),
-        "floating_floor": Column(("floor",), tuple(UNITS)),
-        "floating_current_rate": Column(("current rate",), tuple(UNITS)),
+        "face": InputColumn(("face value", "notional", "nominal")),
+        "maturity": InputColumn(("maturity date", "tenor"), tuple(PERIODS)),
+        "coupon_rate": InputColumn(("coupon",), tuple(UNITS)),
+        "frequency": InputColumn(("coupon frequency", "freq")),
+        "recovery": InputColumn(("recovery rate",), tuple(UNITS)),
+        "redemption": InputColumn(("redemption price",), ("%",)),
+        "market_price": InputColumn(("quote", "quoted price"), ("%",)),
+        "market": InputColumn(text=True),
+        "day_count": InputColumn(("day count convention",), text=True),
+        "step": InputColumn(("steps",)),
+        "call": InputColumn(("calls",)),
+        "put": InputColumn(("puts",)),
+        "trigger": InputColumn(("call trigger", "soft call trigger"), ("%",)),
+        "conversion_start": InputColumn(("conversion start date",)),
+        "conversion_end": InputColumn(("conversion end date",)),
+        "floating_margin": InputColumn(("margin", "quoted margin"), tuple(UNITS)),
+        "floating_start": InputColumn(),
+        "floating_floor": InputColumn(("floor",), tuple(UNITS)),
+        "floating_current_rate": InputColumn(("current rate",), tuple(UNITS)),
     },
     required=[["id"]],
     unrelated=r"market (?!pr)|redemption (date|yield|type)|settle\w* (date|curr)|^(?!mar)\w+ price",
@@ -83,7 +83,7 @@ class Holding(NamedTuple):
 
 
 def holdings_of(
-    table: Table, rows: Sequence[Row], template: Bond, valuation_date: date | None
+    table: Table, rows: Sequence[InputRow], template: Bond, valuation_date: date | None
 ) -> Iterator[Holding | RowError]:
     """Read some of the table's rows. A key with no column or a blank cell comes from `template`."""
     given = {key: value for key, value in template if key in template.model_fields_set}

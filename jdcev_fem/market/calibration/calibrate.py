@@ -32,7 +32,7 @@ from jdcev_fem.pricing.entry_point import entry_point
 from jdcev_fem.results.calibration import Calibration
 
 
-class _Settings(Validated):
+class _CalibrationSettings(Validated):
     case: Case
     exact: bool
     flat_after_quotes: bool
@@ -74,7 +74,7 @@ def calibrate(
     started = time.perf_counter()
     given = {"case": case, "exact": exact, "fix": fix, "free": free}
     given |= {"flat_after_quotes": flat_after_quotes, "valuation_date": valuation_date}
-    settings = _Settings.parse(given)
+    settings = _CalibrationSettings.parse(given)
     case = settings.case
     has_curve = zero_curve is not None or par_curve is not None
     if not has_curve and cds is None and options is None:

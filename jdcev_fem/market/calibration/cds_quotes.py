@@ -13,7 +13,7 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.cds import Swaps, has_no_premium_left, standard_maturity
 from jdcev_fem.formats.cells import UNITS
 from jdcev_fem.formats.quote_table import DATE, read_quote_table, warn_of_skipped
-from jdcev_fem.formats.table import Column, Layout, Source
+from jdcev_fem.formats.table import InputColumn, Layout, Source
 from jdcev_fem.market.calibration.quote_rows import (
     MATURITY,
     QuoteRow,
@@ -29,11 +29,13 @@ MAX_CDS_QUOTES = 200
 _LAYOUT = Layout(
     {
         "maturity": MATURITY,
-        "spread": Column(("cds spread", "par spread", "cds", "mid", "mid spread"), tuple(UNITS)),
-        "quoted_spread": Column(("conventional spread", "conv spread"), tuple(UNITS)),
-        "upfront": Column(("points upfront", "upfront points", "puf"), tuple(UNITS)),
-        "coupon": Column(("running", "running coupon", "running spread"), tuple(UNITS)),
-        "recovery": Column(("recovery rate", "assumed recovery", "rr"), tuple(UNITS)),
+        "spread": InputColumn(
+            ("cds spread", "par spread", "cds", "mid", "mid spread"), tuple(UNITS)
+        ),
+        "quoted_spread": InputColumn(("conventional spread", "conv spread"), tuple(UNITS)),
+        "upfront": InputColumn(("points upfront", "upfront points", "puf"), tuple(UNITS)),
+        "coupon": InputColumn(("running", "running coupon", "running spread"), tuple(UNITS)),
+        "recovery": InputColumn(("recovery rate", "assumed recovery", "rr"), tuple(UNITS)),
         "date": DATE,
     },
     required=[["maturity"]],

@@ -12,7 +12,7 @@ from jdcev_fem._support.errors import InputError
 from jdcev_fem.contracts.option import Options
 from jdcev_fem.formats.cells import PERIODS, UNITS, is_missing, normalised
 from jdcev_fem.formats.quote_table import DATE, one_day
-from jdcev_fem.formats.table import Column, Layout, Source, table_of
+from jdcev_fem.formats.table import InputColumn, Layout, Source, table_of
 from jdcev_fem.formats.table_source import open_lines, too_many_rows
 from jdcev_fem.market.calibration.option_chains import one_quote_a_line
 from jdcev_fem.market.calibration.quote_rows import MATURITY, QuoteRow, years_to
@@ -21,10 +21,12 @@ MAX_OPTION_QUOTES = 20_000
 
 _LAYOUT = Layout(
     {
-        "kind": Column(("type", "option type", "call put", "put call", "cp", "cp flag", "right")),
-        "style": Column(("exercise", "exercise style")),
-        "strike": Column(("k", "strike price")),
-        "maturity": Column(
+        "kind": InputColumn(
+            ("type", "option type", "call put", "put call", "cp", "cp flag", "right")
+        ),
+        "style": InputColumn(("exercise", "exercise style")),
+        "strike": InputColumn(("k", "strike price")),
+        "maturity": InputColumn(
             (
                 *MATURITY.aliases,
                 "expiry",
@@ -35,10 +37,10 @@ _LAYOUT = Layout(
             ),
             tuple(PERIODS),
         ),
-        "price": Column(("mid", "mid price", "mark", "premium")),
-        "bid": Column(("bid price", "best bid")),
-        "ask": Column(("ask price", "offer", "best ask", "best offer")),
-        "implied_volatility": Column(("iv", "implied vol", "volatility"), tuple(UNITS)),
+        "price": InputColumn(("mid", "mid price", "mark", "premium")),
+        "bid": InputColumn(("bid price", "best bid")),
+        "ask": InputColumn(("ask price", "offer", "best ask", "best offer")),
+        "implied_volatility": InputColumn(("iv", "implied vol", "volatility"), tuple(UNITS)),
         "date": DATE,
     },
     required=[["kind"], ["strike"], ["maturity"]],

@@ -13,12 +13,12 @@ from jdcev_fem.contracts.bond import MAX_YEARS
 from jdcev_fem.contracts.dated import DAYS_A_YEAR
 from jdcev_fem.formats.cells import PERIODS, is_missing
 from jdcev_fem.formats.quote_table import QuoteTable, warn_of_skipped
-from jdcev_fem.formats.table import Column, Table
+from jdcev_fem.formats.table import InputColumn, Table
 from jdcev_fem.formats.table_source import too_many_rows
 
 Value = TypeVar("Value")
 
-MATURITY = Column(("tenor", "term", "maturity date", "years", "t", "time"), tuple(PERIODS))
+MATURITY = InputColumn(("tenor", "term", "maturity date", "years", "t", "time"), tuple(PERIODS))
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.formats.cells import COMPOUNDING_WORDS, TIMES_A_YEAR, UNITS
 from jdcev_fem.formats.headers import unit_named
 from jdcev_fem.formats.quote_table import DATE, QuoteTable, read_quote_table
-from jdcev_fem.formats.table import Column, Layout, Source
+from jdcev_fem.formats.table import InputColumn, Layout, Source
 from jdcev_fem.market.calibration.quote_rows import (
     MATURITY,
     QuoteRow,
@@ -25,17 +25,17 @@ from jdcev_fem.market.calibration.quote_rows import (
 from jdcev_fem.model.pillars import MAX_PILLARS
 from jdcev_fem.model.rate import Rate
 
-_SHARED = {"maturity": MATURITY, "date": DATE, "compounding": Column(("frequency", "freq"))}
+_SHARED = {"maturity": MATURITY, "date": DATE, "compounding": InputColumn(("frequency", "freq"))}
 _DAY_COUNT = (
     r"day ?count|\bbasis$|\bdcc\b",
     "rates are read as ACT/365; convert them, and remove it",
 )
 _ZERO_CURVE = Layout(
     {
-        "zero_rate": Column(
+        "zero_rate": InputColumn(
             ("rate", "zero", "spot", "spot rate", "zero yield"), tuple(UNITS), compounded=True
         ),
-        "discount_factor": Column(("discount", "df")),
+        "discount_factor": InputColumn(("discount", "df")),
         **_SHARED,
     },
     required=[["maturity"], ["zero_rate", "discount_factor"]],
@@ -43,7 +43,9 @@ _ZERO_CURVE = Layout(
 )
 _PAR_CURVE = Layout(
     {
-        "par_yield": Column(("yield", "rate", "par", "par rate"), tuple(UNITS), compounded=True),
+        "par_yield": InputColumn(
+            ("yield", "rate", "par", "par rate"), tuple(UNITS), compounded=True
+        ),
         **_SHARED,
     },
     required=[["maturity"], ["par_yield"]],

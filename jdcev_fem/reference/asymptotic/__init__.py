@@ -24,7 +24,7 @@ _LARGE = 0.1
 """An error above this, per 100 of face, gets a warning: it shows in a price's first decimal."""
 
 
-class Settings(Validated):
+class AsymptoticSettings(Validated):
     """The order of the expansion, and how the recovery is integrated.
 
     With `trapezoid`, u2 is integrated by the trapezoidal rule on the coupon dates, as in the paper.
@@ -35,7 +35,7 @@ class Settings(Validated):
     trapezoid: bool = False
 
 
-def price(case: Case, settings: Settings) -> Result:
+def price(case: Case, settings: AsymptoticSettings) -> Result:
     """Sum the corrections up to `settings.order`. Every rank does the same short computation."""
     schedule, face = schedule_of(case.bond), case.bond.face
     u1, u2, interest = corrections(case, schedule.times, _CHECKED_ORDER)

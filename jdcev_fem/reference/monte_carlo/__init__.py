@@ -34,7 +34,7 @@ _CRUDE_WARNING_VARIANCE = 2.0
 """The crude estimator warns from this lower variance, since it averages exp(−∫r) directly."""
 
 
-class Settings(Validated):
+class MonteCarloSettings(Validated):
     """`crude` selects the paper's estimator, which has no variance reduction."""
 
     paths: int = Field(default=100_000, ge=1000, le=1_000_000_000)
@@ -42,7 +42,7 @@ class Settings(Validated):
     crude: bool = False
 
 
-def price(case: Case, settings: Settings, comm: ranks.Comm) -> Result:
+def price(case: Case, settings: MonteCarloSettings, comm: ranks.Comm) -> Result:
     """Average the bond's value over simulated paths."""
     comm = comm or ranks.default_comm()
     grid = grid_of(case, settings.paths)

@@ -22,12 +22,13 @@ _FIRST_MOMENT = 0.1
 
 
 class Features:
-    """The features of one `timeline`.
+    """The properties of a contract's `timeline` that decide its mesh and time steps.
 
     Attributes:
         unit: a typical size of the value.
         stock_matters: whether the value depends on S.
-        decay: κ if the rate is known, so that its paths can be solved apart; otherwise `None`.
+        decay: the speed of mean reversion κ if the rate is deterministic, so that each of its
+            paths can be solved separately; otherwise `None`.
         kinks_cross_stock, kinks_cross_rate: the axes along which the contract has kinks.
         claim_kinks: where a claim's payments are not smooth.
         payoff_kinks: the S at which the payoff is known not to be smooth.
@@ -140,7 +141,7 @@ class Features:
                     )
 
     def obstacles_at(self, timeline: Timeline, t: float) -> list[Choice]:
-        """The windows that may bind around time t."""
+        """The exercise windows whose obstacles may be active around time t."""
         windows = timeline.windows_at(t)
         if self._converts_early or any(choice.action == "call" for choice in windows):
             return windows
@@ -162,7 +163,8 @@ class Features:
 
     @functools.cached_property
     def snapshot_times(self) -> list[float]:
-        """A few times that show who exercises: the dates, dividends and moments in the windows."""
+        """The times at which the exercise regions are recorded: the exercise dates, the
+        dividends and a few times within the windows."""
         timeline = self.timeline
         dates = merged(timeline.dates, 0, timeline.maturity, SAME_TIME).tolist()
         middles = [(early + late) / 2 for early, late in pairwise(dates)]

@@ -14,7 +14,8 @@ from jdcev_fem.results.price_fields import SENSITIVITIES
 
 
 def knocked_out(case: Case, claim: Any) -> Result:
-    """What the traced claim pays at its barrier now, with the derivatives of that amount."""
+    """The result for a claim whose barrier has already been reached: the rebate that it pays
+    now, with the derivatives of that amount in S and r."""
     S, r = (ufl.variable(SYMBOLS[name]) for name in ("S", "r"))
     paid = claim.at_barrier(0.0, S, r) if claim.at_barrier else 0.0
     by_S, by_r = derivative(paid, S), derivative(paid, r)

@@ -50,7 +50,8 @@ def kinks_between(timeline: Timeline, breaks: Array) -> list[Kink | None]:
 
 
 class MovingMesh:
-    """The logarithm of the factor on the mesh's stock prices. It is 0 today.
+    """The motion of a mesh that follows a call's kink. The mesh's stock prices are multiplied by
+    exp(offset(t)), and the offset is 0 today.
 
     It is `path(t)`, unless there are `kinks` to follow: one, or `None`, for each span between the
     `breaks`. `anchor` is then the kink's stock price on the unmoved mesh.
@@ -97,7 +98,8 @@ class MovingMesh:
         return moved
 
     def offset(self, t: Any, middle: float) -> Any:
-        """The offset at the times t, which lie in the same span as `middle`."""
+        """The logarithm of the factor on the mesh's stock prices at the times t, which lie in
+        the same span as `middle`."""
         if self.anchor is None:
             return self._path(t)
         span = bisect(self._inner, middle)
@@ -105,6 +107,7 @@ class MovingMesh:
         return np.log((kink.at(t) if kink else self._resting[span] + 0 * t) / self.anchor)
 
     def forces(self, middle: float) -> bool:
-        """Whether conversion is forced from the kink's row on, in the span around `middle`."""
+        """Whether conversion is forced at and above the kink, in the span of time around
+        `middle`."""
         kink = self._kinks[bisect(self._inner, middle)]
         return bool(kink and kink.forces)

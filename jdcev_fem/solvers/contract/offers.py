@@ -22,12 +22,14 @@ def above_trigger(choice: Choice, value: Any, S: Array) -> Any:
 
 
 def in_turn(offers: Sequence[Offer]) -> list[Offer]:
-    """The issuer chooses first, and the holder has the last word."""
+    """Sort the offers in the order of decision: the issuer's call first, then the holder's
+    rights."""
     return sorted(offers, key=lambda offer: ExerciseRegions.ACTIONS.index(offer[0].action))
 
 
 def taken(V: Array, offers: Sequence[Offer]) -> tuple[Array, Any]:
-    """The value once everyone has chosen, and the number of the offer that is taken, or −1."""
+    """Apply the offers to the continuation value V. Return the value after exercise and, at each
+    node, the index of the offer that is taken, or −1 if none is."""
     which = np.full(V.shape, -1)
     numbers = {choice: k for k, (choice, _) in enumerate(offers)}
     for choice, value in in_turn(offers):
@@ -39,7 +41,11 @@ def taken(V: Array, offers: Sequence[Offer]) -> tuple[Array, Any]:
 
 
 def obstacles(offers: Sequence[Offer]) -> tuple[Any, Any]:
-    """The lower and the upper obstacle. Where they cross, the lower one holds."""
+    """The lower and the upper obstacle of the complementarity problem: the holder's best exercise
+    value and the issuer's cheapest call.
+
+    Where they cross, the lower one holds.
+    """
     lower, upper = -np.inf, np.inf
     for choice, value in offers:
         if choice.action == "call":

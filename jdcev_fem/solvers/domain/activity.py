@@ -13,7 +13,7 @@ _LEAST_DEVIATION = 0.05
 
 
 class ActivityWeights(NamedTuple):
-    """The time steps for a unit of each kind of activity.
+    """The number of time steps to spend on one unit of each integral in `Activity`.
 
     The units are the state's whole variance, ∫|reaction| dt = 1, one expected jump, and a drift
     across one standard deviation.
@@ -65,7 +65,7 @@ class Activity:
         self._bends = np.nan_to_num(slabs.bends(effects, len(x)), posinf=0.0).max(axis=(0, 2))
 
     def clock(self, *weights: float) -> "ActivityClock":
-        """The sum of the four kinds of activity, with the four `ActivityWeights`."""
+        """Combine the four running integrals into one clock, with the four `ActivityWeights`."""
         return ActivityClock(self._edges, np.array(weights) @ self._totals)
 
     def steps_for_bends(self, error: float, order: int) -> "ActivityClock":
@@ -81,7 +81,10 @@ class Activity:
 
 
 class ActivityClock:
-    """A quantity that has added up to `totals` by the times `edges`."""
+    """A cumulative measure of how much the coefficients act, by which time steps are distributed.
+
+    It has reached `totals` at the times `edges`.
+    """
 
     def __init__(self, edges: Array, totals: Array) -> None:
         self._edges, self._totals = edges, totals
@@ -90,10 +93,11 @@ class ActivityClock:
         self._usual_pace = pace[order][np.searchsorted(lengths[order].cumsum(), edges[-1] / 2)]
 
     def between(self, early: float, late: float) -> float:
-        """What it adds between two times."""
+        """The activity that accumulates between two times."""
         before, after = np.interp((early, late), self._edges, self._totals)
         return float(after - before)
 
     def excess(self, early: float, late: float) -> float:
-        """What it adds between two times beyond its median pace, which the usual steps serve."""
+        """The activity between two times in excess of the median rate, for which the ordinary
+        time steps are already enough."""
         return max(self.between(early, late) - float(self._usual_pace) * (late - early), 0.0)

@@ -95,7 +95,9 @@ _FURTHEST_JUMP_X = 3.0
 
 
 class DomainEstimate:
-    """The profiles along x and z, and the scales of time and length at the spot.
+    """An estimate of where the state is likely to go and how fast the solution varies there, from
+    which the solvers truncate the domain and grade their meshes. It holds a profile along each of x
+    and z, and the scales of time and length at the spot.
 
     If `relative`, probabilities are taken among the survivors, however few there are. `unit` is a
     typical size of the value: the face, or what a claim pays in likely states. Where far more is
@@ -213,7 +215,7 @@ class DomainEstimate:
         return max(low, -(width or np.inf), self.coefficients.z_floor), min(high, width or np.inf)
 
     def series_extent(self, degree: int) -> tuple[float, float]:
-        """The best single cell in z.
+        """The best ends of the z axis when it is one spectral element of this degree.
 
         The Vasicek generator keeps polynomials polynomial, so one open cell is a series for the
         whole line. It is best when its nodes spread as those of a Hermite rule do, for the rate a
@@ -248,7 +250,7 @@ class DomainEstimate:
         return np.append(0, np.abs(self._spot_integrals.drift_z).cumsum())
 
     def deviation(self, t: float) -> float:
-        """About the standard deviation of x at time t, without jumps."""
+        """The approximate standard deviation of x at time t, without jumps."""
         if self.slabs.is_uneven:
             half_variance = np.interp(t, self.slabs.edges, self._running_integral("A_xx"))
         else:
@@ -341,7 +343,8 @@ class DomainEstimate:
         return np.array([0, *ends, *self._between_breaks(axis, (ends[0], ends[1]))])
 
     def _line(self, x: Any, z: Any) -> Values:
-        """The mean of every coefficient over each slab of time, as (slab, point)."""
+        """The time average of every coefficient at the points (x, z), with the shape (slab,
+        point)."""
         points = max(np.size(x), np.size(z))
         return Values(*self.slabs.average(lambda t: self.coefficients(t, x, z), points))
 
@@ -391,7 +394,8 @@ class DomainEstimate:
         return Profile(x, chance, weight, plain.variation), test_weight
 
     def _survivors_intensity(self) -> float:
-        """About the intensity of default among the paths that last, whose stock is high."""
+        """The approximate default intensity conditional on survival, which favours high stock
+        prices."""
         return float(self.slabs.shares @ self._line(self.x.extent(_USUAL)[1], 0.0).intensity[:, 0])
 
     def _expected_jumps(self) -> list[tuple[JumpLaw, Array]]:

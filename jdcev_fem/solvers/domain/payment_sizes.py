@@ -39,7 +39,8 @@ _MOST_TIMES = 50
 def typical_payment(
     coefficients: Coefficients, x: tuple[float, float], z: tuple[float, float], probes: Array
 ) -> float:
-    """The face, or else the most that a claim pays between these x and z, at a few times."""
+    """The scale of the contract's value: a bond's face, or the largest payment of a claim
+    between these x and z, sampled at a few times."""
     claim = coefficients.extension.claim
     if not claim:
         return 1.0

@@ -60,7 +60,8 @@ class Profile:
 def chance_of_reaching(
     points: Array, diffusion: Array, drift: Array, reaction: Array, slabs: TimeSlabs
 ) -> Array:
-    """The bound at each point, for coefficients (slab, point) that are means over the slabs.
+    """A bound on the logarithm of the probability that a diffusion from the spot reaches each
+    point. The coefficients have the shape (slab, point), and are averages over the slabs of time.
 
     It is the Chernoff bound min over θ of θT − ∫k, where D k² + μ k = l + θ is the WKB form of the
     Laplace transform of the hitting time.
@@ -88,8 +89,8 @@ def chance_of_reaching(
 def after_jumps(
     points: Array, logs: Array, jumps: Sequence[tuple[JumpLaw, float]], years: float
 ) -> Array:
-    """The `logs` of probabilities or weights, once jumps at these intensities may cover part of the
-    way.
+    """Raise the logarithms `logs` of the probabilities or weights of reaching each point, to allow
+    for jumps at these intensities that cover part of the distance.
 
     Chernoff's bound for jumps that add up to d is the least over k of
     years·Σ intensity·(E[exp(k·size)] − 1) − k·d.

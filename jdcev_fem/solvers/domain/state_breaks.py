@@ -24,7 +24,10 @@ _WIDEST_X = 300.0
 
 
 class StateBreaks:
-    """The breaks of one equation. The other variables lie in `ranges`, and time at the `probes`."""
+    """Finds the states at which an equation's coefficients switch or have a narrow feature.
+
+    Along one axis, the other variables lie in `ranges`, and time is sampled at the `probes`.
+    """
 
     def __init__(self, coefficients: Coefficients, ranges: Ranges, probes: Array) -> None:
         self._coefficients, self._ranges, self._probes = coefficients, ranges, probes
@@ -40,7 +43,7 @@ class StateBreaks:
         return self._known.get((axis, ends), [])
 
     def sharp(self, axis: int, ends: tuple[float, float], cell: float) -> list[float]:
-        """Those of the breaks that bound something which a cell of this width would step over."""
+        """The breaks around features so narrow that a cell of width `cell` would miss them."""
         breaks = np.array(self.along(axis, ends))
         gaps = np.diff(breaks)
         if not (gaps < cell).any():

@@ -59,7 +59,7 @@ class TestWeight:
     by_drift: bool = False
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        """w and w′ / w."""
+        """The weight w and its logarithmic derivative w′ / w."""
         w = 1 / (1 + np.exp(-self.growth * (x - self.centre)))
         return w, self.growth * (1 - w)
 

@@ -29,7 +29,7 @@ from jdcev_fem.studies.region import checked_region
 from jdcev_fem.studies.saved_runs import SavedRuns, prepare_folder
 
 
-class _Arguments(Validated):
+class _ConvergeArguments(Validated):
     reference: float | None = None
     output: Path | None = None
     exact: Callable[..., Any] | None = None
@@ -70,7 +70,7 @@ def converge(
     """
     extension, comm = Extension.of(terms, model, claim, system), comm or default_comm()
     require_contracts(case, extension)
-    given = _Arguments.parse({"reference": reference, "output": output, "exact": exact})
+    given = _ConvergeArguments.parse({"reference": reference, "output": output, "exact": exact})
     region, reference, folder = checked_region(region), given.reference, given.output
     plan = collective(
         comm,

@@ -20,7 +20,7 @@ from jdcev_fem.model.extension import Extension
 from jdcev_fem.pricing.choice import choose_mesh_solver, settings_of
 from jdcev_fem.results.refinement import Norms
 from jdcev_fem.solvers.interface import MeshSolver
-from jdcev_fem.studies.saved_runs import Request
+from jdcev_fem.studies.saved_runs import PriceRequest
 
 MAX_LEVELS = 32
 REFINEMENTS = ("all", "space", "time", "both")
@@ -107,13 +107,13 @@ class Plan:
         counts = np.maximum(1, np.ceil(spans * steps_per_year - 1e-6))
         return math.sqrt(np.average((spans / counts) ** 2, weights=spans))
 
-    def request(self, mesh: int | Path, steps: float) -> Request:
+    def request(self, mesh: int | Path, steps: float) -> PriceRequest:
         """One run, with its relative cost."""
         size = mesh if isinstance(mesh, int) else self.sizes[self.meshes.index(mesh)]
         count = self.dates[-1] / self.time_step(steps)
         cost = self.solver.step_cost(self.common_settings, size) * (count + _RUN_OVERHEAD)
         arguments = self.solver.arguments_at(self.fixed, mesh, steps)
-        return Request(self.solver, arguments, self.extension, cost)
+        return PriceRequest(self.solver, arguments, self.extension, cost)
 
     def expected_orders(self, solver: MeshSolver) -> dict[str, Norms]:
         """The theoretical orders in space and in time, given the solver that made the runs."""

@@ -79,7 +79,7 @@ _NOTES = {
 }
 
 
-class _Arguments(Validated):
+class _ReproduceArguments(Validated):
     output: Path
     quick: bool
 
@@ -100,7 +100,7 @@ def reproduce(
     not made again.
     """
     started = time.perf_counter()
-    given, parts = _Arguments.parse({"output": output, "quick": quick}), _chosen(only)
+    given, parts = _ReproduceArguments.parse({"output": output, "quick": quick}), _chosen(only)
     runs = on_root(comm or default_comm(), lambda: prepare_folder(given.output))
     folder, comm = runs.parent, comm or comm_world()
     cases = {bond: load_case(bond) for bond in BONDS}

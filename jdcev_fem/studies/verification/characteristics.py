@@ -36,7 +36,8 @@ _IN_THREE_DIMENSIONS = (4, 6, 8)
 
 
 class Characteristics(Trial):
-    """Either method of the solver, on the smallest box that holds the region and the problem's own.
+    """The semi-Lagrangian (Lagrange–Galerkin) solver on a manufactured problem, on the smallest box
+    that holds both the region of measurement and the problem's own box.
 
     By default the solution itself gives the data on the sides, and the values outside. A floor
     keeps its own condition. With a `boundary` among the settings, the solver gets no data at all,
@@ -89,7 +90,7 @@ class Characteristics(Trial):
         return self.problem.box
 
     def solve(self, grid: TrialGrid) -> Result:
-        """One sweep of equal steps on equal cells."""
+        """Solve the manufactured problem with uniform time steps on a uniform mesh."""
         problem = self.problem
         equations = Equations(problem.case, problem.as_claim(grid.maturity))
         posed = replace(
@@ -144,7 +145,8 @@ class Characteristics(Trial):
         return replace(posed, frame=Frame(at_rest_axes, posed.frame.others), features=(), walls=())
 
     def _meeting_the_conditions(self, phase: float) -> Expr:
-        """A product of one profile for each axis, which meets the conditions on both of its sides.
+        """A manufactured solution that satisfies the boundary conditions: a product of one profile
+        for each axis.
 
         A cosine has no odd derivative at its crests, which suits a Neumann or a free side, and no
         second one at its zeros, which suits a linear side. Its cube vanishes there with its first

@@ -32,8 +32,10 @@ SolutionFunction = Callable[..., Expr]
 
 _LONGEST_HORIZON = 5.0
 """In years. The horizon is also at most 1/κ, so that y = r·exp(κt) stays tame."""
-_RATE_DEVIATIONS, _LEAST_RATE_WIDTH = 3.0, 0.02
-"""How far the box reaches from r₀: in standard deviations, and at least."""
+_RATE_DEVIATIONS = 3.0
+"""How many standard deviations the box reaches from r₀, so that it holds the likely rates."""
+_LEAST_RATE_WIDTH = 0.02
+"""The least reach of the box from r₀, so that it has a width even if the rate is deterministic."""
 _JUMP_POINTS = (4, 8, 12, 16, 24, 32, 48)
 _JUMP_ERROR = 1e-10
 """The sizes of Gauss's rule to try for a jump's expectation, and its relative error."""
@@ -97,7 +99,7 @@ class Manufactured:
         return Extension.of(parts[0].terms, parts[0].model, parts[0].claim)
 
     def as_bond(self, maturity: float) -> tuple[Case, Extension]:
-        """The same as a bond that repays 1 at `maturity` T, and nothing else.
+        """Pose the manufactured problem as a bond that repays 1 at `maturity` T, and nothing else.
 
         Its solution is u + (1 − u(T))·t/T, which is the given u today.
         """
@@ -120,7 +122,11 @@ class Manufactured:
         self._source = functools.cache(self._source_term)
 
     def _wave(self, phase: float) -> Expr:
-        """Smooth and bounded for every S > 0, so that it suits jumps, and no polynomial."""
+        """A building block of the default solution.
+
+        It is smooth and bounded for every S > 0, so that it suits jumps, and is not a polynomial,
+        which the elements would reproduce exactly.
+        """
         wave = ufl.cos(4 * symbol("t") / self.horizon + phase)
         for (name, start), (low, high) in zip(self.spot.items(), self.box, strict=True):
             if name != "S":
@@ -175,7 +181,8 @@ class Manufactured:
         return Parameters(*(a + s * (b + (s - 1) * (c / 2)) for a, b, c in differences.tolist()))
 
     def _jump_rule(self, law: JumpLaw) -> tuple[Array, Array]:
-        """The fewest sizes and weights that give the solution's expectation all over the box."""
+        """The smallest quadrature rule in the jump's size that gives the solution's expectation
+        after a jump accurately all over the box."""
         sizes, weights = law.rule()
         S, r = (
             x.reshape(-1, 1) for x in np.meshgrid(*(np.linspace(*ends, 3) for ends in self.box[:2]))

@@ -38,8 +38,12 @@ class Verifier:
         self._runs: dict[TrialGrid, _Run] = {}
 
     def in_space(self, meshes: Sequence[int], degree: int) -> Refinement:
-        """Each mesh's solution is extrapolated to Δt = 0, since no affordable step is short enough
-        for the higher degrees. With order q in time, u ≈ u(Δt) + (u(Δt) − u(2Δt)) / (2^q − 1)."""
+        """Measure the orders of convergence in space.
+
+        Each mesh's solution is taken to Δt = 0 by Richardson extrapolation, since no affordable
+        step is short enough for the higher degrees. With order q in time, u ≈ u(Δt) + (u(Δt) −
+        u(2Δt)) / (2^q − 1).
+        """
         solver = self._solver
 
         def grid(mesh: int, steps: int) -> TrialGrid:
@@ -69,7 +73,11 @@ class Verifier:
         return Refinement("space", "Mesh", title, levels, expected.space)
 
     def in_time(self, steps: Sequence[int]) -> Refinement:
-        """On a mesh whose error, as seen against one of two thirds the cells, is negligible."""
+        """Measure the orders of convergence in time, with these numbers of steps.
+
+        The mesh is refined until its own error is negligible, as estimated by comparison with a
+        mesh that has two thirds as many cells.
+        """
         solver, degree = self._solver, self._solver.time_degree
 
         def grid(mesh: int, steps: int) -> TrialGrid:

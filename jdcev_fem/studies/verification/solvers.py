@@ -128,7 +128,8 @@ class _Adaptive(Trial):
         """The arguments of `price` that pose the problem, and lead to this scheme."""
 
     def _usual_reach(self, maturity: float) -> Array:
-        """In log S and in r, with the margin."""
+        """How far the solver's own domain extends from the spot in log S and in r, times the
+        margin."""
         usual = self._price(TrialGrid(*self.pilot, maturity), {}).solution
         assert usual is not None
         (s0, r0), (stock, rates) = spot_of(self.problem.case), np.array(usual.domain)
@@ -202,10 +203,10 @@ class RadauGalerkin(_Adaptive):
         return {"case": case, "terms": added.terms, "model": added.model}
 
 
-class SplitSteps(_Adaptive):
-    """The adaptive method's scheme for rights, claims and terms in V."""
+class AdiTrial(_Adaptive):
+    """The adaptive method's ADI scheme, which prices rights, claims and terms in V."""
 
-    name = "linear elements with split steps"
+    name = "linear elements with ADI"
     meshes = (64, 96, 128)  # Linear elements show their order only on fine meshes.
     time_degree, time_meshes = 1, (96, 192, 384)
     extrapolates_in_space = True

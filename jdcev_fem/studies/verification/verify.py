@@ -39,7 +39,7 @@ _OF_THE_CONTRACT = (Feature.OPTION, Feature.RIGHTS, Feature.NOTICE, Feature.FLOA
 """The manufactured solution takes the place of these payments, so no solver need support them."""
 
 
-class _Arguments(Validated):
+class _VerifyArguments(Validated):
     meshes: tuple[int, ...]
     steps: tuple[int, ...]
     degree: int | None = Field(ge=1, le=MAX_DEGREE)
@@ -96,7 +96,7 @@ def verify(
     extension = Extension.of(terms, model, claim, system)
     require_contracts(case, extension)
     region = checked_region(region)
-    given = _Arguments.parse(
+    given = _VerifyArguments.parse(
         {"meshes": meshes, "steps": steps, "degree": degree, "solution": solution, "output": output}
     )
     comm, output = comm or default_comm(), given.output
@@ -120,10 +120,10 @@ def verify(
     from jdcev_fem.studies.verification.characteristics import Characteristics
     from jdcev_fem.studies.verification.manufactured import Manufactured
     from jdcev_fem.studies.verification.orders import Verifier
-    from jdcev_fem.studies.verification.solvers import RadauGalerkin, SplitSteps, Trial
+    from jdcev_fem.studies.verification.solvers import AdiTrial, RadauGalerkin, Trial
 
     problem = Manufactured(case, solver.extension, float(dates_of(case, extension)[-1]), solution)
-    adaptive = {"radau": RadauGalerkin, "adi": SplitSteps}.get(solver.name)
+    adaptive = {"radau": RadauGalerkin, "adi": AdiTrial}.get(solver.name)
     trial: Trial = (
         adaptive(solver, problem, region)
         if adaptive

@@ -45,7 +45,7 @@ def on_sides(
 def boundary_steps(
     posed: PosedProblem, x: Array, times: Array, component: int = 0
 ) -> Iterator[BoundaryStep]:
-    """Each step back through `times`, for the Dirichlet nodes x.
+    """Yield the update of the Dirichlet data at the nodes x for each step back through `times`.
 
     Where S = 0 the data are the payment at default, and on a barrier they are what is paid there.
     Elsewhere they are the paper's, which solve the equation with the point held still:

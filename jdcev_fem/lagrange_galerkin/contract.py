@@ -12,7 +12,7 @@ from jdcev_fem.solvers.contract.offers import Offer, above_trigger
 
 
 class Contract:
-    """The extension's claim, or else the case's bond, as a `timeline`.
+    """The payments and exercise rights of one component: the user's claim, or else the bond.
 
     Attributes:
         money: what a value of 1 is worth. That is a bond's face, and 1 for a claim.
@@ -61,7 +61,7 @@ class Contract:
         return bool(splits or self.closing_at(t) or due_at(timeline.dividends, t))
 
     def has_kink_at(self, t: float) -> bool:
-        """Whether the value just before time t has a new kink or jump, which must be damped."""
+        """Whether the value has a new kink or jump just before t, so needs a Rannacher start."""
         timeline = self.timeline
         if t > timeline.maturity - SAME_TIME:
             return bool(self.claim or timeline.choices_at(t))

@@ -102,7 +102,11 @@ class MeshAxis(NamedTuple):
 
 @dataclass(frozen=True)
 class Frame:
-    """The `axes` of the mesh, and the value at each time of every state that has no axis."""
+    """The time-dependent map from the unit cube to the states, such as S and r.
+
+    `axes` maps each mesh coordinate, and `others` gives the value in time of each state without an
+    axis.
+    """
 
     axes: Sequence[MeshAxis]
     others: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)

@@ -21,8 +21,7 @@ from jdcev_fem.lagrange_galerkin.subproblems import SubProblem
 from jdcev_fem.solvers.contract.offers import obstacles, taken
 
 _NEAR_ZERO = 1e-12
-"""A stock that a dividend takes below a barrier stays above this share of it, so log S is finite.
-"""
+"""The least share of a barrier to which a dividend can take the stock, so that log S is finite."""
 
 _SAME_AMOUNT = 1e-8
 """Two obstacles that are this close, relative to their size, leave the value no freedom."""
@@ -165,7 +164,7 @@ def _chosen(posed: PosedProblem, c: int, t: float, x: Array, V: Array) -> Array:
 
 
 def _with_data(posed: PosedProblem, c: int, t: float, x: Array, V: Array) -> Array:
-    """V just before time t, with what is paid on the barriers and at S = 0.
+    """V just before time t, overwritten with the payments on the barriers and at S = 0.
 
     Just before the stock gets there, an open window may be used.
     """

@@ -11,7 +11,7 @@ from jdcev_fem.lagrange_galerkin.boundary import on_sides
 from jdcev_fem.lagrange_galerkin.feet import probe_for
 from jdcev_fem.lagrange_galerkin.fem.halo import together
 from jdcev_fem.lagrange_galerkin.fem.linear_system import LinearSystem
-from jdcev_fem.lagrange_galerkin.fem.matrix import Assembler
+from jdcev_fem.lagrange_galerkin.fem.matrix import StepAssembler
 from jdcev_fem.lagrange_galerkin.fem.quadrature import Quadrature, SideQuadrature, in_cells
 from jdcev_fem.lagrange_galerkin.fem.space import Space
 from jdcev_fem.lagrange_galerkin.posed import PosedProblem
@@ -58,7 +58,7 @@ class Discretisation:
         self.sizes = posed.size_at(space.nodes).repeat(count)
         self.fixed_diagonal = 1 / self.sizes
         self.row_scale = space.cell_count / space.node_volumes.repeat(count) / self.sizes
-        self.assembler = Assembler(space, sides, count, self.row_scale)
+        self.assembler = StepAssembler(space, sides, count, self.row_scale)
         has_jumps = any(posed.formulation.jump_laws(c) for c in posed.components)
         self.has_implicit_terms = posed.equations.is_nonlinear or has_jumps
         self._mass: tuple[LinearSystem, Array, Array] | None = None
@@ -92,7 +92,7 @@ class Discretisation:
 
     @functools.cached_property
     def projected_one(self) -> Array:
-        """The projection of the function 1 among those that are 0 at the Dirichlet nodes."""
+        """The L2 projection of the constant 1 onto the functions that vanish at Dirichlet nodes."""
         values = 1.0 - self.is_fixed
         self.project(
             self.rules[0].load(1.0).repeat(len(self.posed.components)), values, self.is_fixed

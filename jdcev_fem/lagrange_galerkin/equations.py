@@ -64,7 +64,11 @@ class SymbolicEquations:
 
 @functools.cache
 def _unextended(zeros: frozenset[str]) -> SymbolicEquations:
-    """A user's function may read variables that have changed since, so it is never cached."""
+    """The cached equations of the built-in model.
+
+    Those of an extension are never cached, since a user's function may read variables that have
+    changed.
+    """
     return SymbolicEquations(Extension(), zeros)
 
 
@@ -118,7 +122,7 @@ class Equations:
     def estimate(
         self, component: int = 0, follows_rate: bool = False, **factors: float
     ) -> DomainEstimate:
-        """How far S and r can go under one component's equation, with the factors held still."""
+        """Estimate the range of S and r under one component's equation, at fixed added factors."""
         coefficients = Coefficients(
             self.case, self.extension.frozen(component, **factors), follow_rate=follows_rate
         )

@@ -8,7 +8,7 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem._support.error_messages import short_repr
 from jdcev_fem._support.errors import ComputationError, InputError
 from jdcev_fem.lagrange_galerkin.coordinates import SAME_COORDINATE
-from jdcev_fem.lagrange_galerkin.fem.probe import Probe
+from jdcev_fem.lagrange_galerkin.fem.probe import PointEvaluator
 from jdcev_fem.lagrange_galerkin.fem.space import Space
 
 
@@ -67,5 +67,5 @@ def evaluate(u: Any, x: Any) -> tuple[Any, Any]:
     if not hasattr(u, "function_space"):
         raise InputError(f"u = {short_repr(u)}: it must be a dolfinx.fem.Function")
     space = planar_space(u.function_space)
-    found = Probe(space).evaluate(points.reshape(2, -1), nodal_values(u, space))
+    found = PointEvaluator(space).evaluate(points.reshape(2, -1), nodal_values(u, space))
     return (found[0], found[1:]) if points.ndim == 2 else (found[0].item(), found[1:, 0])

@@ -7,7 +7,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.contracts.timeline import INSTANT
 from jdcev_fem.lagrange_galerkin.coordinates import Side
-from jdcev_fem.lagrange_galerkin.fem.probe import TANGENT, Probe
+from jdcev_fem.lagrange_galerkin.fem.probe import TANGENT, PointEvaluator
 from jdcev_fem.lagrange_galerkin.fem.space import Space
 from jdcev_fem.lagrange_galerkin.posed import WITHOUT_DATA, PosedProblem
 
@@ -78,19 +78,21 @@ def where_defined(posed: PosedProblem, moved: Array, x: Array) -> Array:
     return moved if is_defined.all() else np.where(is_defined, moved, x)
 
 
-def probe_for(posed: PosedProblem, space: Space) -> Probe:
-    """A probe with the problem's rule for feet that leave the domain.
+def probe_for(posed: PosedProblem, space: Space) -> PointEvaluator:
+    """Make the evaluator of functions at the feet, with the problem's rule outside the domain.
 
     Past a side with Dirichlet data, or with no flux, a foot takes the value and the gradient of the
     nearest boundary point. Past a free side the last cell's polynomial is continued, and past a
     Neumann side it is for a little way. Past a linear side its tangent is.
     """
     reach = {"neumann": _PAST_NEUMANN[space.degree], "free": math.inf, "linear": TANGENT}
-    return Probe(space, {side: reach.get(name, 0.0) for side, name in posed.conditions.items()})
+    return PointEvaluator(
+        space, {side: reach.get(name, 0.0) for side, name in posed.conditions.items()}
+    )
 
 
 def exact_outside(posed: PosedProblem, feet: Array, t: float, component: int, jets: Array) -> Array:
-    """The `jets` at the feet, with the manufactured solution's own at those outside the domain."""
+    """Replace the values and gradients (`jets`) at feet outside the domain by the exact ones."""
     outside = np.flatnonzero((abs(feet - 0.5) > 0.5).any(axis=0))
     exact = posed.exact_at(t, feet[:, outside], component, gradient=True)
     is_defined, found = np.isfinite(exact).all(axis=0), jets.copy()

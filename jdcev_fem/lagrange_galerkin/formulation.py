@@ -33,7 +33,7 @@ puts ten times as large. Following none of it did no better than this."""
 
 
 class Structure(NamedTuple):
-    """All that shapes the expressions, as opposed to the numbers that are put into them.
+    """The choices that fix the symbolic form of the coefficients, whatever the parameters are.
 
     Attributes:
         axes: the state on each axis of the mesh.
@@ -172,9 +172,12 @@ class Formulation:
         return table | {("l",): reaction + sum(intensities), ("N",): self._in_jets(N, component)}
 
     def _affine_drift(self, drift: Expr, axis: int) -> Expr:
-        """The stock grows at its rate at the spot, or at the top of its axis if that is slower, as
-        it is where the intensity falls with S. Another state's drift is its secant from the low
-        side, which may be a floor, to the middle of the axis."""
+        """The affine approximation of the drift along one axis, for the characteristics.
+
+        The stock grows at its rate at the spot, or at the top of its axis if that is slower, as it
+        is where the intensity falls with S. Another state's drift is its secant from the low side,
+        which may be a floor, to the middle of the axis.
+        """
         if self.structure.axes[axis] == "S":
             here, top = (
                 self._at([x, *self.spot[1:]], [drift / symbol("S")])[0] for x in (self.spot[0], 1.0)
@@ -188,7 +191,10 @@ class Formulation:
         return low + 2 * (middle - low) * self._x[axis]
 
     def _in_jets(self, N: Expr, own: int) -> Expr:
-        """The nonlinear terms in the `jets`. A derivative along a state with no axis is zero."""
+        """Rewrite the nonlinear terms in the symbols for each component's value and gradient.
+
+        A derivative along a state with no axis is zero.
+        """
         pde = self._pdes[own]
         values: dict[Expr, Any] = {}
         for component, number in [

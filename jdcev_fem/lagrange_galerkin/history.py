@@ -11,7 +11,9 @@ _EXTRAPOLATED_LEVELS = 4
 
 
 class History:
-    """A ring of time levels for up to `subs` sub-problems, each with `size` unknowns.
+    """A ring buffer of the solution at the last few time steps, for each sub-problem.
+
+    There are up to `subs` sub-problems, each with `size` unknowns.
 
     It holds at least the `levels` that the scheme uses.
     """
@@ -27,7 +29,7 @@ class History:
         return self._ring[: self._count, (self._latest + 1 - age) % self._depth]
 
     def add(self, levels: Array, t: float) -> None:
-        """Take one more sub-problem at time t, with its levels from the latest back."""
+        """Add a sub-problem at time t, with its solutions at the last steps, latest first."""
         self._count += 1
         for age, values in enumerate(levels, 1):
             self.level(age)[-1] = values

@@ -21,16 +21,17 @@ from jdcev_fem.lagrange_galerkin.jumps import JumpExpectation
 from jdcev_fem.solvers.newton import Linearisation, newton
 
 _SLACK = 1000.0
-"""What the last iterate may leave of R·Δτ, relative to the largest |u|, as a multiple of the
-accuracy of the linear solves."""
+"""The tolerance of Newton's method for the residual of R·Δτ over the largest |u|, as a multiple of
+the accuracy of the linear solves."""
 
 _MOST_ITERATIONS = 100
 """Newton needs two or three. This leaves room for several jumps in one step."""
 
 
 class ImplicitTerms:
-    """R(u) at the quadrature points of the cells, or at their feet. Every rank must call each
-    method.
+    """Evaluates the jump and nonlinear terms R(u), and solves a step with them by Newton's method.
+
+    Every rank must call each method.
     """
 
     def __init__(self, parts: Discretisation) -> None:

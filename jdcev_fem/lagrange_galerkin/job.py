@@ -22,13 +22,13 @@ from jdcev_fem.lagrange_galerkin.regions import RegionRecorder
 from jdcev_fem.lagrange_galerkin.restart import SavedSweep
 from jdcev_fem.lagrange_galerkin.series import SeriesWriter
 from jdcev_fem.lagrange_galerkin.subproblems import SubProblem
-from jdcev_fem.lagrange_galerkin.sweep import Numerics, Sweep
+from jdcev_fem.lagrange_galerkin.sweep import Numerics, TimeLoop
 from jdcev_fem.lagrange_galerkin.time_grid import EqualSteps
 
 
 @dataclass(frozen=True)
 class Job:
-    """A problem with its mesh, its degree and its time steps."""
+    """All the inputs of one backward solve: the problem, the mesh, the degree and the steps."""
 
     posed: PosedProblem
     cells: Cells
@@ -69,13 +69,13 @@ class Job:
         checkpoint: Checkpoint | None = None,
         recorder: RegionRecorder | None = None,
         series: Any = None,
-    ) -> Sweep | None:
-        """Sweep back to today on a mesh that is partitioned over `comm`. Every rank must call.
+    ) -> TimeLoop | None:
+        """Step back to today on a mesh that is partitioned over `comm`. Every rank must call.
 
         The result is `None` if a signal stopped the sweep, after its state was saved.
         """
         space = Space(dolfinx.fem.functionspace(self.cells.distribute(comm), self.element.ufl))
-        sweep = Sweep(self.posed, space, self.runs, subs, self.numerics)
+        sweep = TimeLoop(self.posed, space, self.runs, subs, self.numerics)
         watchers: list[Any] = [recorder] if recorder and subs[0].kind == "contract" else []
         watchers += [SeriesWriter(series, self.posed, space, self.runs)] if series else []
         saved = checkpoint and SavedSweep(checkpoint, self.name, sweep, recorder)

@@ -8,7 +8,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.lagrange_galerkin.coordinates import Side
 from jdcev_fem.lagrange_galerkin.fem.halo import Halo
-from jdcev_fem.lagrange_galerkin.fem.probe import Probe
+from jdcev_fem.lagrange_galerkin.fem.probe import PointEvaluator
 from jdcev_fem.lagrange_galerkin.fem.space import Space
 from jdcev_fem.lagrange_galerkin.posed import WITHOUT_DATA, PosedProblem
 from jdcev_fem.model.jumps import JumpLaw
@@ -47,7 +47,7 @@ class JumpExpectation:
         starts = math.prod(shape[:-1]) * np.arange(comm.size + 1) // comm.size * shape[-1]
         index = np.unravel_index(np.arange(*starts[comm.rank : comm.rank + 2]), shape)
         self._points = np.array([along[k][index[order.index(k)]] for k in range(len(along))])
-        self._probe = Probe(space)
+        self._probe = PointEvaluator(space)
         self._probe.cover([self._points])
 
         numbers, weights = np.zeros((space.owned, 1), int), np.ones((space.owned, 1))
@@ -75,8 +75,11 @@ class JumpExpectation:
         return (halo.fetch(expected.ravel())[places] * weights).sum(axis=1)
 
     def _shape_at(self, t: float) -> float:
-        """All that the matrix depends on at time t. The stock's axis can only be rescaled, which
-        leaves its matrix as it is, but a jump of r grows on an axis that shrinks."""
+        """The width of the axis at time t if the jump matrix depends on it, and otherwise 0.
+
+        Rescaling the stock's axis leaves its matrix as it is, but a jump of r grows on an axis that
+        shrinks.
+        """
         return (
             float(self._posed.frame.axes[self._axis].affine(t)[1])
             if self._law.state == "r"

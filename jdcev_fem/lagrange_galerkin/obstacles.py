@@ -42,7 +42,9 @@ _MOST_ITERATIONS = 500
 
 
 class StepSystem:
-    """The matrix of the present step, and what solves with it. Every rank must call each method.
+    """Solves a step's linear system or linear complementarity problem.
+
+    Every rank must call each method.
 
     Attributes:
         linear: PETSc's solver, which counts its iterations.

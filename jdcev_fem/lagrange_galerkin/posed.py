@@ -45,7 +45,10 @@ _WALL_WIDTH = 0.25
 
 @dataclass(frozen=True, eq=False)
 class PosedProblem:
-    """The `equations` in a `frame`, with a condition on each side.
+    """An initial-boundary value problem on the unit cube.
+
+    It holds the `equations`, the map from the cube to the states (`frame`), and the boundary
+    condition on each side.
 
     Attributes:
         follows: what the characteristics follow.
@@ -81,7 +84,7 @@ class PosedProblem:
 
     @property
     def components(self) -> range:
-        """The number of each unknown of the system."""
+        """The indices of the unknown functions of the system."""
         return range(len(self.equations.pdes))
 
     @functools.cached_property
@@ -149,8 +152,9 @@ class PosedProblem:
     def evaluate(
         self, component: int, names: tuple[Name, ...], t: float, x: Array, jets: Any = ()
     ) -> list[Any]:
-        """These coefficients of the formulation at time t. Each is a number, or has one for each
-        point.
+        """Evaluate the named coefficients at time t and the points x, as numbers or arrays.
+
+        `jets` holds each component's value and gradient, which the nonlinear terms need.
         """
         formulation = self.formulation
         values = self.constants(t) | dict(zip(formulation.x, x, strict=False))
@@ -159,7 +163,7 @@ class PosedProblem:
         return formulation.numeric(component, names)(values)
 
     def checked(self, component: int, names: tuple[Name, ...], t: float, x: Array) -> list[Any]:
-        """The same, with an error that names the user's function if one is not finite."""
+        """Evaluate coefficients, and name the user's function in an error if one is not finite."""
         found = self.evaluate(component, names, t, x)
         self.require_finite(found, t, x)
         return found
@@ -259,6 +263,6 @@ class PosedProblem:
 
 
 def wall_at(frame: Frame, level: float, width: float = _WALL_WIDTH) -> tuple[float, float]:
-    """An entry of `PosedProblem.walls` at this stock price of the unmoved axis."""
+    """The mesh coordinate and slowing distance of a line S = `level` that no foot may cross."""
     axis = frame.axes[0]
     return (level - axis.low) / (axis.high - axis.low), width * level / (axis.high - axis.low)

@@ -18,7 +18,7 @@ from jdcev_fem._support.ranks import on_each, on_root
 from jdcev_fem.lagrange_galerkin.fem.space import Space
 from jdcev_fem.lagrange_galerkin.regions import RegionRecorder
 from jdcev_fem.lagrange_galerkin.subproblems import SubProblem
-from jdcev_fem.lagrange_galerkin.sweep import Progress, Sweep
+from jdcev_fem.lagrange_galerkin.sweep import Progress, TimeLoop
 from jdcev_fem.results.price import ExerciseRegions
 
 _MANIFEST = "manifest"
@@ -28,7 +28,7 @@ class SavedSweep:
     """The saves of the sweep called `name`. Each method is collective on the sweep's space."""
 
     def __init__(
-        self, checkpoint: Checkpoint, name: str, sweep: Sweep, recorder: RegionRecorder | None
+        self, checkpoint: Checkpoint, name: str, sweep: TimeLoop, recorder: RegionRecorder | None
     ) -> None:
         self._checkpoint, self._name, self._sweep, self._recorder = (
             checkpoint,
@@ -60,8 +60,9 @@ class SavedSweep:
         return found
 
     def save(self, waiting: dict[SubProblem, Progress]) -> None:
-        """Save the sub-problems that have begun. Those of `waiting` that have not stay where they
-        are.
+        """Write the state of the sub-problems that have begun to the checkpoint.
+
+        Earlier saves are kept while any sub-problem in `waiting` has not begun.
         """
         sweep, space, checkpoint = self._sweep, self._space, self._checkpoint
         save = on_root(space.comm, lambda: f"{self._name}-{uuid.uuid4().hex[:12]}")

@@ -3,6 +3,9 @@
 The form is linear, so its integrand is Σ W[k][a, b] · (entry a of ψ) · (entry b of level k). The
 entries of ψ are its value and its derivatives. Those of a level are the same of u, and then its f
 and its R. The weights W of the new level make the matrix, and the others the right-hand side.
+
+A *level* is the solution at one time level, and its *age* is the number of steps back from the new
+one.
 """
 
 import functools
@@ -48,7 +51,7 @@ _HIGHEST_ORDER = 6
 
 
 class SchemeForm:
-    """A scheme's form in one dimension, as weights `in_cells` and `on_sides`.
+    """A scheme's form in a given dimension, as the weights `in_cells` and `on_sides`.
 
     They are expressions in the symbols `dt` and `coefficients`, which are named by a level's age
     and a `Name`. `scalars` has what stands for each `Name` in the `form` itself, level by level.

@@ -27,7 +27,7 @@ _MOST_DATES = 100
 
 
 class SeriesWriter:
-    """Writes the collection `path`, with its frames in a folder beside it.
+    """Writes the ParaView collection `path`, with a file for each time (a frame) beside it.
 
     A frame has the value in money just after its time, once the choices of that time are made, on
     a mesh whose coordinates are the states themselves. Each frame is a file of its own, so a run

@@ -24,7 +24,7 @@ _MOST_CELLS_ON_AN_AXIS = 100_000
 Mesh = int | tuple[int, ...] | Path
 
 
-class ElementSettings(Validated):
+class LagrangeGalerkinSettings(Validated):
     """What the two methods share.
 
     `mesh` is the number of cells along every axis, one number for each axis, or a mesh file of the
@@ -108,7 +108,7 @@ class ElementSettings(Validated):
             raise InputError(f"rate.r0 = {r0:g}: it must be at least Model.rate_floor = {floor:g}")
 
 
-class PaperSettings(ElementSettings):
+class PaperSettings(LagrangeGalerkinSettings):
     """The paper's Mesh 32 and daily steps.
 
     `boundary` is "paper" for the paper's conditions, or "free" for none but at S = 0. That is the
@@ -119,7 +119,7 @@ class PaperSettings(ElementSettings):
     steps_per_year: int = Field(default=360, ge=1, le=100_000)
 
 
-class GradedSettings(ElementSettings):
+class GradedSettings(LagrangeGalerkinSettings):
     """The mesh and the steps that are not given are refined until the estimate is below `tol`.
 
     With `skip_estimate`, a price on a given mesh with given steps takes one sweep and has no

@@ -33,7 +33,7 @@ _STRETCHED = 1.5
 """The κT above which the growth of y's domain is the likeliest cause of an error."""
 
 _CHANGE_NO_RESULT = ("ranks_per_problem", "petsc_options", "checkpoint", "keep_partitioned")
-"""A checkpoint serves whatever these settings are."""
+"""The settings that do not affect the price, so a checkpoint stays valid if they change."""
 
 _IN_TWO_FACTORS = frozenset(Feature) - {
     *(Feature.FLOATING_COUPONS, Feature.NOTICE, Feature.FACTORS, Feature.SYSTEM)
@@ -98,11 +98,11 @@ class LagrangeGalerkinSolver(MeshSolver):
         """The price, or `None` if a signal stopped the run. `file` has a mesh file's arrays."""
 
     def needs_all_ranks(self, settings: Any) -> bool:
-        """A partitioned mesh needs the ranks that it is partitioned over."""
+        """Whether the settings partition each mesh over several ranks."""
         return (settings.ranks_per_problem or 1) > 1
 
     def identity(self, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
-        """A mesh file counts by its vertices and cells, and a scheme by its form."""
+        """The arguments as a cache key, with digests for a mesh file and a user's scheme."""
         settings: Any = self.Settings.parse(arguments)
         found = dict(arguments)
         if isinstance(settings.mesh, Path):
@@ -115,7 +115,7 @@ class LagrangeGalerkinSolver(MeshSolver):
         return found
 
     def arguments_at(self, fixed: Mapping[str, Any], mesh: Any, steps: Any) -> dict[str, Any]:
-        """The mesh and the steps are settings of their own."""
+        """The `fixed` arguments with this mesh and these steps a year, for one run of a study."""
         return {**fixed, "mesh": mesh, "steps_per_year": steps}
 
     def level(self, settings: Any) -> tuple[int | Path, float]:
@@ -127,15 +127,15 @@ class LagrangeGalerkinSolver(MeshSolver):
         return settings.mesh, settings.steps_per_year
 
     def degree(self, settings: Any) -> int:
-        """The degree is the same along every axis."""
+        """The polynomial degree of the elements, which is the same along every axis."""
         return settings.degree
 
     def orders(self, settings: Any) -> Orders:
-        """The order in time is derived from the scheme's form."""
+        """The expected orders of convergence, from the elements' degree and the scheme's form."""
         return Orders.of_elements(settings.degree, _scheme(settings).order)
 
     def step_cost(self, settings: Any, cells_a_side: float) -> float:
-        """The cost grows with the number of nodes."""
+        """The relative cost of a time step: an overhead plus a term in the number of nodes."""
         axes = 2 + bool(self.extension.factor_names and self.case.rate.delta)
         return _STEP_OVERHEAD + (cells_a_side * settings.degree / 2) ** axes
 
@@ -187,7 +187,7 @@ class PaperSolver(LagrangeGalerkinSolver):
         return result and replace(result, settings=used)
 
     def likely_cause(self, settings: Any, result: Result) -> str:
-        """An unstable degree, a large κT or a stock near zero, or else just the resolution."""
+        """A phrase that names the likeliest cause of a large error in this result."""
         from jdcev_fem.lagrange_galerkin.paper.problem import INWARD
 
         case, problem = self.case, self._problem
@@ -219,16 +219,16 @@ class GradedSolver(LagrangeGalerkinSolver):
     def _solve(
         self, equations: Any, settings: Any, file: Any, comm: Comm, checkpoint: Checkpoint | None
     ) -> Result | None:
-        from jdcev_fem.lagrange_galerkin.graded.layout import Layout
+        from jdcev_fem.lagrange_galerkin.graded.layout import GradedLayout
 
-        layout = Layout(equations, settings)
+        layout = GradedLayout(equations, settings)
         require_dolfinx()
         from jdcev_fem.lagrange_galerkin.graded.price import solve
 
         return solve(layout, settings, file, comm or comm_world(), checkpoint)
 
     def arguments_at(self, fixed: Mapping[str, Any], mesh: Any, steps: Any) -> dict[str, Any]:
-        """A study measures the errors itself, so its runs make no estimate."""
+        """The arguments of one run of a study, which skips the error estimate."""
         return super().arguments_at(fixed, mesh, steps) | {"skip_estimate": True}
 
 

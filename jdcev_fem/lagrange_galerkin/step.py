@@ -103,8 +103,9 @@ class Step:
         self._levels = [self.new]
 
     def at_feet(self, steps_back: int = 1) -> TimeLevel:
-        """The `TimeLevel` that many steps earlier, at the feet. So 1 gives uⁿ∘X and 2 gives
-        uⁿ⁻¹∘X².
+        """The `TimeLevel` that many steps earlier, evaluated at the feet of the characteristics.
+
+        So 1 gives uⁿ∘X and 2 gives uⁿ⁻¹∘X².
         """
         if not (isinstance(steps_back, Integral) and 1 <= steps_back <= MOST_LEVELS):
             raise InputError(

@@ -64,7 +64,7 @@ class _Weights:
 
 
 class StepData:
-    """The layout of that array for one scheme, and the means to fill it.
+    """Lays out and fills the flat array that holds a step's matrix, feet, weights and loads.
 
     `view(data, key)` gives these parts, where c is a component, k a level's age and `rule` either
     `CELLS` or `SIDES`:
@@ -130,10 +130,9 @@ class StepData:
         return data[place].reshape(shape)
 
     def steps(self, times: Array, dt: float, negligible: float) -> Iterator[tuple[Array, bool]]:
-        """The data of the step back from each of the `times`, and whether they differ from the
-        last.
+        """Yield the data of the step back from each of the `times`, and whether they have changed.
 
-        Interpolation leaves a relative error of about `negligible`.
+        Interpolation in time leaves a relative error of about `negligible`.
         """
 
         def is_negligible(term: Array, data: Array) -> bool:
@@ -215,8 +214,8 @@ class StepData:
     def _fill(self, t: float, dt: float, out: Array, is_checked: bool = False) -> None:
         """Compute the data of the step back from t. Every rank must call.
 
-        If any is not finite, this is done again with a check of each coefficient, to name the
-        cause.
+        If any value is not finite, the work is repeated with a check of each coefficient, so that
+        the error names the cause.
         """
         parts = self._parts
         matrix: tuple[dict[int, Any], dict[int, Any]] = ({}, {})

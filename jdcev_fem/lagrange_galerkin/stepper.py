@@ -19,7 +19,7 @@ from jdcev_fem.lagrange_galerkin.problem import Problem, paper_problem
 from jdcev_fem.lagrange_galerkin.scheme_weights import scheme_of
 from jdcev_fem.lagrange_galerkin.settings import PaperSettings
 from jdcev_fem.lagrange_galerkin.subproblems import SubProblem
-from jdcev_fem.lagrange_galerkin.sweep import Numerics, Sweep
+from jdcev_fem.lagrange_galerkin.sweep import Numerics, TimeLoop
 
 
 class Stepper:
@@ -77,14 +77,14 @@ class Stepper:
                 for sub in sweep.begun:
                     sweep.values(sub)[:] = nodal_values(solutions[sub], self._space)
 
-    def _copied(self, sweep: Sweep, solutions: dict[SubProblem, Any]) -> dict[SubProblem, Any]:
+    def _copied(self, sweep: TimeLoop, solutions: dict[SubProblem, Any]) -> dict[SubProblem, Any]:
         for sub in sweep.begun:
             if sub not in solutions:
                 solutions[sub] = dolfinx.fem.Function(self._space.functions)
             set_nodal_values(solutions[sub], self._space, sweep.values(sub))
         return solutions
 
-    def _sweep(self, subs: Sequence[SubProblem]) -> Sweep:
+    def _sweep(self, subs: Sequence[SubProblem]) -> TimeLoop:
         problem, end = self._problem, self._problem.dates[-1]
         if not subs:
             raise InputError("subs is empty: it must hold at least one SubProblem")
@@ -96,4 +96,4 @@ class Stepper:
                 allowed = "be" if sub.kind == "contract" else "be above 0 and at most"
                 raise InputError(f"{sub}: its maturity must {allowed} the problem's, {end:g}")
         runs = problem.runs(self._steps_per_year, [sub.maturity for sub in subs])
-        return Sweep(problem.posed, self._space, runs, list(dict.fromkeys(subs)), self._numerics)
+        return TimeLoop(problem.posed, self._space, runs, list(dict.fromkeys(subs)), self._numerics)

@@ -51,8 +51,10 @@ class Progress(NamedTuple):
     levels: Array
 
 
-class Sweep:
-    """Takes the `runs` of steps for the sub-problems. Every rank of the space must call together.
+class TimeLoop:
+    """The semi-Lagrangian time loop, which steps several sub-problems back to today.
+
+    `runs` are the stretches of equal steps. Every rank of the space must call together.
 
     In calendar time the operator does not depend on the maturity. So a sub-problem joins the sweep
     at its own, and from then on shares the others' matrix and feet. A scheme that uses several
@@ -105,8 +107,9 @@ class Sweep:
     def steps(
         self, resumed: Mapping[SubProblem, Progress] | None = None
     ) -> Generator[float, None, None]:
-        """Take the steps, and yield the time after each. `resumed` sub-problems join where they
-        were.
+        """Take the steps, and yield the time after each.
+
+        The sub-problems in `resumed` carry on from their saved progress.
         """
         resumed = resumed or {}
         joins = self._first_steps | {sub: progress.steps for sub, progress in resumed.items()}

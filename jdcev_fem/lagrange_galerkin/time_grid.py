@@ -23,9 +23,13 @@ Crank–Nicolson does not damp what a kink excites, and two are the fewest that 
 _LAST_DAMPED_STEPS = 4
 """The steps of backward Euler that end a graded sweep. As many as in Rannacher's start."""
 
-_YEARS_OF_ACTIVITY = (5.0, 1.0, 0.5)
-"""The years of steps that a pulse gets for each unit of ∫|reaction|, for each expected jump, and
-for each standard deviation that its drift covers. Those take about so long without a pulse."""
+_YEARS_PER_REACTION = 5.0
+"""A pulse gets the steps of this many years for each unit of ∫|reaction|, its usual duration."""
+_YEARS_PER_JUMP = 1.0
+"""A pulse gets the steps of this many years for each expected jump, the usual wait for one."""
+_YEARS_PER_DEVIATION = 0.5
+"""A pulse gets the steps of this many years for each standard deviation that its drift covers,
+which is about how long that takes without a pulse."""
 
 
 class TimeInterval(NamedTuple):
@@ -99,7 +103,7 @@ def with_rannacher_starts(
 def with_graded_starts(
     intervals: Sequence[TimeInterval], has_kink_at: Callable[[float], bool]
 ) -> list[EqualSteps]:
-    """The same, but with steps that grow after each kink, as if they were equal in √τ.
+    """The intervals' steps from last to first, growing after each kink as if equal in √τ.
 
     A kink spreads and a free boundary moves like √τ, so such steps keep the order at 2. Their
     first ones are too short to damp every wave that Crank–Nicolson leaves undamped, so backward
@@ -140,7 +144,11 @@ def _from_a_date(runs: list[EqualSteps]) -> list[EqualSteps]:
 
 
 def pulse_years(estimates: Sequence[DomainEstimate]) -> Callable[[float, float], float]:
-    """The `extra_years` of `time_grid`: how long it usually takes for as much to happen as the
-    pulses of the coefficients add between two times."""
-    clocks = [x.activity.clock(x.horizon, *_YEARS_OF_ACTIVITY) for x in estimates if x.activity]
+    """Make the `extra_years` of `time_grid`, which adds steps where a coefficient has a pulse.
+
+    The function gives the years in which the usual coefficients would have as much effect as the
+    pulses between two times.
+    """
+    years = _YEARS_PER_REACTION, _YEARS_PER_JUMP, _YEARS_PER_DEVIATION
+    clocks = [x.activity.clock(x.horizon, *years) for x in estimates if x.activity]
     return lambda early, late: max((clock.excess(early, late) for clock in clocks), default=0.0)

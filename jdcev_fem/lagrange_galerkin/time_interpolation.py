@@ -11,7 +11,7 @@ _SAMPLES = (3, 5, 9)
 """The numbers of samples that are tried in turn. Each set of Chebyshev points holds the last."""
 
 _LONGEST = 400
-"""The most steps that share their samples. Nine serve for a year of the paper's bonds."""
+"""The most steps interpolated from one set of samples. Nine samples serve a year of a bond."""
 
 _COLUMNS_AT_ONCE = 20_000
 """The samples are turned into a series in place, in slices of this many numbers."""

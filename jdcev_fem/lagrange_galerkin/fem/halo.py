@@ -73,7 +73,7 @@ def largest(comm: Comm, values: np.ndarray) -> float:
 
 
 def together(comm: Comm, work: Callable[[], Done]) -> Done:
-    """Do work that makes no collective call. If it fails on any rank, it fails on all of them."""
+    """Run `work`, which must not communicate, and raise on every rank if it fails on any."""
     if comm.size == 1:
         return work()
     failure: Exception | None = None

@@ -42,7 +42,8 @@ typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 /* This many points go through each stage of the search together, so the compiler can vectorise. */
 #define BLOCK 128
 
-/* The cells in which points are looked for. Grid lines cut the cube into buckets. On a tensor grid
+/* A patch is the set of cells, local or fetched from other ranks, in which points are looked for.
+ * Grid lines cut the cube into buckets. On a tensor grid
  * a bucket is a cell. Otherwise bucket b lists the cells listed[starts[b]] up to starts[b + 1].
  * For side s of axis a, reach[2a + s] is how many cells the last polynomial is continued past it.
  * A negative reach continues the tangent. */

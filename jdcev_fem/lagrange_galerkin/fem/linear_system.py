@@ -43,11 +43,11 @@ class LinearSystem:
     """Solves A x = b for one matrix, whose entries the caller may change between solves.
 
     The default is flexible GMRES with ILU(0), in overlapping blocks (additive Schwarz) on a
-    partitioned mesh. If that is too slow
-    and `may_factorise`, LU takes over. The preconditioner is that of an earlier matrix until it
-    pays to make it again. With the user's `options` the true residual is checked and refined, so
-    that they change the time and not the answer. With `None` in their place, not even
-    `PETSC_OPTIONS` reaches the solver. Leaving `stack` frees the PETSc objects.
+    partitioned mesh. If that is too slow and `may_factorise`, LU takes over. The preconditioner is
+    that of an earlier matrix until it pays to make it again. With the user's `options` the true
+    residual is checked and refined, so that they change the time and not the answer. With `None` in
+    their place, not even `PETSC_OPTIONS` reaches the solver. Leaving `stack` frees the PETSc
+    objects.
     """
 
     def __init__(
@@ -74,7 +74,7 @@ class LinearSystem:
         self._defects = np.zeros((0, 0))
 
     def renew(self) -> None:
-        """Make the preconditioner again before the next solve, since the matrix is another."""
+        """Have the preconditioner rebuilt before the next solve, because the matrix has changed."""
         self._is_stale = True
 
     def solve_each(self, rights: Array, guesses: Array, accuracy: float) -> None:
@@ -153,7 +153,7 @@ class LinearSystem:
         return defect.norm()
 
     def _correct(self, reduction: float, passes: int) -> None:
-        """Solve for the correction, and count what the preconditioner's age has cost."""
+        """Solve for the correction, and mark a slow preconditioner for rebuilding."""
         is_fresh, ksp = self._is_stale, self._ksp
         if is_fresh:
             self._matrix.assemble()  # This tells PETSc that the entries have changed.

@@ -109,7 +109,7 @@ def coupling_form(element: Element, components: int) -> Any:
     return compile_form(integrand * ufl.dx(domain=domain, degree=element.exactness))
 
 
-class Assembler:
+class StepAssembler:
     """Assembles a space's matrices, whose unknown i·components + c is component c at node i.
 
     A matrix is an array of `size` entries, which is quick to add up or interpolate. `matrix` wraps

@@ -1,4 +1,8 @@
-"""Evaluating functions and their gradients at any points, also in the cells of other ranks."""
+"""Evaluating functions and their gradients at any points, also in the cells of other ranks.
+
+A function's *jet* at a point is its value followed by its first derivatives. The C kernels evaluate
+several functions at once, and each takes one *lane* of a SIMD register.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -25,7 +29,7 @@ TANGENT = -1.0
 """The `reach` of a side past which a function is continued by its tangent."""
 
 
-class Probe:
+class PointEvaluator:
     """Evaluates functions of a `space` at the points that it has been told to `cover`.
 
     A point may lie in any rank's cell, however far away. A rank fetches only the cells that meet
@@ -69,12 +73,15 @@ class Probe:
             self._fetch_cells()
 
     def fetch(self, values: Array) -> Array:
-        """The table that the other methods take, from a column of owned values for each lane."""
+        """Append the nodal values needed from other ranks to the owned `values`.
+
+        There is a column for each function. The result is the `table` of the other methods.
+        """
         table = np.ascontiguousarray(values, float)
         return np.concatenate([table, self._halo.fetch(table)]) if self._halo else table
 
     def jets(self, points: Array, table: Array) -> Array:
-        """The value and then each derivative at the points, as (entry, point, lane)."""
+        """The values and first derivatives at the points, as (entry, point, function)."""
         points = self._checked(points, table)
         found = np.empty((1 + len(points), points.shape[1], table.shape[1]))
         if points.size:
@@ -82,7 +89,7 @@ class Probe:
         return found
 
     def evaluate(self, points: Array, values: Array) -> Array:
-        """The `jets` of one function, as (entry, point). Every rank must call."""
+        """One function's value and derivatives at the points, in rows. Every rank must call."""
         self.cover([points])
         return self.jets(points, self.fetch(values[:, None]))[..., 0]
 
@@ -136,7 +143,7 @@ class Probe:
             self._pack(corners, nodes, space.owned + len(remote))
 
     def _pack(self, corners: Array, nodes: np.ndarray, node_count: int) -> None:
-        """Lay the cells out as the C file's `Patch`."""
+        """Pack the cells to be searched into the two arrays that `kernels.c` reads as a `Patch`."""
         space, element = self._space, self._space.element
         lines = [
             line[(low - SAME_COORDINATE * low <= line) & (line <= high + SAME_COORDINATE)]
@@ -171,7 +178,7 @@ def _buckets(lines: list[Array], corners: Array) -> list[np.ndarray]:
 
 
 def sample(space: Space, points: Array, columns: Array) -> Array:
-    """The jets of the functions in `columns` at points of the cube, as (entry, point, function).
+    """The values and gradients of the functions in `columns`, as (entry, point, function).
 
     Every rank must call with the same points, and gets all the values. Each point is evaluated
     by one rank whose own cells are around it, so no rank fetches cells from afar.
@@ -180,7 +187,7 @@ def sample(space: Space, points: Array, columns: Array) -> Array:
     boxes = comm.allgather((flat.min(axis=0, initial=2), flat.max(axis=0, initial=-1)))
     inside = points.clip(0, 1).T
     gaps = [np.maximum(low - inside, inside - high).max(axis=1).clip(0) for low, high in boxes]
-    is_mine, probe = np.argmin(gaps, axis=0) == comm.rank, Probe(space)
+    is_mine, probe = np.argmin(gaps, axis=0) == comm.rank, PointEvaluator(space)
     found = np.zeros((1 + space.dimension, points.shape[1], columns.shape[1]))
     for k, values in enumerate(columns.T):
         found[:, is_mine, k] = probe.evaluate(points[:, is_mine], values)

@@ -40,7 +40,7 @@ class Quadrature:
 
     @functools.cached_property
     def to_reference(self) -> dict[tuple[int, int], Array]:
-        """The weighted entries (a, b) that are not zero of the map from a jet to a reference jet.
+        """The nonzero entries (a, b) of the map from physical to reference derivatives, weighted.
 
         Σ_b g_b ∂_b ψ at a point, times its weight, is Σ_a (Σ_b entry[a, b] g_b) times entry a of
         `tests`. Index 0 stands for the value, and 1 + k for the derivative along axis k.

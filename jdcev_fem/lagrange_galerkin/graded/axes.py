@@ -39,8 +39,10 @@ _ABSORBING = 1000.0
 """Below the price at which ∫(σ² + λ) reaches this, the value is about linear in S, so the cells
 there need not go on shrinking with S."""
 
-_NARROWEST, _WIDEST = 2e-3, 0.6
-"""The limits on the width of a cluster in log S."""
+_NARROWEST = 2e-3
+"""The least width in log S of the spot's cluster, so that cells keep a size at zero volatility."""
+_WIDEST = 0.6
+"""The greatest width in log S of a cluster, so that cells still gather at a high volatility."""
 
 _KINK_WIDTH = 0.4
 """The width of the cluster at a kink or a barrier, in standard deviations of log S at maturity."""
@@ -58,7 +60,7 @@ _STRONG_DRIFT = 4.0
 """If the drift carries the stock over this many standard deviations, the mesh moves with it."""
 
 _SMOOTH_RANGE = 3.0
-"""A base cell in r spans at most a change of this much in the logarithm of a bond's price."""
+"""The most that the logarithm of a bond's price may change across a base cell in r."""
 
 _SMOOTH_WEIGHT = 0.4
 """The weight of the spot's cluster in r if no kink crosses that axis. It gives two base cells."""
@@ -82,7 +84,7 @@ class AxisPlan(ABC):
 
     @abstractmethod
     def ends(self, level: float) -> tuple[float, float]:
-        """The range outside which the states' weights are below this level."""
+        """The range outside which a state's log weight in the price is below `level`."""
 
     @abstractmethod
     def grading(self, low: float, high: float) -> Grading:
@@ -93,7 +95,7 @@ class AxisPlan(ABC):
         """The condition on a side that lies at this value."""
 
 
-class StockAxis(AxisPlan):
+class StockAxisPlan(AxisPlan):
     """The axis in S. It is graded in log S, and moves with a forced conversion's kink.
 
     `estimates` cover all the components and the likely values of the factors, and `features` are
@@ -160,11 +162,11 @@ class StockAxis(AxisPlan):
         return max(min(self._spread, _WIDEST) / 2, self._growth / 20)
 
     def is_absorbed(self, level: float) -> bool:
-        """Whether the weight of defaulting by a fall to S = 0 is above about half of this level."""
+        """Whether defaulting by a fall to S = 0 has a log weight above about `level` / 2."""
         return self._is_singular and not self.ends(level / 2)[0]
 
     def ends(self, level: float) -> tuple[float, float]:
-        """A barrier ends the axis. Otherwise it goes to 0 if the stock can come near that."""
+        """The range of S at this log weight. It ends at a barrier, or at 0 if S can near that."""
         lows, highs = zip(*(each.stock_extent(level) for each in self._estimates), strict=True)
         low = self._s0 * math.exp(min(lows) - self._moving.travel[1]) - self._paid_out
         high = self._s0 * math.exp(min(max(highs) - self._moving.travel[0], _WIDEST_LOG_STOCK))
@@ -172,15 +174,16 @@ class StockAxis(AxisPlan):
         return max(low, self._barriers[0] or 0.0), min(high, self._barriers[1] or math.inf)
 
     def condition(self, end: float) -> str:
-        """Far out the value is linear in S. At S = 0 the issuer defaults, if the stock can get
-        there.
+        """The name of the boundary condition at this end of the axis.
+
+        Far out the value is linear in S. At S = 0 the issuer defaults, if the stock can get there.
         """
         if end in self._barriers:
             return "dirichlet"
         return "linear" if end else "dirichlet" if self._is_singular else "natural"
 
     def grading(self, low: float, high: float) -> Grading:
-        """Cells gather at the spot, at the barriers and at the contract's kinks."""
+        """The grading of S, with small cells at the spot, the barriers and the contract's kinks."""
         shift = 0.0 if low else max(self._linear_below, self._paid_out / 2)
         kinks = [self._moving.anchor] if self._moving.anchor else []
         for each in self._features:
@@ -222,7 +225,7 @@ class StockAxis(AxisPlan):
 
 
 def _sliding(moving: MovingMesh, breaks: Array) -> Motion:
-    """A scale that is linear in time between the breaks, as the accrued interest is."""
+    """The motion of the stock's axis: a scale that is piecewise linear, like accrued interest."""
     starts, ends = breaks[:-1] + INSTANT, breaks[1:] - INSTANT
     spans = zip(starts, ends, strict=True)
     first, last = np.exp([moving.offset(np.array([a, b]), (a + b) / 2) for a, b in spans]).T
@@ -235,7 +238,7 @@ def _sliding(moving: MovingMesh, breaks: Array) -> Motion:
     return motion
 
 
-class RateAxis(AxisPlan):
+class RateAxisPlan(AxisPlan):
     """The axis in r, or in r less its mean if the `estimates` follow that. It holds for any κT."""
 
     name = "r"
@@ -270,7 +273,7 @@ class RateAxis(AxisPlan):
         self.is_smooth = not (self._knots or any(each.kinks_cross_rate for each in features))
 
     def ends(self, level: float) -> tuple[float, float]:
-        """The axis starts on the rate's floor if the rate can come near that."""
+        """The range of r at this log weight, which starts on the floor if r can come near it."""
         lows, highs = zip(*(each.rate_extent(level) for each in self._estimates), strict=True)
         is_floored = min(lows) == self._estimates[0].coefficients.z_floor
         return self._floor if is_floored and self._floor is not None else self._origin + min(
@@ -278,11 +281,11 @@ class RateAxis(AxisPlan):
         ), self._origin + max(highs)
 
     def condition(self, end: float) -> str:
-        """The drift points inward, so the sides need no data."""
+        """The boundary condition at this end. It takes no data, since the drift points inward."""
         return "natural" if end == self._floor and self.motion is at_rest else "free"
 
     def grading(self, low: float, high: float) -> Grading:
-        """Cells gather at the spot. A smooth solution takes only a few."""
+        """The grading of r, with small cells at the spot, and fewer if the solution is smooth."""
         clusters = [
             Cluster(self._origin, 1.5 * self.deviation, _SMOOTH_WEIGHT if self.is_smooth else 1.0)
         ]
@@ -292,7 +295,7 @@ class RateAxis(AxisPlan):
         )
 
 
-class FactorAxis(AxisPlan):
+class FactorAxisPlan(AxisPlan):
     """The axis of an added factor. Its range is found with the other states at their spots."""
 
     motion = staticmethod(at_rest)
@@ -314,7 +317,7 @@ class FactorAxis(AxisPlan):
         ).switches.tolist()
 
     def ends(self, level: float) -> tuple[float, float]:
-        """The axis starts on the factor's floor if the factor can come near that."""
+        """The factor's range at this log weight, from its floor if it can come near that."""
         low, high = self._extent(level)
         low, high = min(low, -self._room), max(high, self._room)
         if self._floor is not None and low <= _NEAR_FLOOR * (self._floor - self._start):
@@ -322,11 +325,11 @@ class FactorAxis(AxisPlan):
         return self._start + low, self._start + high
 
     def condition(self, end: float) -> str:
-        """A floor needs no condition, and a far side takes no data."""
+        """The boundary condition at this end: "natural" on the floor, and otherwise "free"."""
         return "natural" if end == self._floor else "free"
 
     def grading(self, low: float, high: float) -> Grading:
-        """Cells gather at the start, and at a floor that is reached."""
+        """The grading, with small cells at the factor's start and at a floor that it reaches."""
         clusters = [Cluster(self._start, 1.5 * self.deviation, 0.6)]
         if low == self._floor:
             clusters.append(Cluster(low, max(self._start - low, self.deviation / 4), 0.3))
@@ -336,7 +339,7 @@ class FactorAxis(AxisPlan):
 
     @property
     def _room(self) -> float:
-        """Even a factor that hardly moves has an axis of this half-width."""
+        """The least half-width of the axis, which even a factor that hardly moves is given."""
         return 0.01 * abs(self._start) or 1e-3
 
     def _extent(self, level: float) -> tuple[float, float]:

@@ -26,7 +26,7 @@ _LAST_CELL = 0.1
 
 
 class Cluster(NamedTuple):
-    """Cells gather at `centre`, over about `width`. Beyond that they grow with the distance."""
+    """A group of small cells about `width` wide at `centre`. Cells grow with distance from it."""
 
     centre: float
     width: float

@@ -18,9 +18,9 @@ from jdcev_fem.lagrange_galerkin.equations import Equations
 from jdcev_fem.lagrange_galerkin.graded.axes import (
     NEAR_ZERO,
     AxisPlan,
-    FactorAxis,
-    RateAxis,
-    StockAxis,
+    FactorAxisPlan,
+    RateAxisPlan,
+    StockAxisPlan,
 )
 from jdcev_fem.lagrange_galerkin.graded.grading import Grading
 from jdcev_fem.lagrange_galerkin.posed import PosedProblem, wall_at
@@ -43,16 +43,16 @@ CLAIM_TOLERANCE = 5e-5
 """The default error of a claim, as a share of its scale."""
 
 _DOMAIN_MARGIN = -1.0
-"""The domain leaves out the states whose weight is below the relative tolerance times e to this."""
+"""The domain omits states whose weight in the price is below exp(this) · the relative tolerance."""
 
 WIDENING = 4.0
-"""A wider domain leaves out e to this power times less weight."""
+"""Each widening of the domain lowers the log weight of the omitted states by this much."""
 
 _HIGH_FACTOR = -1.5
-"""The ranges of S and r also cover each factor staying at either end of its range at this level."""
+"""The ranges of S and r also cover each factor held at an end of its range at this log weight."""
 
 _IMPOSSIBLE = -25.0
-"""The level of a state that no tolerance can see."""
+"""A log weight in the price so low that no tolerance can notice a state which has it."""
 
 _BASE_STEPS = 4
 """At level 1, a contract's life takes about this many steps if nothing else asks for more."""
@@ -62,7 +62,7 @@ _GRADED_STEP_RATIO = 1.5
 
 
 @dataclass(frozen=True)
-class Resolution:
+class SweepResolution:
     """The cells on each axis and the time steps of one sweep.
 
     Attributes:
@@ -78,8 +78,10 @@ class Resolution:
     outer: int | None = None
 
 
-class Layout:
-    """The axes and the dates of one price. Making it loads no DOLFINx.
+class GradedLayout:
+    """The plan of the axes and dates from which a mesh and steps of any resolution are made.
+
+    Making it loads no DOLFINx.
 
     `also` names states that the value depends on, although its equation and contract do not say so.
 
@@ -111,7 +113,9 @@ class Layout:
         for each in own:
             each.refuse_if_hopeless()
         factors = [
-            FactorAxis(equations, name, own[0].slabs) for name in names if name not in ("S", "r")
+            FactorAxisPlan(equations, name, own[0].slabs)
+            for name in names
+            if name not in ("S", "r")
         ]
         self._estimates = own + [
             equations.estimate(c, follows, **{axis.name: value})
@@ -122,11 +126,11 @@ class Layout:
         self.features = [equations.features(each, c) for c, each in enumerate(own)]
         self._breaks = merged(equations.dates, 0.0, equations.horizon, SAME_TIME)
         self._stock = (
-            StockAxis(equations, self._estimates, self.features, self._breaks)
+            StockAxisPlan(equations, self._estimates, self.features, self._breaks)
             if "S" in names
             else None
         )
-        rate = RateAxis(equations, self._estimates, self.features) if "r" in names else None
+        rate = RateAxisPlan(equations, self._estimates, self.features) if "r" in names else None
         self.axes: list[AxisPlan] = [axis for axis in (self._stock, rate, *factors) if axis]
         relative = min(allowed / each.unit for allowed, each in zip(self.allowed, own, strict=True))
         self._level = min(math.log(relative), math.log(1e-3)) + _DOMAIN_MARGIN
@@ -149,7 +153,7 @@ class Layout:
     def posed(
         self, ends: list[tuple[float, float]], is_tensor: bool = True, **manufactured: Any
     ) -> PosedProblem:
-        """The problem on axes with these ends."""
+        """The initial-boundary value problem on axes with these ends, with its side conditions."""
         stock, settings = self._stock, self._settings
         axes = [
             MeshAxis(axis.name, *pair, axis.motion)
@@ -189,7 +193,7 @@ class Layout:
             **manufactured,
         )
 
-    def edges(self, resolution: Resolution, is_users: bool = False) -> list[Array]:
+    def edges(self, resolution: SweepResolution, is_users: bool = False) -> list[Array]:
         """The edges of the cells on each axis. `is_users` asks for the domain of the settings."""
         found = []
         for k, (count, widenings) in enumerate(
@@ -205,8 +209,11 @@ class Layout:
         """The range of axis k."""
         return self.axes[k].ends(self._level - WIDENING * widenings)
 
-    def runs(self, resolution: Resolution) -> list[EqualSteps]:
-        """The time steps. Those of a level are shared out by how fast the solution changes."""
+    def runs(self, resolution: SweepResolution) -> list[EqualSteps]:
+        """The time steps, as stretches of equal steps from maturity back to today.
+
+        Unless their number a year is given, they are shortest where the solution changes fastest.
+        """
         equations, has_kink_at = self.equations, self._has_kink_at
         if resolution.is_per_year:
 
@@ -296,8 +303,11 @@ class Layout:
         )
 
     def _follows_mean(self) -> bool:
-        """An axis at rest keeps the matrix the same in every step, so r follows its mean only if
-        that travels further than r strays from it."""
+        """Whether the rate's axis should move with the rate's mean.
+
+        A fixed axis keeps the matrix the same in every step, so it moves only if the mean travels
+        more than a standard deviation of r.
+        """
         rate, T = self.equations.case.rate, self.equations.horizon
         travel = np.ptp(rate.mean(np.linspace(0, T, 33)))
         return not self._settings.y_max and bool(travel > float(rate.variance(T)) ** 0.5)

@@ -10,11 +10,11 @@ from jdcev_fem._support.checkpoints import Checkpoint
 from jdcev_fem._support.errors import InputError, ToleranceError
 from jdcev_fem._support.progress import track
 from jdcev_fem._support.ranks import Comm
-from jdcev_fem.lagrange_galerkin.graded.layout import Layout, Resolution
+from jdcev_fem.lagrange_galerkin.graded.layout import GradedLayout, SweepResolution
 from jdcev_fem.lagrange_galerkin.graded.reading import TRUSTED_LEVEL
 from jdcev_fem.lagrange_galerkin.graded.refinement import (
     Direction,
-    Estimate,
+    SweepErrors,
     directions_of,
     estimate,
     measure,
@@ -46,7 +46,11 @@ _SURFACE_POINTS = 41
 
 
 def solve(
-    layout: Layout, settings: GradedSettings, file: Any, comm: Comm, checkpoint: Checkpoint | None
+    layout: GradedLayout,
+    settings: GradedSettings,
+    file: Any,
+    comm: Comm,
+    checkpoint: Checkpoint | None,
 ) -> Result | None:
     """The price, or `None` if a signal stopped the run after its state was saved."""
     try:
@@ -118,7 +122,7 @@ def _solve(sweeps: Sweeps, settings: GradedSettings, file: Any) -> Result:
         outcome = users_sweep(directions)
         gaps = [abs(a - b) for a, b in zip(outcome.reading, reading, strict=True)]
         parts = found.parts | {"given settings": float(gaps[0][0, 0])}
-        found = Estimate(
+        found = SweepErrors(
             found.price + gaps[0][0],
             found.derivatives + gaps[1],
             found.surface + gaps[2].max(axis=0),
@@ -131,7 +135,7 @@ def _solve(sweeps: Sweeps, settings: GradedSettings, file: Any) -> Result:
     return result
 
 
-def _given_cells(layout: Layout, settings: GradedSettings) -> list[int | None]:
+def _given_cells(layout: GradedLayout, settings: GradedSettings) -> list[int | None]:
     names, mesh = [axis.name for axis in layout.axes], settings.mesh
     if not isinstance(mesh, tuple):
         return [None if isinstance(mesh, Path) else mesh] * len(names)
@@ -149,7 +153,7 @@ def _can_be_coarsened(sweeps: Sweeps, directions: list[Direction], one: Directio
     if one.name != "time":
         return one.fixed >= 4 * one.base
     coarse, fine = (
-        sweeps.layout.runs(Resolution((), size, is_per_year=True)) for size in one.sizes[::2]
+        sweeps.layout.runs(SweepResolution((), size, is_per_year=True)) for size in one.sizes[::2]
     )
     return sum(run.steps for run in coarse if not run.is_damped) <= 0.3 * sum(
         run.steps for run in fine
@@ -159,7 +163,7 @@ def _can_be_coarsened(sweeps: Sweeps, directions: list[Direction], one: Directio
 def _obstacle(
     sweeps: Sweeps, settings: GradedSettings, directions: list[Direction], memory: int
 ) -> str | None:
-    """Why the method will not go on to these resolutions, if it will not."""
+    """The reason (domain, memory or time) not to refine to these resolutions, or `None`."""
     resolution, count = resolution_of(directions, 2), len(sweeps.layout.features)
     dimension, unknowns = len(resolution.cells), sweeps.unknowns(resolution)
     most = _MOST_WORK[dimension] * (_MORE_WORK * sweeps.comm.size if settings.tol else 1)
@@ -174,7 +178,9 @@ def _obstacle(
     return None
 
 
-def _missed(layout: Layout, found: Estimate, obstacle: str | None, fixed: list[str]) -> str:
+def _missed(
+    layout: GradedLayout, found: SweepErrors, obstacle: str | None, fixed: list[str]
+) -> str:
     worst = int((found.price / layout.allowed).argmax())
     is_claim, cause = (
         layout.equations.contracts[worst].claim,
@@ -200,7 +206,7 @@ def _missed(layout: Layout, found: Estimate, obstacle: str | None, fixed: list[s
 
 
 def _result(
-    sweeps: Sweeps, settings: GradedSettings, outcome: Outcome, found: Estimate | None
+    sweeps: Sweeps, settings: GradedSettings, outcome: Outcome, found: SweepErrors | None
 ) -> Result:
     layout, (job, reading, fields, regions, counts) = sweeps.layout, outcome
     posed, equations = job.posed, layout.equations
@@ -282,7 +288,7 @@ def _result(
     return first
 
 
-def _surface(layout: Layout, solution: Any) -> Surface:
+def _surface(layout: GradedLayout, solution: Any) -> Surface:
     """Today's value over the trusted region of S and r, with any other factor at its start."""
     (S1, S2), (r1, r2) = solution.trusted[:2]
     s0 = layout.equations.spot["S"]

@@ -1,4 +1,4 @@
-"""What a sweep leaves: the value and its derivatives at the spot, and the values around it."""
+"""The results read from one backward solve: the value and sensitivities at and near the spot."""
 
 import itertools
 from typing import NamedTuple
@@ -9,13 +9,13 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem.lagrange_galerkin.coordinates import grid
 from jdcev_fem.lagrange_galerkin.fem.probe import sample
 from jdcev_fem.lagrange_galerkin.fem.space import Space
-from jdcev_fem.lagrange_galerkin.graded.layout import Layout
+from jdcev_fem.lagrange_galerkin.graded.layout import GradedLayout
 from jdcev_fem.lagrange_galerkin.posed import PosedProblem
 from jdcev_fem.results.grid_field import lobatto_nodes
 from jdcev_fem.solvers.contract.offers import taken
 
 TRUSTED_LEVEL = -2.0
-"""The trusted region holds the states whose weight is above e to this: two standard deviations."""
+"""The least log weight of a state in the trusted region, which is two standard deviations."""
 
 _NEAR = (-0.3, -0.15, 0.15, 0.3)
 """The values are also read this many standard deviations from the spot along each axis. Two sweeps
@@ -39,8 +39,8 @@ _ORDERS = {
 """How often each sensitivity is differentiated in S and in r."""
 
 
-class Reading(NamedTuple):
-    """Values with a column for each component, in its own units.
+class SweepReading(NamedTuple):
+    """The results of one backward solve, with a column for each component in its own units.
 
     Attributes:
         near: the value at the spot, and then at the points near it.
@@ -53,8 +53,11 @@ class Reading(NamedTuple):
     far: Array
 
 
-def read(layout: Layout, posed: PosedProblem, space: Space, values: Array) -> Reading:
-    """Read today's unknowns. Every rank of the space must call, and gets the same."""
+def read(layout: GradedLayout, posed: PosedProblem, space: Space, values: Array) -> SweepReading:
+    """Evaluate today's solution and its sensitivities at and around the spot.
+
+    Every rank of the space must call, and gets the same result.
+    """
     spot, names, axes = posed.spot, posed.frame.names, range(space.dimension)
     widths = [axis.affine(0.0)[1] for axis in posed.frame.axes]
     likely = layout.likely(TRUSTED_LEVEL)
@@ -104,7 +107,7 @@ def read(layout: Layout, posed: PosedProblem, space: Space, values: Array) -> Re
                 )
                 weights = np.outer(weights, along).ravel()
             row[:] = weights @ (on_stencil - at_spot[0])
-    return Reading(at_spot, derivatives, far)
+    return SweepReading(at_spot, derivatives, far)
 
 
 def _stencil(posed: PosedProblem, space: Space, k: int, spot: float) -> Array:

@@ -4,6 +4,10 @@ A direction is an axis or time. Each has a coarse, a middle and a fine resolutio
 keep the other directions at their middle ones, so all of them together cost about as much as the
 one sweep in which every direction is fine. That last sweep gives the price, and checks that the
 directions' errors add up. The domain's error is measured axis by axis, with cells added outside.
+
+A *sweep* is one backward solve from maturity to today, and its *reading* is the values and
+sensitivities that it gives. A mesh of *level* k cuts each base cell or step into k. The levels are
+1, 2, 3, 4, 6, 8, 12, …, and a *rung* is an index into that sequence.
 """
 
 import math
@@ -14,19 +18,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.lagrange_galerkin.graded.layout import Resolution
-from jdcev_fem.lagrange_galerkin.graded.reading import Reading
+from jdcev_fem.lagrange_galerkin.graded.layout import SweepResolution
+from jdcev_fem.lagrange_galerkin.graded.reading import SweepReading
 from jdcev_fem.lagrange_galerkin.graded.sweeps import Sweeps
 from jdcev_fem.solvers.richardson import level_at
 
 _FIRST_RUNG = 3
-"""A direction starts at the levels 1, 2 and 4 of the ladder 1, 2, 3, 4, 6, 8, 12, …"""
+"""The index of a direction's first fine level, so that it starts at the levels 1, 2 and 4."""
 
 _SMOOTH_FIRST_RUNG = 1
 """An axis across which the solution is smooth starts at the levels 1 and 2."""
 
 _MOST_RUNGS_AT_ONCE = 2
-"""A prediction is trusted only up to twice the resolution."""
+"""The most levels that one refinement climbs. A prediction is trusted to twice the resolution."""
 
 _SAFETY = 2.0
 """An estimate is this many times the error that the observed order predicts. The seeded sweeps
@@ -96,10 +100,10 @@ class Error(NamedTuple):
     mesh: Array
     domain: Array
     order: float
-    change: Reading
+    change: SweepReading
 
 
-class Estimate(NamedTuple):
+class SweepErrors(NamedTuple):
     """The estimated errors of a reading, and the share of each direction in that of the price."""
 
     price: Array
@@ -128,17 +132,18 @@ def directions_of(
     return [*found, Direction("time", 1, min(sweeps.scheme.order, most), fixed=steps)]
 
 
-def resolution_of(directions: Sequence[Direction], stage: int, **changed: int) -> Resolution:
-    """Every direction at a stage, which is 0 for coarse to 2 for fine, or at the one that it is
-    given.
+def resolution_of(directions: Sequence[Direction], stage: int, **changed: int) -> SweepResolution:
+    """The resolution with every direction at `stage`: 0 is coarse, 1 middle and 2 fine.
+
+    `changed` gives other stages for some directions, by name.
     """
     *cells, steps = (each.sizes[changed.get(each.name, stage)] for each in directions)
     widenings = tuple(each.widenings for each in directions[:-1])
-    return Resolution(tuple(map(int, cells)), steps, bool(directions[-1].fixed), widenings)
+    return SweepResolution(tuple(map(int, cells)), steps, bool(directions[-1].fixed), widenings)
 
 
 def measure(sweeps: Sweeps, directions: Sequence[Direction]) -> list[Error]:
-    """The error of each direction."""
+    """Estimate each direction's discretisation and truncation errors by Richardson's method."""
     layout, wanted = sweeps.layout, []
     for k, each in enumerate(directions):
         wanted.append([resolution_of(directions, 1, **{each.name: stage}) for stage in range(3)])
@@ -166,7 +171,7 @@ def measure(sweeps: Sweeps, directions: Sequence[Direction]) -> list[Error]:
         elif layout.axes[directions.index(each)].is_smooth:
             order = 2.0
         domain = _DOMAIN_SAFETY * _distance(*domains) if domains else 0 * second
-        change = Reading(*(a - b for a, b in zip(fine, middle, strict=True)))
+        change = SweepReading(*(a - b for a, b in zip(fine, middle, strict=True)))
         errors.append(Error(_SAFETY * second / (ratios[1] ** order - 1), domain, order, change))
     return errors
 
@@ -174,8 +179,11 @@ def measure(sweeps: Sweeps, directions: Sequence[Direction]) -> list[Error]:
 def refined(
     sweeps: Sweeps, directions: Sequence[Direction], errors: Sequence[Error], share: float
 ) -> list[Direction]:
-    """The directions that are predicted to meet this share of the target. They are the same if they
-    meet it already. What the user has fixed is left alone, and so is its error."""
+    """The directions, refined until their predicted error is within `share` of the target.
+
+    They are unchanged if it is already. A resolution that the user has fixed is left alone, and its
+    error is not counted.
+    """
     allowed, found = sweeps.layout.allowed, list(directions)
     meshes = [
         0.0 if d.fixed else float((e.mesh / allowed).max())
@@ -209,12 +217,14 @@ def refined(
 
 
 def estimate(
-    sweeps: Sweeps, directions: Sequence[Direction], errors: Sequence[Error], final: Reading
-) -> Estimate:
+    sweeps: Sweeps, directions: Sequence[Direction], errors: Sequence[Error], final: SweepReading
+) -> SweepErrors:
     """The errors of the `final` reading, in which every direction is fine."""
     (middle,) = sweeps.readings([resolution_of(directions, 1)])
     changes: list[Any] = list(zip(*(each.change for each in errors), strict=True))
-    predicted = Reading(*(base + sum(parts) for base, parts in zip(middle, changes, strict=True)))
+    predicted = SweepReading(
+        *(base + sum(parts) for base, parts in zip(middle, changes, strict=True))
+    )
     parts = {each.name: error.mesh for each, error in zip(directions, errors, strict=True)}
     parts["domain"] = np.sum([error.domain for error in errors], axis=0)
     parts["interaction"] = _distance(final, predicted) / 2
@@ -222,7 +232,7 @@ def estimate(
     derivatives, far = (
         _OTHER_MARGIN * (sum(map(abs, changes[k])) + abs(final[k] - predicted[k])) for k in (1, 2)
     )
-    return Estimate(
+    return SweepErrors(
         price,
         derivatives,
         price + far.max(axis=0),
@@ -230,13 +240,15 @@ def estimate(
     )
 
 
-def _distance(a: Reading, b: Reading) -> Array:
+def _distance(a: SweepReading, b: SweepReading) -> Array:
     """Each component's change at the spot, or its root mean square nearby if that is more."""
     change = a.near - b.near
     return np.maximum(abs(change[0]), np.sqrt((change**2).mean(axis=0)))
 
 
 def _fall(ratios: Array, order: Any) -> Any:
-    """The second change over the first, if the error has this order and the resolution grows by
-    these two ratios."""
+    """The ratio of two successive changes in a result, for an error of this `order`.
+
+    `ratios` are the two factors by which the resolution grows.
+    """
     return (1 - ratios[1] ** -order) / (ratios[0] ** order - 1)

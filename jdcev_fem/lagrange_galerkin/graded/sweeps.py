@@ -1,4 +1,4 @@
-"""The sweeps of one price: which ranks make each, and what is remembered of them."""
+"""Running the backward solves (sweeps) of one price on the ranks, and caching their results."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,8 +10,8 @@ import numpy as np
 from jdcev_fem._support.checkpoints import Checkpoint
 from jdcev_fem._support.ranks import Comm, comm_self, on_each, on_root
 from jdcev_fem.lagrange_galerkin.fem.cells import Cells, ListedCells, TensorCells, cells_of
-from jdcev_fem.lagrange_galerkin.graded.layout import Layout, Resolution
-from jdcev_fem.lagrange_galerkin.graded.reading import Reading, read
+from jdcev_fem.lagrange_galerkin.graded.layout import GradedLayout, SweepResolution
+from jdcev_fem.lagrange_galerkin.graded.reading import SweepReading, read
 from jdcev_fem.lagrange_galerkin.job import Job
 from jdcev_fem.lagrange_galerkin.posed import PosedProblem
 from jdcev_fem.lagrange_galerkin.regions import RegionRecorder
@@ -41,7 +41,7 @@ _INTERPOLATION = 1e-9
 """The relative error allowed where the steps' data are interpolated in time."""
 
 _VIEW_LEVEL = -6.0
-"""The exercise regions cover the states whose weight is above e to this."""
+"""The recorded exercise regions cover the states whose log weight in the price is above this."""
 
 
 class Stopped(Exception):
@@ -52,7 +52,7 @@ class Outcome(NamedTuple):
     """The sweep that gives the price. `fields` holds the components, if they were gathered."""
 
     job: Job
-    reading: Reading
+    reading: SweepReading
     fields: list[Field] | None
     regions: list[list[ExerciseRegions]]
     counts: tuple[int, int]
@@ -66,7 +66,11 @@ class Sweeps:
     """
 
     def __init__(
-        self, layout: Layout, settings: GradedSettings, comm: Comm, checkpoint: Checkpoint | None
+        self,
+        layout: GradedLayout,
+        settings: GradedSettings,
+        comm: Comm,
+        checkpoint: Checkpoint | None,
     ) -> None:
         self.layout, self._settings, self.comm, self._checkpoint = (
             layout,
@@ -83,10 +87,10 @@ class Sweeps:
             self.scheme, settings.petsc_options, accuracy, min(_INTERPOLATION, 10 * self._rough)
         )
         self._subs = [SubProblem("contract", layout.equations.horizon)]
-        self._readings: dict[Resolution, Reading] = {}
+        self._readings: dict[SweepResolution, SweepReading] = {}
         self.count = 0
 
-    def job(self, resolution: Resolution, is_users: bool = False, file: Any = None) -> Job:
+    def job(self, resolution: SweepResolution, is_users: bool = False, file: Any = None) -> Job:
         """The problem, the mesh and the steps. `is_users` asks for the domain of the settings, and
         `file` has the arrays of a mesh file that replaces the cells."""
         layout, edges = self.layout, self.layout.edges(resolution, is_users)
@@ -98,17 +102,17 @@ class Sweeps:
         posed = layout.posed([(float(x[0]), float(x[-1])) for x in edges], is_tensor=not file)
         return Job(posed, cells, self.degree, layout.runs(resolution), self._numerics)
 
-    def unknowns(self, resolution: Resolution) -> int:
+    def unknowns(self, resolution: SweepResolution) -> int:
         """The number of unknowns on a mesh."""
         return len(self.layout.features) * math.prod(self.degree * n + 1 for n in resolution.cells)
 
-    def cost(self, resolution: Resolution) -> float:
+    def cost(self, resolution: SweepResolution) -> float:
         """The work of a sweep, in unknowns times steps."""
         steps = sum(run.steps for run in self.layout.runs(resolution))
         return (self.unknowns(resolution) + _STEP_OVERHEAD) * steps
 
-    def readings(self, resolutions: Sequence[Resolution]) -> list[Reading]:
-        """The reading of a sweep at each resolution.
+    def readings(self, resolutions: Sequence[SweepResolution]) -> list[SweepReading]:
+        """The values and sensitivities from a backward solve at each resolution, which are cached.
 
         A large mesh is partitioned over all the ranks, and the small ones are shared out whole.
         """
@@ -135,7 +139,7 @@ class Sweeps:
                 loads[rank] += self.cost(resolution)
                 mine += [resolution] * (rank == comm.rank)
 
-        def read_mine() -> dict[Resolution, Reading | None]:
+        def read_mine() -> dict[SweepResolution, SweepReading | None]:
             return {resolution: self._read(jobs[resolution], comm_self()) for resolution in mine}
 
         for resolution, reading in (
@@ -178,7 +182,7 @@ class Sweeps:
         return [likely.get(name, (0.0, 0.0)) for name in "Sr"]
 
     def _ranks_for(self, job: Job, thrift: int) -> int:
-        """How many ranks partition a mesh, if each needs `thrift` times the fewest unknowns."""
+        """How many ranks partition a mesh, if each needs `thrift` times the usual least share."""
         if (self._settings.ranks_per_problem or 1) > 1:
             return self.comm.size
         most = job.nodes * len(job.posed.components) // (thrift * _UNKNOWNS_A_RANK)
@@ -203,7 +207,7 @@ class Sweeps:
             raise Stopped
         return done
 
-    def _read(self, job: Job, group: Comm) -> Reading | None:
+    def _read(self, job: Job, group: Comm) -> SweepReading | None:
         checkpoint = self._checkpoint
         if checkpoint and group.size == 1 and checkpoint.stop.received:
             return None
@@ -220,9 +224,9 @@ class Sweeps:
                     checkpoint.remove(part)
         return reading
 
-    def _saved(self, job: Job) -> Reading | None:
+    def _saved(self, job: Job) -> SweepReading | None:
         part = self._checkpoint and self._checkpoint.read(f"reading-{job.name}")
-        return Reading(**part.arrays) if part else None
+        return SweepReading(**part.arrays) if part else None
 
 
 def _stretched(cells: Cells, gradings: Sequence[Any]) -> Cells:

@@ -12,7 +12,7 @@ from jdcev_fem.lagrange_galerkin.coordinates import SIDES, Box
 from jdcev_fem.lagrange_galerkin.equations import Equations
 from jdcev_fem.lagrange_galerkin.paper.state_range import LEAST_STOCK, Deviations, state_range
 from jdcev_fem.lagrange_galerkin.posed import WITHOUT_DATA, PosedProblem
-from jdcev_fem.lagrange_galerkin.settings import ElementSettings
+from jdcev_fem.lagrange_galerkin.settings import LagrangeGalerkinSettings
 from jdcev_fem.results.solution import Region
 
 _DOMAIN = Deviations(stock_down=4.0, stock_up=3.0, rate_down=3.75, rate_up=3.0)
@@ -43,12 +43,11 @@ _WIDEST_EXPONENT = 30.0
 """Discount factors on the mesh may differ by exp(30), which leaves three digits of the least."""
 
 _LAYER_DEVIATIONS = 2.5
-"""A state that is within this many standard deviations of a side with artificial data is not
-trusted.
-"""
+"""States within this many standard deviations of a side with artificial data are not trusted."""
 
 _LAYER_WITHOUT_DATA = 1.0
-"""The same for a free or a Neumann side, whose error is some fifty times smaller."""
+"""The untrusted standard deviations at a free or Neumann side, whose error is some 50 times less.
+"""
 
 _LAYER_CELLS = 3
 """This many cells next to a side with data are not trusted, since a thin layer oscillates there."""
@@ -58,7 +57,7 @@ _CANDIDATES = 33
 
 
 def choose_box(
-    equations: Equations, settings: ElementSettings, boundary: str, one_factor: bool
+    equations: Equations, settings: LagrangeGalerkinSettings, boundary: str, one_factor: bool
 ) -> Box:
     """The user's domain, or one that holds all but the far tails of S and y up to maturity.
 
@@ -152,7 +151,7 @@ def trusted_region(posed: PosedProblem, box: Box, edges: Sequence[Array]) -> Reg
 
 
 def _too_wide(
-    case: Case, horizon: float, rate: tuple[float, float], settings: ElementSettings
+    case: Case, horizon: float, rate: tuple[float, float], settings: LagrangeGalerkinSettings
 ) -> str:
     spread = "discount factors on the mesh would differ by more than floating point can hold"
     if settings.y_max is not None:

@@ -15,7 +15,7 @@ from jdcev_fem.lagrange_galerkin.coordinates import SIDES, Box, Frame, Side
 from jdcev_fem.lagrange_galerkin.equations import Equations
 from jdcev_fem.lagrange_galerkin.paper.domain import choose_box
 from jdcev_fem.lagrange_galerkin.posed import PosedProblem, wall_at
-from jdcev_fem.lagrange_galerkin.settings import ElementSettings
+from jdcev_fem.lagrange_galerkin.settings import LagrangeGalerkinSettings
 from jdcev_fem.lagrange_galerkin.subproblems import SubProblem
 from jdcev_fem.lagrange_galerkin.time_grid import (
     EqualSteps,
@@ -33,7 +33,7 @@ _THINNEST_LAYER = 1 / 64
 
 
 class PaperProblem:
-    """The `equations` on the paper's `box`, `posed` for the solver.
+    """The paper's problem: its truncated domain, boundary conditions, steps and price formula.
 
     `exact` is a traced manufactured solution. With `has_exact_sides` it also gives the data on
     every side but a floor.
@@ -48,7 +48,7 @@ class PaperProblem:
     def __init__(
         self,
         equations: Equations,
-        settings: ElementSettings,
+        settings: LagrangeGalerkinSettings,
         box: Box | None = None,
         exact: Any = None,
         forcing: Callable[[float, Array, Array], Array] | None = None,
@@ -95,7 +95,7 @@ class PaperProblem:
         )
 
     def sub_problems(self) -> list[SubProblem]:
-        """See the public `sub_problems`."""
+        """The Cauchy problems whose weighted sum, with `closed_form_part`, is the price."""
         dates = self.dates.tolist()
         if self.is_whole:
             return [SubProblem("contract", dates[-1])]
@@ -127,7 +127,10 @@ class PaperProblem:
         )
 
     def runs(self, steps_per_year: float, maturities: Sequence[float] = ()) -> list[EqualSteps]:
-        """The steps back to today from the last of the `maturities`, or else the contract's."""
+        """The stretches of equal steps back to today, with a Rannacher start after each kink.
+
+        They begin at the last of the `maturities`, or else at the contract's maturity.
+        """
         equations = self.equations
         extra = pulse_years([self._estimate]) if equations.time_breaks else None
         horizon = max(maturities, default=equations.horizon)

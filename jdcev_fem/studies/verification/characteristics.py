@@ -13,7 +13,7 @@ from jdcev_fem._support.ranks import comm_self
 from jdcev_fem.lagrange_galerkin.coordinates import Box, Frame, Side, at_rest
 from jdcev_fem.lagrange_galerkin.equations import Equations
 from jdcev_fem.lagrange_galerkin.fem.cells import TensorCells
-from jdcev_fem.lagrange_galerkin.graded.layout import Layout
+from jdcev_fem.lagrange_galerkin.graded.layout import GradedLayout
 from jdcev_fem.lagrange_galerkin.job import Job
 from jdcev_fem.lagrange_galerkin.paper.problem import PaperProblem
 from jdcev_fem.lagrange_galerkin.posed import WITHOUT_DATA, PosedProblem
@@ -137,7 +137,7 @@ class Characteristics(Trial):
                 has_exact_sides=self.has_exact_sides,
             )
             return paper.posed
-        layout = Layout(equations, settings, also=problem.states_used)
+        layout = GradedLayout(equations, settings, also=problem.states_used)
         posed = layout.posed(
             [self._ends[axis.name] for axis in layout.axes], has_exact_sides=self.has_exact_sides
         )

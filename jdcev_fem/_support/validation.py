@@ -24,11 +24,6 @@ def plain_key(key: Any) -> str:
     return "_".join(str(key).lower().replace("-", " ").split())
 
 
-def given_settings(**settings: Any) -> dict[str, Any]:
-    """Return the settings that the caller gave, leaving out those that are `None` (the default)."""
-    return {name: value for name, value in settings.items() if value is not None}
-
-
 class Validated(BaseModel):
     """Frozen data that refuses unknown keys, NaN and infinity. Keys match in any letter case.
 

@@ -56,7 +56,8 @@ class Influences:
 
 
 class Adjoint:
-    """The influences on the price of a schedule's fixed payments, per unit of face."""
+    """Computes, by the adjoint method, the sensitivities of the price of a schedule's fixed
+    payments to the coefficients at each time, per unit of face."""
 
     def __init__(self, coefficients: Coefficients, schedule: Schedule) -> None:
         self._coefficients, self._schedule = coefficients, schedule
@@ -77,7 +78,10 @@ class Adjoint:
         return Influences(grid, backward[:, -1], times, powers.transpose(2, 0, 1))
 
     def _backward(self, grid: RadauGrid) -> Array:
-        """V as (step, stage, x, z). The steps run forward in time, and their stages backward."""
+        """Solve the pricing equation for V, with the shape (step, stage, x, z).
+
+        The steps are ordered forward in time, and their stages backward.
+        """
 
         def pay(t: float, rows: Array) -> Array:
             return rows + coupon_at(self._schedule, t)
@@ -91,7 +95,10 @@ class Adjoint:
         return np.array(recording.stages[::-1])[:, :, 0]
 
     def _forward(self, grid: RadauGrid, times: Array) -> tuple[Array, Array]:
-        """p as (time, x, z), and its `MOMENTS` as (moment, time), at every stage."""
+        """Solve the adjoint equation forward in time.
+
+        Return its solution p as (time, x, z), and its `MOMENTS` as (moment, time), at every stage.
+        """
         stages, loads = [], []
         with self._discretiser.open(grid, adjoint=True) as (operator, stepper):
             moments = (grid.x.evaluation(0.0).T * grid.z.evaluation(0.0))[None]

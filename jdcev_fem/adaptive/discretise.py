@@ -28,7 +28,8 @@ singular. Streamline diffusion prevents that. It moves a default by about this m
 
 
 class Discretiser:
-    """Builds the systems of one equation. `options` are the user's, for PETSc."""
+    """Builds the semi-discrete Galerkin system of one equation on any grid. `options` are the
+    user's options for PETSc."""
 
     def __init__(self, coefficients: Coefficients, options: Mapping[str, Any]) -> None:
         self.coefficients, self._options = coefficients, chosen_options(options)

@@ -427,5 +427,5 @@ class RadauPlan:
 
 
 def _richer(axis: Axis, halve: bool) -> Axis:
-    """The axis with its cells halved, or else with two more degrees."""
+    """A more accurate axis, with its cells halved or else its polynomial degree raised by two."""
     return Axis(split(axis.edges, 2), axis.degree) if halve else Axis(axis.edges, axis.degree + 2)

@@ -11,6 +11,7 @@ from jdcev_fem.results.price import ExerciseRegions
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 SURFACE_POINTS = 41
+"""The points along each axis of a sampled surface: enough for a plot, and cheap to evaluate."""
 SURFACE_LEVEL = -2.0
 """The surface spans the S whose probability is above exp(this): about two standard deviations."""
 NEIGHBOURS_SHARE = 0.25

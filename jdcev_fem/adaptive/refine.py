@@ -172,7 +172,10 @@ def refine(
     distance: Callable[[Solution, Solution], float],
     tol: float,
 ) -> Refined[Solution]:
-    """The first level that meets `tol`, or the best one that the limits on work allow."""
+    """Refine until the error estimate meets `tol`.
+
+    Return that level, or the best one that the limits on work allow.
+    """
     free = [name for name in plan.directions if name not in plan.fixed]
     level, suspects = plan.first(), [name for name in free if name != "rate"]
     attempts: list[Refined[Solution]] = []

@@ -36,7 +36,8 @@ def default_tolerance(case: Case, extension: Extension) -> float:
 
 
 class Resolution(Validated):
-    """Choices that the user takes out of the method's hands, as for a convergence study."""
+    """Parts of the discretisation that the user fixes, as in a convergence study, so that the
+    method does not choose them."""
 
     stock_cells: int | None = Field(default=None, ge=1, le=4000)
     stock_degree: int | None = Field(default=None, ge=1, le=10)

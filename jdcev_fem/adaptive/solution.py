@@ -14,7 +14,8 @@ from jdcev_fem.results.solution_data import SolutionData, StateAxis
 
 
 class Part(NamedTuple):
-    """`weight` times the function with the nodal `values` on the two axes."""
+    """One term of a `TensorSolution`: `weight` times the finite-element function that has the
+    nodal `values` on the two axes."""
 
     weight: float
     x: Axis

@@ -29,8 +29,11 @@ if TYPE_CHECKING:
     from jdcev_fem.adaptive.term_structure import TermStructure
 
 _USUAL_MATURITIES = (0.5, 1, 2, 3, 4, 5, 7, 10, 15, 20, 30, 40, 50)
+"""The market's usual tenors in years, from which a curve's default maturities are taken."""
 _HORIZON_WITHOUT_CONTRACT = 10.0
+"""The default length of a curve, in years, if the case has no contract to give a maturity."""
 _MOST_MATURITIES = 10_000
+"""The most maturities in one curve, so that a mistaken input cannot start a very long run."""
 _SHORTEST = 1e-4
 """The shortest maturity, in years. A spread divides the error of u1 by it."""
 

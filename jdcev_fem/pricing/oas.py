@@ -24,6 +24,7 @@ _LEAST_DISCOUNTING = -3.0
 """Downward it ends where spread · maturity is this, and multiplies the last payment by 20."""
 
 _MOST_SOLVES = 30
+"""The most prices in one search for a spread, so that a search that does not converge ends."""
 
 
 class Spread(NamedTuple):

@@ -24,8 +24,7 @@ _EARLIER_SHARE = 0.1
 
 
 def level_at(rung: int) -> int:
-    """The refinement level at index `rung` of the sequence 1, 2, 3, 4, 6, 8, 12, …, counted from
-    0."""
+    """The refinement level at index `rung`, from 0, of the sequence 1, 2, 3, 4, 6, 8, 12, …."""
     return 2 * level_at(rung - 2) if rung > 2 else rung + 1
 
 

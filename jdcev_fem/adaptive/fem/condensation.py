@@ -27,8 +27,10 @@ class SingularStep(ComputationError):
 
 
 class Condensation:
-    """Holds the LU factors of one time step's matrix. The context manager `condensation` makes
-    one."""
+    """Holds the LU factors of one time step's matrix, found by static condensation.
+
+    The context manager `condensation` makes one.
+    """
 
     def __init__(self, fronts: Fronts, shared: SkeletonSolver | None) -> None:
         self._fronts, self._shared = fronts, shared

@@ -134,6 +134,9 @@ _kept = functools.lru_cache(maxsize=64)(Fronts)
 
 
 def fronts_of(x: Axis, z: Axis, stages: int, cells_only: bool) -> Fronts:
-    """The fronts of a space. They depend on the counts alone, so small ones are kept."""
+    """The fronts of a space's multifrontal factorisation, by nested dissection.
+
+    They depend only on the numbers of cells and nodes, so those of small spaces are cached.
+    """
     build = _kept if x.size * z.size < _MOST_KEPT_NODES else Fronts
     return build(x.cells, x.degree, z.cells, z.degree, stages, cells_only)

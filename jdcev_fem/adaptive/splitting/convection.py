@@ -105,7 +105,10 @@ class Convection:
             self._resolve_fronts(levels, fronts, T)
 
     def cells_along_path(self, x: Array) -> Array:
-        """The density of cells at level 1 that the fronts need, which fades beyond their way."""
+        """The density of cells at level 1 that resolves the fronts which convection carries.
+
+        It fades beyond the region that they cross.
+        """
         if self._cell == math.inf:
             return np.zeros(len(x))
         beyond = np.maximum(np.abs(x - self._end / 2) - self.travel / 2, 0)

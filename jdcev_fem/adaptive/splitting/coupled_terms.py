@@ -209,7 +209,8 @@ class CoupledTerms:
         return V, slope, V_r
 
     def _left_out(self, used: Linearisation, exact: Linearisation, V: Array, top: int) -> float:
-        """How far the linearisation that was `used` is from N at this V, over the tolerance."""
+        """The error at this V of the linearisation of N that was `used`, divided by the
+        tolerance."""
         if not used:
             return 0.0
         jet = (np.ones(1), *self._jet(V))

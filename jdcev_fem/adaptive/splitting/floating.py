@@ -42,7 +42,8 @@ face."""
 
 
 class Block(NamedTuple):
-    """The rates from `first` up to `stop`, for the coupon that is set at the node `centre`."""
+    """A range of rate nodes, from `first` up to `stop`, on which the contract is solved with the
+    floating coupon that is fixed at the node `centre`."""
 
     first: int
     stop: int

@@ -63,7 +63,8 @@ class Ladder:
         return replace(self, tail=self.tail - MARGIN, levels=self.levels[-3:])
 
     def extrapolated(self, on: OnGrid, shifts: Sequence[float] = (0.0,)) -> Extrapolated:
-        """The limit of the mean over the `shifts`, of which the first must be 0."""
+        """The Richardson extrapolation of the mean over the mesh `shifts`, of which the first is
+        0."""
         grids = [self.grid(self.tail, level, False) for level in self.levels]
         found = np.array([[on(grid, shift) for shift in shifts] for grid in grids])
         means: list[Array] = list(found.mean(axis=1))

@@ -378,7 +378,8 @@ class AdiLayout:
 
     @functools.cached_property
     def _steps_a_year(self) -> float:
-        """At level 1. Jumps are explicit, and so need two steps for each one that is expected."""
+        """The number of time steps a year at level 1. The PIDE's jump term is explicit, and so
+        needs two steps for each expected jump."""
         domain = self.domain
         changing = max(domain.late_pace, domain.rate.kappa / 2, 2 * domain.jump_intensity)
         return _STEPS_IN_ALL / domain.horizon + changing

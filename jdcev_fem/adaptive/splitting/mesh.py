@@ -57,7 +57,8 @@ class NodeMap:
         self._paces = np.concatenate([pace[:1], 2 / (1 / pace[1:] + 1 / pace[:-1]), pace[-1:]])
 
     def nodes(self, level: int, out_to: tuple[float, float] | None = None) -> Array:
-        """Each cell cut into `level`, with more cells beyond the ends if `out_to` lies there."""
+        """The nodes of an axis with each cell cut into `level` parts, and with more cells beyond
+        the ends if `out_to` lies there."""
         number = np.arange(self._numbers[-1] * level + 1) / level
         span = np.searchsorted(self._numbers[1:-1], number, "right")
         count = np.diff(self._numbers)[span]

@@ -44,7 +44,7 @@ line."""
 
 
 class Notices:
-    """Values choices under notice at one `level`, as arrays (time, row, rate)."""
+    """Values the rights that have a notice period, at one `level`, as arrays (time, row, rate)."""
 
     def __init__(self, layout: AdiLayout, grid: AdiGrid, sweep: ShortSweep) -> None:
         level = grid.level

@@ -35,7 +35,8 @@ kink would add up, while the errors of the plain maximum average out."""
 
 
 class Snapshot(NamedTuple):
-    """The value `V` of holding on at time `t`, at the stock prices `S`, and the `offers` then."""
+    """The continuation value `V` at time `t` and the stock prices `S`, with the exercise
+    `offers` that are open then."""
 
     t: float
     S: Array
@@ -101,7 +102,10 @@ class AdiSweep:
         state: State | None,
         snapshot_times: Any = (),
     ) -> State:
-        """From the `state` at the last of the `breaks`, or from maturity, back to the first."""
+        """Step backward in time from the last of the `breaks` to the first.
+
+        The march starts from `state`, or from the payoff at maturity if none is given.
+        """
         spans = [self._span(timeline, motion, *ends) for ends in pairwise(breaks.tolist())][::-1]
         stepper, batches = self._new_stepper(), Batches(self._operator, spans)
         if state:
@@ -186,8 +190,7 @@ class AdiSweep:
         return self._mesh.row_at(level) if level and span.windows else -1
 
     def _top(self, span: Span) -> int:
-        """The index of the first row, at high stock prices, from which V is prescribed in this
-        span."""
+        """The first row, at high stock prices, from which V is prescribed during this span."""
         mesh = self._mesh
         return mesh.kink if span.forces and mesh.kink else len(mesh.S) - mesh.has_known_top
 
@@ -271,7 +274,8 @@ class AdiSweep:
         just_before = timeline.windows_at(t - INSTANT) if drop else outright
 
         def chosen(V: Array, S: Array | None = None) -> Array:
-            """V before the date's choices and its coupon, at the nodes or else at the prices S."""
+            """V once the date's exercise decisions and its coupon are applied, at the nodes or
+            else at the stock prices S."""
             offers, uncut = self._offers(on_date, t, offset, S), () if S is None else redemptions
             kept, V = V, decided(V, offers, smoothed, S is None, uncut)
             self.is_exercised |= V is not kept and bool((kept != V).any())

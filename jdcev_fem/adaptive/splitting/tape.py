@@ -39,7 +39,7 @@ class Node:
 
 
 class Tape:
-    """The operations on some arrays, in the order in which they were done."""
+    """A record of array operations in their order, for reverse-mode automatic differentiation."""
 
     def __init__(self) -> None:
         self._nodes: list[Node] = []

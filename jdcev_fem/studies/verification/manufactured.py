@@ -37,6 +37,7 @@ _RATE_DEVIATIONS = 3.0
 _LEAST_RATE_WIDTH = 0.02
 """The least reach of the box from r₀, so that it has a width even if the rate is deterministic."""
 _JUMP_POINTS = (4, 8, 12, 16, 24, 32, 48)
+"""The sizes of the Gauss rules that are tried, in order, for a jump's expectation."""
 _JUMP_ERROR = 1e-10
 """The sizes of Gauss's rule to try for a jump's expectation, and its relative error."""
 

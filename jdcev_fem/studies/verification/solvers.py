@@ -206,7 +206,7 @@ class RadauGalerkin(_Adaptive):
 class AdiTrial(_Adaptive):
     """The adaptive method's ADI scheme, which prices rights, claims and terms in V."""
 
-    name = "linear elements with ADI"
+    name = "linear elements with ADI steps"
     meshes = (64, 96, 128)  # Linear elements show their order only on fine meshes.
     time_degree, time_meshes = 1, (96, 192, 384)
     extrapolates_in_space = True

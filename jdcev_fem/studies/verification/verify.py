@@ -32,6 +32,7 @@ from jdcev_fem.studies.convergence.plan import dates_of
 from jdcev_fem.studies.region import checked_region
 
 _LARGEST = 256
+"""The most cells a side, or time steps, that a study may ask for, which bounds its cost."""
 MESHES = (8, 12, 16)
 """The default meshes, unless a solver's `Trial` has its own."""
 

@@ -4,7 +4,7 @@
 
 B is the time of one `LinearProblem.solve()`, with LU, of the paper's left-hand side on Mesh 32.
 The script prints the tables of docs/benchmarks.md, and writes error-against-time.png to FOLDER
-(default: results).
+(default: results). `benchmark_lagrange_galerkin.py` has the tables of that solver.
 """
 
 import itertools
@@ -93,24 +93,6 @@ def straight_bonds() -> None:
     many, one = (partial(jd.curve, case, t) for t in (np.arange(1, 41) * 0.75, [30]))
     compare("its `curve` at 40 maturities", many, one, "the longest alone")
     compare("`risk` of `jpm`", partial(jd.risk, jpm), partial(jd.price, jpm), "its price")
-
-
-def papers_method() -> None:
-    """Whole commands, on the JP Morgan bond."""
-
-    def solve(ranks: int, *options: object) -> float:
-        command = [MPIRUN, "-n", ranks, *JDCEV, "price", "jpm", "--method", "paper", *options]
-        return seconds(partial(run, *command), 1, False)
-
-    table("The paper's method")
-    solve(1, "--mesh", 4, "--steps-per-year", 4)
-    one, two = partial(solve, 1), partial(solve, 2)
-    row_in_units("Mesh 32 with 360 steps a year, one rank", one)
-    row_in_units("the same on two ranks", two)
-    steps, coupons = ("--steps-per-year", 3600), ("--set", "bond.frequency=10")
-    compare("ten times the steps", partial(one, *steps), one, "the first row", 1)
-    compare("ten times the coupons", partial(one, *coupons), one, "the first row", 1)
-    compare("those on two ranks", partial(two, *coupons), partial(one, *coupons), "one rank", 3)
 
 
 def against_the_baseline(what: str, bonds: list[dict]) -> None:
@@ -205,7 +187,6 @@ def memory() -> None:
         return int(run(sys.executable, "-c", PEAK_MEMORY, case, method)) // 1024
 
     print(f"| peak, `jpm` | {peak('jpm')} |")
-    print(f"| peak, `jpm` by the paper's method | {peak('jpm', 'paper')} |")
     largest = max(map(peak, RIGHTS.glob("*.toml")))
     print(f"| the largest peak of the test bonds with rights | {largest} |")
     case, sizes = reference.case("five-weeks"), []
@@ -252,7 +233,6 @@ if __name__ == "__main__":
     threadpool_limits(1)
     warnings.simplefilter("ignore", jd.AccuracyWarning)
     straight_bonds()
-    papers_method()
     rights()
     risk_with_rights()
     claims()

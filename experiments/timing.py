@@ -105,9 +105,9 @@ def compare(
     row(job, took, f"{float(f'{ratio:.2g}'):g} × {what}")
 
 
-def row_in_units(job: str, measure: Callable[[], float]) -> None:
+def row_in_units(job: str, measure: Callable[[], float], rounds: int = 7) -> None:
     """Print a line whose ratio is to B."""
-    took, units = with_unit(measure)
+    took, units = with_unit(measure, rounds)
     row(job, took, f"{float(f'{units:.2g}'):,g} B")
 
 

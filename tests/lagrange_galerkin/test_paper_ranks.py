@@ -1,5 +1,6 @@
 """The paper's method in real mpirun jobs."""
 
+import json
 import os
 import sys
 from pathlib import Path
@@ -73,8 +74,12 @@ def test_work_is_shared_by_cost(ranks, shared, loads):
     assert {problem for share in shares for problem in share} == set(problems)
 
 
-def test_the_mesh_256_experiment_runs(mpirun):
-    outcome = mpirun(2, ROOT / "experiments/mesh256.py", 16)
+def test_the_scaling_script_counts_and_draws(python, tmp_path):
+    options = "--mesh=16", "--steps=4", "--output", tmp_path
+    outcome = python(ROOT / "experiments/scaling.py", *options)
     assert outcome.status == 0, outcome.err
-    assert outcome.out.startswith("Mesh 16, 1,089 unknowns, 2 rank")
-    assert len(outcome.out.splitlines()) == 4
+    one, two = json.loads((tmp_path / "scaling.json").read_text())["Strong"]
+    assert (one["unknowns"], one["kilobytes"]) == (33**2, 0)
+    assert two["unknowns"] < 0.6 * 33**2
+    assert two["kilobytes"] > 0
+    assert (tmp_path / "scaling.png").exists()

@@ -55,6 +55,12 @@ def test_the_order_in_time_stays_two_with_fast_switching():
     assert np.log2(np.divide(*np.diff(prices))) == pytest.approx(2, abs=0.3)
 
 
+def test_a_bond_that_leaves_its_regime_within_days():
+    problem = random_systems.draw(1, 23)
+    result = jd.price(problem.case, METHOD, **problem.arguments)
+    assert abs(result.price - problem.exact) <= result.error_estimate
+
+
 def test_verify_with_a_system_whose_components_have_other_feet():
     system = regimes(jd.Model(b=lambda t: 0.01), jd.Model(b=lambda t: 0.3), 0.5, 2)
     found = jd.verify(YEAR, METHOD, **system, meshes=(8, 12), steps=(8, 16))

@@ -257,13 +257,15 @@ class GradedLayout:
     @functools.cached_property
     def _has_kink_at(self) -> Any:
         """Whether the steps before a time are graded. If the stock can reach 0, every payment
-        makes the value jump there, since only a default is paid at S = 0."""
+        makes the value jump there, since only a default is paid at S = 0. In a system, every
+        payment starts a layer in time that is as short as the coupling is fast."""
         equations = self.equations
         paid = np.array([t for contract in equations.contracts for t in contract.dates])
-        jumps_at_zero = bool(self._stock and self._stock.is_absorbed(self._level))
+        is_absorbed = bool(self._stock and self._stock.is_absorbed(self._level))
+        payments_count = is_absorbed or len(equations.contracts) > 1
         return functools.cache(
             lambda t: (
-                equations.has_kink_at(t) or (jumps_at_zero and abs(paid - t).min() < SAME_TIME)
+                equations.has_kink_at(t) or (payments_count and abs(paid - t).min() < SAME_TIME)
             )
         )
 

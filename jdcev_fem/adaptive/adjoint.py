@@ -19,7 +19,7 @@ from jdcev_fem.adaptive.grid import RadauGrid
 from jdcev_fem.adaptive.influences import ORDERS, ResidualDerivatives
 from jdcev_fem.adaptive.sweep import RadauSweep, coupon_at
 from jdcev_fem.contracts.schedule import Schedule
-from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.coefficients import ModelCoefficients
 from jdcev_fem.solvers.points import gauss_rule
 
 MOMENTS = ("default", "recovered", "sources", "discounting", "alive")
@@ -59,7 +59,7 @@ class Adjoint:
     """Computes, by the adjoint method, the sensitivities of the price of a schedule's fixed
     payments to the coefficients at each time, per unit of face."""
 
-    def __init__(self, coefficients: Coefficients, schedule: Schedule) -> None:
+    def __init__(self, coefficients: ModelCoefficients, schedule: Schedule) -> None:
         self._coefficients, self._schedule = coefficients, schedule
         self._discretiser = Discretiser(coefficients, {})
         self._derivatives = ResidualDerivatives.of(coefficients)

@@ -16,7 +16,7 @@ from jdcev_fem.adaptive.fem.tensor_assembly import Assembler
 from jdcev_fem.adaptive.fem.tensor_space import Axis
 from jdcev_fem.adaptive.grid import RadauGrid
 from jdcev_fem.model.jumps import JumpLaw
-from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.coefficients import ModelCoefficients
 from jdcev_fem.solvers.jump_matrix import expectation_matrix
 
 DEFAULT, RECOVERY, SOURCE, DISCOUNTING = LOADS = range(4)
@@ -31,7 +31,7 @@ class Discretiser:
     """Builds the semi-discrete Galerkin system of one equation on any grid. `options` are the
     user's options for PETSc."""
 
-    def __init__(self, coefficients: Coefficients, options: Mapping[str, Any]) -> None:
+    def __init__(self, coefficients: ModelCoefficients, options: Mapping[str, Any]) -> None:
         self.coefficients, self._options = coefficients, chosen_options(options)
 
     def operator(self, grid: RadauGrid, adjoint: bool = False) -> TensorOperator:

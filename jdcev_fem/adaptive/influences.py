@@ -25,7 +25,7 @@ from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.symbolic.expressions import derivative, is_zero, new_symbol
 from jdcev_fem.model.symbolic.numeric import Numeric
 from jdcev_fem.model.total import total
-from jdcev_fem.solvers.coefficients import Coefficients, widened_for_powers
+from jdcev_fem.solvers.coefficients import ModelCoefficients, widened_for_powers
 
 _SHIFTS = ("short_rate", "users_volatility", "users_intensity")
 
@@ -69,12 +69,17 @@ class ResidualDerivatives:
         self._values = Numeric([derivatives[k] for k in self._used])
 
     @staticmethod
-    def of(coefficients: Coefficients) -> "ResidualDerivatives":
+    def of(coefficients: ModelCoefficients) -> "ResidualDerivatives":
         """The derivatives for these coefficients. Those of the model's own equation are kept."""
         return ResidualDerivatives(coefficients.extension) if coefficients.extended else _plain()
 
     def paired(
-        self, coefficients: Coefficients, t: Array, x: Array, z: Array, products: Sequence[Array]
+        self,
+        coefficients: ModelCoefficients,
+        t: Array,
+        x: Array,
+        z: Array,
+        products: Sequence[Array],
     ) -> Array:
         """⟨p, ∂(L V + f) / ∂parameter⟩ as an array (influence, time).
 

@@ -28,7 +28,7 @@ from jdcev_fem.contracts.option import Options
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.reference.panels import antiderivative
-from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.coefficients import ModelCoefficients
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 
@@ -49,7 +49,7 @@ def option_surface(
     assert case.stock is not None
     horizon = float(options.maturities.max())
     check_horizon(case, horizon)
-    coefficients = Coefficients(case, Extension())
+    coefficients = ModelCoefficients(case, Extension())
     discretiser = Discretiser(coefficients, {})
 
     def solve(grid: RadauGrid) -> Array:

@@ -30,7 +30,7 @@ from jdcev_fem.contracts.case import Case, check_horizon
 from jdcev_fem.contracts.cds import Swaps
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.model.extension import Extension
-from jdcev_fem.solvers.coefficients import Coefficients, Discounting
+from jdcev_fem.solvers.coefficients import Discounting, ModelCoefficients
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 _AFTER_DIVIDEND = 4.0 ** np.arange(-2, 4) / 365
@@ -133,7 +133,7 @@ def term_structure(
         )
     check_horizon(case, horizon)
     check(case, extension, AdaptiveSettings())
-    coefficients = Coefficients(case, extension, discounting)
+    coefficients = ModelCoefficients(case, extension, discounting)
     discretiser = Discretiser(coefficients, petsc_options or {})
     dividends = relative_dividends(case, horizon) if discounting != "rate" else []
     if like is not None:

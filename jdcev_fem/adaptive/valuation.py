@@ -19,7 +19,7 @@ from jdcev_fem.contracts.timeline import Timeline, bond_timeline, claim_timeline
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.results.price import Legs, Result, Surface
 from jdcev_fem.results.price_fields import SENSITIVITIES
-from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.coefficients import ModelCoefficients
 from jdcev_fem.solvers.contract.knocked_out import knocked_out
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
@@ -92,7 +92,7 @@ def value_claim(case: Case, settings: AdaptiveSettings, extension: Extension) ->
 def _domain(
     case: Case, extension: Extension, settings: AdaptiveSettings, horizon: float
 ) -> DomainEstimate:
-    coefficients = Coefficients(case, extension, follow_rate=settings.resolution.follow_rate)
+    coefficients = ModelCoefficients(case, extension, follow_rate=settings.resolution.follow_rate)
     return DomainEstimate(coefficients, horizon)
 
 

@@ -33,7 +33,7 @@ _NAMED = {
 }
 
 
-class Step(Validated):
+class CouponStep(Validated):
     """A new coupon rate, for the periods from the one that begins at `start`."""
 
     start: float | date
@@ -54,7 +54,7 @@ class Bond(Validated):
     recovery: float = Field(default=0.0, ge=0, le=1)
     redemption: float = Field(default=100.0, gt=0)
     market_price: float | None = Field(default=None, gt=0)
-    step: tuple[Step, ...] = ()
+    step: tuple[CouponStep, ...] = ()
     floating: Floating | None = None
     market: str | None = None
     valuation_date: date | None = None

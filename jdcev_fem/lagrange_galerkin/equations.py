@@ -23,7 +23,7 @@ from jdcev_fem.model.symbolic.numeric import Numeric
 from jdcev_fem.model.symbolic.symbols import SYMBOLS, names_in, symbol
 from jdcev_fem.model.symbolic.tracing import Traced
 from jdcev_fem.model.term import Expr
-from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.coefficients import ModelCoefficients
 from jdcev_fem.solvers.contract.features import Features
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
@@ -116,14 +116,14 @@ class Equations:
         ranges = {
             name: (start - abs(start), start + abs(start)) for name, start in self.spot.items()
         }
-        ranges |= Coefficients(self.case, self.extension.frozen()).wide_ranges
+        ranges |= ModelCoefficients(self.case, self.extension.frozen()).wide_ranges
         return time_breaks(self.extension, self.horizon, ranges).points
 
     def estimate(
         self, component: int = 0, follows_rate: bool = False, **factors: float
     ) -> DomainEstimate:
         """Estimate the range of S and r under one component's equation, at fixed added factors."""
-        coefficients = Coefficients(
+        coefficients = ModelCoefficients(
             self.case, self.extension.frozen(component, **factors), follow_rate=follows_rate
         )
         return DomainEstimate(coefficients, self.horizon)

@@ -121,7 +121,7 @@ def _plain() -> _Symbolic:
     return _Symbolic(Extension())
 
 
-class Coefficients:
+class ModelCoefficients:
     """The coefficients of one case.
 
     `discounting` is what the reaction holds: everything, for a price; the intensity alone, for the

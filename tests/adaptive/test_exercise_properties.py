@@ -12,7 +12,7 @@ from jdcev_fem.contracts.exercise import rights_of
 from jdcev_fem.contracts.schedule import schedule_of
 from jdcev_fem.contracts.timeline import bond_timeline
 from jdcev_fem.model.extension import Extension
-from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.coefficients import ModelCoefficients
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 
 seeded = settings(
@@ -72,7 +72,7 @@ def test_a_right_that_is_never_worth_using_changes_nothing(case, when):
     assert jd.price(case, tol=TOL).rights_value == 0
     # `price` returns the straight bond's price here, so the ADI solver's own is asked for.
     schedule = schedule_of(case.bond)
-    domain = DomainEstimate(Coefficients(case, Extension()), schedule.maturity)
+    domain = DomainEstimate(ModelCoefficients(case, Extension()), schedule.maturity)
     timeline = bond_timeline(case, schedule, rights_of(case, schedule))
     answer = solve_timeline(domain, timeline, Resolution(), TOL / 100)
     assert not answer.is_exercised

@@ -7,8 +7,9 @@ import exercise_reference
 import numpy as np
 import pytest
 import reference
+import scipy.stats
 import ufl
-from known_claims import KNOWN
+from known_claims import KNOWN, market
 from matplotlib.figure import Figure
 
 import jdcev_fem as jd
@@ -58,6 +59,19 @@ def test_claims(name):
     known = KNOWN[name]
     result = jd.price(known.case, METHOD, **known.arguments)
     assert abs(result.price - known.value) <= result.error_estimate + known.uncertainty
+
+
+@pytest.mark.parametrize("strike", [100, 103])
+def test_a_digital_near_the_money(strike):
+    digital = jd.Claim(1, lambda S, r: ufl.conditional(strike < S, 100, 0))
+    result = jd.price(market(0.03, 0.2), METHOD, claim=digital)
+    exact = 100 * np.exp(-0.03) * scipy.stats.norm.cdf((np.log(100 / strike) + 0.01) / 0.2)
+    assert abs(result.price - exact) <= result.error_estimate <= 5e-3
+
+
+def test_verify_takes_an_option():
+    case = jd.load_case(RIGHTS / "european-put.toml")
+    assert jd.verify(case, METHOD, meshes=(6, 8), steps=(4, 8)).space_orders[-1] >= 2.7
 
 
 @pytest.mark.parametrize("scheme", ["backward-euler", "bdf2"])

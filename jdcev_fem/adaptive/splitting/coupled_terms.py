@@ -18,7 +18,7 @@ from jdcev_fem.adaptive.splitting.operator import as_field
 from jdcev_fem.adaptive.splitting.stepper import AdiStepper, Constraints, StepCoefficients
 from jdcev_fem.contracts.timeline import Timeline
 from jdcev_fem.model.jumps import JumpLaw
-from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.coefficients import ModelCoefficients
 from jdcev_fem.solvers.jump_matrix import expectation_matrix
 from jdcev_fem.solvers.newton import Linearisation, newton
 
@@ -109,7 +109,7 @@ class CoupledTerms:
 
     def __init__(
         self,
-        coefficients: Coefficients,
+        coefficients: ModelCoefficients,
         mesh: Mesh,
         timeline: Timeline,
         unit: float,

@@ -37,7 +37,7 @@ from jdcev_fem.adaptive.splitting.sweep import AdiSweep, Snapshot
 from jdcev_fem.adaptive.splitting.tape import value_of
 from jdcev_fem.contracts.schedule import SAME_TIME
 from jdcev_fem.contracts.timeline import Timeline
-from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.coefficients import ModelCoefficients
 from jdcev_fem.solvers.contract.features import Features
 from jdcev_fem.solvers.contract.offers import above_trigger
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
@@ -58,7 +58,7 @@ class Solved(NamedTuple):
     cash_values: dict[CashBond, Array]
 
 
-def has_adjoint(coefficients: Coefficients, timeline: Timeline) -> bool:
+def has_adjoint(coefficients: ModelCoefficients, timeline: Timeline) -> bool:
     """Whether `AdjointSweep` gives this problem's derivatives in the coefficients."""
     case, extension = coefficients.case, coefficients.extension
     if timeline.fixings or extension.jump_laws or extension.is_nonlinear:
@@ -87,7 +87,7 @@ class FrozenGrids:
 
     def __init__(
         self,
-        coefficients: Coefficients,
+        coefficients: ModelCoefficients,
         timeline: Timeline,
         tol: float,
         breaks: Sequence[float] = (),
@@ -128,7 +128,9 @@ class FrozenGrids:
             return [0.0]
         return [(k / count + 0.5) % 1 - 0.5 for k in range(count)]
 
-    def solver_of(self, coefficients: Coefficients, timeline: Timeline, is_local: bool) -> Solver:
+    def solver_of(
+        self, coefficients: ModelCoefficients, timeline: Timeline, is_local: bool
+    ) -> Solver:
         """The `Solver` of a nearby problem. That `is_local` if it is a bond's, and has the same
         coefficients except between the old and the new time of a knot."""
         layout = NearbyLayout(self.layout, coefficients, timeline)

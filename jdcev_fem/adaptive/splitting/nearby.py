@@ -16,7 +16,7 @@ from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.splitting.layout import AdiGrid, AdiLayout
 from jdcev_fem.contracts.case import knots_of
 from jdcev_fem.contracts.timeline import INSTANT, Choice, Payments, Timeline
-from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.coefficients import ModelCoefficients
 from jdcev_fem.solvers.contract.features import Features
 from jdcev_fem.solvers.contract.moving_mesh import MovingMesh, kinks_between
 
@@ -45,7 +45,7 @@ class NearbyLayout(AdiLayout):
     def __init__(
         self,
         base: AdiLayout,
-        coefficients: Coefficients,
+        coefficients: ModelCoefficients,
         timeline: Timeline,
         snapshot_times: Sequence[float] = (),
     ) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.adaptive.splitting.mesh import Mesh
 from jdcev_fem.adaptive.splitting.stepper import StepCoefficients
-from jdcev_fem.solvers.coefficients import Coefficients, unless_constant
+from jdcev_fem.solvers.coefficients import ModelCoefficients, unless_constant
 
 _SECOND_RATE = 2.0**-6
 """A coefficient that is a line in z is evaluated at z = 0 and here."""
@@ -23,7 +23,7 @@ def as_field(values: object) -> Array:
 class NodalOperator:
     """Evaluates the coefficients on one mesh. With `as_lines`, all of them are linear in z."""
 
-    def __init__(self, coefficients: Coefficients, mesh: Mesh, as_lines: bool) -> None:
+    def __init__(self, coefficients: ModelCoefficients, mesh: Mesh, as_lines: bool) -> None:
         self._coefficients, self._mesh = coefficients, mesh
         self._as_lines = as_lines and mesh.decay is None
         # The equation does not hold at S = 0, so that row borrows its neighbour's coefficients.

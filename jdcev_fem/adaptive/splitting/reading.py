@@ -9,7 +9,7 @@ from jdcev_fem.adaptive.splitting.elements import Interpolation
 from jdcev_fem.adaptive.splitting.mesh import Mesh
 from jdcev_fem.adaptive.splitting.sweep import Snapshot
 from jdcev_fem.results.price import ExerciseRegions
-from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.coefficients import ModelCoefficients
 from jdcev_fem.solvers.contract.offers import Offer, above_trigger, actions_taken, taken
 
 _NODES_A_READING = 6
@@ -24,7 +24,7 @@ class NodalValues:
 
     def __init__(
         self,
-        coefficients: Coefficients,
+        coefficients: ModelCoefficients,
         mesh: Mesh,
         today: Snapshot,
         rate_kink: float | None = None,

@@ -145,7 +145,9 @@ class StockAxisPlan(AxisPlan):
         self._moving = moving = MovingMesh(breaks, kinks, path)
         self._scale_at_maturity = float(np.exp(moving.offset(T, (breaks[-2] + T) / 2)))
         self.motion = at_rest if max(map(abs, moving.travel)) < 1e-12 else _sliding(moving, breaks)
-        self.walls = [level for level in (*self._barriers, moving.anchor) if level]
+        jumps = [level / self._scale_at_maturity for level in _payment_jumps(equations, features)]
+        jumps = jumps if len(jumps) <= _MOST_CLUSTERS else []
+        self.walls = [level for level in (*self._barriers, moving.anchor, *jumps) if level]
 
         x = -np.append(0, DISTANCES[-math.log(NEAR_ZERO) > DISTANCES])
         at = self._main.coefficients(T / 2, x, 0.0)
@@ -222,6 +224,22 @@ class StockAxisPlan(AxisPlan):
         return Grading(
             low, high, clusters, _LOG_STOCK_DENSITY, shift, [*kinks, *self._breaks], self._s0
         )
+
+
+def _payment_jumps(equations: Equations, features: Sequence[Features]) -> list[float]:
+    """The stock prices at which a claim's payoff or its early payment is discontinuous.
+
+    The cells there are small. Feet that cross them would set off oscillations that Crank–Nicolson
+    hardly damps, so the characteristics stop at these prices.
+    """
+    found = [each.early_jump for each in features if each.early_jump]
+    for contract, each in zip(equations.contracts, features, strict=True):
+        for kink in each.payoff_kinks if contract.claim else ():
+            state = {**equations.spot, "S": kink * (1 + np.array([-1e-4, -1e-7, 1e-7, 1e-4]))}
+            paid = contract.amount(contract.timeline.payoff, equations.horizon, state) + np.zeros(4)
+            if abs(paid[2] - paid[1]) > np.ptp(paid) / 2:
+                found.append(kink)
+    return [level for level in dict.fromkeys(found) if level not in equations.barriers]
 
 
 def _sliding(moving: MovingMesh, breaks: Array) -> Motion:

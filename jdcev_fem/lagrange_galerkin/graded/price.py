@@ -131,7 +131,7 @@ def _solve(sweeps: Sweeps, settings: GradedSettings, file: Any) -> Result:
     result = _result(sweeps, settings, outcome, found)
     is_bound = settings.tol or not (is_fixed or is_reference)
     if is_bound and not (found.price <= layout.allowed).all():
-        raise ToleranceError(_missed(layout, found, obstacle, is_fixed), result)
+        raise ToleranceError(_missed(layout, found, obstacle, is_fixed, bool(settings.tol)), result)
     return result
 
 
@@ -179,7 +179,7 @@ def _obstacle(
 
 
 def _missed(
-    layout: GradedLayout, found: SweepErrors, obstacle: str | None, fixed: list[str]
+    layout: GradedLayout, found: SweepErrors, obstacle: str | None, fixed: list[str], is_given: bool
 ) -> str:
     worst = int((found.price / layout.allowed).argmax())
     is_claim, cause = (
@@ -196,7 +196,8 @@ def _missed(
     why = (
         "which the settings fix"
         if cause in (*fixed, "given settings")
-        else f"and {obstacle or 'refining does not help'}: give another tol"
+        else f"and {obstacle or 'refining does not help'}: give a looser tol"
+        + ("" if is_given else ", or give this one explicitly to allow more work")
     )
     return (
         f"the error estimate {scale * found.price[worst]:.2g} is above "

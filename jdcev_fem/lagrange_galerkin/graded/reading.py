@@ -1,6 +1,7 @@
 """The results read from one backward solve: the value and sensitivities at and near the spot."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -127,6 +128,6 @@ def _difference_weights(offsets: Array, order: int) -> Array:
     scale = abs(offsets).max() or 1.0
     return (
         np.linalg.inv(np.vander(offsets / scale, increasing=True))[order]
-        * max(order, 1)
+        * math.factorial(order)
         / scale**order
     )

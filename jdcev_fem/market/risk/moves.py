@@ -17,7 +17,7 @@ from jdcev_fem.model import shifts
 from jdcev_fem.model.extension import Extension
 from jdcev_fem.model.rate import Rate
 from jdcev_fem.pricing.option import option_claim
-from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.coefficients import ModelCoefficients
 
 RAMP = 1e-5
 """The years over which a jump of the forward curve is spread, where the mesh cannot follow it."""
@@ -26,7 +26,7 @@ RAMP = 1e-5
 class PricingProblem(NamedTuple):
     """What the ADI solver takes."""
 
-    coefficients: Coefficients
+    coefficients: ModelCoefficients
     timeline: Timeline
 
 
@@ -39,10 +39,12 @@ def problem_of(case: Case, extension: Extension) -> PricingProblem:
     if case.option and not extension.claim:
         extension = Extension.of(extension.terms, extension.model, option_claim(case, extension))
     if extension.claim:
-        return PricingProblem(Coefficients(case, extension), claim_timeline(case, extension.claim))
+        return PricingProblem(
+            ModelCoefficients(case, extension), claim_timeline(case, extension.claim)
+        )
     schedule = schedule_of(case.bond)
     timeline = bond_timeline(case, schedule, rights_of(case, schedule))
-    return PricingProblem(Coefficients(case, extension), timeline)
+    return PricingProblem(ModelCoefficients(case, extension), timeline)
 
 
 def needs_ramps(own: PricingProblem) -> bool:

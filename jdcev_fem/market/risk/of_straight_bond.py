@@ -20,7 +20,7 @@ from jdcev_fem.contracts.schedule import SAME_TIME, Schedule, schedule_of
 from jdcev_fem.market.risk.chain_rule import Weights, as_matrix, is_coefficient, weights_of
 from jdcev_fem.market.risk.quantities import ONE_DAY, Answers, Estimate, Quantity, Request
 from jdcev_fem.model import shifts
-from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.coefficients import ModelCoefficients
 from jdcev_fem.solvers.domain.estimate import DomainEstimate
 from jdcev_fem.solvers.points import gauss_rule
 
@@ -62,7 +62,7 @@ def of_straight_bond(request: Request) -> Answers:
     """Refine the grids until the value and every derivative are accurate."""
     case, tol = request.case, request.tol
     scales = np.array([quantity.scale for quantity in request.quantities])
-    schedule, coefficients = schedule_of(case.bond), Coefficients(case, request.extension)
+    schedule, coefficients = schedule_of(case.bond), ModelCoefficients(case, request.extension)
     domain = DomainEstimate(coefficients, schedule.maturity)
     points = Points(
         domain, domain.likely_stock(SURFACE_LEVEL, None, None), domain.likely_rates(None)
@@ -118,7 +118,7 @@ def _plan(domain: DomainEstimate, schedule: Schedule, request: Request) -> Radau
 
 
 def _read_from_solution(
-    request: Request, coefficients: Coefficients, schedule: Schedule, found: Influences
+    request: Request, coefficients: ModelCoefficients, schedule: Schedule, found: Influences
 ) -> dict[str, float]:
     """The quantities that are derivatives of V itself, in the state or in time."""
     x, z, s0 = found.grid.x, found.grid.z, coefficients.s0

@@ -40,7 +40,7 @@ from jdcev_fem.pricing.price import checked_extension
 from jdcev_fem.results.risk import Risk
 
 if TYPE_CHECKING:
-    from jdcev_fem.solvers.coefficients import Coefficients
+    pass
 
 _VOLATILITY_POINT = 0.01
 """The rise of the volatility for which vega is quoted."""
@@ -202,10 +202,10 @@ def _in_money(request: Request, answers: Answers) -> Answers:
 
 def _result(request: Request, priced: Extension, answers: Answers, names: list[str]) -> Risk:
     """The results with these `names`, each for the move in which users quote it."""
-    from jdcev_fem.solvers.coefficients import Coefficients
+    from jdcev_fem.solvers.coefficients import ModelCoefficients
 
     case, price = request.case, answers.value
-    paid = _paid_at_default(Coefficients(case, priced))
+    paid = _paid_at_default(ModelCoefficients(case, priced))
     recovery = paid if not priced.claim and paid < 1 else _USUAL_RECOVERY
     is_risky = can_default(case, priced.model)
     moves = {quantity.name: BASIS_POINT for quantity in request.quantities if quantity.moves_curve}
@@ -251,7 +251,7 @@ def _result(request: Request, priced: Extension, answers: Answers, names: list[s
     )
 
 
-def _paid_at_default(coefficients: "Coefficients") -> float:
+def _paid_at_default(coefficients: "ModelCoefficients") -> float:
     """What a default would pay now: per unit of face for a bond, and else money."""
     claim, s0 = coefficients.extension.claim, coefficients.s0
     if claim and s0 >= (claim.barriers[1] or math.inf):

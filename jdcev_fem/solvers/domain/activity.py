@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jdcev_fem._support.arrays import Array
-from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.coefficients import ModelCoefficients
 from jdcev_fem.solvers.domain.time_slabs import TimeSlabs
 
 _LEAST_DEVIATION = 0.05
@@ -34,7 +34,7 @@ class Activity:
 
     def __init__(
         self,
-        coefficients: Coefficients,
+        coefficients: ModelCoefficients,
         slabs: TimeSlabs,
         x: Array,
         z: Array,

@@ -16,7 +16,7 @@ from jdcev_fem._support.errors import ToleranceError
 from jdcev_fem.model.jumps import JumpLaw
 from jdcev_fem.model.rate import Rate
 from jdcev_fem.model.symbolic.breaks import time_breaks
-from jdcev_fem.solvers.coefficients import Coefficients, Values
+from jdcev_fem.solvers.coefficients import ModelCoefficients, Values
 from jdcev_fem.solvers.domain.activity import Activity
 from jdcev_fem.solvers.domain.payment_sizes import typical_payment, weighted_by_payments
 from jdcev_fem.solvers.domain.profiles import (
@@ -104,7 +104,9 @@ class DomainEstimate:
     paid, the profiles count a state's probability by that much more.
     """
 
-    def __init__(self, coefficients: Coefficients, horizon: float, relative: bool = False) -> None:
+    def __init__(
+        self, coefficients: ModelCoefficients, horizon: float, relative: bool = False
+    ) -> None:
         self.coefficients, self.horizon, self._relative = coefficients, horizon, relative
         extension = coefficients.extension
         self.time_breaks: list[float] = []

@@ -15,7 +15,7 @@ from jdcev_fem.model.symbolic.expressions import depends_on
 from jdcev_fem.model.symbolic.intervals import IntervalBounds
 from jdcev_fem.model.symbolic.tracing import SYMBOLS
 from jdcev_fem.model.term import Expr
-from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.coefficients import ModelCoefficients
 from jdcev_fem.solvers.domain.profiles import Profile, falling, outward_maximum
 
 _LEAST_CHANCE = -100.0
@@ -37,7 +37,7 @@ _MOST_TIMES = 50
 
 
 def typical_payment(
-    coefficients: Coefficients, x: tuple[float, float], z: tuple[float, float], probes: Array
+    coefficients: ModelCoefficients, x: tuple[float, float], z: tuple[float, float], probes: Array
 ) -> float:
     """The scale of the contract's value: a bond's face, or the largest payment of a claim
     between these x and z, sampled at a few times."""
@@ -60,7 +60,7 @@ def typical_payment(
 
 
 def weighted_by_payments(
-    profile: Profile, name: str, coefficients: Coefficients, ranges: Ranges, unit: float
+    profile: Profile, name: str, coefficients: ModelCoefficients, ranges: Ranges, unit: float
 ) -> Profile:
     """The profile along "S" or "r", weighted by the size of the payments.
 
@@ -108,7 +108,7 @@ def weighted_by_payments(
     return replace(profile, chance=raised(profile.chance), weight=raised(profile.weight))
 
 
-def _payments(coefficients: Coefficients, horizon: float) -> list[Expr]:
+def _payments(coefficients: ModelCoefficients, horizon: float) -> list[Expr]:
     """The user's expressions for what is paid. A source counts as if it lasted to the horizon."""
     extension = coefficients.extension
     paying = ("payoff", "early", "at_default", "recovery")

@@ -4,7 +4,7 @@ import numpy as np
 
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.model.symbolic.breaks import Ranges, breaks_of
-from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.coefficients import ModelCoefficients
 
 STOCK, RATE = 1, 2
 """The numbers of the two axes, as in (t, x, z)."""
@@ -29,7 +29,7 @@ class StateBreaks:
     Along one axis, the other variables lie in `ranges`, and time is sampled at the `probes`.
     """
 
-    def __init__(self, coefficients: Coefficients, ranges: Ranges, probes: Array) -> None:
+    def __init__(self, coefficients: ModelCoefficients, ranges: Ranges, probes: Array) -> None:
         self._coefficients, self._ranges, self._probes = coefficients, ranges, probes
         self._known: dict[tuple[int, tuple[float, float]], list[float]] = {}
 

@@ -13,7 +13,7 @@ import numpy as np
 from jdcev_fem._support.arrays import Array
 from jdcev_fem.contracts.case import knots_of
 from jdcev_fem.contracts.schedule import SAME_TIME
-from jdcev_fem.solvers.coefficients import Coefficients
+from jdcev_fem.solvers.coefficients import ModelCoefficients
 from jdcev_fem.solvers.points import gauss_rule, merged
 
 OfTime = Callable[[Array], Sequence[Any]]
@@ -59,7 +59,9 @@ class TimeSlabs:
         probes: a column of times at which to look at the coefficients, one in each phase.
     """
 
-    def __init__(self, coefficients: Coefficients, horizon: float, breaks: list[float]) -> None:
+    def __init__(
+        self, coefficients: ModelCoefficients, horizon: float, breaks: list[float]
+    ) -> None:
         self._coefficients, stock = coefficients, coefficients.case.stock
         self.edges = self._slab_edges = horizon * _EVEN_EDGES
         self.horizons, self.is_uneven = horizon * _EVEN_HORIZONS, False

@@ -67,9 +67,9 @@ class Characteristics(Trial):
         for name, (low, high) in zip(problem.spot, self.region, strict=False):
             self._ends[name] = min(low, self._ends[name][0]), max(high, self._ends[name][1])
 
-        self._sides = sides = self._posed(
-            Equations(problem.case, problem.given, has_rights=False), None
-        )
+        is_option = not (problem.case.bond or problem.given.components[0].claim)
+        priced = problem.as_claim(problem.horizon) if is_option else problem.given
+        self._sides = sides = self._posed(Equations(problem.case, priced, has_rights=False), None)
         if region is None:
             self.region = tuple(
                 self._ends[name] if name in sides.frame.names else (start, start)

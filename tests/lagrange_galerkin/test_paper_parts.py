@@ -74,3 +74,59 @@ def test_parts_refuse_what_they_cannot_hold():
         lg.Stepper(problem, V).solve([lg.SubProblem("u1", 2.0)])
     with pytest.raises(jd.InputError, match="points of the unit square"):
         lg.evaluate(None, np.array([0.5, 1.5]))
+
+
+def on_a_coarse_mesh(**extension):
+    problem = lg.Problem(jd.load_case("jpm"), **extension)
+    return problem, lg.function_space(lg.unit_square(8), 2)
+
+
+def test_price_from_adds_up_the_sub_problems():
+    problem, V = on_a_coarse_mesh()
+    solutions = lg.Stepper(problem, V, 8).solve(lg.sub_problems(problem))
+    assert lg.price_from(problem, solutions) == pytest.approx(103.58, abs=0.1)
+
+
+def test_a_constant_has_its_present_value():
+    from dolfinx import fem
+
+    spread, sub = fem.Constant(lg.unit_square(1), 0.0), lg.SubProblem("u1", 2.0)
+    problem, V = on_a_coarse_mesh(terms=[lambda t, S, r: jd.Term(reaction=spread)])
+    stepper = lg.Stepper(problem, V, 20)
+    before = lg.evaluate(stepper.solve([sub])[sub], problem.spot)[0]
+    spread.value = 0.05
+    after = lg.evaluate(stepper.solve([sub])[sub], problem.spot)[0]
+    assert after / before == pytest.approx(np.exp(-0.1), rel=1e-5)
+
+
+def test_two_steppers_in_turn_keep_their_own_options(recwarn):
+    from petsc4py import PETSc
+
+    (problem, V), subs = on_a_coarse_mesh(), [lg.SubProblem("u1", 1.0)]
+    before = PETSc.Options().getAll()
+    first = lg.Stepper(problem, V, 4, petsc_options={"pc_type": "lu"}).steps(subs)
+    for (_, one), (_, other) in zip(first, lg.Stepper(problem, V, 4).steps(subs), strict=True):
+        assert one[subs[0]].x.array == pytest.approx(other[subs[0]].x.array, abs=1e-10)
+    assert PETSc.Options().getAll() == before
+    assert not [warning for warning in recwarn if "option" in str(warning.message)]
+
+
+def test_feet_take_lists_and_refuse_a_function_of_another_space():
+    from dolfinx import fem
+
+    problem, V = on_a_coarse_mesh()
+    feet, u = lg.Feet(problem, V), fem.Function(V)
+    u.interpolate(lambda x: x[0] + 2 * x[1])
+    for points in (feet.points.tolist(), feet.points.astype(np.float32)):
+        feet.update(u, points, 1.0)
+        total = fem.assemble_scalar(fem.form(feet.value * feet.measure))
+        assert total == pytest.approx(1.5, abs=1e-6)
+    with pytest.raises(jd.InputError, match="space"):
+        feet.update(fem.Function(lg.function_space(lg.unit_square(2), 1)), feet.points, 1.0)
+
+
+def test_sizes_that_make_no_sense_are_refused():
+    with pytest.raises(jd.InputError, match="empty"):
+        lg.share_out([], 3)
+    with pytest.raises(jd.InputError, match="steps_per_year"):
+        lg.Stepper(*on_a_coarse_mesh(), steps_per_year=1e12)

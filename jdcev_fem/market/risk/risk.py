@@ -40,7 +40,7 @@ from jdcev_fem.pricing.price import checked_extension
 from jdcev_fem.results.risk import Risk
 
 if TYPE_CHECKING:
-    pass
+    from jdcev_fem.solvers.coefficients import ModelCoefficients
 
 _VOLATILITY_POINT = 0.01
 """The rise of the volatility for which vega is quoted."""

@@ -6,6 +6,7 @@ from pathlib import Path
 import exercise_reference
 import numpy as np
 import pytest
+import random_rights
 import reference
 import scipy.stats
 import ufl
@@ -27,6 +28,12 @@ EXPECTED = json.loads((RIGHTS / "expected.json").read_text())
 def test_straight_bonds(name):
     result = jd.price(reference.case(name), METHOD)
     assert abs(result.price - reference.PRICES[name]) <= result.error_estimate <= 5e-3
+
+
+def test_a_value_whose_slope_is_infinite_at_zero_needs_few_cells():
+    case = jd.Case.parse(random_rights.draw(1, 49)).replace({"rate.delta": 0, "bond.call": []})
+    result = jd.price(case, METHOD, mesh=32, steps_per_year=6, skip_estimate=True)
+    assert result.price == pytest.approx(jd.price(case).price, abs=5e-3)
 
 
 def test_the_derivatives_at_the_spot():

@@ -35,6 +35,13 @@ _WIDEST_LOG_STOCK = math.log(1e4)
 NEAR_ZERO = 1e-3
 """If the stock can fall to this share of S₀, its axis goes on to 0."""
 
+_NEAREST_TO_ZERO = 1e-6
+"""If the stock is likely to reach 0, the cells may go on shrinking down to this share of S₀. For
+−½ < β < 0 the value has an infinite slope at 0, and the error is proportional to the first cell."""
+
+_ABSORPTION_LEVEL = -14.0
+"""The level at which `is_absorbed` decides that. It stands for a chance of about 1 in 1,000."""
+
 _ABSORBING = 1000.0
 """Below the price at which ∫(σ² + λ) reaches this, the value is about linear in S, so the cells
 there need not go on shrinking with S."""
@@ -149,14 +156,13 @@ class StockAxisPlan(AxisPlan):
         jumps = jumps if len(jumps) <= _MOST_CLUSTERS else []
         self.walls = [level for level in (*self._barriers, moving.anchor, *jumps) if level]
 
-        x = -np.append(0, DISTANCES[-math.log(NEAR_ZERO) > DISTANCES])
+        x = np.linspace(0, math.log(_NEAREST_TO_ZERO), 57)
         at = self._main.coefficients(T / 2, x, 0.0)
         hazard = T * (2 * at.A_xx + at.intensity + 0 * x)
         self._is_singular = equations.is_singular_at_zero
         is_absorbed = (hazard > max(_ABSORBING, 2 * hazard[0])) & self._is_singular
-        self._linear_below = self._s0 * max(
-            math.exp(x[is_absorbed].max(initial=-np.inf)), NEAR_ZERO
-        )
+        self._graded_down_to = self._s0 * math.exp(x[is_absorbed].max(initial=x[-1]))
+        self._linear_below = max(self._graded_down_to, self._s0 * NEAR_ZERO)
 
     @property
     def wall_width(self) -> float:
@@ -186,7 +192,8 @@ class StockAxisPlan(AxisPlan):
 
     def grading(self, low: float, high: float) -> Grading:
         """The grading of S, with small cells at the spot, the barriers and the contract's kinks."""
-        shift = 0.0 if low else max(self._linear_below, self._paid_out / 2)
+        least = self._graded_down_to if self.is_absorbed(_ABSORPTION_LEVEL) else self._linear_below
+        shift = 0.0 if low else max(least, self._paid_out / 2)
         kinks = [self._moving.anchor] if self._moving.anchor else []
         for each in self._features:
             kinks += [kink / self._scale_at_maturity for kink in each.payoff_kinks]

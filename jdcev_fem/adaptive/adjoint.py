@@ -36,7 +36,7 @@ _STRAIGHT_LINE = Axis(np.array([-1.0, 1.0]), 1)
 
 @dataclass(frozen=True)
 class Influences:
-    """The result of both sweeps on one `grid`.
+    """The price's sensitivity to each parameter as a function of time, found on one `grid`.
 
     `nodal` has the values of V at the start of each time step, as (step, x, z). The `INFLUENCES`
     and then the `MOMENTS` are polynomials in each of the steps between the `times`, and `powers`
@@ -113,7 +113,8 @@ class Adjoint:
         return p, np.vstack([rates, (p * unit).sum(axis=(1, 2))])
 
     def _paired(self, grid: RadauGrid, t: Array, p: Array, V: Array) -> Array:
-        """⟨p, ∂(L V + f) / ∂parameter⟩ as (parameter, time)."""
+        """The inner products ⟨p, ∂(L V + f) / ∂parameter⟩ as (parameter, time), from the nodal
+        values of the adjoint solution p and the value V at the times t."""
         x, at_x, by_x = _quadrature(grid.x)
         z, at_z, by_z = _quadrature(grid.z)
         at_x = at_x * grid.weight(x)[0][:, None]
@@ -144,7 +145,8 @@ class _RecordingStepper:
 
 @functools.cache
 def _in_time(stages: int) -> tuple[Array, Array]:
-    """The matrices from a backward step's stages to a forward one's, and from those to powers.
+    """Two matrices for a Radau step: from the stage values of a backward step to those of a forward
+    one, and from stage values to the coefficients of their polynomial in time.
 
     Radau IIA is a Galerkin method in time, whose solution is the polynomial through the stages.
     """
@@ -179,8 +181,8 @@ def _quadrature(axis: Axis) -> tuple[Array, Array, Array]:
 
 @functools.cache
 def _reference_cell(degree: int) -> tuple[Array, Array, Array, Array]:
-    """Gauss points and weights, the shape functions with two derivatives there, and their slopes
-    at the two ends."""
+    """Return, on [0, 1], the Gauss points, their weights, the shape functions and their first two
+    derivatives at those points, and the shape functions' slopes at the two ends."""
     points, weights = gauss_rule(degree + 2 if degree else 1)
     ends = shape_functions(degree, np.array([0.0, 1.0]), 1)[1]
     return points, weights, shape_functions(degree, points, 2), ends

@@ -35,9 +35,10 @@ class Discretiser:
         self.coefficients, self._options = coefficients, chosen_options(options)
 
     def operator(self, grid: RadauGrid, adjoint: bool = False) -> TensorOperator:
-        """The system, with its `LOADS`.
+        """Build the grid's semi-discrete system, with the load vectors in `LOADS`.
 
-        Only a forward sweep, the `adjoint` one, reads the first and the last. Else they are 0.
+        With `adjoint` it is transposed, for a forward sweep. Otherwise the default and discounting
+        loads are not needed, and are set to 0.
         """
         assembler = Assembler(grid.x, grid.z, grid.conditions, not self.coefficients.extended)
         density, slope = grid.weight(assembler.points[0])
@@ -48,7 +49,7 @@ class Discretiser:
     def open(
         self, grid: RadauGrid, adjoint: bool = False
     ) -> Iterator[tuple[TensorOperator, Radau]]:
-        """Yield the system and a stepper for it."""
+        """Yield the grid's semi-discrete system, or its `adjoint`, and a Radau stepper for it."""
         operator = self.operator(grid, adjoint)
         with condensation(operator.assembler, grid.stages, self._options) as solver:
             yield operator, Radau(solver, operator.mass, grid.stages)
@@ -56,7 +57,9 @@ class Discretiser:
     def _fields(
         self, grid: RadauGrid, adjoint: bool, slope: Array, t: Array, x: Array, z: Array
     ) -> list[Any]:
-        """`slope` is w′ / w, for the grid's weight w."""
+        """The weak form's coefficients and source terms at (t, x, z), in the order that
+        `Assembler.loads` takes. `slope` is w′ / w, where w is the weight that multiplies the
+        equation."""
         c = self.coefficients(t, x, z)
         if self.coefficients.extended:
             self.coefficients.check(c, t, x, z)
@@ -87,7 +90,8 @@ class Discretiser:
 def _landing(law: JumpLaw, axis: Axis, points: Array, stops_at_ends: bool) -> Array:
     """The matrix from nodal values to their expectation after a jump from each of the `points`.
 
-    Beyond the axis a function keeps its value at the end, or else the end cell continues it.
+    Beyond the axis a function is constant if `stops_at_ends`, and is otherwise extrapolated from
+    the end cell.
     """
 
     def basis(x: Array) -> tuple[np.ndarray, Array]:

@@ -22,7 +22,7 @@ _NEGLIGIBLE_TAIL = -25.0
 
 
 class FloatingCoupons:
-    """A bond's floating coupons as functions of z.
+    """A bond's floating coupons as functions of z, the short rate less the mesh's centre.
 
     `fixings` has them all, and `kinked` has those whose floor may or may not bind.
     """
@@ -40,27 +40,28 @@ class FloatingCoupons:
         return fixing.strike(self._rate) - float(self._centre(fixing.set_at))
 
     def unfloored(self, fixing: Fixing, z: Array) -> Array:
-        """The coupon without its floor."""
+        """The amount of the coupon without its floor, if it is set when the rate is at z."""
         return fixing._replace(least=-math.inf).amount(self._rate, self._centre(fixing.set_at) + z)
 
     def smooth_value(self, fixing: Fixing, z: Axis, U: Array) -> Array:
-        """The nodal value of a coupon when it is set, less its floorlet if it is `kinked`."""
+        """The nodal values of a coupon when it is set, less its floorlet if it is in `kinked`. U is
+        the value then of 1 paid on the coupon's date if there has been no default."""
         binds = self.kink(fixing) > 0 and fixing not in self.kinked
         return U * (fixing.least if binds else self.unfloored(fixing, z.nodes))
 
 
 def dates_of(fixings: Sequence[Fixing]) -> list[float]:
-    """The times on which the steps must end."""
+    """The times at which the floating coupons are set and paid."""
     return [t for fixing in fixings for t in (fixing.set_at, fixing.paid_at)]
 
 
 def set_and_restart(
     fixings: Sequence[Fixing], t: float, rows: Array, value: Callable[[Fixing, Array], Array]
 ) -> Array:
-    """Apply what happens to the floating coupons at time t, going backward.
+    """Return the solutions `rows` just before time t, after any floating coupon's events then.
 
-    The last row is U. A coupon that is set at t adds `value(fixing, U)` to the first row, and one
-    that is paid at t starts U again at 1.
+    The last row is U, the value of 1 paid on the next coupon date on survival. A coupon that is set
+    at t adds `value(fixing, U)` to the first row, and one that is paid at t resets U to 1.
     """
     rows = rows.copy() if fixings else rows
     for fixing in fixings:

@@ -48,7 +48,8 @@ that far has next to no time value."""
 
 
 def floorlet(floating: FloatingCoupons, fixing: Fixing, z: Axis, U: Array) -> Array:
-    """The nodal value of a floorlet when it is set."""
+    """The nodal values of a floorlet when it is set: its payoff times U, projected in L² along z. U
+    is the value then of 1 paid on the coupon's date if there has been no default."""
 
     def payoff(points: Array) -> Array:
         return np.maximum(fixing.least - floating.unfloored(fixing, points), 0)
@@ -64,7 +65,8 @@ def floorlet(floating: FloatingCoupons, fixing: Fixing, z: Axis, U: Array) -> Ar
 
 
 class FloorletPlan(RadauPlan):
-    """Grids with cells along z, and otherwise as coarse as the floorlets' size allows."""
+    """Proposes the grids for a bond's floorlets. They have several cells along the rate axis, and
+    are otherwise as coarse as the floorlets' small value allows."""
 
     def __init__(
         self, domain: DomainEstimate, tol: float, fixed: Resolution, floating: FloatingCoupons
@@ -92,8 +94,8 @@ class FloorletPlan(RadauPlan):
 
 
 class _CellsInRate(RateAxis):
-    """Cells that shrink toward z = 0, down to the rate's standard deviation at the time
-    `soonest`."""
+    """A rate axis whose cells shrink toward today's rate, down to the rate's standard deviation at
+    `soonest`, the first future fixing of a floorlet."""
 
     def __init__(
         self, domain: DomainEstimate, fixed: Resolution, floating: FloatingCoupons, soonest: float

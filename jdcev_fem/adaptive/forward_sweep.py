@@ -24,12 +24,12 @@ from jdcev_fem.solvers.points import gauss_rule
 
 
 class ForwardStep(NamedTuple):
-    """One time step.
+    """The results of one time step of the forward (Fokker–Planck) equation.
 
-    `rates` holds, as (load, power), the polynomials in the step's own time from 0 to 1 at which
-    the loads act: default, recovery, sources and discounting. `moments` are those against the shape
-    functions in x at the step's end, and `after` the same once any dividend there has been paid.
-    `recovered` is the value of what is paid for the defaults that the dividend causes.
+    `rates` has the discounted rates of default, recovery, sources and discounting, as polynomials
+    (quantity, power) in the step's own time from 0 to 1. `moments` are the density's integrals
+    against the shape functions in x at the step's end, and `after` the same after any dividend
+    then. `recovered` is the value of what is paid for the defaults that the dividend causes.
     """
 
     rates: Array
@@ -39,7 +39,7 @@ class ForwardStep(NamedTuple):
 
 
 def relative_dividends(case: Case, horizon: float) -> RelativeDividends:
-    """The case's cash dividends up to `horizon`, with those of one moment added up."""
+    """The cash dividends up to `horizon` as pairs (time, amount / S₀), one for each date."""
     dividends: dict[float, float] = {}
     for t, amount in dividends_of(case):
         if case.stock and t <= horizon + SAME_TIME:
@@ -56,9 +56,10 @@ def step_times(grid: RadauGrid) -> Array:
 def sweep_forward(
     discretiser: Discretiser, grid: RadauGrid, dividends: RelativeDividends
 ) -> Iterator[ForwardStep]:
-    """Step forward from the spot, and yield a `ForwardStep` for each time step.
+    """Solve for the discounted density forward from the spot, and yield a `ForwardStep` for each
+    step.
 
-    Every dividend must fall on one of the grid's breaks.
+    Every dividend must fall on one of `grid.breaks`, the dates on which steps end.
     """
     times, coefficients = step_times(grid), discretiser.coefficients
     paid = np.zeros(len(times))
@@ -83,7 +84,8 @@ def sweep_forward(
 
 
 class Marginal:
-    """The density along x that has given moments: w·d, with d in the grid's space.
+    """Recovers the density in x = log(S / S₀) from its moments against the shape functions, as a
+    finite-element function times the grid's weight.
 
     Integrating a payoff against it is the same as solving backward from the payoff's projection.
     """
@@ -94,12 +96,13 @@ class Marginal:
         self._mass = basis.T * weights @ basis
 
     def density(self, moments: Array, x: Array) -> Array:
-        """The density at points x of any shape."""
+        """Evaluate, at points x of any shape, the density that has these `moments`."""
         nodal = np.linalg.solve(self._mass, moments)
         return (self._axis.evaluation(x.ravel()) @ nodal).reshape(x.shape) * self._weight(x)[0]
 
     def across_dividend(self, moments: Array, fall: float) -> tuple[Array, Array, Array]:
-        """Let S / S₀ fall by `fall`, where reaching 0 is a default.
+        """Apply a cash dividend of `fall`·S₀ to the density with these `moments`. Reaching 0 is a
+        default.
 
         Return points x, the moments (point, node in z) that default from each, and the moments of
         what is left. Below the domain, a value less its recovery is taken as proportional to S.
@@ -114,7 +117,8 @@ class Marginal:
         return x, masses - kept, self._axis.evaluation(np.log(np.maximum(left, least))).T @ kept
 
     def _rule(self, edges: Array) -> tuple[Array, Array, Array]:
-        """Gauss's points between the edges, their weights times w, and the shape functions."""
+        """The Gauss points between the edges, their weights times the grid's weight function, and
+        the shape functions at those points."""
         points, weights = gauss_rule(self._axis.degree + 3)
         x = in_cells(edges, points)
         weights = np.outer(np.diff(edges), weights).ravel() * self._weight(x)[0]

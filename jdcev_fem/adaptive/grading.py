@@ -62,9 +62,11 @@ def sample_points(points: Array, low: float, high: float) -> Array:
 
 
 def around_spot(points: Array, weight: Array, deviation: float, length: float) -> Array:
-    """The cells a unit of length that follow a density as it spreads from this `deviation`.
+    """The cells per unit length, at `points`, that resolve a probability density which spreads out
+    from a peak at 0 with this standard `deviation`.
 
-    `weight` is a logarithm, and `length` that of the axis.
+    `weight` is the logarithm of each point's weight in the price, and `length` is the axis's
+    length.
     """
     narrowest = max(deviation, _NARROWEST_PEAK * length)
     return np.exp(weight / _PEAK_ORDER) / np.hypot(points, narrowest)
@@ -79,10 +81,11 @@ def equidistributed(
     cells: int | None,
     sharp: Sequence[float] = (),
 ) -> Array:
-    """Edges that include those in `required`, with `scale`·`density` cells a unit of length.
+    """Place cell edges between the `ends`, with `scale`·`density` cells per unit length.
 
-    The density is given at `points`. If `cells` is given there are that many, or the fewest
-    that the given edges allow. The `sharp` edges are kept however near they are to others.
+    The density is given at `points`. The `required` points become edges unless they nearly
+    coincide, and the `sharp` ones even then. If `cells` is given there are that many, or the fewest
+    that those edges allow.
     """
     anchors = merged(required if cells != 1 else [], *ends, _SAME_EDGE * (ends[1] - ends[0]))
     if sharp and cells != 1:

@@ -63,7 +63,7 @@ class RadauGrid:
         return lambda nodal: along_x @ nodal @ along_z.T
 
     def describe(self) -> dict[str, Any]:
-        """The sizes, under the names that `Resolution` uses."""
+        """The grid's numbers of cells, steps and stages and its degrees, by name."""
         return {
             "stock_cells": self.x.cells,
             "stock_degree": self.x.degree,

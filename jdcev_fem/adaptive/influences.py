@@ -37,7 +37,8 @@ ORDERS = ((0, 0), (1, 0), (2, 0), (0, 1), (1, 1), (0, 2))
 
 
 class ResidualDerivatives:
-    """The derivatives of L V + f in the `INFLUENCES`, for any case with one extension."""
+    """The derivatives of the pricing equation's L V + f in each parameter of `INFLUENCES`, with V
+    held fixed. They are symbolic, so they serve every case that has this `extension`."""
 
     def __init__(self, extension: Extension) -> None:
         self._parameters = Parameters.symbols(new_symbol)
@@ -70,7 +71,8 @@ class ResidualDerivatives:
 
     @staticmethod
     def of(coefficients: ModelCoefficients) -> "ResidualDerivatives":
-        """The derivatives for these coefficients. Those of the model's own equation are kept."""
+        """Build the derivatives for the equation of these coefficients. Those of the equation with
+        no extension are cached."""
         return ResidualDerivatives(coefficients.extension) if coefficients.extended else _plain()
 
     def paired(
@@ -81,7 +83,8 @@ class ResidualDerivatives:
         z: Array,
         products: Sequence[Array],
     ) -> Array:
-        """⟨p, ∂(L V + f) / ∂parameter⟩ as an array (influence, time).
+        """The inner products ⟨p, ∂(L V + f) / ∂parameter⟩ with the adjoint solution p, as an array
+        (parameter, time).
 
         The `products` are p times each derivative of V in `ORDERS`, and then p itself, all with
         their quadrature weights. Each is an array (time, x, z), to which x and z broadcast.

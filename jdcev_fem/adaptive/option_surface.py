@@ -42,9 +42,11 @@ class OptionSurface(NamedTuple):
 def option_surface(
     case: Case, options: Options, allowed: Array, like: OptionSurface | None = None
 ) -> OptionSurface:
-    """Solve on this rank, so that each price errs by less than the money `allowed` for it.
+    """Price all the options as European ones by one forward solve on this rank, each to within its
+    absolute error `allowed`.
 
-    With `like`, solve once on its grid, with no estimate: the result is smooth in the parameters.
+    With `like`, reuse that result's grid with no error estimate, so that the prices are smooth in
+    the parameters.
     """
     assert case.stock is not None
     horizon = float(options.maturities.max())
@@ -82,7 +84,8 @@ def _prices(case: Case, options: Options, discretiser: Discretiser, grid: RadauG
     steps = list(sweep_forward(discretiser, grid, dividends))
 
     def covered(moments: Array, strikes: Array) -> Array:
-        """The value of min(S, K), with S and K as fractions of S₀."""
+        """The value of the payoff min(S, K) under the density with these `moments`, with S and the
+        `strikes` K as fractions of S₀."""
         edges = grid.x.edges
         cuts = np.append(np.clip(np.log(strikes), edges[0], edges[-1]), edges[-1])
         mass = antiderivative(lambda x: marginal.density(moments, x), edges, cuts)

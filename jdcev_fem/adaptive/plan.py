@@ -204,11 +204,12 @@ class RadauLevel:
 
 
 class RadauPlan:
-    """The ladder of grids for one equation, whose steps end on all `dates` and most `coupons`.
+    """Proposes ever finer grids for one equation. Their steps end on all `dates` and most
+    `coupons`.
 
-    A smooth solution is made more accurate by raising the degree or the number of stages. With
-    terms that switch, or an option's `density`, cells and steps are halved instead. `dense` asks
-    for dense output: the solution is read between the ends of steps, too.
+    A smooth solution is made more accurate by raising the degree or the number of stages. If a term
+    is discontinuous, or the stock's `density` must be resolved, cells and steps are halved instead.
+    `dense` asks for dense output: the solution is read between the ends of steps, too.
     """
 
     def __init__(
@@ -273,7 +274,8 @@ class RadauPlan:
         return RadauLevel(stock, rate, fixed.rate_degree or degree, time, tail, neumann)
 
     def finer(self, level: RadauLevel, direction: str, excess: float) -> RadauLevel:
-        """A level whose error in `direction` should be `excess` times smaller."""
+        """Refine a level so that its error in `direction` ("stock", "rate", "time" or "domain")
+        should be `excess` times smaller."""
         if direction == "domain":
             # The change may also come from coarse cells at the sides, so those get finer too.
             # The error of truncation goes with exp(tail), and the aim is e² below what is allowed.
@@ -304,7 +306,7 @@ class RadauPlan:
             factor = _SMALL_FACTOR
 
     def grid(self, level: RadauLevel) -> RadauGrid:
-        """The grid of a level."""
+        """Build the mesh, the boundary conditions and the time steps for a level of refinement."""
         domain, (x, _, absorbs) = self.domain, self._along_x(level)
         z, _ = self._along_z(level)
         start = (_DENSE_START if self._dense else 1) / domain.initial_pace
@@ -333,7 +335,9 @@ class RadauPlan:
     def comparisons(
         self, level: RadauLevel, base: RadauGrid
     ) -> dict[str, tuple[RadauGrid, RadauGrid]]:
-        """For each direction, a grid and the same one with that direction much more accurate."""
+        """For each direction of refinement, the pair of grids whose difference estimates its error:
+        the level's grid `base` or a cheaper one, and the same with that direction much more
+        accurate."""
         rough, is_series = self._rough, self._is_series(level)
         plain = self._cheaper_in_z(level, base)
         # Cells of a low degree at the sides in z would err by more than the sides do.
@@ -360,8 +364,9 @@ class RadauPlan:
         return self.rate.is_series and not (level.rate or "rate" in level.neumann or self._rough)
 
     def _cheaper_in_z(self, level: RadauLevel, base: RadauGrid) -> RadauGrid:
-        """With a Gaussian rate, the other errors hardly depend on the degree in z. The cost goes
-        with its cube, so they are measured at a lower one."""
+        """The grid `base` with a lower degree in z where that is safe, for measuring the other
+        directions' errors. With a Gaussian rate those hardly depend on the degree, and the cost
+        goes with its cube."""
         degree = base.z.degree
         if self._is_series(level) and base.work > _WORTH_DROPPING:
             degree = max(degree - _DEGREES_DROPPED, 2)
@@ -370,7 +375,8 @@ class RadauPlan:
         return replace(base, z=Axis(base.z.edges, degree)) if degree < base.z.degree else base
 
     def _cheaper_in_x_and_t(self, base: RadauGrid) -> RadauGrid:
-        """The grid on which the error of a series in z is measured, if ∫r has a low variance."""
+        """The grid `base` with a lower degree in x and one stage fewer, for measuring the error of
+        a single high-degree cell in z. It is `base` itself unless ∫r has a low variance."""
         if not self._has_low_variance or self._is_loose or base.z.degree <= _LOW_DEGREE:
             return base
         x = Axis(base.x.edges, base.x.degree // 2)
@@ -411,7 +417,8 @@ class RadauPlan:
         return SideConditions(at_zero if absorbs else x, x, "open" if at_floor else z, z)
 
     def _first_rate_degree(self) -> int:
-        """The lowest even degree whose fitted error is within half of the tolerance."""
+        """The degree in z to try first: the lowest even one whose predicted error is within half of
+        the tolerance."""
         domain, T = self.domain, self.domain.horizon
         if domain.rate_is_known:
             return 2

@@ -55,12 +55,14 @@ class RateAxis:
         """Whether a single short cell can stand for the whole line."""
 
     def edges(self, scale: float, degree: int, tail: float, neumann: bool) -> tuple[Array, Array]:
-        """The edges, and those of the wider domain.
+        """The cell edges along z, and those of the wider domain that measures the truncation error.
 
-        `scale` = 0 gives one cell, and `tail` is the logarithm of the weight left out.
+        `scale` multiplies the number of cells, and 0 gives one cell, sized for this polynomial
+        `degree`. `tail` is the logarithm of the weight outside the domain, and `neumann` says that
+        the ends have that condition.
         """
         width = self._fixed.rate_width
-        # A condition on its ends would be false so near, and so only an open cell is a series.
+        # One short cell can stand for the whole line only if its ends have no boundary condition.
         if self.is_series and not scale and not neumann:
             cell = np.array(self._domain.series_extent(degree))
             return cell, cell
@@ -92,5 +94,6 @@ class RateAxis:
 
 
 def smooth_density(weight: Array, length: float) -> Array:
-    """The cells a unit of z that a smooth solution needs, given the logarithm of the weight."""
+    """The cells per unit of z that a smooth solution needs on an axis of this `length`. `weight` is
+    the logarithm of each point's weight in the price."""
     return _CELLS * np.exp(weight / _ORDER) / length

@@ -22,9 +22,11 @@ _NEIGHBOURS = np.array([0.15, 0.05, 0.05, 0.15])
 
 
 class Points:
-    """Along each axis: the spot, then its neighbours, then the surface between the given ends.
+    """The points in x = log(S / S₀) and z = r − r₀ at which today's solution is read.
 
-    If the value varies over a shorter length `x_scale`, the neighbours are nearer in proportion.
+    Each axis has the spot, then four neighbours at which the error is also measured, then the
+    surface's points between `x_ends` or `z_ends`. If the value varies over a shorter length
+    `x_scale`, the neighbours are nearer in proportion.
     """
 
     NEAR = 1 + len(_NEIGHBOURS)

@@ -97,9 +97,10 @@ class Refined(Generic[Solution]):
         self._solutions: dict[RadauGrid, Solution] = {}
 
     def reuse(self, earlier: "Refined[Solution]", directions: list[str]) -> None:
-        """Take over the comparisons that `earlier` has made in these directions.
+        """Take over the error estimates and solutions of an `earlier` level in these directions.
 
-        One that holds the base grid is still made, so that a base that breaks down is noticed.
+        One comparison that uses this level's own grid is still made, so that a failure there is
+        noticed.
         """
         kept = [name for name in directions if name in earlier.errors]
         on_base = [name for name, pair in self.pairs.items() if self.grid in pair]
@@ -125,19 +126,21 @@ class Refined(Generic[Solution]):
             try:
                 with np.errstate(all="ignore"):
                     error = self._distance(*map(self._on, self.pairs[direction]))
-            except SingularStep:  # A grid that is far too coarse. A finer one may do.
+            except SingularStep:  # The grid is far too coarse, and a finer one may work.
                 error = math.inf
             self.errors[direction] = error if math.isfinite(error) else 1e300
         return self.errors[direction]
 
     @property
     def estimate(self) -> float:
-        """The error estimate. A fixed direction goes uncorrected, so its change counts twice."""
+        """The total error estimate. A direction that the user has fixed is not corrected, so its
+        error counts twice."""
         errors = (self.measure(name) * (1 + (name in self.fixed)) for name in self.pairs)
         return sum(errors) + self._left_out
 
     def weighted(self) -> list[tuple[float, Solution]]:
-        """The solutions whose weighted sum is the best one. The base comes first."""
+        """The pairs (weight, solution) whose weighted sum is the base solution with each
+        direction's correction added. The base comes first."""
         weights = {self.grid: 1.0}
         for name, pair in self.pairs.items():
             for grid, sign in zip(pair, (-1, 1), strict=True):
@@ -172,9 +175,10 @@ def refine(
     distance: Callable[[Solution, Solution], float],
     tol: float,
 ) -> Refined[Solution]:
-    """Refine until the error estimate meets `tol`.
+    """Refine the grids of `plan` until the error estimate meets `tol`.
 
-    Return that level, or the best one that the limits on work allow.
+    `solve` gives the solution on a grid, and `distance` measures how far two solutions differ.
+    Return the level that meets `tol`, or the best one that the limits on work allow.
     """
     free = [name for name in plan.directions if name not in plan.fixed]
     level, suspects = plan.first(), [name for name in free if name != "rate"]
@@ -230,10 +234,11 @@ def refine(
 
 
 def _finer(plan: RadauPlan, level: RadauLevel, excesses: dict[str, float]) -> RadauLevel:
-    """The level with each direction refined by its excess.
+    """Refine a level in each direction of `excesses`, which has the factor by which its error must
+    fall.
 
-    A series in z that has missed a front shows false errors along x and at the sides. Those wait
-    until the cells that replace it have been tried.
+    A single cell in z that has missed a steep front causes false errors along x and at the
+    boundary. So in the round that replaces it by several cells, those two are not refined.
     """
     if "rate" in excesses:
         was_series, level = not level.rate, plan.finer(level, "rate", excesses.pop("rate"))

@@ -13,9 +13,9 @@ _LEAST_LEFT = 0.02
 
 @dataclass(frozen=True)
 class ResolvedDensity:
-    """A request that the mesh resolve the density itself, from the time `soonest` on.
+    """A request that the mesh resolve the stock's probability density from the time `soonest` on.
 
-    A smooth payoff needs only its first moments. An option's has a kink, and so do the `dividends`.
+    A smooth payoff does not need that, but the kinks of an option and of cash `dividends` do.
     """
 
     soonest: float

@@ -29,7 +29,7 @@ _EARLY_TOLERANCE = 5e-5
 
 
 def default_tolerance(case: Case, extension: Extension) -> float:
-    """The error allowed unless the user says: money for a claim, and else per 100 of face."""
+    """The default error tolerance: in money for a claim, and per 100 of face for a bond."""
     if claim := extension.claim:
         return (_EARLY_TOLERANCE if claim.early else _CLAIM_TOLERANCE) * claim_scale(case, claim)
     return RIGHTS_TOLERANCE if case.bond.has_rights else STRAIGHT_TOLERANCE
@@ -55,7 +55,8 @@ class Resolution(Validated):
 
     @property
     def fixed(self) -> set[str]:
-        """The directions that must not be refined."""
+        """The directions ("stock", "rate", "time", "domain") that the user has fixed, and that must
+        not be refined."""
         keys = {
             "stock": (self.stock_cells, self.stock_degree),
             "rate": (self.rate_cells, self.rate_degree),
@@ -66,16 +67,18 @@ class Resolution(Validated):
 
 
 class UnestimatedResolution(Resolution):
-    """For a study that fixes every direction and knows the exact solution. It gets that one solve,
-    and a result with no error estimates."""
+    """A resolution that is solved once, with no error estimates. It is for a convergence study that
+    fixes every direction and knows the exact solution."""
 
     is_estimated: ClassVar[bool] = False
 
 
 class AdaptiveSettings(Validated):
-    """`tol` is per 100 of face, or money for a claim.
+    """The adaptive method's settings. The error tolerance `tol` is per 100 of face, or money for a
+    claim.
 
-    Where `resolution` is fixed, only a `tol` that is given binds."""
+    If `resolution` fixes part of the grid, a tolerance is enforced only if `tol` is given.
+    """
 
     tol: float | None = Field(default=None, ge=1e-8)
     resolution: Resolution = Field(default_factory=Resolution)
@@ -83,7 +86,7 @@ class AdaptiveSettings(Validated):
 
 
 def check_tolerance(tol: float | None) -> None:
-    """Refuse a tolerance that would say nothing about a bond."""
+    """Raise `InputError` if a bond's tolerance, per 100 of face, is too large to be meaningful."""
     if tol and tol > _LOOSEST_TOLERANCE:
         raise InputError(f"tol = {tol:g}: it must be at most {_LOOSEST_TOLERANCE}")
 

@@ -24,7 +24,8 @@ _STEP_OVERHEAD = 30
 
 
 class _AdaptiveSolver(MeshSolver):
-    """What the two solvers share. In a study, a mesh is the number of cells in log S."""
+    """The base class of the Radau and ADI solvers. In a convergence study, a mesh is given as the
+    number of cells in log S."""
 
     method = "adaptive"
     Settings = AdaptiveSettings
@@ -52,7 +53,8 @@ class _AdaptiveSolver(MeshSolver):
         return on_root(comm or default_comm(), value)
 
     def arguments_at(self, fixed: Mapping[str, Any], mesh: Any, steps: Any) -> dict[str, Any]:
-        """The mesh, the steps and any `degree` all go into `resolution`."""
+        """The settings for one level of a convergence study: the `fixed` ones, with `mesh` cells in
+        log S, `steps` a year and any `degree` put into `resolution`."""
         arguments = dict(fixed)
         degree = {"stock_degree": arguments.pop("degree")} if "degree" in arguments else {}
         given = arguments.get("resolution", {})
@@ -71,7 +73,8 @@ class _AdaptiveSolver(MeshSolver):
         return settings.resolution.stock_cells, settings.resolution.steps_per_year
 
     def step_cost(self, settings: Any, cells_a_side: float) -> float:
-        """A study refines only the stock's axis, so the cost is linear in its cells."""
+        """The relative cost of a time step with this many cells in log S. It is linear in them,
+        since a study refines only that axis."""
         return _STEP_OVERHEAD + cells_a_side
 
 
@@ -90,11 +93,12 @@ class RadauSolver(_AdaptiveSolver):
     )
 
     def degree(self, settings: Any) -> int:
-        """The degree that the study has fixed."""
+        """The elements' degree in log S, as the settings fix it."""
         return settings.resolution.stock_degree
 
     def orders(self, settings: Any) -> Orders:
-        """Radau IIA with s stages has order 2s − 1."""
+        """The expected orders of convergence: those of the elements in space, and 2s − 1 in time
+        for s stages."""
         return Orders.of_elements(self.degree(settings), 2 * settings.resolution.stages - 1)
 
 
@@ -114,20 +118,24 @@ class AdiSolver(_AdaptiveSolver):
     }
 
     def degree(self, settings: Any) -> int:
-        """The elements are linear. A higher `stock_degree` only cuts each cell into that many."""
+        """Return 1, since the elements are linear. A higher `stock_degree` only subdivides the
+        cells."""
         return 1
 
     def orders(self, settings: Any) -> Orders:
-        """The solution is a cubic through nodal values of order 2, so its gradient has order 2."""
+        """The expected orders of convergence, which are all 2. That includes the gradient's, since
+        the solution is a cubic through nodal values of order 2."""
         return Orders(Norms(2, 2, 2), Norms(2, 2, 2))
 
     def unknowns(self, used: Mapping[str, Any], solution: Solution) -> int:
-        """The vertices of the mesh. The solution's cubics have more nodes than were solved for."""
+        """The number of mesh vertices, from the settings that a solve `used`. The returned solution
+        is an interpolant, with more nodes than were solved for."""
         in_stock = used["stock_cells"] + 1 if used["stock_degree"] else 1
         return in_stock * (used["rate_cells"] + 1)
 
     def require_field(self) -> None:
-        """A claim whose barrier has been reached is not solved for."""
+        """Raise `InputError` if the spot is at or beyond a barrier, since the claim has then ended
+        and there is no solution to study."""
         claim, stock = self.extension.claim, self.case.stock
         low, high = claim.barriers if claim else (None, None)
         if stock and ((low and stock.s0 <= low) or (high and stock.s0 >= high)):

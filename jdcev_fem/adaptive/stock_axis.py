@@ -67,10 +67,12 @@ class StockAxis:
         ]
 
     def edges(self, scale: float, tail: float, neumann: bool) -> tuple[Array, Array, bool]:
-        """The cell edges, those of the wider domain, and whether the lower side absorbs.
+        """The cell edges, those of the wider domain that measures the truncation error, and whether
+        the lower boundary is absorbing.
 
         One edge lies on the spot. `scale` multiplies the number of cells, and `tail` is the
-        logarithm of the weight that is left outside the domain.
+        logarithm of the weight outside the domain. `neumann` says that the other ends have that
+        condition.
         """
         if not self.matters:
             return np.array([-1.0, 1.0]), np.array([-1.0, 1.0]), False
@@ -91,6 +93,8 @@ class StockAxis:
         A side that the stock is unlikely to reach is left open. A stock that can diffuse to zero
         reaches the lower side however far off that is, but there the price less the recovery is
         proportional to S, which the absorbing condition states.
+
+        `tail` and `neumann` are as in `edges`.
         """
         profile = self._profile
         if self._domain.test_weight.by_drift or not profile.chance[0] < tail:

@@ -93,7 +93,8 @@ def solve_straight(
 def _refined(
     plan: RadauPlan, legs_on: Callable[[RadauGrid], Array], points: Points, S: float, tol: float
 ) -> Answer:
-    """The answer at the spot S, from the nodal values of the legs on as many grids as it takes."""
+    """Refine the grids of `plan` until the price at the spot S meets `tol`, and return the answer.
+    `legs_on` solves on one grid for the nodal values of each leg of the bond."""
     near = Points.NEAR
 
     @functools.cache

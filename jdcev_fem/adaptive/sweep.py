@@ -24,7 +24,8 @@ def coupon_at(schedule: Schedule, t: float) -> float:
 
 
 class RadauSweep:
-    """Marches values (row, x, z) back in time. Row k's source is Σ `load_weights[k]`·loads."""
+    """Takes Radau steps backward in time for several solutions (row, x, z) at once. The source of
+    row k is the sum of the system's load vectors weighted by `load_weights[k]`."""
 
     def __init__(
         self, operator: TensorOperator, stepper: Radau, time_grid: TimeGrid, load_weights: Array
@@ -35,10 +36,11 @@ class RadauSweep:
     def run(
         self, rows: Array, breaks: Array, event: Event, payments: Schedule | None = None
     ) -> Array:
-        """From just before the last of the `breaks` to just after the first.
+        """Step the solutions `rows` back from just before the last date in `breaks` to just after
+        the first, and return them.
 
-        `event` acts at each break between. The coupons of `payments` that fall between breaks are
-        paid into the first row.
+        `event` updates them at each date between. The coupons of `payments` that fall on none of
+        the dates are paid into the first row.
         """
         steps = [self._time_grid.steps(*span)[::-1] for span in pairwise(breaks.tolist())][::-1]
         grid = np.concatenate([times[:-1] for times in steps] + [breaks[:1]])

@@ -41,7 +41,8 @@ The first of these steps is too short for any date to fall in, and its error is 
 
 @dataclass(frozen=True)
 class _Piecewise:
-    """Σₖ coefficients[i, k]·sᵏ in step i of `grid`, where s runs from 0 to 1."""
+    """A piecewise polynomial in time: Σₖ coefficients[i, k]·sᵏ in step i of `grid`, where s runs
+    from 0 to 1."""
 
     grid: Array
     coefficients: Array
@@ -79,11 +80,12 @@ class TermStructure:
         self.read, self.grid, self.error = curves, grid, error
 
     def u1(self, t: Times) -> Times:
-        """E[exp(−∫₀ᵗ(r + λ))], over the paths that have not reached zero."""
+        """The value of 1 paid at t on survival: E[exp(−∫₀ᵗ(r + λ))], over the paths on which the
+        stock has not reached zero."""
         return self.read("u1", t)
 
     def u2(self, t: Times) -> Times:
-        """E[exp(−∫₀ᵗ(r + λ))·r_t]."""
+        """The value of the short rate r_t paid at t on survival: E[exp(−∫₀ᵗ(r + λ))·r_t]."""
         return self.read("u2", t)
 
     def default_leg(self, t: Times) -> Times:
@@ -91,7 +93,8 @@ class TermStructure:
         return self.read("default_leg", t)
 
     def recovery_leg(self, t: Times) -> Times:
-        """The value of the recovery up to t: the case's bond's, or else `Model.recovery`."""
+        """Today's value of the recovery paid at a default before time t. The recovery is that of
+        the case's bond, or else `Model.recovery`."""
         return self.read("recovery_leg", t)
 
     def sources(self, t: Times) -> Times:
@@ -119,8 +122,10 @@ def term_structure(
     distance: Distance | None = None,
     petsc_options: Mapping[str, Any] | None = None,
 ) -> TermStructure:
-    """Solve on this rank, so that u1, the legs and the sources are within `tol` at every
-    time up to `horizon`, or so that some other `distance` is, which may be a relative one.
+    """Compute the `TermStructure` up to `horizon` by solving forward in time on this rank.
+
+    The error in u1, the legs and the sources is within `tol` at every time. A `distance` between
+    two term structures, which may be a relative one, replaces that measure of the error.
 
     With `like`, solve once on its grid, with no estimate: the result is smooth in the parameters.
     The survival probability and the default-free curve leave out any terms in V, which adjust a

@@ -19,12 +19,13 @@ _ACROSS_COUPONS = 0.25
 class TimeGrid:
     """Time steps that are short near today and long later on.
 
-    An error made at time t reaches the price through the distribution of the state, which is
-    smooth over a time t + `start`. So the step at time t is about
-    min(t + start, 1 / late_pace) / scale, and each is cut into `pieces`.
-    With `per_year` the steps are uniform instead. No span between breaks
-    counts for less than `least`, so that short ones are refined too. What the `pulses` of the
-    coefficients add to a span counts on top, and so do the steps that their `bends` need.
+    An error made at time t reaches the price through the distribution of the state, which is smooth
+    over a time t + `start`. So the step at time t is about min(t + start, 1 / late_pace) / scale,
+    and each is cut into `pieces`. With `per_year` the steps are uniform instead.
+
+    An interval between two dates counts as at least `least` steps at scale 1, so that short ones
+    are refined too. `pulses` and `bends` add steps for the size and the curvature of short bursts
+    in the coefficients.
     """
 
     start: float
@@ -37,7 +38,8 @@ class TimeGrid:
     bends: ActivityClock | None = None
 
     def breaks(self, required: Array, coupons: Sequence[float]) -> Array:
-        """The `required` times, and the coupon dates unless several fall within one step."""
+        """The dates on which steps must end: all the `required` times, and the times of the
+        `coupons` unless several fall within one step."""
         kept, last = [], 0.0
         for t, following in zip(coupons, [*coupons[1:], math.inf], strict=False):
             last = max(last, required[np.searchsorted(required, t) - 1])
@@ -54,7 +56,7 @@ class TimeGrid:
         return max(1, math.ceil(steps)) * self.pieces
 
     def steps(self, early: float, late: float) -> Array:
-        """Increasing times from `early` to `late`."""
+        """The ends of the time steps from `early` to `late`, in increasing order."""
         count = self.count(early, late)
         if count == 1:
             return np.array([early, late])

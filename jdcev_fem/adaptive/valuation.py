@@ -185,7 +185,8 @@ def _result(case: Case, answer: Answer, money: float, size: float, tol: float) -
 
 
 def _reliable_box(errors: Array, x: Array, z: Array, limit: float) -> tuple[slice, slice]:
-    """The largest block of rows and columns around the spot whose `errors` are below `limit`.
+    """The slices of x and z for the largest rectangle around the spot in which the `errors` are
+    below `limit`.
 
     The points next to the spot are always in it, so their errors are allowed everywhere.
     """

@@ -43,7 +43,11 @@ class Condensation:
         self._back = bound("substitute_back", *table, fronts.places, factors)
 
     def factorise(self, D: Array, M: Array, dt: float, K: Array) -> None:
-        """Set the matrix. M is (cell, i, j), and K is (stage, cell, i, j)."""
+        """Factorise the step's matrix D ⊗ M + dt·diag(K), where D is Radau's differentiation
+        matrix.
+
+        The mass matrices M are (cell, i, j), and the stiffness matrices K are (stage, cell, i, j).
+        """
         self._factorise(*M.shape[:2], len(D), D, M, dt, K)
         if self._is_singular[0]:
             raise SingularStep
@@ -65,7 +69,8 @@ class Condensation:
 
 
 def _workspace(count: int) -> Array:
-    """Zeros that start on a cache line, so that no vector of the kernels straddles two."""
+    """An array of `count` zeros that starts on a cache line, so that no SIMD vector straddles
+    two."""
     memory = np.zeros(count + PANEL)
     first = -memory.ctypes.data // memory.itemsize % PANEL
     return memory[first : first + count]
@@ -75,7 +80,10 @@ def _workspace(count: int) -> Array:
 def condensation(
     assembler: Assembler, stages: int, options: Mapping[str, Any]
 ) -> Iterator[Condensation]:
-    """Yield a solver, given the user's `chosen_options` for PETSc."""
+    """Yield a linear solver for Radau steps with this many `stages` on the assembler's space.
+
+    It uses PETSc if the user has given PETSc `options`, and the multifrontal LU otherwise.
+    """
     fronts = fronts_of(*assembler.axes, stages, bool(options))
     if not options:
         yield Condensation(fronts, None)

@@ -36,7 +36,8 @@ class _Front(NamedTuple):
 
 
 class Fronts:
-    """The fronts of nx × nz cells of degrees px and pz, with each one after its children.
+    """The dense blocks (fronts) of the multifrontal LU on nx × nz cells of degrees px and pz, in
+    the order of elimination.
 
     If `cells_only`, each cell has a front with no parent, which eliminates the nodes inside it.
     `table`, `places`, `targets` and `orders` are laid out as `kernels.c` says.
@@ -79,7 +80,8 @@ class Fronts:
                 self._add((0, i + 1, 0, j + 1), nodes, cell, (cell - 1,)[:cell], cell % 2)
 
     def _dissect(self, rectangle: Rectangle, slot: int) -> int:
-        """Add the fronts of a rectangle, and return the number of the last."""
+        """Add the fronts of a rectangle of cells by nested dissection, and return the index of the
+        last, which covers all of it and uses the workspace numbered `slot`."""
         (i0, i1, j0, j1), (_, px, nz, pz) = rectangle, self._sizes
         if i1 - i0 == j1 - j0 == 1:
             return self._add(rectangle, self._cell_nodes[i0 * nz + j0], i0 * nz + j0, (), slot)
@@ -111,7 +113,8 @@ class Fronts:
         return len(self._fronts) - 1
 
     def _targets(self) -> list[Indices]:
-        """For each front, where the nodes that it leaves are in its parent."""
+        """For each front, the positions in its parent front of the nodes that it does not
+        eliminate."""
         targets = [np.zeros_like(front.nodes) for front in self._fronts]
         nx, px, nz, pz = self._sizes
         position = np.empty((nx * px + 1) * (nz * pz + 1), np.int64)

@@ -26,5 +26,5 @@ def bound(name: str, *first: Any) -> Callable[..., None]:
 
 
 def padded(length: int) -> int:
-    """The length of a row with its padding."""
+    """Round a row's length up to a multiple of `PANEL`."""
     return -(-length // PANEL) * PANEL

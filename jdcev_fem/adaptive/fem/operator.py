@@ -35,8 +35,11 @@ class JumpIntegrals(NamedTuple):
 
 
 class System(NamedTuple):
-    """At the stages of one step: `K` as (stage, cell, i, j), `loads` as (stage, load, x, z), and
-    `J`, if there are jumps, as a function of nodal values (stage, row, x, z)."""
+    """The semi-discrete system M u′ + K u = J u + f at the stages of one time step.
+
+    `K` is (stage, cell, i, j), and the load vectors `loads` are (stage, load, x, z). `J` applies
+    any jump integrals to nodal values (stage, row, x, z).
+    """
 
     K: Array
     loads: Array
@@ -44,7 +47,8 @@ class System(NamedTuple):
 
 
 class TensorOperator:
-    """The system of `fields`, which are those that `Assembler.loads` takes.
+    """Assembles the semi-discrete Galerkin system, or its `adjoint`, at any times. `fields`
+    evaluates the coefficients and the source terms, in the order that `Assembler.loads` takes.
 
     The whole equation is multiplied by `density`, which is given at the quadrature points in x.
     """
@@ -66,7 +70,7 @@ class TensorOperator:
         return self.assembler.product(self.mass, rows)
 
     def along(self, times: Array) -> Iterator[System]:
-        """The system at each row of `times`."""
+        """Yield the `System` of each time step, given the stage `times` as (step, stage)."""
         assembler, stages = self.assembler, times.shape[1]
         x, z = assembler.points
         steps = max(1, _BATCH // (len(x) * len(z) * stages))

@@ -25,7 +25,8 @@ _RESTARTS = 5
 
 @functools.cache
 def collocation(stages: int) -> tuple[Array, Array]:
-    """The nodes c in (0, 1], and the matrix D with u′(cᵢ) = Σⱼ Dᵢⱼ (u(cⱼ) − u(0))."""
+    """The Radau IIA nodes c in (0, 1], and the differentiation matrix D with u′(cᵢ) = Σⱼ Dᵢⱼ
+    (u(cⱼ) − u(0))."""
     radau = np.polynomial.Legendre([0] * (stages - 1) + [-1, 1], domain=[0, 1])
     c = np.append(np.sort(radau.roots().real)[:-1], 1.0)
     powers = np.arange(1, stages + 1)
@@ -40,9 +41,10 @@ def stages_to_powers(stages: int) -> Array:
 
 
 def times_in_steps(grid: Array, nodes: Array, inside: float = 2e-11) -> Array:
-    """The times (step, node) at which to read data. The grid may run either way.
+    """The times (step, node) at the fractions `nodes` of each step of a rising or falling time
+    `grid`.
 
-    They stay `inside` each step by a little, in case the data jump at its end.
+    They keep the small distance `inside` from a step's ends, where a coefficient may jump.
     """
     steps = (grid[1:] - grid[:-1])[:, None]
     margin = np.minimum(inside / np.abs(steps), 0.01)
@@ -50,7 +52,10 @@ def times_in_steps(grid: Array, nodes: Array, inside: float = 2e-11) -> Array:
 
 
 class Radau:
-    """Takes steps (D ⊗ M + Δt·diag(Kᵢ − Jᵢ)) U = Δt·fᵢ + (D 1)ᵢ M u, for several rows u at once."""
+    """The Radau IIA time stepper, which advances several solutions u (the rows) at once.
+
+    A step solves (D ⊗ M + Δt·diag(Kᵢ − Jᵢ)) U = Δt·fᵢ + (D 1)ᵢ M u for the stage values U.
+    """
 
     def __init__(self, solver: Condensation, mass: Array, stages: int) -> None:
         self._solver, self._mass = solver, mass

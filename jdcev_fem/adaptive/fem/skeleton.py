@@ -59,7 +59,7 @@ class SkeletonSolver:
         return solution.array_r.copy()
 
     def _refined(self, x: Array, rhs: Array) -> Array:
-        """Iterative refinement, x ← x + solver(b − A x), until the residual is at rounding level.
+        """Improve the solution x by iterative refinement, until its residual is at rounding level.
 
         The error estimate takes every system to be solved exactly, so a loose solver would move
         the price unseen.
@@ -87,9 +87,9 @@ class SkeletonSolver:
 def skeleton_solver(
     on_edges: NDArray[np.int64], options: Mapping[str, Any]
 ) -> Iterator[SkeletonSolver]:
-    """Yield a solver with the user's `chosen_options`, and free its PETSc objects afterwards.
+    """Yield a PETSc solver for the unknowns on the cells' edges, and free it afterwards.
 
-    `on_edges` has the unknowns that each cell leaves, as (cell, node, stage).
+    `on_edges` has their indices as (cell, node, stage), and `options` are the user's PETSc options.
     """
     solver = SkeletonSolver(on_edges)
     defaults = {

@@ -59,8 +59,9 @@ def _rules(degree: int, extra: int) -> _Rules:
 
 
 def _places(side: int | None) -> tuple[int, int]:
-    """Where an integral over the cells, or over one side, is taken along x and along z. `_Rules`
-    says how places are numbered."""
+    """The quadrature to use along x and along z for an integral over one `side`, or over the cells
+    if that is `None`: 0 integrates along the axis, and 1 or 2 evaluates at its lower or upper
+    end."""
     return (0, 0) if side is None else (1 + side, 0) if side < 2 else (0, side - 1)
 
 
@@ -78,7 +79,8 @@ def _matrix_terms(conditions: SideConditions) -> tuple[np.ndarray, Array]:
 
 @functools.cache
 def _load_terms(conditions: SideConditions, count: int) -> np.ndarray:
-    """Each summand of `count` loads as (field, load, place along x, place along z)."""
+    """The table of the integrals in `count` load vectors, for the C kernel. A row has the index of
+    the integrand's field, that of the load, and the `_places` along x and z."""
     terms = [(OPERATOR_FIELDS + load, load, 0, 0) for load in range(count)]
     for side, condition in enumerate(conditions):
         if condition == "absorbing":
@@ -91,14 +93,19 @@ def _load_terms(conditions: SideConditions, count: int) -> np.ndarray:
 
 @functools.lru_cache(maxsize=64)
 def cell_nodes(nx: int, px: int, nz: int, pz: int) -> np.ndarray:
-    """The nodes (cell, i) of nx × nz cells of degrees px and pz. Both are counted along z first."""
+    """The global node numbers (cell, local node) of nx × nz cells of degrees px and pz. Cells and
+    nodes are both counted along z first."""
     x, z = (p * np.arange(n)[:, None] + np.arange(p + 1) for n, p in ((nx, px), (nz, pz)))
     nodes = x[:, None, :, None] * (nz * pz + 1) + z[:, None]
     return nodes.reshape(nx * nz, -1).astype(np.int64)
 
 
 class Assembler:
-    """Assembles on the space of two axes. `points` has the quadrature points along each."""
+    """Assembles cell matrices and load vectors on the tensor-product space of two axes.
+
+    `points` has the quadrature points along each axis. Fewer are used in z if the coefficients are
+    linear in it (`is_linear_in_z`).
+    """
 
     def __init__(
         self, x: Axis, z: Axis, conditions: SideConditions, is_linear_in_z: bool = False
@@ -120,14 +127,16 @@ class Assembler:
         return [np.outer(widths, rule.weights).ravel() for widths, rule in pairs]
 
     def sampled(self, fields: Sequence[Any], times: int = 1) -> Array:
-        """Fields that broadcast to (time, x, z) over the `points`, as (time, field, x, z)."""
+        """Stack coefficients that are given at the quadrature points, and at this many `times`,
+        into one array (time, field, x, z)."""
         values = np.empty((times, len(fields), *map(len, self.points)))
         for k, field in enumerate(fields):
             values[:, k] = field
         return values
 
     def matrices(self, fields: Array) -> Array:
-        """The matrices (time, cell, i, j) of `sampled` fields, which begin with the operator's."""
+        """Assemble the operator's cell matrices (time, cell, i, j). `fields` comes from `sampled`,
+        and begins with the `OPERATOR_FIELDS` coefficients of the weak form."""
         (terms, factors), (cells, n) = _matrix_terms(self._conditions), self.cell_nodes.shape
         matrices = np.empty(len(fields) * cells * n * n + PANEL)[:-PANEL].reshape(-1, cells, n, n)
         products = self._rules[0].products_x, self._rules[1].products_z
@@ -137,9 +146,11 @@ class Assembler:
         return matrices
 
     def loads(self, fields: Array) -> Array:
-        """∫ f·ψ as (time, load, x, z), for each field f after the operator's but the last.
+        """Assemble the load vectors ∫ f·ψ as (time, load, x, z).
 
-        Over an absorbing side, the first load gains ∮ p·ψ, and the second ∮ (the last field)·ψ.
+        `fields` has the operator's coefficients, then each source f, and last a boundary source g.
+        On an absorbing side the first load gains ∮ p·ψ, for the absorption p, and the second gains
+        ∮ g·ψ.
         """
         count = fields.shape[1] - OPERATOR_FIELDS - 1
         terms, moments = _load_terms(self._conditions, count), (r.moments for r in self._rules)
@@ -150,13 +161,14 @@ class Assembler:
         return loads
 
     def mass(self, density: Any) -> Array:
-        """The matrices (cell, i, j) of ∫ density·u·ψ."""
+        """The cell mass matrices (cell, i, j) of ∫ density·u·ψ."""
         fields = np.zeros((1, OPERATOR_FIELDS, *map(len, self.points)))
         fields[0, _REACTION] = density
         return self.matrices(fields)[0]
 
     def product(self, matrices: Array, rows: Array) -> Array:
-        """The matrix whose cells have these `matrices`, times each of the nodal `rows`."""
+        """Multiply each nodal vector in `rows` by the global matrix that has these cell
+        `matrices`."""
         products, nodes = np.zeros(rows.shape), self.cell_nodes
         arrays = map(np.ascontiguousarray, (matrices, rows))
         compiled("add_products")(len(rows), rows[0].size, *nodes.shape, nodes, *arrays, products)

@@ -46,13 +46,17 @@ NORMALS = ((-1, 0), (1, 0), (0, -1), (0, 1))
 
 
 def over_cells(c: Sequence[Expr], u: Expr, psi: Expr) -> Expr:
-    """A ∇u · ∇ψ + (v · ∇u) ψ + l u ψ, for the operator's fields c."""
+    """The weak form's integrand over the cells, A ∇u · ∇ψ + (v · ∇u) ψ + l u ψ, for the
+    coefficients c = (A₁₁, A₁₂, A₂₂, v₁, v₂, l, p)."""
     v = ufl.as_vector([c[3], c[4]])
     return diffusion_reaction(_diffusion(c), c[5], u, psi) + convection(v, u, psi)
 
 
 def over_side(c: Sequence[Expr], u: Expr, psi: Expr, normal: Expr, condition: Condition) -> Expr:
-    """−(A ∇u · n) ψ. A condition on ∂u/∂n replaces the diagonal's share, and not the mixed one."""
+    """The weak form's boundary integrand, −(A ∇u · n) ψ, for the coefficients c of `over_cells`.
+
+    A Neumann or absorbing `condition` keeps only the flux of A₁₂, and an absorbing one adds p u ψ.
+    """
     A = _diffusion(c) if condition == "open" else ufl.as_matrix([[0, c[1]], [0, 0]])
     return (condition == "absorbing") * c[6] * u * psi - flux(A, u, psi, normal)
 
@@ -66,7 +70,8 @@ Orders = tuple[int, int]
 
 
 class Summand(NamedTuple):
-    """factor · field · ∂ψ · ∂u, where `orders` says which derivatives, along x and along z."""
+    """One term of the weak form: `factor` times the coefficient numbered `field` times ∂ψ·∂u.
+    `orders` has the orders of those two derivatives along x and along z."""
 
     field: int
     orders: tuple[Orders, ...]
@@ -75,7 +80,8 @@ class Summand(NamedTuple):
 
 @functools.cache
 def summands_of(side: int | None, condition: Condition) -> list[Summand]:
-    """The integrand over the cells, or over one side. It is linear in the fields."""
+    """Expand the weak form's integrand into `Summand`s: that over one `side` with this boundary
+    `condition`, or that over the cells if `side` is `None`."""
     space = ufl.FunctionSpace(abstract_domain(), basix.ufl.element("Q", "quadrilateral", 1))
     psi, u = ufl.TestFunction(space), ufl.TrialFunction(space)
     c = [new_symbol() for _ in range(OPERATOR_FIELDS)]

@@ -53,7 +53,8 @@ def in_cells(edges: Array, reference: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """Cells between increasing `edges`. Degree 0, on one cell, means no dependence on this axis."""
+    """A one-dimensional Lagrange finite-element space on the cells between increasing `edges`.
+    Degree 0, on one cell, means no dependence on this axis."""
 
     edges: Array
     degree: int
@@ -99,7 +100,8 @@ class Axis:
         return matrix
 
     def derivatives(self, point: float) -> Array:
-        """The rows that give the value and two derivatives at a point; on an edge, their mean."""
+        """The matrix (3, node) from nodal values to the value and the first two derivatives at a
+        point. On an edge it takes the mean of the two cells."""
         rows = np.zeros((3, self.size))
         edges = self.edges.tolist()
         cells = {bisect_left(edges[1:-1], point), bisect_right(edges[1:-1], point)}

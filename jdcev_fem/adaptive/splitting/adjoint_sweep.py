@@ -49,16 +49,16 @@ _SECOND_RATE = 2.0**-6
 
 
 class AdjointCheckpoint(NamedTuple):
-    """V and the multiplier just after a date, and the derivatives of today's value in them. Both
-    are arrays (2, row, rate)."""
+    """The `state` just after a date, which is V and the obstacles' Lagrange multiplier, and the
+    `gradient` of today's value in that state. Both are arrays (2, row, rate)."""
 
     state: Array
     gradient: Array
 
 
 class CashBond(NamedTuple):
-    """A short bond under notice that pays only `cash` at `maturity`, as it is valued at `start` on
-    the mesh at `offset`. Its value does not depend on the terms of the contract."""
+    """A cache key for the value of a redemption during its notice period: a bond that pays only
+    `cash` at `maturity`, valued at `start` on the mesh shifted by `offset` in log S."""
 
     start: float
     maturity: float
@@ -67,23 +67,29 @@ class CashBond(NamedTuple):
 
     @classmethod
     def of(cls, bond: Timeline, start: float, offset: float) -> "CashBond | None":
-        """What identifies the bond, or `None` if it has coupons, dividends or rights."""
+        """The key of this bond, or `None` unless all that it pays is known cash at maturity."""
         if bond.coupons or bond.choices or not bond.pays_known_cash:
             return None
         return cls(start, bond.maturity, float(bond.payoff(bond.maturity, None, None)), offset)
 
 
 class StepInfluences(NamedTuple):
-    """Today's value changes by Σ ε(t)·`sums[k]` if the parameter k of `INFLUENCES` changes by ε.
-    The times `t` are the middles of the steps, those of the sweeps under notice included."""
+    """The sensitivities of today's value to each parameter during each time step.
+
+    If parameter k of `INFLUENCES` changes by ε(t), the value changes by Σ ε(t)·`sums[k]`. The times
+    `t` are the middles of the steps, including those that value a notice period.
+    """
 
     t: Array
     sums: Array
 
 
 class AdjointSweep(AdiSweep):
-    """A sweep whose nodal values are taped. It takes neither floating coupons, nor jumps, nor terms
-    in V. It keeps the `cash_values` of the bonds under notice, which nearby problems share."""
+    """An ADI sweep that is recorded for reverse-mode automatic differentiation.
+
+    It supports neither floating coupons, nor jumps, nor terms in V. It keeps the `cash_values` of
+    redemptions under notice, which perturbed problems reuse.
+    """
 
     def __init__(self, layout: AdiLayout, grid: AdiGrid, derivatives: ResidualDerivatives) -> None:
         super().__init__(layout, grid)
@@ -101,8 +107,8 @@ class AdjointSweep(AdiSweep):
         )
 
     def reverse(self, value: Taped) -> tuple[StepInfluences, dict[float, AdjointCheckpoint]]:
-        """The influences on a `value` that was read from this sweep, and a checkpoint for each date
-        between today and maturity."""
+        """Run the adjoint sweep for a `value` that was read from this one. Return its sensitivities
+        to the parameters, and a checkpoint for each date between today and maturity."""
         self._tape.reverse(value)
         self._pair_pending()
         at_zero = np.outer(np.equal(INFLUENCES, "recovery"), self._by_recovery)
@@ -147,8 +153,9 @@ class AdjointSweep(AdiSweep):
         return V
 
     def _paid_at_default(self, t: Any, S: Any) -> Any:
-        """The recovery is also paid where the stock reaches 0, which no term of the equation
-        does."""
+        """The payment at default, recorded on the tape if it is the bond's recovery. The derivative
+        in the recovery then includes the defaults where the stock reaches 0, which the equation's
+        terms miss."""
         paid, extension = super()._paid_at_default(t, S), self._coefficients.extension
         if extension.claim or extension.model.recovery:
             return paid
@@ -192,8 +199,11 @@ class AdjointSweep(AdiSweep):
 
 
 class _TapedStepper(AdiStepper):
-    """A stepper whose `V` and `multiplier` are taped. When its steps are reversed, it hands their
-    middle times, their offsets and the kernel's products of that `width` to `collect`.
+    """An ADI stepper that records its steps for automatic differentiation.
+
+    When they are reversed, `collect` gets their middle times, the mesh's offsets in log S, and the
+    products of the adjoint with V's derivatives. Those have `width` columns: one for each rate, or
+    two moments in z.
 
     The sweep sets `times` and `offsets` to those of the ends of the steps that come next.
     """

@@ -51,8 +51,8 @@ cells do."""
 
 
 class Convection:
-    """The sizes for one timeline. With `is_fixed`, the user has chosen the grid, and gets no
-    artificial diffusion.
+    """Chooses the cell sizes, time steps and artificial diffusion for a convection-dominated claim.
+    With `is_fixed`, the user has chosen the grid, and gets no artificial diffusion.
 
     Attributes:
         is_dominant: whether the timeline is a claim on a nearly deterministic stock.
@@ -128,14 +128,19 @@ class Convection:
         return [math.log(S / self._s0) for S in prices if S]
 
     def _within_reach(self, domain: DomainEstimate, levels: list[float]) -> list[float]:
-        """The levels that the stock can touch. The others set the `clearance`."""
+        """Those `levels` of log(S / S₀) that the stock can reach. `clearance` is set to the
+        distance from its range to the nearest of the others."""
         low, high = domain.x.extent(NEGLIGIBLE, of_chance=True)
         distances = [max(low - x, x - high) for x in levels]
         self.clearance = min((d for d in distances if d > 0), default=math.inf)
         return [x for x, distance in zip(levels, distances, strict=True) if distance <= 0]
 
     def _resolve_fronts(self, levels: list[float], fronts: list[float], maturity: float) -> None:
-        """Choose the artificial diffusion, and the cells and steps that go with it."""
+        """Set the artificial diffusion, the cell size, the time steps and the boundary layers.
+
+        `levels` are the barriers and jumps that must stay on nodes, and `fronts` are those and the
+        payments' kinks, all in log(S / S₀).
+        """
         own, travel = self._own_deviation, self.travel
         behind = [x for x in levels if x * self._end < 0]
         width = max(own, _LEAST_DEVIATION)

@@ -42,13 +42,15 @@ def jump_matrix(law: JumpLaw, mesh: Mesh, barriers: tuple[float | None, float | 
 
 
 def landing_count(law: JumpLaw, mesh: Mesh) -> int:
-    """The number of pairs of a start and a size from which the law's matrix is built."""
+    """The number of pairs of a node and a jump size in the quadrature of the jump integral, which
+    measures the cost of its matrix."""
     starts, spacing = _starts(law, mesh)
     return len(starts) * len(law.rule(spacing)[0])
 
 
 def _starts(law: JumpLaw, mesh: Mesh) -> tuple[Array, float]:
-    """The nodes in the jump's own variable, and the length over which a cubic on them is smooth."""
+    """The nodes along the axis that jumps (log S or z), and the spacing that the quadrature over
+    the jump's size must resolve."""
     starts = np.log(mesh.positive_S) if law.variable == "log_stock" else mesh.z
     return starts, 4 * float(np.diff(starts).min(initial=np.inf))
 
@@ -60,9 +62,11 @@ def _is_between(S: Array, low: float | None, high: float | None) -> Any:
 def _landing_matrix(
     law: JumpLaw, mesh: Mesh, onto: Array, kink: int | None, counts: Callable[[Array], Any]
 ) -> Array:
-    """From a function's values at the points `onto` to its mean after a jump from each node.
+    """The matrix from a function's values at the points `onto` to its expectation after a jump from
+    each node.
 
-    Only the jumps that land where `counts` holds are in that mean.
+    The function is taken as 0 where `counts` is false, and is not interpolated across the node
+    `kink`.
     """
     of_stock, (starts, spacing) = law.variable == "log_stock", _starts(law, mesh)
 
@@ -75,7 +79,7 @@ def _landing_matrix(
 
 
 class _Rebates:
-    """The mean of what a jump of the stock is paid for crossing a barrier, from each node.
+    """Evaluates, at each node, the expected rebate from a jump of the stock across a barrier.
 
     The payment is interpolated on as many points beyond each barrier as the mesh has rows, so its
     error falls with the mesh's.
@@ -142,7 +146,8 @@ class CoupledTerms:
         operator: StepCoefficients,
         bounds: Constraints,
     ) -> None:
-        """One step of length dt[0] around the time t, with the rows at x = log(S / S₀)."""
+        """Advance `stepper` by one step of length dt[0] whose middle is the time t, adding the
+        jumps and the nonlinear terms to `operator`. The rows lie at x = log(S / S₀)."""
         start, z = stepper.state.copy(), self._mesh.z_at(t)
         old = start[0, 1:-1]
         is_predicted = self._last is not None and dt[0] < _MOST_STEP_RATIO * self._last[0]
@@ -189,7 +194,8 @@ class CoupledTerms:
         return operator._replace(source=source)
 
     def _linearised(self, t: float, x: Array, z: Array, V: Array) -> list[Array]:
-        """The coefficients of N ≈ c₀ + c₁·V + c₂·S ∂V/∂S + c₃·∂V/∂r near this V."""
+        """The coefficients c that linearise the nonlinear terms about V, as c₀ + c₁·V + c₂·S
+        ∂V/∂S + c₃·∂V/∂r. The list is empty for a linear equation."""
         if not self._is_nonlinear:
             return []
         S, (_, slope, V_r) = self._coefficients.s0 * np.exp(x), self._jet(V)
@@ -199,7 +205,7 @@ class CoupledTerms:
         return [as_field(c) for c in (N - N_V * V - N_S * slope - N_r * V_r, N_V, N_S, N_r)]
 
     def _jet(self, V: Array) -> tuple[Array, Array, Array]:
-        """V, S ∂V/∂S and ∂V/∂r."""
+        """The nodal values of V, S ∂V/∂S and ∂V/∂r, by the mesh's difference stencils."""
         by_S, by_z = self._mesh.stencil_S[0, :, :, None], self._mesh.stencil_z[0]
         slope, V_r = by_S[1] * V, by_z[1] * V
         slope[1:] += by_S[0, 1:] * V[:-1]
@@ -209,8 +215,9 @@ class CoupledTerms:
         return V, slope, V_r
 
     def _left_out(self, used: Linearisation, exact: Linearisation, V: Array, top: int) -> float:
-        """The error at this V of the linearisation of N that was `used`, divided by the
-        tolerance."""
+        """Newton's residual over its tolerance: the largest difference at V between the
+        linearisation that was `used` and the `exact` one. Rows with prescribed values, such as
+        those from `top` on, are skipped."""
         if not used:
             return 0.0
         jet = (np.ones(1), *self._jet(V))

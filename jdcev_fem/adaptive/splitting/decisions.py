@@ -17,11 +17,11 @@ def decided(
     along_S: bool = True,
     between_nodes: Collection[Choice] = (),
 ) -> Any:
-    """The value once everyone has chosen. The kinks of the `smoothed` choices are averaged over
-    the nodes near them.
+    """Apply the exercise `offers` to the continuation value V: a minimum for a call, and a maximum
+    for the holder's rights. The kinks of the `smoothed` choices are averaged over nearby nodes.
 
     Without `along_S`, the rows are Gauss points and not nodes. Kinks are then averaged along S only
-    for the choices in `between_nodes`, whose kinks no cut of the quadrature follows.
+    for the choices in `between_nodes`, at whose kinks the quadrature is not split.
     """
     for choice, value in in_turn(offers):
         sign = -1 if choice.action == "call" else 1
@@ -35,7 +35,8 @@ def decided(
 
 
 def _smoothed_at_gauss_points(gain: Any) -> Any:
-    """`smoothed_gain` for the two-point rule, of which every second point is evenly spaced.
+    """max(gain, 0), averaged near its kink, where the rows are the points of two-point Gauss rules.
+    Every second point is evenly spaced, so each such set goes through `smoothed_gain`.
 
     The plain maximum would make the price's slope in any parameter jump whenever the exercise
     boundary crosses a point, and nested grids would all show the same wrong slope.

@@ -32,7 +32,8 @@ def _reference_matrices() -> tuple[Array, Array, Array]:
 
 
 def stencils(nodes: Array, ends: End) -> Array:
-    """The first and second derivative as (derivative, left/centre/right, node).
+    """The three-point stencils of the first and second derivative, as (derivative,
+    left/centre/right, node), with the boundary condition `ends`.
 
     They are the Galerkin matrices over the lumped mass. At an open end the flux of the last cell
     stays in the weak form, so the function is taken as linear there.
@@ -52,10 +53,10 @@ def stencils(nodes: Array, ends: End) -> Array:
 
 
 class Interpolation:
-    """From nodal values to `points`, by the polynomial through the `count` nearest nodes.
+    """Interpolates nodal values to `points`, by the polynomial through the `count` nearest nodes.
 
-    None of them crosses the node `kink`, or the point `cut` between nodes. Beyond the ends the
-    function is taken as linear.
+    No stencil crosses the node numbered `kink`, or the coordinate `cut` between nodes. Beyond the
+    ends the function is taken as linear.
     """
 
     def __init__(
@@ -99,13 +100,14 @@ class Interpolation:
         return np.einsum("kp,kpc->pc", self.weights, values[self.columns])
 
     def matrix(self, size: int) -> Array:
-        """The dense matrix (point, node)."""
+        """The dense interpolation matrix (point, node), for `size` nodes."""
         dense = np.zeros((len(self._points), size))
         dense[np.arange(len(self._points)), self.columns] = self.weights
         return dense
 
     def derivatives(self, size: int) -> Array:
-        """The rows that give the value and two derivatives at the first point."""
+        """The matrix (3, `size`) from nodal values to the value and the first two derivatives at
+        the first point."""
         offsets = self._near[:, 0] - self._points[0]
         scale = np.abs(offsets).max() or 1.0
         taylor = np.linalg.inv(np.vander(offsets / scale, increasing=True))[:3]
@@ -151,9 +153,10 @@ class Projection:
         self.points = np.concatenate([nodes[:1], points, nodes[-1:]])
 
     def _rule(self, cells: Any, places: Array, pieces: int, count: int) -> tuple[Array, Array]:
-        """Gauss's points in these cells, and their weights (cell, left or right hat, point).
+        """The Gauss points in these cells, and their weights (cell, left or right hat, point).
 
-        `places` are the cuts, each as the number of its cell plus its share of the way across.
+        Each cell has at least `pieces` parts of `count` points. It is split at the `places`, each
+        given as the number of its cell plus its share of the way across.
         """
         rows = np.searchsorted(cells, places.astype(int))
         pieces = max(pieces, int(np.bincount(rows, minlength=1).max()) + 1)
@@ -188,7 +191,8 @@ class Projection:
 
     @functools.cached_property
     def _bubbles(self) -> tuple[Array, Array]:
-        """What restores the second moment of a narrow feature, wherever it lies in its cell.
+        """Two arrays that correct the projection so that it keeps the second moment of a feature
+        narrower than a cell.
 
         The hats spread a mass at the share s of a cell of width h with the variance s(1 − s)h², and
         the three-point correction takes off only the mean of that, h² / 6. The first array has the

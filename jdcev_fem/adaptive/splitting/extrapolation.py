@@ -148,10 +148,11 @@ class _Truncation(NamedTuple):
 
 
 class Extrapolation:
-    """The three levels from the `rung` of the ladder on, on the grids of `solve`.
+    """The Richardson extrapolation and error estimate from three consecutive levels of refinement.
 
-    The rungs from `first` on have been tried. A direction that the user has fixed has one level,
-    and its error is found by halving it once.
+    `solve(level, wide)` solves on one grid. `rung` is the coarsest level's index in the sequence 1,
+    2, 3, 4, 6, …, and the indices from `first` on have been tried. A direction that the user has
+    fixed has one level, and its error is found by halving its cells or steps once.
     """
 
     def __init__(
@@ -236,7 +237,9 @@ def _left_out(layout: AdiLayout) -> float:
 
 
 def extrapolate(layout: AdiLayout, points: Points, tol: float, is_brief: bool) -> Extrapolation:
-    """The first extrapolation that meets `tol`, or the best that the limits on work allow."""
+    """Refine until the Richardson extrapolation meets `tol` at the spot and its neighbours in
+    `points`, or until the limit on work. `is_brief` lowers that limit to a few seconds for a
+    problem with one factor."""
     scale = _first_scale(layout)
     most_work = _most_work(layout, is_brief)
     tail, rung, first, work = math.log(layout.relative_tol), 0, 0, 0.0
@@ -313,7 +316,8 @@ def _first_scale(layout: AdiLayout) -> float:
 
 
 def sweep_of(layout: AdiLayout, grid: AdiGrid) -> AdiSweep:
-    """The sweep that the layout's timeline needs."""
+    """Make the backward solver for this grid: a `FloatingSweep` if the contract has floating
+    coupons, and otherwise an `AdiSweep`."""
     return (FloatingSweep if layout.timeline.fixings else AdiSweep)(layout, grid)
 
 

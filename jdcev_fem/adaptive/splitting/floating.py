@@ -52,7 +52,8 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _BlockMesh(Mesh):
-    """Some `blocks` of the `whole` mesh's rates side by side, with no stencil across them."""
+    """A mesh whose rate axis is several ranges (`blocks`) of the `whole` mesh's, placed side by
+    side with no coupling between them."""
 
     whole: Mesh
     blocks: tuple[Block, ...]
@@ -76,12 +77,13 @@ class FloatingSweep(AdiSweep):
     def __init__(self, layout: AdiLayout, grid: AdiGrid) -> None:
         super().__init__(layout, grid)
         self._amounts = {one: self._amount(one) for one in layout.timeline.fixings}
-        # A notice is swept in the middle of the bond's own period, and so has sweeps of its own.
+        # A notice period is solved while the bond's sweep is under way, so it needs its own.
         self._group = functools.cache(lambda blocks, is_notice: _BlockSweep(layout, grid, blocks))
         self._after_notice: dict[Any, State] = {}
 
     def _amount(self, fixing: Fixing) -> Array:
-        """The coupon that is set at each node. A floor's kink is averaged as a choice's is."""
+        """The coupon that is set at each rate node, with a floor's kink averaged over the nodes
+        near it."""
         rate, rates = self._coefficients.case.rate, self._rates(fixing.set_at)
         if fixing.least <= -1 or not fixing.set_at:
             return fixing.amount(rate, rates)
@@ -96,7 +98,8 @@ class FloatingSweep(AdiSweep):
     def _back_to(
         self, timeline: Timeline, motion: MovingMesh, start: float, snapshot_times: Any = ()
     ) -> State:
-        """The state at a time `start` that lies inside no floating period."""
+        """Solve backward from maturity to the time `start`, which must not lie inside a
+        floating-rate period, and return the state there."""
         breaks, state, steps = self._layout.breaks(timeline, start), None, 0
         while len(breaks) > 1:
             begun = [one for one in timeline.fixings if one.set_at < breaks[-1] - SAME_TIME]
@@ -115,7 +118,8 @@ class FloatingSweep(AdiSweep):
         return state
 
     def _next_amount(self, t: float, columns: Any) -> dict[Fixing, Array]:
-        """The coupon that is set at time t. After a holiday some of it has accrued already."""
+        """The amounts, at the rate nodes `columns`, of any coupon that is set at time t. An
+        exercise at t needs them, since after a holiday some of that coupon has accrued already."""
         return {
             one: c[columns] for one, c in self._amounts.items() if abs(one.set_at - t) < INSTANT
         }
@@ -129,7 +133,8 @@ class FloatingSweep(AdiSweep):
         snapshot_times: Any,
         fixing: Fixing,
     ) -> State:
-        """Solve backward from the end of a floating-rate period to its start."""
+        """Solve backward through the period of the coupon `fixing`, from the state `after` it
+        (`None` at maturity). `breaks` are the dates in the period on which steps must end."""
         mesh, amounts = self._mesh, self._amounts[fixing]
         is_linear = _is_linear(self._layout, timeline, fixing)
         blocks = _blocks(self._layout, mesh, fixing, is_linear)
@@ -174,7 +179,9 @@ class FloatingSweep(AdiSweep):
         return State(V, replace(span, offsets=offset[None]) if moving else span)
 
     def _once_paid(self, timeline: Timeline, motion: MovingMesh, t: float) -> State:
-        """A notice's state at the end t of the period in which it is given: one for all blocks."""
+        """The state at the coupon date t of the bond `timeline` that remains once a redemption has
+        been announced. It does not depend on the coupon paid at t, so it is solved once and
+        cached."""
         cash = float(timeline.given({}).payoff(None, None, None))
         key = (t, timeline.maturity, cash, timeline.shares, motion.travel)
         if key not in self._after_notice:
@@ -185,7 +192,8 @@ class FloatingSweep(AdiSweep):
 
 
 class _BlockSweep(AdiSweep):
-    """Sweeps some blocks through a period. `columns` has the node in z of each of their columns."""
+    """Solves through one coupon period on several ranges of rate nodes (`blocks`) at once, each
+    with its own coupon. `columns` has each column's index on the whole rate axis."""
 
     def __init__(self, layout: AdiLayout, grid: AdiGrid, blocks: tuple[Block, ...]) -> None:
         self.columns = np.concatenate([np.arange(first, stop) for first, stop, _ in blocks])
@@ -207,7 +215,8 @@ class _BlockSweep(AdiSweep):
         return state and State(state.V[:, self.columns], state.span)
 
     def snapshot_at_fixing(self, shot: Snapshot, is_linear: bool) -> Snapshot:
-        """A snapshot for a coupon that was set when the rate was where it is now."""
+        """Reduce a snapshot to one column for each rate: that in which the coupon was set at this
+        same rate. If V `is_linear` in the coupon, the first block is taken instead."""
         columns = self._first_block if is_linear else self.centres
         offers = [(c, np.broadcast_to(v, shot.V.shape)[:, columns]) for c, v in shot.offers]
         return Snapshot(shot.t, shot.S, shot.V[:, columns], offers)
@@ -225,8 +234,8 @@ class _BlockSweep(AdiSweep):
 
 
 def copies_of(layout: AdiLayout, mesh: Mesh) -> int:
-    """The work of all the blocks of the floating coupons, as a multiple of the work on the plain
-    mesh."""
+    """The factor by which solving for each possible floating coupon multiplies the work on this
+    mesh. It is 1 with no floating coupons."""
     timeline = layout.timeline
     hard = [one for one in timeline.fixings if not _is_linear(layout, timeline, one)]
     if not hard:
@@ -236,7 +245,8 @@ def copies_of(layout: AdiLayout, mesh: Mesh) -> int:
 
 
 def _is_linear(layout: AdiLayout, timeline: Timeline, fixing: Fixing) -> bool:
-    """Whether the coupon is paid whatever anyone chooses, and adds to the rest of the value."""
+    """Whether V is linear in this floating coupon's amount, so that two amounts serve for all. That
+    needs a linear equation, a random rate, and no exercise decision that depends on the coupon."""
     early, late = fixing.set_at + SAME_TIME, min(fixing.paid_at, timeline.maturity) - SAME_TIME
     inside = [c for c in timeline.choices if c.first < late + INSTANT and c.last > early]
     redemptions = [c for c in inside if c.action != "convert"]
@@ -293,7 +303,8 @@ def _groups(blocks: Sequence[Block], most_columns: int) -> list[tuple[Block, ...
 def _moving_kinks(
     timeline: Timeline, motion: MovingMesh, times: list[float], fixing: Fixing, amounts: Array
 ) -> list[float]:
-    """Those of the times at which the mesh follows a kink whose place depends on the coupon."""
+    """Those `times` at which a call forces conversion at a stock price that differs between the
+    possible `amounts` of the floating coupon."""
     forcing = [t for t, k in zip(times, motion.kinks_at(times), strict=True) if k and k.forces]
     if not forcing:
         return []
@@ -303,7 +314,7 @@ def _moving_kinks(
 
 
 def _joined(shots: Sequence[Snapshot]) -> Snapshot:
-    """One snapshot from those of the groups of blocks."""
+    """Join snapshots that cover consecutive ranges of rates into one."""
     first = shots[0]
     offers = [
         (choice, np.hstack([shot.offers[k][1] for shot in shots]))

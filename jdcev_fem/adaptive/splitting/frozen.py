@@ -47,8 +47,9 @@ Solver = Callable[[AdiGrid, float], float]
 
 
 class Solved(NamedTuple):
-    """The problem's own solution on one grid: today's `value` at the spot, the value there at the
-    `later` time, its `slopes` ∂V/∂S, ∂V/∂r and ∂²V/∂S², and what the adjoint has found, if any."""
+    """The unperturbed problem's solution on one grid: today's `value` at the spot, the value there
+    at the `later` time, its `slopes` ∂V/∂S, ∂V/∂r and ∂²V/∂S², and any results of the adjoint
+    sweep."""
 
     value: float
     later: float
@@ -72,7 +73,8 @@ def has_adjoint(coefficients: ModelCoefficients, timeline: Timeline) -> bool:
 
 
 class FrozenGrids:
-    """The grids on which one problem meets `tol`, with steps that also end on the `breaks`.
+    """Finds the grids on which one problem meets `tol`, and keeps them to compute its
+    sensitivities. Their time steps also end on the dates in `breaks`.
 
     If a time `later` is given, each solution is also read then, with today's S and r.
 
@@ -117,8 +119,9 @@ class FrozenGrids:
         return work_of(self.layout, ladder.finest)
 
     def shifts(self, count: int) -> list[float]:
-        """So many evenly spaced fractions of a cell from 0 on. It is only 0 if there is no free
-        boundary, or if the nodes are not free to shift."""
+        """`count` evenly spaced fractions of a cell, starting with 0, by which to shift the mesh to
+        average out a free boundary's error. It is just [0] if there is none, or if the nodes cannot
+        shift."""
         features, timeline = self.layout.features, self.layout.timeline
         middles = ((self.layout.dates[1:] + self.layout.dates[:-1]) / 2).tolist()
         has_free_boundary = any(features.obstacles_at(timeline, t) for t in middles) or (
@@ -131,8 +134,11 @@ class FrozenGrids:
     def solver_of(
         self, coefficients: ModelCoefficients, timeline: Timeline, is_local: bool
     ) -> Solver:
-        """The `Solver` of a nearby problem. That `is_local` if it is a bond's, and has the same
-        coefficients except between the old and the new time of a knot."""
+        """Return a function that prices a slightly perturbed problem on one of these grids.
+
+        `is_local` says that it is a bond with the same coefficients, except between the old and the
+        new time of a curve's knot. Only the period that differs then needs to be solved again.
+        """
         layout = NearbyLayout(self.layout, coefficients, timeline)
         period = layout.changed_period() if is_local and self.has_adjoint else (0.0, math.inf)
         return functools.cache(functools.partial(self._nearby_value, layout, period, is_local))
@@ -203,9 +209,10 @@ class FrozenGrids:
 
 
 class _ResumedSweep(AdiSweep):
-    """A sweep that starts from a checkpoint just after the date `last`, or else from maturity.
+    """A backward sweep that starts from a `checkpoint` just after the date `last`, or else from
+    maturity.
 
-    It does not solve again for the bonds under notice whose `cash_values` are known.
+    It reuses the `cash_values` already found for redemptions during their notice periods.
     """
 
     def __init__(

@@ -34,7 +34,8 @@ class Extrapolated(NamedTuple):
 
 @dataclass(frozen=True)
 class Ladder:
-    """Three or four `levels` of refinement on one domain, which leaves out the weight exp(`tail`).
+    """Three or four grids for Richardson extrapolation, at these `levels` of refinement of one
+    domain. `tail` is the logarithm of the weight outside that domain.
 
     `grid(tail, level, wide)` must return the same object each time, since solutions are kept by it.
     """
@@ -50,7 +51,7 @@ class Ladder:
 
     @property
     def finest(self) -> AdiGrid:
-        """The grid that costs most."""
+        """The grid of the highest level."""
         return self.grid(self.tail, self.levels[-1], False)
 
     def finer(self) -> "Ladder":
@@ -59,11 +60,13 @@ class Ladder:
         return replace(self, levels=(*self.levels[-3:], higher))
 
     def wider(self) -> "Ladder":
-        """The last three levels, on the domain that has so far only checked this one."""
+        """The ladder of the last three levels on the wider domain, which has so far only measured
+        the truncation error."""
         return replace(self, tail=self.tail - MARGIN, levels=self.levels[-3:])
 
     def extrapolated(self, on: OnGrid, shifts: Sequence[float] = (0.0,)) -> Extrapolated:
-        """The Richardson extrapolation of the mean over the mesh `shifts`, of which the first is
+        """The Richardson extrapolation of `on(grid, shift)`, with its error estimate. On each grid
+        it is averaged over the `shifts` of the mesh, which are fractions of a cell and start with
         0."""
         grids = [self.grid(self.tail, level, False) for level in self.levels]
         found = np.array([[on(grid, shift) for shift in shifts] for grid in grids])

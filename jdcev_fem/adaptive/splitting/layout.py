@@ -141,8 +141,9 @@ class AdiLevel(NamedTuple):
 
 
 class _Pulses(NamedTuple):
-    """The steps at level 1 for what pulses of the coefficients add up to, for the midpoint rule's
-    error in them at one tolerance, and for what extrapolation leaves of that error."""
+    """Counts of the time steps at level 1 that short bursts in the coefficients need: for their
+    integrated size (`activity`), for the `midpoint` rule's error, and for the `remainder` of that
+    error after extrapolation."""
 
     activity: ActivityClock
     midpoint: ActivityClock
@@ -253,7 +254,12 @@ class AdiLayout:
         return MovingMesh(self.dates, kinks)
 
     def _stock_ends(self, tail: float, wide: bool) -> tuple[tuple[float, float], bool]:
-        """The ends in x, and whether the stock can fall from the lower one to 0."""
+        """The domain's ends in x = log(S / S₀), and whether the stock can fall from the lower one
+        to 0.
+
+        `tail` is the logarithm of the weight outside the domain. `wide` asks for the wider domain
+        that measures the truncation error.
+        """
         profile, s0 = self.domain.x, self.coefficients.s0
         low, high = _extent(self.domain.stock_extent, tail, wide)
         furthest = _FURTHEST_X * (1 + wide)
@@ -387,7 +393,9 @@ class AdiLayout:
     def _step_count(
         self, scale: float, level: int, early: float, late: float, is_notice: bool, in_window: bool
     ) -> int:
-        """The number of steps between two dates."""
+        """The number of time steps from `early` to `late`, at this `scale` and `level` of
+        refinement. `is_notice` marks the solve of a notice period, and `in_window` an open exercise
+        window."""
         length, in_window, pulses = late - early, in_window and not is_notice, self._pulses
         steps = scale * length * self._steps_a_year
         steps += scale * pulses.activity.excess(early, late) if pulses else 0.0
@@ -441,7 +449,9 @@ class AdiLayout:
 def _extent(
     extent_at: Callable[[float], tuple[float, float]], tail: float, wide: bool
 ) -> tuple[float, float]:
-    """The ends of an axis at this `tail`, or those of the wider domain."""
+    """The ends of an axis outside which the states have the weight exp(`tail`) in the price, as
+    `extent_at(tail)` gives them. With `wide`, return the ends of the wider domain that measures the
+    truncation error."""
     low, high = extent_at(tail)
     if not wide:
         return low, high
@@ -455,7 +465,8 @@ def _shares(count: int, power: float) -> Array:
 
 
 def _samples(ends: tuple[float, float], foci: list[Any]) -> Array:
-    """Points between the ends that resolve a density with peaks of these places and widths."""
+    """Points between the `ends` at which to sample a density of cells. They cluster at its peaks,
+    which `foci` gives as pairs (position, width)."""
     around = []
     for at, width in foci:
         low, high = np.arcsinh((np.array(ends) - at) / width)

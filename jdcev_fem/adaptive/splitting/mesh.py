@@ -84,13 +84,14 @@ class NodeMap:
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """A tensor mesh. Its stock prices are `S` times the scale of the moving mesh.
+    """The tensor mesh of the ADI solver, with a row for each stock price and a column for each
+    rate. If the mesh moves, its stock prices are `S` times a factor that depends on time.
 
     `has_known_bottom` says that the first row is a lower barrier or S = 0, and `has_known_top` that
     the last is an upper barrier. `kink` is the row that follows a call's kink. If `decay` is given
-    the rate is known: each column then is one path of it, z·exp(−decay·t), and none is coupled.
-    `artificial_diffusion` is added to the coefficients of S² ∂SS and of ∂zz. It falls like the
-    square of the cell size, so extrapolation cancels its error.
+    the rate is deterministic: each column then is one path of it, z·exp(−decay·t), and none is
+    coupled. `artificial_diffusion` is added to the coefficients of S² ∂SS and of ∂zz. It falls like
+    the square of the cell size, so extrapolation cancels its error.
     """
 
     S: Array
@@ -127,5 +128,6 @@ class Mesh:
         return int(np.abs(self.S - S).argmin())
 
     def z_at(self, t: Array | float) -> Array:
-        """The columns' z at time t."""
+        """The rate coordinate z of each column at time t. It changes only if the rate is
+        deterministic."""
         return self.z if self.decay is None else self.z * np.exp(-self.decay * t)

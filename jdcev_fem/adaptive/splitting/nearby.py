@@ -35,7 +35,8 @@ from all falling on coupon dates, where no interest has accrued."""
 
 
 class NearbyLayout(AdiLayout):
-    """The choices of `base`, for slightly different coefficients and a slightly different timeline.
+    """The layout `base`, adapted to slightly perturbed coefficients and contract terms without
+    remeshing.
 
     The steps keep their number and follow the dates. The nodes in S are scaled to follow the
     contract's kink, since a kink that moves across a cell changes the error. The sweep takes a
@@ -77,7 +78,8 @@ class NearbyLayout(AdiLayout):
             self._stretch = self.features.payoff_kinks[0] / kinks[0]
 
     def counterpart(self, grid: AdiGrid, shift: float) -> AdiGrid:
-        """One of the base's grids for this problem, with its free nodes moved by `shift` cells."""
+        """Adapt a grid of the unperturbed problem to this one, and move its nodes by `shift` cells
+        along the axes on which no node must stay in place."""
         along_S, along_z = free_axes(self._base)
         S, z = _shifted(grid.mesh.S, shift * along_S), _shifted(grid.mesh.z, shift * along_z)
         is_same = not shift and self._stretch == 1
@@ -101,14 +103,16 @@ class NearbyLayout(AdiLayout):
         return times if is_kept else np.interp(before, (first, last), (early, late))
 
     def keeps_equation(self, early: float, late: float) -> bool:
-        """Whether the nodes and the knots of the coefficients are the base's between two times."""
+        """Whether the nodes and the coefficients' knots between two times are those of the
+        unperturbed problem."""
         is_moved = any(early - _SAME_DATE < t < late + _SAME_DATE for t in self._moved_knots)
         return self._stretch == 1 and not is_moved
 
     def changed_period(self) -> tuple[float, float]:
-        """The first and the last time at which a sweep does anything that the base's does not.
+        """The first and the last time at which this problem's discretisation differs from the
+        unperturbed one's. If it never does, the first is the greater.
 
-        The coefficients must be the base's, except between the old and the new time of a knot.
+        The coefficients must be the same, except between the old and the new time of a knot.
         """
         old, new = self._base.timeline, self.timeline
         if old.shares != new.shares or len(old.choices) != len(new.choices):
@@ -128,7 +132,8 @@ class NearbyLayout(AdiLayout):
         return min(times, default=math.inf) - notice, max(times, default=-math.inf)
 
     def _where_mesh_differs(self) -> Iterator[float]:
-        """The ends of each span in which the nodes are at other stock prices than the base's."""
+        """Yield the ends of each time interval in which the nodes are at other stock prices than in
+        the unperturbed problem."""
         if not self.motion.anchor:
             yield from (0.0, math.inf) if self._stretch != 1 else ()
             return

@@ -44,7 +44,8 @@ line."""
 
 
 class Notices:
-    """Values the rights that have a notice period, at one `level`, as arrays (time, row, rate)."""
+    """Values the calls and puts that have a notice period on one grid. `sweep` solves for the short
+    bond that remains once notice has been given."""
 
     def __init__(self, layout: AdiLayout, grid: AdiGrid, sweep: ShortSweep) -> None:
         level = grid.level
@@ -57,14 +58,15 @@ class Notices:
         )
 
     def at(self, choice: Choice, t: float, offset: float) -> Array:
-        """The nodal values of the choice at one time."""
+        """The nodal values of giving notice at time t, on the mesh shifted by `offset` in log S."""
         if self._is_linear and choice.is_window:
             return self._cash_values(choice.notice)(choice, np.array([t]))[0]
         assert choice.afterwards
         return self._sweep(choice.afterwards(t), t, offset)
 
     def along(self, choice: Choice, span: Span) -> Callable[[Array], Array]:
-        """The function from times in the span to the values of a window."""
+        """Return a function from times in the `span` to the values (time, row, rate) of giving
+        notice then, for a right that can be exercised throughout it."""
         if self._is_linear:
             return functools.partial(self._cash_values(choice.notice), choice)
         (early, late), steps = span.inside[[-1, 0]], len(span.times) - 1
@@ -134,7 +136,8 @@ class _CashValues:
         self._solved: dict[tuple[int, int], _ShortBond] = {}
 
     def __call__(self, choice: Choice, t: Array) -> Array:
-        """The values at times t that all have the same coupons ahead of them in the notice."""
+        """The values (time, row, rate) of giving notice at the times t. The same coupons must fall
+        within the notice period for all of those times."""
         in_time = _weights(self._times, t)
         used = np.flatnonzero(in_time.any(axis=0)).tolist()
         # The sweep runs backward, so it is done with later times.
@@ -149,7 +152,8 @@ class _CashValues:
         return value
 
     def _bond(self, time: int, term: int) -> _ShortBond:
-        """The bond that starts at this number of the times, and has this number of the terms."""
+        """Solve, with caching, for the zero-coupon bond whose start and length have the indices
+        `time` and `term` among those that are sampled."""
         if (time, term) not in self._solved:
             t = float(self._times[time])
             offset, maturity = float(self._motion.offset(np.array(t), t)), t + self._terms[term]
@@ -164,7 +168,9 @@ class _CashValues:
         return self._solved[time, term]
 
     def _zero_bond(self, used: list[int], in_time: Array, terms: Array) -> Array:
-        """The value of 1 that is paid after the `terms`, from its logarithm, which is smoother."""
+        """The values of 1 paid `terms` years after each of some times, interpolated in their
+        logarithm. `in_time` has those times' interpolation weights on the sampled starts numbered
+        `used`."""
         line, cubic = (_weights(self._terms, terms, count) for count in (2, 4))
         needed = [j for j in np.flatnonzero(cubic.any(axis=0)).tolist() if j] or [1]
         logarithms = [self._bond(k, j).logarithm for k in used for j in needed]
@@ -176,7 +182,8 @@ class _CashValues:
 
 
 def _coupons(timeline: Timeline, choice: Choice, t: float) -> list[tuple[float, float]]:
-    """The coupons that fall in a notice given at time t."""
+    """The coupons, as (time, amount), that fall in the notice period if notice is given at time
+    t."""
     return [x for x in timeline.coupons if SAME_TIME < x[0] - t < choice.notice + SAME_TIME / 2]
 
 

@@ -21,7 +21,8 @@ def as_field(values: object) -> Array:
 
 
 class NodalOperator:
-    """Evaluates the coefficients on one mesh. With `as_lines`, all of them are linear in z."""
+    """Evaluates the equation's coefficients at the nodes of one mesh. `as_lines` says that they are
+    all linear in z, so that a value and a slope can stand for all the rates."""
 
     def __init__(self, coefficients: ModelCoefficients, mesh: Mesh, as_lines: bool) -> None:
         self._coefficients, self._mesh = coefficients, mesh
@@ -31,7 +32,8 @@ class NodalOperator:
         self.values_a_step = len(self.x) * (2 if self._as_lines else len(mesh.z))
 
     def __call__(self, t: Array, offset: Array, speed: Array) -> StepCoefficients:
-        """The operator at the times t, when the mesh has slid by `offset` and moves at `speed`."""
+        """The coefficients at the times t, when the mesh is shifted by `offset` in log S and moves
+        at `speed`."""
         t, offset, speed = (as_field(unless_constant(v)[:, None, None]) for v in (t, offset, speed))
         x = self.x + offset
         z = np.array([0, _SECOND_RATE]) if self._as_lines else self._mesh.z_at(t)

@@ -17,9 +17,10 @@ _NODES_A_READING = 6
 
 
 class NodalValues:
-    """Today's value on one mesh, once everyone has made the choices that are open today.
+    """Interpolates today's value from the nodes of one mesh, and applies today's exercise
+    decisions.
 
-    It may have a kink at the z `rate_kink`, and at the node whose price is `stock_kink`.
+    It does not interpolate across z = `rate_kink`, or across the node at S = `stock_kink`.
     """
 
     def __init__(
@@ -71,7 +72,10 @@ class NodalValues:
 def regions_of(
     snapshot: Snapshot, mesh: Mesh, centre: float, S_ends: Array, z_ends: tuple[float, float]
 ) -> ExerciseRegions:
-    """The exercise regions of a snapshot, at the nodes between `S_ends` and between `z_ends`."""
+    """The exercise regions of a snapshot, at the nodes between `S_ends` and between `z_ends`.
+
+    `centre` is the short rate at z = 0 at the snapshot's time.
+    """
     _, action, forced = actions_taken(snapshot.V, snapshot.offers)
     rows, columns = (
         np.flatnonzero((low <= nodes) & (nodes <= high)) if len(nodes) > 1 else [0]

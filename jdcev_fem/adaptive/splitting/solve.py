@@ -33,9 +33,11 @@ def solved_levels(
     tol: float,
     is_brief: bool = False,
 ) -> tuple[AdiLayout, Points, Extrapolation]:
-    """The solves that meet `tol`, with their layout and the points at which they were read.
+    """Solve a contract on finer and finer ADI grids until `tol` is met. Return the grids' layout,
+    the points at which the solutions were read, and their extrapolation.
 
-    If `is_brief`, a problem with one factor is given up after a few seconds' work.
+    `fixed` has what the user has fixed of the grid. If `is_brief`, a problem with one factor is
+    given up after a few seconds' work.
     """
     if not fixed.fixed:
         domain.refuse_if_hopeless()
@@ -54,7 +56,8 @@ def solve_timeline(
     tol: float,
     is_brief: bool = False,
 ) -> Answer:
-    """The value, to `tol` in the timeline's units."""
+    """Price a contract by the ADI solver, to `tol` in the timeline's units. The other arguments are
+    those of `solved_levels`."""
     layout, points, extrapolation = solved_levels(domain, timeline, fixed, tol, is_brief)
     _check_jumps(layout, extrapolation)
     finest, near = extrapolation.finest, Points.NEAR
@@ -85,7 +88,8 @@ def solve_timeline(
 
 
 def _check_jumps(layout: AdiLayout, extrapolation: Extrapolation) -> None:
-    """Check the grids on the stock's forward. Only jumps can spoil it: the stencils are exact."""
+    """Raise an error if the grids misprice the stock's prepaid forward. Only a model with jumps in
+    the stock is checked, since the stencils are exact for S."""
     laws, fixed = layout.coefficients.extension.jump_laws, layout.fixed
     if not any(law.variable == "log_stock" for law in laws) or not layout.features.stock_matters:
         return
@@ -96,7 +100,8 @@ def _check_jumps(layout: AdiLayout, extrapolation: Extrapolation) -> None:
 
 
 def _likely_stock(layout: AdiLayout, level: float) -> tuple[float, float]:
-    """Where x is likely to be, inside any barriers and fixed ends."""
+    """The range of x = log(S / S₀) that the stock reaches with a probability above exp(`level`),
+    cut at any barriers and at any ends that the user has fixed."""
     low, high = layout.timeline.barriers
     lows, highs = (
         list(filter(None, x)) for x in ((low, layout.fixed.s_min), (high, layout.fixed.s_max))

@@ -40,7 +40,7 @@ class State(NamedTuple):
 
 
 class Batches:
-    """The operators of a sweep's steps, in order, evaluated for many spans at once."""
+    """Supplies the coefficients of a sweep's time steps in order, evaluating many steps at once."""
 
     def __init__(self, operator: NodalOperator, spans: list[Span]) -> None:
         self._operator, self._size = operator, max(1, _BATCH // operator.values_a_step)
@@ -52,7 +52,8 @@ class Batches:
         self._next, self._loaded = 0, range(0)
 
     def of(self, first: int, stop: int) -> Iterator[tuple[slice, StepCoefficients]]:
-        """The next steps, which are those from `first` to `stop` of their span, in parts."""
+        """Yield the steps from `first` to `stop` of the current span in groups, each as a slice and
+        its coefficients. The calls must follow the order of the sweep."""
         while first < stop:
             if self._next not in self._loaded:
                 self._loaded = range(self._next, self._next + self._size)

@@ -52,10 +52,11 @@ class StepCoefficients(NamedTuple):
 
 
 class Constraints(NamedTuple):
-    """The obstacles at the end of each step, and the values on the two sides (rows 0 and 1).
+    """The `lower` and `upper` obstacles at the end of each step, and the Dirichlet values `sides`
+    at low and high S (rows 0 and 1).
 
-    They have the shapes of `StepCoefficients`. The rows from `top` on are known. `trigger` is the
-    row at which an obstacle jumps, or −1.
+    They have the shapes of `StepCoefficients`. The rows from `top` on are prescribed. `trigger` is
+    the row at which an obstacle jumps, or −1.
     """
 
     lower: Array
@@ -82,7 +83,8 @@ def packed(fields: Sequence[Array]) -> tuple[Array, np.ndarray]:
 
 
 class AdiStepper:
-    """Holds the nodal values `V` and the `multiplier`, and steps them back in time."""
+    """Holds the nodal values `V` and the obstacles' Lagrange `multiplier`, and takes ADI steps
+    backward in time."""
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
@@ -105,7 +107,8 @@ class AdiStepper:
         self.V[:] = V
 
     def forget_multiplier(self) -> None:
-        """Drop the multiplier, but keep the mark on the nodes that were on the upper obstacle."""
+        """Reset the Lagrange multiplier to 0, but leave a tiny negative value to mark the nodes
+        that were on the upper obstacle."""
         self.multiplier[:] = np.where(self.multiplier < 0, -_BARELY, 0.0)
 
     def advance(self, dts: Array, operator: StepCoefficients, constraints: Constraints) -> None:
@@ -124,7 +127,10 @@ class AdiStepper:
 
 @functools.singledispatch  # The adjoint registers a version that records its derivative.
 def smoothed_gain(gain: Any, along_S: bool) -> Any:
-    """max(gain, 0) at the nodes, averaged near its kink so that the error is smooth in h."""
+    """max(gain, 0) at the nodes, averaged near its kink so that the error is smooth in h.
+
+    It is averaged along the rate axis, and also along the stock axis if `along_S`.
+    """
     gain = np.ascontiguousarray(gain)
     smoothed = np.empty_like(gain)
     kernel(_KERNELS, "smoothed_gain")(*gain.shape, int(along_S), gain, smoothed)

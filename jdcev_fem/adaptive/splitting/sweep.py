@@ -45,12 +45,14 @@ class Snapshot(NamedTuple):
 
 
 def _is_brief(later: Span, span: Span) -> bool:
-    """Whether the whole of the `later` span is far shorter than the first step of the next."""
+    """Whether the whole `later` time interval is far shorter than the first backward step of
+    `span`, which precedes it."""
     return later.times[0] - later.times[-1] < _BRIEF_SHARE * (span.times[0] - span.times[1])
 
 
 class AdiSweep:
-    """Solves timelines on one grid. `is_exercised` says whether any choice has been made."""
+    """Solves a contract's pricing equation backward in time on one ADI grid. `is_exercised` says
+    whether a right has been exercised at any node."""
 
     def __init__(self, layout: AdiLayout, grid: AdiGrid) -> None:
         self._layout, self._grid, self._mesh = layout, grid, grid.mesh
@@ -89,7 +91,8 @@ class AdiSweep:
     def _run(
         self, timeline: Timeline, motion: MovingMesh, start: float, snapshot_times: Any = ()
     ) -> Array:
-        """The nodal values just after `start`, before anything that is due then."""
+        """Solve backward from maturity, and return the nodal values just after `start`, which
+        exclude anything that is due then."""
         return self.march(
             timeline, motion, self._layout.breaks(timeline, start), None, snapshot_times
         ).V
@@ -102,9 +105,11 @@ class AdiSweep:
         state: State | None,
         snapshot_times: Any = (),
     ) -> State:
-        """Step backward in time from the last of the `breaks` to the first.
+        """Step backward through the dates in `breaks`, from the last to the first, on a mesh that
+        moves by `motion`.
 
-        The march starts from `state`, or from the payoff at maturity if none is given.
+        The march starts from `state`, or from the payoff at maturity if none is given. It saves the
+        solution at the `snapshot_times`.
         """
         spans = [self._span(timeline, motion, *ends) for ends in pairwise(breaks.tolist())][::-1]
         stepper, batches = self._new_stepper(), Batches(self._operator, spans)
@@ -130,7 +135,7 @@ class AdiSweep:
                 for part, operator in batches.of(stop, len(dts)):
                     self._advance(stepper, span, part, dts, operator, offers_at)
         self.is_exercised |= stepper.has_touched
-        self.steps = sum(len(span.times) - 1 for span in spans)  # The outermost run ends last.
+        self.steps = sum(len(span.times) - 1 for span in spans)  # This replaces nested counts.
         return State(stepper.V, spans[-1])
 
     def _new_stepper(self) -> AdiStepper:
@@ -201,7 +206,8 @@ class AdiSweep:
         return self._coefficients.paid_at_default(t, S, self._mesh.z_at(t))
 
     def _window_offers(self, span: Span) -> Callable[[slice], list[Offer]]:
-        """Takes some of the span's times to the values (time, row, rate) of its windows."""
+        """Return a function from a slice of the span's times to the exercise values
+        (time, row, rate) of the rights that are open throughout the span."""
         under_notice = {c: self._notices.along(c, span) for c in span.windows if c.afterwards}
 
         def offers_at(at: slice) -> list[Offer]:
@@ -227,7 +233,8 @@ class AdiSweep:
     def _offers(
         self, choices: list[Choice], t: float, offset: float, S: Array | None = None
     ) -> list[Offer]:
-        """The values of choices at time t, at the nodes or else at other prices S of the mesh."""
+        """Pair each of the `choices` with its exercise value at time t, at the nodes or else at the
+        prices S. Either are first multiplied by exp(`offset`), the moving mesh's scale."""
         mesh, offers = self._mesh, []
         prices = (mesh.positive_S if S is None else S)[:, None] * math.exp(offset)
         r = self._rates(t) if self._features.choices_use_rate else math.nan
@@ -318,17 +325,18 @@ class AdiSweep:
             stepper.V[:] = chosen(stepper.V)
 
         self._set_known_rows(stepper, span, outright)
-        # The multiplier carries on across a date only if the obstacles push as they did.
+        # The Lagrange multiplier is kept across a date only if the obstacles act as before.
         if drop or not later or span.windows != later.windows or on_date or _is_brief(later, span):
             stepper.forget_multiplier()
         elif pays and any(choice.action == "convert" for choice in span.windows):
-            # The coupon lifts the bond off its shares, which carry no accrued interest.
+            # The coupon lifts V above the conversion value, which has no accrued interest.
             np.minimum(stepper.multiplier, 0, out=stepper.multiplier)
         if self._coupled:
             self._coupled.restart()
 
     def _set_known_rows(self, stepper: AdiStepper, span: Span, windows: list[Choice]) -> None:
-        """Give the rows with boundary data their values just before the span's later end."""
+        """Set the Dirichlet rows of V to their values just before the span's later end, within the
+        obstacles of the open exercise `windows`."""
         mesh = self._mesh
         if not mesh.has_known_bottom and self._top(span) == len(mesh.S):
             return
@@ -349,7 +357,12 @@ class AdiSweep:
         offset: float,
         drop: float,
     ) -> Array:
-        """The value just after time t, for the prices S of the mesh before the stock's `drop`."""
+        """The value just after time t where the stock, before a cash dividend `drop`, is at
+        S·exp(`offset`).
+
+        It is interpolated from the nodal values V of the `later` span, or is the payoff if that is
+        `None`.
+        """
         mesh, prices = self._mesh, S * math.exp(offset)
         if later is None:
             if self._features.payoff_uses_rate and mesh.decay is None:

@@ -82,12 +82,12 @@ class Taped(NDArrayOperatorsMixin):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """As for a NumPy array."""
+        """The shape of the array."""
         return self.value.shape
 
     @property
     def ndim(self) -> int:
-        """As for a NumPy array."""
+        """The number of the array's axes."""
         return self.value.ndim
 
     def __len__(self) -> int:
@@ -106,14 +106,14 @@ class Taped(NDArrayOperatorsMixin):
         return self
 
     def reshape(self, *shape: Any) -> "Taped":
-        """As for a NumPy array."""
+        """Reshape the array as NumPy does, and record the operation."""
         node = self.node
         return self.tape.record(
             self.value.reshape(*shape), lambda gradient: node.add(gradient.reshape(node.shape))
         )
 
     def clip(self, low: float = -np.inf, high: float = np.inf) -> "Taped":
-        """As for a NumPy array."""
+        """Limit the values to [`low`, `high`], and record the operation."""
         return _where((low <= self.value) & (self.value <= high), self, self.value.clip(low, high))
 
     def __getitem__(self, index: Any) -> "Taped":

@@ -29,15 +29,17 @@ class BoundaryStep(NamedTuple):
     incomes: Array
 
     def apply(self, old: Array, collects: Array) -> Array:
-        """fⁿ⁺¹ from fⁿ, with a row for each sub-problem. `collects` has a column for each row of
-        `incomes`, and is 1 where the sub-problem collects that income."""
+        """Return the new Dirichlet data from the `old`, with a row for each sub-problem.
+
+        `collects[i, k]` is 1 if sub-problem i receives row k of `incomes`, and otherwise 0.
+        """
         return self.factor * old + collects @ self.incomes
 
 
 def on_sides(
     posed: PosedProblem, space: Space, x: Array, conditions: Collection[str]
 ) -> np.ndarray:
-    """Which of the points lie on a side that has one of these conditions."""
+    """A mask of the points x that lie on a side with one of these boundary conditions."""
     sides = [side for side, condition in posed.conditions.items() if condition in conditions]
     return np.any([np.zeros(x.shape[1], bool), *(space.on_side(side, x) for side in sides)], axis=0)
 
@@ -48,8 +50,8 @@ def boundary_steps(
     """Yield the update of the Dirichlet data at the nodes x for each step back through `times`.
 
     Where S = 0 the data are the payment at default, and on a barrier they are what is paid there.
-    Elsewhere they are the paper's, which solve the equation with the point held still:
-    f(τ, x) = exp(−∫ l) g(x), plus what the sources have paid.
+    Elsewhere they are the paper's, which solve the equation without its derivatives in x: f(τ,
+    x) = exp(−∫ l) g(x), plus what the sources have paid.
     """
     zero = np.zeros(x.shape[1])
     if posed.has_exact_sides or not x.size:

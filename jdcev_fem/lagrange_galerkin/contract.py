@@ -39,19 +39,25 @@ class Contract:
         return bool(timeline.choices or timeline.dividends or any(timeline.barriers))
 
     def amount(self, function: Any, t: Any, state: Mapping[str, Any]) -> Any:
-        """One of the timeline's amounts at these states. Only a claim's can take factors."""
+        """Evaluate a payment `function` of the timeline at time t and these states.
+
+        A claim's function takes every state by name, and a bond's takes only S and r.
+        """
         return function(t, **state) if self.claim else function(t, state["S"], state["r"])
 
     def offers(self, choices: list[Choice], t: float, state: Mapping[str, Any]) -> list[Offer]:
-        """The value of each of the choices at time t and these states."""
+        """Pair each exercise right in `choices` with its exercise value at time t and `state`."""
         return [(c, above_trigger(c, self.amount(c.amount, t, state), state["S"])) for c in choices]
 
     def closing_at(self, t: float) -> list[Choice]:
-        """The choices that can be made at time t for the last time."""
+        """The exercise rights that can be used at time t and expire then."""
         return [choice for choice in self.timeline.choices_at(t) if choice.last <= t + SAME_TIME]
 
     def changes_at(self, t: float) -> bool:
-        """Whether the value just before time t is other than that just after it plus any coupon.
+        """Whether the value changes across time t by more than the addition of a coupon.
+
+        It does at a dividend, at the last time of an exercise right, and at a coupon of a callable
+        convertible, which is paid only where the bond has not been converted.
 
         While a convertible can be called, a coupon is paid only where it has not been converted.
         """

@@ -113,7 +113,7 @@ class Frame:
 
     @classmethod
     def of_box(cls, box: Box) -> "Frame":
-        """The paper's coordinates, S and y."""
+        """The map for the paper's coordinates on this box: S and y, as `Box` defines it."""
 
         def shrinking(t: Any) -> tuple[Any, Any, Any, Any]:
             scale = np.exp(-box.kappa * t)
@@ -136,12 +136,15 @@ class Frame:
         return found
 
     def point(self, t: float, state: Mapping[str, Any]) -> Array:
-        """The points that stand for these states at time t, with the shape (dimension, …)."""
+        """The points of the unit cube for these states at time t, shaped (dimension, …)."""
         lines = [axis.affine(t) for axis in self.axes]
         x = [(state[name] - a) / b for name, (a, b, *_) in zip(self.names, lines, strict=True)]
         return np.array(np.broadcast_arrays(*x), float)
 
 
 def grid(*along: Array) -> Array:
-    """Every combination of the coordinates, with the last running fastest: (dimension, points)."""
+    """The tensor grid of the coordinates `along` each axis, shaped (dimension, points).
+
+    The last axis runs fastest.
+    """
     return np.array(np.meshgrid(*along, indexing="ij")).reshape(len(along), -1)

@@ -1,7 +1,7 @@
 """What happens to the value on a date: the payoff, a coupon, a choice, or a cash dividend.
 
-Forward in time, the order is: the open windows, the coupon, the choices of that date, and the
-dividend. A value that is smooth afterwards is changed at the nodes. One that gets a kink is
+Forward in time, the order is: exercise in an open window, the coupon, exercise on that date, and
+the dividend. A value that is smooth afterwards is changed at the nodes. One that gets a kink is
 projected in L2, since interpolating a kink inside a cell would make the error jump about as the
 mesh is refined.
 """
@@ -24,11 +24,14 @@ _NEAR_ZERO = 1e-12
 """The least share of a barrier to which a dividend can take the stock, so that log S is finite."""
 
 _SAME_AMOUNT = 1e-8
-"""Two obstacles that are this close, relative to their size, leave the value no freedom."""
+"""Two obstacles that are this close, relative to their size, are treated as equal."""
 
 
 def starting_values(parts: Discretisation, sub: SubProblem) -> Array:
-    """The sub-problem's unknowns at its maturity."""
+    """The sub-problem's terminal condition, as a vector of nodal values.
+
+    A contract's payoff includes any exercise at maturity, and is projected in L2 if it has a kink.
+    """
     posed, space, t = parts.posed, parts.space, sub.maturity
     is_whole = sub.kind == "contract" and not posed.exact
 
@@ -51,7 +54,10 @@ def starting_values(parts: Discretisation, sub: SubProblem) -> Array:
 
 
 def pass_date(parts: Discretisation, t: float, values: Array) -> None:
-    """Take the unknowns of a whole contract from just after time t to just before it."""
+    """Apply the dividend, exercise rights and coupon of time t to a contract's nodal `values`.
+
+    They are changed in place, from the value just after t to the value just before it.
+    """
     posed, space, contracts = parts.posed, parts.space, parts.posed.equations.contracts
     columns = values.reshape(-1, len(contracts))
     if posed.exact:
@@ -77,8 +83,11 @@ def pass_date(parts: Discretisation, t: float, values: Array) -> None:
 
 
 def _project(parts: Discretisation, t: float, loads: Array, values: Array) -> None:
-    """Project the value just before time t. The unknowns that the next step will fix keep their
-    `values`, so a jump between them and the others loses none of its integral."""
+    """Overwrite `values` with the L2 projection whose integrals against ψ are `loads`.
+
+    Dirichlet unknowns keep their values, as do those at which the two obstacles meet just before
+    time t.
+    """
     is_held, data = parts.is_fixed & parts.posed.projects_on_data, values[parts.is_fixed]
     if bounds := bounds_at(parts, t - INSTANT):
         is_held = is_held | (bounds[0] >= bounds[1] * (1 - _SAME_AMOUNT))
@@ -87,7 +96,7 @@ def _project(parts: Discretisation, t: float, loads: Array, values: Array) -> No
 
 
 def choose_today(parts: Discretisation, values: Array) -> None:
-    """Make the choices that are open today, at the nodes."""
+    """Apply the exercise rights that can be used at t = 0 to the nodal `values`, in place."""
     posed, x = parts.posed, parts.space.nodes
     for c, contract in enumerate(posed.equations.contracts if not posed.exact else ()):
         offers = contract.offers(contract.timeline.choices_at(0.0), 0.0, posed.frame.state(0.0, x))
@@ -96,7 +105,8 @@ def choose_today(parts: Discretisation, values: Array) -> None:
 
 
 def bounds_at(parts: Discretisation, t: float) -> Bounds | None:
-    """The obstacles at a time t inside an interval, or `None` if no window is open."""
+    """The lower and upper obstacles at the nodes at time t, or `None` if no exercise window is
+    open."""
     posed, x = parts.posed, parts.space.nodes
     windows = [posed.windows_at(t, c) for c in posed.components]
     if not any(windows):
@@ -116,7 +126,10 @@ def bounds_at(parts: Discretisation, t: float) -> Bounds | None:
 
 
 def landing_points(posed: PosedProblem, c: int, t: float, x: Array) -> Array:
-    """The points of the mesh just after time t to which its points x just before t lead."""
+    """Map mesh points x just before time t to the points that they become just after it.
+
+    They move along S if component c has a cash dividend at t, or if the moving mesh jumps then.
+    """
     drop = due_at(posed.equations.contracts[c].timeline.dividends, t)
     if not (drop or posed.slides_at(t)):
         return x
@@ -126,7 +139,10 @@ def landing_points(posed: PosedProblem, c: int, t: float, x: Array) -> Array:
 
 
 def after_dividend(posed: PosedProblem, c: int, t: float, x: Array, landed: Array) -> Array:
-    """The value at the points x, given that at their `landing_points`.
+    """Component c's value at the points x just before any dividend at time t is paid.
+
+    `landed` is its value at their `landing_points`. Where the dividend takes the stock below 0 or
+    through a barrier, the result is the payment at default or at the barrier.
 
     A dividend that the stock cannot pay is a default, and one may take it through a barrier.
     """
@@ -153,7 +169,8 @@ def _before(posed: PosedProblem, c: int, t: float, x: Array, landed: Array) -> A
 
 
 def _chosen(posed: PosedProblem, c: int, t: float, x: Array, V: Array) -> Array:
-    """The value once everyone has made the choices that are open at time t."""
+    """Component c's value at the points x after optimal exercise at time t, given the continuation
+    value V."""
     contract = posed.equations.contracts[c]
     offers = contract.offers(contract.timeline.choices_at(t), t, posed.frame.state(t - INSTANT, x))
     is_inside = x[0] > 0
@@ -164,7 +181,9 @@ def _chosen(posed: PosedProblem, c: int, t: float, x: Array, V: Array) -> Array:
 
 
 def _with_data(posed: PosedProblem, c: int, t: float, x: Array, V: Array) -> Array:
-    """V just before time t, overwritten with the payments on the barriers and at S = 0.
+    """Return V with component c's payments at the points x that are on a barrier or at S = 0.
+
+    Any exercise window that is open just before time t is applied to those payments.
 
     Just before the stock gets there, an open window may be used.
     """

@@ -32,7 +32,7 @@ class Discretisation:
     Attributes:
         rules: the quadrature in the cells, and that on the sides with a boundary integral.
         side_data: `PosedProblem.side_values` at the points on those sides.
-        negated: minus each rule's `to_reference`, since earlier levels move to the right side.
+        negated: minus each rule's `to_reference`, for the terms on the right-hand side.
         probe: what evaluates a solution at the feet.
         is_dirichlet, is_fixed: which nodes, and which unknowns, have Dirichlet data.
         sizes: about how large each unknown can be, as a multiple of those near the spot.
@@ -65,16 +65,18 @@ class Discretisation:
 
     @functools.cached_property
     def fine_rule(self) -> Quadrature:
-        """A rule for a function that has kinks inside the cells."""
+        """A composite quadrature rule, for a function that has kinks inside the cells."""
         return in_cells(self.space, _PIECES[self.space.dimension])
 
     def load_of(self, function: Callable[[Array], Array]) -> Array:
-        """The vector of ∫ function · ψ by the `fine_rule`. The function must not be collective."""
+        """The load vector ∫ function · ψ by the `fine_rule`. `function` must make no MPI call."""
         rule = self.fine_rule
         return rule.load(together(self.space.comm, lambda: function(rule.points)))
 
     def project(self, loads: Array, values: Array, is_held: np.ndarray) -> None:
-        """Replace the unknowns `values` by the L2 projection that has these integrals against ψ.
+        """Overwrite `values` with the L2 projection whose integrals against ψ are `loads`.
+
+        The unknowns in the mask `is_held` keep their values, as Dirichlet constraints.
 
         Those that are held stay as they are, and the others make up for that.
         """

@@ -49,7 +49,8 @@ class Local(NamedTuple):
 
 
 class SymbolicEquations:
-    """Each component's `Pde`, with symbols for the parameters that are not in `zeros`.
+    """Each component's `Pde`, with symbols for the model's parameters. Those named in `zeros` are
+    replaced by 0.
 
     `derived` is a store for what is computed from these expressions alone.
     """
@@ -105,12 +106,13 @@ class Equations:
 
     @property
     def is_nonlinear(self) -> bool:
-        """Whether a term depends on the solution, or on another component."""
+        """Whether any term is a user's function of the solution or of another component."""
         return not all(is_zero(pde.nonlinear) for pde in self.pdes)
 
     @functools.cached_property
     def time_breaks(self) -> list[float]:
-        """The times at which a user's function switches, and edges around its narrow features."""
+        """The times at which a user's function is not smooth, or a short pulse of it starts or
+        ends."""
         if not any(function.uses("t") for _, function in self.extension.functions):
             return []
         ranges = {
@@ -122,21 +124,27 @@ class Equations:
     def estimate(
         self, component: int = 0, follows_rate: bool = False, **factors: float
     ) -> DomainEstimate:
-        """Estimate the range of S and r under one component's equation, at fixed added factors."""
+        """Estimate the range of S and r under one component's equation.
+
+        `factors` fixes the added factors, by name. `follows_rate` asks for r to be measured from
+        its mean path.
+        """
         coefficients = ModelCoefficients(
             self.case, self.extension.frozen(component, **factors), follow_rate=follows_rate
         )
         return DomainEstimate(coefficients, self.horizon)
 
     def features(self, estimate: DomainEstimate, component: int = 0) -> Features:
-        """Where a component's contract is not smooth, given that component's `estimate`."""
+        """The kinks and exercise features of a component's contract, given the `estimate` of its
+        domain."""
         claim, timeline = estimate.coefficients.extension.claim, self.contracts[component].timeline
         is_frozen = claim and self.extension.factor_names
         return Features(estimate, claim_timeline(self.case, claim) if is_frozen else timeline)
 
     @property
     def dates(self) -> list[float]:
-        """Each time at which a step must end, with the contracts' own dates first."""
+        """The times at which a step must end: the contracts' dates, and then the times at which a
+        payment or a coefficient is not smooth."""
         timelines = [contract.timeline for contract in self.contracts]
         own = [t for x in self.contracts for t in x.dates] + [t for x in timelines for t in x.dates]
         return [
@@ -169,13 +177,14 @@ class Equations:
         }
 
     def evaluate(self, expressions: Numeric, t: Any, state: Mapping[str, Any]) -> list[Array]:
-        """Expressions in the symbols of the equations, at times and states that broadcast."""
+        """Evaluate `expressions` with this case's parameters, at times t and states that
+        broadcast."""
         values = self.constants(t) | {symbol(name): x for name, x in state.items()}
         zero = np.zeros(np.broadcast(t, *state.values()).shape)
         return [zero + value for value in expressions(values)]
 
     def local(self, t: Any, state: Mapping[str, Any], component: int = 0) -> Local:
-        """One component's coefficients at times and states that broadcast."""
+        """Evaluate one component's PDE coefficients at times t and states that broadcast."""
         derived, pde = self.symbolic.derived, self.pdes[component]
         if (key := ("local", component)) not in derived:
             along = [

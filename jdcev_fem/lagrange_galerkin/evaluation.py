@@ -13,7 +13,7 @@ from jdcev_fem.lagrange_galerkin.fem.space import Space
 
 
 def as_points(x: Any, name: str) -> Array:
-    """The first two coordinates of points, from any array or nested list of real numbers."""
+    """Convert x to an array of 2D points, shaped (2, …), or raise an error that calls it `name`."""
     try:
         points = np.asarray(x, dtype=float)
     except (TypeError, ValueError):
@@ -26,7 +26,7 @@ def as_points(x: Any, name: str) -> Array:
 
 
 def planar_space(V: Any) -> Space:
-    """The solver's view of a user's space on the unit square. Every rank of its mesh must call."""
+    """Wrap the DOLFINx space V as a `Space`, and check that it is 2D. Every rank must call."""
     space = Space(V)
     if space.dimension != 2:
         raise InputError(
@@ -36,20 +36,20 @@ def planar_space(V: Any) -> Space:
 
 
 def nodal_values(u: Any, space: Space) -> Array:
-    """The owned values of a function of this space, in the solver's order."""
+    """The nodal values of the DOLFINx function u that this rank owns, ordered as in `space`."""
     if getattr(u, "function_space", None) != space.functions:
         raise InputError(f"u = {short_repr(u)}: it must be a dolfinx.fem.Function of the space V")
     return u.x.array[space.dofs].astype(float)
 
 
 def set_nodal_values(u: Any, space: Space, values: Array) -> None:
-    """Give a function these owned values, which are in the solver's order."""
+    """Set the DOLFINx function u from this rank's nodal `values`, ordered as in `space`."""
     u.x.array[space.dofs] = values
     u.x.scatter_forward()
 
 
 def require_finite_feet(feet: Array) -> None:
-    """Refuse feet that are not numbers."""
+    """Raise a `ComputationError` if any foot of a characteristic is NaN or infinite."""
     if not np.isfinite(feet.sum()):
         raise ComputationError("the drift or the diffusion is not finite inside the domain")
 

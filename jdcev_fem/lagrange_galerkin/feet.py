@@ -38,8 +38,9 @@ def feet_of(
     """The feet at time t of the characteristics that reach the points x at time t − span.
 
     Up to `order` 2 they come from the paper's midpoint rule, X = x − Δτ wⁿ⁺½(x − ½ Δτ wⁿ⁺¹(x)), and
-    above that from the classical Runge–Kutta method of order 4. Unless `is_checked`, a velocity
-    that is not finite raises no error.
+    above that from the classical Runge–Kutta method of order 4. `velocity` is "w" for the
+    characteristics' own, or "v" for the whole convection. With `is_checked`, a velocity that is not
+    finite raises an error.
     """
     names, (old, new) = tuple((velocity, i) for i in range(len(x))), time_levels(t, span)
     evaluate = posed.checked if is_checked else posed.evaluate
@@ -59,11 +60,11 @@ def feet_of(
 
 
 def where_defined(posed: PosedProblem, moved: Array, x: Array) -> Array:
-    """Where to take the coefficients for points x that have moved.
+    """Return the points `moved`, with each coordinate that is too low reset to that of x.
 
-    An equation need not be defined below the domain, as at S < 0, so a coordinate that has left it
-    on that side stays where it started. But a side without data needs coefficients that go on
-    smoothly. It lets the point move down to half the least S, and to another state's floor.
+    `moved` are the points x after a move along the characteristics, and the PDE's coefficients may
+    be undefined there, as at S < 0. Too low means below the domain. Past a "free" or "linear"
+    boundary it means below half the domain's least S, or below another state's floor.
     """
     lowest = np.zeros((len(x), 1))
     for k, axis in enumerate(posed.frame.axes):
@@ -92,7 +93,8 @@ def probe_for(posed: PosedProblem, space: Space) -> PointEvaluator:
 
 
 def exact_outside(posed: PosedProblem, feet: Array, t: float, component: int, jets: Array) -> Array:
-    """Replace the values and gradients (`jets`) at feet outside the domain by the exact ones."""
+    """Copy `jets`, the values and gradients at the `feet`, and put in those of the manufactured
+    solution at time t wherever a foot is outside the domain."""
     outside = np.flatnonzero((abs(feet - 0.5) > 0.5).any(axis=0))
     exact = posed.exact_at(t, feet[:, outside], component, gradient=True)
     is_defined, found = np.isfinite(exact).all(axis=0), jets.copy()

@@ -172,7 +172,7 @@ class Formulation:
         return table | {("l",): reaction + sum(intensities), ("N",): self._in_jets(N, component)}
 
     def _affine_drift(self, drift: Expr, axis: int) -> Expr:
-        """The affine approximation of the drift along one axis, for the characteristics.
+        """An affine approximation of the `drift` along one axis, which the characteristics follow.
 
         The stock grows at its rate at the spot, or at the top of its axis if that is slower, as it
         is where the intensity falls with S. Another state's drift is its secant from the low side,
@@ -191,7 +191,8 @@ class Formulation:
         return low + 2 * (middle - low) * self._x[axis]
 
     def _in_jets(self, N: Expr, own: int) -> Expr:
-        """Rewrite the nonlinear terms in the symbols for each component's value and gradient.
+        """Rewrite the nonlinear terms N of component `own` in the symbols for each component's
+        value and gradient on the unit cube.
 
         A derivative along a state with no axis is zero.
         """

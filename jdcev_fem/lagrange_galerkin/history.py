@@ -25,22 +25,25 @@ class History:
         self._times: list[float] = []
 
     def level(self, age: int) -> Array:
-        """The unknowns that many steps before the current one, with a row for each sub-problem."""
+        """The solutions `age` steps before the one being computed, with a row for each
+        sub-problem."""
         return self._ring[: self._count, (self._latest + 1 - age) % self._depth]
 
     def add(self, levels: Array, t: float) -> None:
-        """Add a sub-problem at time t, with its solutions at the last steps, latest first."""
+        """Add a sub-problem at time t. `levels` are its solutions at the last steps, latest
+        first."""
         self._count += 1
         for age, values in enumerate(levels, 1):
             self.level(age)[-1] = values
         self.restart(t)
 
     def restart(self, t: float) -> None:
-        """Extrapolate from no level before that of time t, since the values have jumped there."""
+        """Make `guess` ignore the steps before the one at time t, where the solution has jumped."""
         self._times = [t]
 
     def guess(self, t: float, degree: int) -> Array:
-        """The new level, extrapolated to time t with a polynomial of at most `degree`."""
+        """Store and return a first guess of the solutions at time t, extrapolated from the last
+        steps by a polynomial of at most `degree`."""
         times, weights = self._times[: degree + 1], np.zeros(self._depth)
         for k, known in enumerate(times):
             others = (other for other in times if other != known)
@@ -52,6 +55,6 @@ class History:
         return new
 
     def accept(self, t: float) -> None:
-        """Make the new level, which is at time t, the latest."""
+        """Record the solutions just computed, which are at time t, as the latest step."""
         self._latest = (self._latest + 1) % self._depth
         self._times = [t, *self._times[: _EXTRAPOLATED_LEVELS - 1]]

@@ -51,7 +51,8 @@ class ImplicitTerms:
         self._coupling: tuple[dict[int, Array], Array] = ({}, np.zeros(parts.assembler.size))
 
     def at_feet(self, t: float, feet: Array, component: int, u: Array) -> Array:
-        """One component's R at its feet, where the unknowns are u at time t."""
+        """One component's jump and nonlinear terms R(u) at the `feet`, for nodal values u at time
+        t."""
         x, jets = where_defined(self._posed, feet, self._x), self._jets(feet, u)
         if self._posed.has_exact_sides:
             jets = [exact_outside(self._posed, feet, t, c, jet) for c, jet in enumerate(jets)]
@@ -66,15 +67,19 @@ class ImplicitTerms:
         accuracy: float,
         solve: Callable[[Array | None, Array, Array], Array],
     ) -> Array:
-        """The unknowns at the new time t. `weights` are those of each component's R in the scheme.
+        """Solve one time step of length dt by Newton's method, and return the nodal values at time
+        t.
 
-        `solve(entries, load, guess)` takes the step with those added to its matrix and right side.
+        `weights` multiply each component's R in the scheme, and `accuracy` is that of the linear
+        solves. `solve(entries, load, guess)` solves the linear step with `entries` added to its
+        matrix and `load` to its right side.
         """
         parts, components = self._parts, self._posed.components
         count = len(components)
 
         def linearise(u: Array) -> Linearisation:
-            """For each component, R less its tangent, and then the tangent's slopes."""
+            """Linearise each component's R about u. Its rows are the intercept and then the
+            slopes."""
             jets, found = self._jets(self._x, u), []
             for c in components:
                 N, *slopes = self._nonlinear(t, self._x, c, jets, with_slopes=True)
@@ -109,7 +114,10 @@ class ImplicitTerms:
         return newton(guess, linearise, step, residual, failure, _MOST_ITERATIONS)
 
     def _coupling_entries(self, data: dict[int, Array]) -> Array | None:
-        """The tangent's matrix. A linear coupling has the same one in every step."""
+        """The Jacobian's matrix entries for the slopes in `data`, or `None` if there are none.
+
+        It is assembled again only if the slopes have changed.
+        """
         if not data:
             return None
         (last, entries), parts = self._coupling, self._parts
@@ -128,7 +136,7 @@ class ImplicitTerms:
         )
 
     def _jets(self, points: Array, u: Array) -> list[Array]:
-        """Each component's value and derivatives at the points, if any term needs them."""
+        """Each component's value and gradient at the points, or [] if no term is nonlinear."""
         if not self._posed.equations.is_nonlinear:
             return []
         probe, columns = self._parts.probe, u.reshape(-1, len(self._jumps)).T
@@ -159,7 +167,11 @@ class ImplicitTerms:
     def _nonlinear(
         self, t: float, x: Array, c: int, jets: list[Array], with_slopes: bool = False
     ) -> list[Array]:
-        """N, and then its slopes if they are wanted."""
+        """Component c's nonlinear term at time t and the points x, and its derivatives if
+        `with_slopes`.
+
+        `jets` holds each component's value and gradient at those points.
+        """
         posed = self._posed
         names = (("N",), *(("dN", *entry) for entry in self._slopes[c] * with_slopes))
         N, *slopes = posed.evaluate(c, names, t, x, jets)

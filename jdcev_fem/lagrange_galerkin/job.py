@@ -53,13 +53,14 @@ class Job:
 
     @property
     def name(self) -> str:
-        """Text that tells this job from the others of one price."""
+        """A hash of the domain, mesh, steps and accuracy, which names this job in a checkpoint."""
         axes = [axis[:3] for axis in self.posed.frame.axes]
         mesh = (np.asarray(array).tobytes() for array in self.cells.arrays)
         return digest(repr((axes, self.runs, self.numerics.accuracy)), *mesh)[:16]
 
     def compile(self, comm: Comm) -> None:
-        """Compile the form before any rank waits for another in a step."""
+        """Compile the step's form now, so that no rank waits for the compiler during the time
+        loop."""
         collective(comm, lambda: step_form(self.element, len(self.posed.components)))
 
     def march(
@@ -72,7 +73,9 @@ class Job:
     ) -> TimeLoop | None:
         """Step back to today on a mesh that is partitioned over `comm`. Every rank must call.
 
-        The result is `None` if a signal stopped the sweep, after its state was saved.
+        `recorder` collects the exercise regions, and `series` is the path of a ParaView time series
+        to write. The result is the finished time loop, or `None` if a signal stopped it after its
+        state was saved.
         """
         space = Space(dolfinx.fem.functionspace(self.cells.distribute(comm), self.element.ufl))
         sweep = TimeLoop(self.posed, space, self.runs, subs, self.numerics)

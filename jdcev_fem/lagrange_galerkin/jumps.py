@@ -32,8 +32,8 @@ class JumpExpectation:
     dense matrix. The ranks share out the lines. On a mesh that is no grid, u is first interpolated
     on a grid as fine, and the result back.
 
-    Beyond a side without data u goes on as a straight line, and beyond a barrier it is what the
-    barrier pays. Beyond any other side it is constant, unless the exact solution is known.
+    Beyond a "free" or "linear" boundary u is extrapolated linearly, and beyond a barrier it is what
+    the barrier pays. Beyond any other side it is constant, unless the exact solution is known.
     """
 
     def __init__(self, posed: PosedProblem, space: Space, law: JumpLaw, component: int) -> None:
@@ -67,7 +67,8 @@ class JumpExpectation:
         self._beyond = functools.lru_cache(2)(self._from_beyond)
 
     def __call__(self, t: float, values: Array) -> Array:
-        """The expectation at time t. Every rank of the mesh must call."""
+        """The nodal values of E[u(after a jump)] at time t, from u's `values`. Every rank must
+        call."""
         u = self._probe.jets(self._points, self._probe.fetch(values[:, None]))[0]
         matrix = self._matrix(self._shape_at(t))
         expected = u.reshape(-1, len(self._nodes)) @ matrix.T + self._beyond(t)
@@ -88,7 +89,8 @@ class JumpExpectation:
 
     @functools.cached_property
     def _spacing(self) -> float:
-        """The distance, in the jump's own variable, over which u is smooth."""
+        """The spacing of the quadrature over jump sizes, in log S or r: a fraction of the smallest
+        cell."""
         axis, edges = self._posed.frame.axes[self._axis], self._field.edges[self._axis]
         share = (len(edges) - 1) / len(self._nodes) / _POINTS_A_NODE
         if self._law.state == "r":
@@ -97,7 +99,8 @@ class JumpExpectation:
         return max(share * (np.diff(prices) / prices[1:]).min(), _FINEST_SPACING)
 
     def _landing(self, shape: float, moved: Array) -> Array:
-        """The coordinate of a point that is given in the jump's variable, as `_starts` are."""
+        """Convert positions `moved` after a jump, in log S or in r above its axis's low end, to
+        mesh coordinates. `shape` is the width of the rate's axis."""
         if self._law.state == "r":
             return moved / shape
         axis = self._posed.frame.axes[self._axis]

@@ -21,7 +21,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 def needed_bytes(
     nodes: int, dimension: int, degree: int, components: int = 1, subs: int = 1
 ) -> int:
-    """About how much memory a sweep takes on all its ranks together."""
+    """Estimate the bytes that a backward solve of `subs` sub-problems takes, over all ranks."""
     entries = (degree + 2) ** dimension * components**2
     return nodes * (_BYTES_AN_ENTRY * entries + _BYTES_A_SUB_PROBLEM * subs * components)
 

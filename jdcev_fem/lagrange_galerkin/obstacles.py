@@ -60,17 +60,17 @@ class StepSystem:
             stack.callback(self._x.destroy)
             stack.callback(self._product.destroy)
         self.linear = LinearSystem(solved, options, parts.space.dimension < 3, stack)
-        self._contact = np.zeros(len(parts.sizes), np.int8)  # −1 on the lower, and 1 on the upper.
+        self._contact = np.zeros(len(parts.sizes), np.int8)  # −1 or 1: the lower or upper obstacle.
         self._held = np.zeros(len(parts.sizes), bool)
         self._is_current = False
-        # The equation of a node on a side without data is an extrapolation, which may have no
-        # complementary solution. So once the method cycles, such a node is not released again.
+        # The equation of a node on a "free" or "linear" side is an extrapolation, which may have no
+        # complementary solution. So once the method cycles, such a node stays in the active set.
         self._is_open = on_sides(parts.posed, parts.space, parts.space.nodes, WITHOUT_DATA).repeat(
             len(contracts)
         )
 
     def set_matrix(self, entries: Array, added: Array | None = None) -> None:
-        """Take these entries, or the sum of two sets of them."""
+        """Set the step's matrix to the array of `entries`, plus `added` if that is given."""
         if added is None:
             self._entries[:] = entries
         else:
@@ -78,7 +78,8 @@ class StepSystem:
         self._is_current = self._constrained is self._entries
 
     def solve_each(self, rights: Array, guesses: Array, accuracy: float) -> None:
-        """Improve each row of the guesses in place, at a step that has no obstacles."""
+        """Solve without obstacles for each row of `rights`, improving that row of `guesses` in
+        place."""
         if self._constrained is not self._entries:
             self._contact[:] = 0
             self._hold(self._contact != 0)
@@ -87,7 +88,11 @@ class StepSystem:
     def solve(
         self, right: Array, x: Array, accuracy: float, bounds: Bounds | None, t: float
     ) -> None:
-        """Improve the guess x in place. The step ends at time t."""
+        """Solve for the right-hand side `right`, improving the guess x in place.
+
+        With `bounds`, the lower and upper obstacles, it uses the primal–dual active set method.
+        `accuracy` is the relative residual, and the time t is only for an error message.
+        """
         if bounds is None:
             self.solve_each(right[None], x[None], accuracy)
             return
@@ -143,7 +148,7 @@ class StepSystem:
         )
 
     def _hold(self, is_held: np.ndarray) -> None:
-        """Make the solver's matrix the step's, with these unknowns held at their values."""
+        """Give the linear solver the step's matrix, with Dirichlet rows for the mask `is_held`."""
         has_changed = reduced(self._comm, [(is_held != self._held).any()])[0]
         if has_changed or not self._is_current:
             self._constrained[:] = self._entries

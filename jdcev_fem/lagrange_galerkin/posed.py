@@ -51,12 +51,12 @@ class PosedProblem:
     condition on each side.
 
     Attributes:
-        follows: what the characteristics follow.
+        follows: the name of the velocity that the characteristics follow.
         walls: the coordinate on the stock's axis of each line that they must not cross, and the
             distance over which they slow down. The solution has a kink there, or ends, and a flux
             that was taken from beyond it would cost an order in time.
         inert: the axes along which the solution is constant.
-        features: those of each component's contract, if it has exercise rights.
+        features: the kinks and exercise features of each contract, if it has exercise rights.
         exact: each component's manufactured solution, which replaces its contract's payments.
         has_exact_sides: whether that solution also gives the Dirichlet data and the values outside.
         forcing: a NumPy function of (t, S, r) that is added to the source.
@@ -100,8 +100,10 @@ class PosedProblem:
 
     @functools.cached_property
     def sides_with_flux(self) -> list[Side]:
-        """The sides that have a boundary integral. On a floor the new level has no flux, but an
-        earlier one has, since its feet lie inside the domain."""
+        """The sides on which the weak form has a boundary integral of the diffusive flux.
+
+        They include a state's floor. The flux vanishes there at the new time, but not at the feet.
+        """
         return [
             side
             for side, condition in self.conditions.items()
@@ -121,8 +123,11 @@ class PosedProblem:
         return symbolic.derived[structure]
 
     def side_values(self, side: Side) -> dict[Name, float]:
-        """On a side with a flux: the normal ("n", i), whether the new level's flux keeps entry i of
-        the gradient ("P", i), and whether the side is linear."""
+        """The constants in the boundary integral over this side, by name.
+
+        ("n", i) is the outward normal. ("P", i) is 1 if the flux at the new time includes ∂u/∂xᵢ,
+        and ("is linear",) is 1 if the condition is "linear". Otherwise those are 0.
+        """
         condition, values = self.conditions[side], {}
         for i in range(len(self.frame.axes)):
             values["n", i] = (2.0 * side.end - 1) * (i == side.axis)
@@ -132,7 +137,7 @@ class PosedProblem:
         return {**values, ("is linear",): float(condition == "linear")}
 
     def constants(self, t: float) -> dict[Expr, Any]:
-        """The value at time t of each of the formulation's symbols but the point and the jets."""
+        """The value at time t of each symbol in the coefficients, other than x, u and ∇u."""
         if t not in self._constants:
             formulation, frame = self.formulation, self.frame
             values = self.equations.constants(t)
@@ -169,23 +174,27 @@ class PosedProblem:
         return found
 
     def require_finite(self, values: Sequence[Any], t: float, x: Array) -> None:
-        """Refuse values at the points x of which any is not finite."""
+        """Raise an error if any of the `values`, taken at time t and the points x, is not
+        finite."""
         for array in values:
             if not np.isfinite(np.add.reduce(array, axis=None)) and x.size:
                 self.refuse_undefined(t, x[:, np.isfinite(array).argmin()])
 
     def refuse_undefined(self, t: float, point: Array) -> NoReturn:
-        """Name the user's function that is not finite at this point of the unit cube."""
+        """Raise an error that names the user's function that is not finite at time t and this
+        point."""
         self.equations.extension.refuse_undefined(t, **self.frame.state(t, point))
         raise ComputationError("a coefficient or its derivative is not finite in the domain")
 
     def sources_of(self, sub: SubProblem) -> tuple[bool, bool]:
-        """Whether the sub-problem collects the terms' source, and the payment at default."""
+        """Two flags: whether the sub-problem's source includes the terms' source, and whether it
+        includes the payment at default."""
         is_paid = not self.exact and sub.kind in ("recovery", "contract")
         return sub.kind in ("sources", "contract"), is_paid
 
     def has_defaulted(self, x: Array) -> np.ndarray:
-        """Which points have S = 0, if the issuer is in default there."""
+        """A mask of the points x at S = 0. It is all false unless that side is a default
+        boundary."""
         first = self.frame.axes[0]
         is_default = (
             first.name == "S" and not first.low and self.conditions[Side(0, 0)] == "dirichlet"
@@ -206,7 +215,8 @@ class PosedProblem:
         )
 
     def payoff(self, sub: SubProblem, x: Array, component: int = 0) -> Array:
-        """The sub-problem's value at its maturity, if no choice is made then."""
+        """The sub-problem's value at its maturity at the points x, before any right is
+        exercised."""
         # A term such as (1 − e⁻ᵗ)/t has only a limit today.
         t, contract = max(sub.maturity, SAME_TIME), self.equations.contracts[component]
         if self.exact:
@@ -232,7 +242,8 @@ class PosedProblem:
         return self.features[component].obstacles_at(timeline, t) if self.features else []
 
     def slides_at(self, t: float) -> bool:
-        """Whether the mesh jumps along the stock's axis at time t, to follow a kink that does."""
+        """Whether the moving mesh in S is discontinuous at time t, as when the kink it follows
+        jumps."""
         before, after = (self.frame.axes[0].affine(t + gap)[1] for gap in (-INSTANT, INSTANT))
         return self.frame.names[0] == "S" and abs(before / after - 1) > 1e-7
 
@@ -263,6 +274,7 @@ class PosedProblem:
 
 
 def wall_at(frame: Frame, level: float, width: float = _WALL_WIDTH) -> tuple[float, float]:
-    """The mesh coordinate and slowing distance of a line S = `level` that no foot may cross."""
+    """The mesh coordinate of a line S = `level` that no characteristic may cross, and the mesh
+    distance over which they slow down. `width` is that distance as a share of `level`."""
     axis = frame.axes[0]
     return (level - axis.low) / (axis.high - axis.low), width * level / (axis.high - axis.low)

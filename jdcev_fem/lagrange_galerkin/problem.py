@@ -76,7 +76,8 @@ class Problem:
         self.conditions = {name: paper.posed.conditions[side] for name, side in SIDES.items()}
 
     def velocity(self, t: float, x: Array) -> Array:
-        """v at the points x, with the shape (2, points)."""
+        """The PDE's convection velocity v at time t and the points x, with the shape (2,
+        points)."""
         x = as_points(x, "x")
         return np.array(
             np.broadcast_arrays(*self._paper.posed.checked(0, (("v", 0), ("v", 1)), t, x), x[0])[:2]
@@ -88,7 +89,7 @@ class Problem:
 
 
 def paper_problem(problem: Problem) -> PaperProblem:
-    """What the solver knows about a user's `Problem`."""
+    """Check that `problem` is a `Problem`, and return the internal `PaperProblem` that it wraps."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem = {short_repr(problem)}: it must be a lagrange_galerkin.Problem")
     return problem._paper

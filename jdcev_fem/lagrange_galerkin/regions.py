@@ -44,8 +44,10 @@ class RegionRecorder:
         ]
 
     def record(self, t: float, space: Space, values: Array | None) -> None:
-        """Note the regions if they are due at time t. The unknowns are those just after that time,
-        or `None` at maturity. Every rank of the space must call."""
+        """Record the exercise regions if a snapshot is due at time t. Every rank must call.
+
+        `values` are the nodal values just after t, or `None` at maturity.
+        """
         posed = self._posed
         for c in (c for c, due in enumerate(self._due) if any(abs(t - x) < SAME_TIME for x in due)):
             contract = posed.equations.contracts[c]

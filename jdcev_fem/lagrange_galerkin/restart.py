@@ -25,7 +25,10 @@ _MANIFEST = "manifest"
 
 
 class SavedSweep:
-    """The saves of the sweep called `name`. Each method is collective on the sweep's space."""
+    """Saves and restores the time loop `sweep` in a checkpoint, under `name`.
+
+    Every rank of the sweep's space must call each method.
+    """
 
     def __init__(
         self, checkpoint: Checkpoint, name: str, sweep: TimeLoop, recorder: RegionRecorder | None
@@ -40,7 +43,7 @@ class SavedSweep:
         self._outdated: list[str] = []
 
     def load(self, subs: Sequence[SubProblem]) -> dict[SubProblem, Progress]:
-        """The furthest whole state of each of the sub-problems that has one."""
+        """Read the most advanced complete saved state of each of the sub-problems that has one."""
         comm = self._space.comm
         found: dict[SubProblem, Progress] = {}
         wanted = {_key(sub): sub for sub in subs}
@@ -109,7 +112,7 @@ class SavedSweep:
         return np.array([flat.min(axis=0, initial=2), flat.max(axis=0, initial=-1)])
 
     def _manifests(self) -> list[tuple[str, Any]]:
-        """Each save's name and manifest, from the furthest to the least far."""
+        """The name and manifest of each saved state, in decreasing order of the steps taken."""
         names = [
             x
             for x in self._checkpoint.parts()
@@ -121,7 +124,10 @@ class SavedSweep:
         )
 
     def _read(self, save: str, manifest: Any, keys: list[str]) -> dict[str, Array] | None:
-        """This rank's levels of these sub-problems, or `None` if any rank misses a part."""
+        """Read this rank's nodal values of the sub-problems `keys` from the saved state `save`.
+
+        The result is `None` if any rank lacks a file or a cell that it needs.
+        """
         space, found = self._space, {}
 
         def read() -> bool:

@@ -51,10 +51,12 @@ _HIGHEST_ORDER = 6
 
 
 class SchemeForm:
-    """A scheme's form in a given dimension, as the weights `in_cells` and `on_sides`.
+    """A time scheme's UFL form in a given dimension, split into a weight for each product of the
+    test function or its derivative with the solution, its derivative or a source.
 
-    They are expressions in the symbols `dt` and `coefficients`, which are named by a level's age
-    and a `Name`. `scalars` has what stands for each `Name` in the `form` itself, level by level.
+    The weights `in_cells` and `on_sides` are expressions in the symbols `dt` and `coefficients`,
+    which are keyed by the number of steps back and a `Name`. For each time level, `scalars` maps a
+    `Name` to its placeholder in the `form`.
     """
 
     def __init__(self, function: Callable[[Step], Any], name: str, dimension: int) -> None:
@@ -144,7 +146,7 @@ _SCALARS = (classes.RealValue, classes.Zero, classes.Variable, classes.Label, uf
 
 
 class Scheme:
-    """A time scheme, with all that follows from its form.
+    """A time scheme, with the properties that are derived from its UFL form.
 
     Attributes:
         name: the name of a built-in scheme, or of the user's function.
@@ -171,7 +173,10 @@ class Scheme:
         )
 
     def require(self, needed: dict[str, Any]) -> None:
-        """Refuse a problem that has a part of the operator which the scheme's form leaves out."""
+        """Raise an `InputError` if the scheme's form omits a part of the operator that is needed.
+
+        `needed` maps the name of each part, such as "sources", to whether the problem has it.
+        """
         for part in sorted(self._left_out):
             if needed.get(part):
                 raise InputError(
@@ -180,13 +185,17 @@ class Scheme:
                 )
 
     def scale(self, dt: float) -> float:
-        """The factor by which the form is more than (Du/Dτ + 𝓛u) ψ, such as Δτ."""
+        """The factor by which the form multiplies (Du/Dτ + 𝓛u) ψ for a step dt, such as 1 or Δτ."""
         form = self.in_dimension(2)
         values = dict.fromkeys(form.coefficients.values(), 0.0) | {form.dt: dt}
         return float(-np.arange(self.levels + 1) @ np.array(self._alphas(values), float) * dt)
 
     def _checked_order(self, form: SchemeForm) -> int:
-        """Read the scheme as Σ αₖ uₖ / Δτ + Σ βₖ (𝓛u)ₖ, with a β for each part of the operator."""
+        """Return the scheme's order, or raise an error if it is inconsistent or not zero-stable.
+
+        It is read as a linear multistep method, Σ αₖ uₖ / Δτ + Σ βₖ (𝓛u)ₖ, with a β for each part
+        of 𝓛.
+        """
         ages = np.arange(self.levels + 1)
 
         def row(a: int, b: int | str) -> list[Expr]:

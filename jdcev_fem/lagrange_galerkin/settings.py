@@ -25,7 +25,7 @@ Mesh = int | tuple[int, ...] | Path
 
 
 class LagrangeGalerkinSettings(Validated):
-    """What the two methods share.
+    """The settings that the methods "paper" and "lagrange-galerkin" share.
 
     `mesh` is the number of cells along every axis, one number for each axis, or a mesh file of the
     unit square. `s_max` makes the stock's domain (S₀²/s_max, s_max), and `y_max` makes the rate's
@@ -109,10 +109,11 @@ class LagrangeGalerkinSettings(Validated):
 
 
 class PaperSettings(LagrangeGalerkinSettings):
-    """The paper's Mesh 32 and daily steps.
+    """The settings of the method "paper". The defaults are 32 cells a side and daily steps.
 
-    `boundary` is "paper" for the paper's conditions, or "free" for none but at S = 0. That is the
-    default with a claim, exercise rights, cash dividends, jumps or a term in V.
+    `boundary` is "paper" for the paper's conditions, or "free" for no boundary data except at
+    S = 0. "free" is the default with a claim, exercise rights, cash dividends, jumps or a term in
+    V.
     """
 
     mesh: Mesh = 32
@@ -120,7 +121,8 @@ class PaperSettings(LagrangeGalerkinSettings):
 
 
 class GradedSettings(LagrangeGalerkinSettings):
-    """The mesh and the steps that are not given are refined until the estimate is below `tol`.
+    """The settings of the method "lagrange-galerkin", which refines any mesh and steps that are not
+    given until the error estimate is below `tol`.
 
     With `skip_estimate`, a price on a given mesh with given steps takes one sweep and has no
     estimate.

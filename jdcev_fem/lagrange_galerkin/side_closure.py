@@ -6,7 +6,9 @@ from jdcev_fem.model.term import Expr
 
 
 def side_closure(penalty: Expr, normal_diffusion: Expr, u: Expr, degree: int) -> Expr:
-    """penalty · h³ ∂²u/∂n² + normal_diffusion · h²/12 · ∂³u/∂n³, where h is the cell's width.
+    """The boundary term that closes the weak form on a side with no prescribed value or flux.
+
+    It is penalty · h³ ∂²u/∂n² + normal_diffusion · h²/12 · ∂³u/∂n³, where h is the cell's width.
 
     A side that keeps the whole flux in the weak form has only the condition that its elements
     imply, which for degree p is ∂ᵖ⁺¹u/∂nᵖ⁺¹ = 0. Above degree 2 that magnifies errors without bound

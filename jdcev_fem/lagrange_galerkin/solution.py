@@ -17,7 +17,7 @@ Field = GridField | CellField
 
 
 def gathered_field(space: Space, values: Array) -> Field:
-    """The function with these owned nodal values, the same on every rank for any partition."""
+    """Gather each rank's nodal `values` into the whole function, on every rank."""
     comm = space.comm
     if space.is_grid:
         nodes = [lobatto_nodes(line, space.degree) for line in space.lines]
@@ -40,7 +40,11 @@ def gathered_field(space: Space, values: Array) -> Field:
 
 
 def domain_of(posed: PosedProblem) -> Region:
-    """Where the solution can be evaluated. A state that plays no part may have any value."""
+    """The range of each state in which today's solution can be evaluated.
+
+    A state that the value does not depend on is unbounded, and a deterministic rate has only its
+    spot.
+    """
     frame, sides = posed.frame, []
     ends = frame.state(0.0, [np.array([0.0, 1.0])] * len(frame.axes))
     for name, start in posed.equations.spot.items():
@@ -59,7 +63,11 @@ def solution_of(
     trusted: Region,
     components: Mapping[str, Solution] | None = None,
 ) -> Solution:
-    """The solution whose values in money are the `field` on the unit cube."""
+    """Wrap a `field` of values in money on the unit cube as a `Solution` in the states.
+
+    `trusted` is the region that the domain's truncation does not spoil, and `components` are the
+    solutions of a system, by name.
+    """
     axes = []
     for axis in posed.frame.axes:
         origin, length, *_ = axis.affine(0.0)
@@ -70,7 +78,8 @@ def solution_of(
 
 
 def _node_count(field: CellField) -> int:
-    """Two cells share a node if it has the same weights on the same vertices in both."""
+    """Count the field's distinct nodes. Two cells share a node if it has the same weights on the
+    same vertices in both."""
     corners = len(field.cells[0])
     ranks = np.arange(1, corners + 1)
     if corners == field.vertices.shape[1] + 1:

@@ -95,7 +95,10 @@ class LagrangeGalerkinSolver(MeshSolver):
     def _solve(
         self, equations: Any, settings: Any, file: Any, comm: Comm, checkpoint: Checkpoint | None
     ) -> Result | None:
-        """The price, or `None` if a signal stopped the run. `file` has a mesh file's arrays."""
+        """Return the price, or `None` if a signal stopped the run.
+
+        `file` is a mesh file's vertices and cells, or `None`.
+        """
 
     def needs_all_ranks(self, settings: Any) -> bool:
         """Whether the settings partition each mesh over several ranks."""
@@ -119,7 +122,8 @@ class LagrangeGalerkinSolver(MeshSolver):
         return {**fixed, "mesh": mesh, "steps_per_year": steps}
 
     def level(self, settings: Any) -> tuple[int | Path, float]:
-        """The cells a side or the mesh file, and the steps a year."""
+        """The resolution that the settings ask for: cells a side or a mesh file, and steps a
+        year."""
         if isinstance(settings.mesh, tuple):
             raise InputError(
                 f"meshes has {settings.mesh}: a study takes one number of cells, or a file"
@@ -247,7 +251,11 @@ def _check_series(path: Path) -> None:
 
 
 def _read_on_every_rank(comm: Comm, settings: Any) -> Any:
-    """Every rank reads, since a mesh in HDF5 loads DOLFINx, which all of them must do at once."""
+    """Read the mesh file `settings.mesh` on every rank, and return its vertices and cells.
+
+    It checks that all ranks read the same mesh, and that the cell type agrees with `settings.cell`.
+    All ranks must read at once, since an HDF5 file loads DOLFINx.
+    """
     file = settings.mesh
     arrays = collective(comm, lambda: read_mesh(file), communicates=True)
     # Each node may have its own file under that name.

@@ -81,7 +81,8 @@ class TimeLevel:
 
 
 class Step:
-    """What a scheme is given. A scheme is a function that returns the residual form of one step.
+    """The symbolic parts of one time step, from which a scheme is written. A scheme is a function
+    that takes a `Step` and returns the step's residual as a UFL form.
 
     The step goes from the earlier levels to the new one, uⁿ⁺¹. The form must be linear in all of
     them, and the solver finds the uⁿ⁺¹ that makes it zero for every test function. Steps are equal.

@@ -40,7 +40,8 @@ interpolated steps then take about 1.3 GB."""
 
 
 class _Weights:
-    """A scheme's weights for one component and rule, without the coefficients that vanish."""
+    """The weights of a scheme's form for one component, in the cells or on the boundary, simplified
+    by dropping the PDE coefficients that are identically zero."""
 
     def __init__(
         self, form: SchemeForm, weights: Weights, formulation: Formulation, component: int
@@ -59,7 +60,7 @@ class _Weights:
         self.inputs = {key: x for key, x in form.coefficients.items() if x in self.numeric.symbols}
 
     def names(self, age: int) -> tuple[Name, ...]:
-        """The equation's coefficients that are needed at this level."""
+        """The names of the PDE coefficients that the weights need at the level `age` steps back."""
         return tuple(name for k, name in self.inputs if k == age and name[0] not in _OF_THE_SIDE)
 
 
@@ -121,16 +122,17 @@ class StepData:
         self._interpolates = mean_size <= _MOST_INTERPOLATED and self._is_analytic_in_time()
 
     def has(self, *key: Any) -> bool:
-        """Whether the data have this part."""
+        """Whether a step's array has the part with this key, such as ("load", 0)."""
         return key in self._places
 
     def view(self, data: Array, *key: Any) -> Array:
-        """One part of the data."""
+        """A shaped view of the part of a step's array `data` with this key, such as ("matrix",)."""
         place, shape = self._places[key]
         return data[place].reshape(shape)
 
     def steps(self, times: Array, dt: float, negligible: float) -> Iterator[tuple[Array, bool]]:
-        """Yield the data of the step back from each of the `times`, and whether they have changed.
+        """For the step of length dt back from each of the `times`, yield its array of matrix, feet,
+        weights and loads, and whether that differs from the previous step's.
 
         Interpolation in time leaves a relative error of about `negligible`.
         """
@@ -164,10 +166,11 @@ class StepData:
             yield self._last[1], True
 
     def _is_crossing(self, data: Array, c: int, age: int, number: int) -> np.ndarray:
-        """The points whose feet may cross a lower side with data from one step to another.
+        """A mask of the quadrature points whose feet are close to a lower Dirichlet boundary.
 
-        Their weights then jump by O(Δτ), between the two choices of `where_defined`. Either choice
-        serves, and so does what interpolation makes of them.
+        The feet are those of component c, `age` steps back, for the quadrature rule `number`. Their
+        weights may jump by O(Δτ) between steps, as `where_defined` switches. Either value serves,
+        and so does an interpolated one.
         """
         feet, x = self.view(data, "feet", c, age, number), self._parts.rules[number].points
         conditions = self._parts.posed.conditions
@@ -175,7 +178,8 @@ class StepData:
         return (abs(feet[axes]) < abs(feet[axes] - x[axes]) / 2).any(axis=0)
 
     def _if_constant(self, times: Array, dt: float) -> list[float] | None:
-        """The step and the values of the symbols, if those are the same all through these steps."""
+        """A list of dt and the values of the coefficients' parameters, if those are constant over
+        the steps back from `times`. Otherwise `None`."""
         if not self._is_predictable:
             return None
         latest = times[0] + (self._scheme.levels - 1) * dt
@@ -195,9 +199,10 @@ class StepData:
         return list(symbols)
 
     def _is_analytic_in_time(self) -> bool:
-        """Whether no switch in a user's function can pass over a point between two samples.
+        """Whether the coefficients at each mesh point are smooth enough to interpolate in time.
 
-        The steps end on each switch in t alone, so it takes one that also depends on a state.
+        They are not if a user's function has a kink or jump that moves across the mesh. One that
+        depends on t alone does no harm, since a step ends there.
         """
         posed = self._parts.posed
         frame, extension = posed.frame, posed.equations.extension
@@ -212,7 +217,9 @@ class StepData:
         return not any(names & moving and names & set(posed.equations.spot) for names in used)
 
     def _fill(self, t: float, dt: float, out: Array, is_checked: bool = False) -> None:
-        """Compute the data of the step back from t. Every rank must call.
+        """Write the matrix, feet, weights and loads of the step from t back to t − dt into `out`.
+
+        Every rank must call.
 
         If any value is not finite, the work is repeated with a check of each coefficient, so that
         the error names the cause.
@@ -247,7 +254,11 @@ class StepData:
         densities: dict[tuple[int, int], Array],
         is_checked: bool,
     ) -> None:
-        """One component's share in the cells or on the sides. It makes no collective call."""
+        """Compute the step's data for `share`, a pair of a component and `CELLS` or `SIDES`.
+
+        It writes the feet and weights to `out`, the bilinear form's coefficients to `matrix`, and
+        the sources at the quadrature points to `densities`. It makes no collective call.
+        """
         parts, posed, weights, (c, number) = (
             self._parts,
             self._parts.posed,
@@ -303,7 +314,7 @@ class StepData:
             self._add_closure(t, dt, c, matrix)
 
     def _add_closure(self, t: float, dt: float, c: int, matrix: dict[int, Any]) -> None:
-        """The two factors of `side_closure`."""
+        """Put component c's two coefficients of `side_closure` into the boundary data `matrix`."""
         parts, scale = self._parts, self._scheme.scale(dt)
         axes, data = range(parts.space.dimension), parts.side_data
         first = c * (len(axes) + 3) + len(axes) + 1

@@ -15,7 +15,8 @@ Kind = Literal["u1", "u2", "sources", "recovery", "contract"]
 
 @dataclass(frozen=True)
 class SubProblem:
-    """One Cauchy problem, from `maturity` back to today. `price_from` says how its `weight` counts.
+    """One Cauchy problem, solved from `maturity` back to today. `weight` multiplies it in the
+    price.
 
     ========  =======================  ==============================
     kind      pays at maturity         pays before

@@ -29,7 +29,7 @@ from jdcev_fem.lagrange_galerkin.time_grid import EqualSteps
 
 @dataclass(frozen=True)
 class Numerics:
-    """How the steps are taken.
+    """The time scheme, the linear solver's options and the tolerances of a time loop.
 
     Attributes:
         accuracy: the relative residual of each linear solve. With the default, thousands of steps
@@ -45,7 +45,7 @@ class Numerics:
 
 
 class Progress(NamedTuple):
-    """A sub-problem after so many `steps` of the sweep, with its last `levels`, latest first."""
+    """A sub-problem's saved state: the `steps` taken, and its last solutions, latest first."""
 
     steps: int
     levels: Array
@@ -96,11 +96,12 @@ class TimeLoop:
         ]
 
     def values(self, sub: SubProblem) -> Array:
-        """The present unknowns of a sub-problem that has begun. Changing them changes the sweep."""
+        """A writable view of the current nodal values of a sub-problem that the loop has
+        started."""
         return self._history.level(1)[self.begun.index(sub)]
 
     def progress(self, sub: SubProblem) -> Progress:
-        """All that a later sweep needs to carry on with this sub-problem."""
+        """The state of this sub-problem that a checkpoint needs in order to resume it."""
         row, ages = self.begun.index(sub), range(1, self._numerics.scheme.levels + 1)
         return Progress(self.steps_taken, np.array([self._history.level(age)[row] for age in ages]))
 
@@ -169,7 +170,8 @@ class TimeLoop:
         return self._layouts[scheme]
 
     def _segments(self) -> Iterator[tuple[EqualSteps, Scheme, Array]]:
-        """The steps that are still to be taken, in stretches of one step length and scheme."""
+        """Yield the remaining steps in stretches of one step length and scheme, as (run, scheme,
+        times)."""
         first, own = 0, self._numerics.scheme
         for run in self.runs:
             starter = scheme_of("backward-euler" if run.is_damped else "crank-nicolson")
@@ -209,7 +211,11 @@ class TimeLoop:
         t: float,
         dt: float,
     ) -> None:
-        """Take the step from t back to t − dt for each sub-problem that has begun."""
+        """Take the step from t back to t − dt for each sub-problem that has begun.
+
+        `data` is the step's array, laid out by `layout`, and `is_new` says that it has changed.
+        `boundary` updates each component's Dirichlet data.
+        """
         parts, count, new_time = self._parts, len(self.posed.components), time_levels(t, dt)[1]
         if is_new or layout is not self._in_use:
             self._in_use = layout
@@ -255,7 +261,11 @@ class TimeLoop:
         self._history.accept(t - dt)
 
     def _right_sides(self, layout: StepData, data: Array, t: float, dt: float) -> Array:
-        """The earlier levels at their feet, and the sources, with a row for each sub-problem."""
+        """Assemble the right-hand side of the step back from t, with a row for each sub-problem.
+
+        It comes from the earlier solutions at the feet and from the sources, weighted by the step's
+        `data`.
+        """
         parts, posed, count = self._parts, self.posed, len(self.posed.components)
         subs = len(self.begun)
         right = np.empty((subs, self.space.owned, count))

@@ -43,7 +43,8 @@ class TimeInterval(NamedTuple):
 class EqualSteps(NamedTuple):
     """A run of equal steps from `late` back to `early`.
 
-    Backward Euler takes them if `is_damped`. `is_date` says that `late` is the end of an interval.
+    Backward Euler takes them if `is_damped`. `is_date` says that `late` is a date of the time grid,
+    on which a payment or an exercise may fall.
     """
 
     late: float
@@ -64,9 +65,10 @@ def time_grid(
     steps_per_year: float,
     extra_years: Callable[[float, float], float] | None = None,
 ) -> list[TimeInterval]:
-    """From 0 to the `horizon` through every date, in steps of at most 1/steps_per_year.
+    """Split [0, horizon] at the `dates`, and give each interval steps of at most 1/steps_per_year.
 
-    An interval takes the steps of `extra_years(early, late)` more, for a pulse of a coefficient.
+    An interval gets more steps, as if it were `extra_years(early, late)` longer, to resolve a short
+    pulse in a coefficient.
     """
     intervals = []
     for early, late in pairwise(merged(dates, 0.0, horizon, SAME_TIME).tolist()):
@@ -103,7 +105,8 @@ def with_rannacher_starts(
 def with_graded_starts(
     intervals: Sequence[TimeInterval], has_kink_at: Callable[[float], bool]
 ) -> list[EqualSteps]:
-    """The intervals' steps from last to first, growing after each kink as if equal in √τ.
+    """Turn the intervals into runs of steps, from last to first. After each kink the steps grow, as
+    if they were equal in √τ.
 
     A kink spreads and a free boundary moves like √τ, so such steps keep the order at 2. Their
     first ones are too short to damp every wave that Crank–Nicolson leaves undamped, so backward
@@ -129,7 +132,11 @@ def with_graded_starts(
 
 
 def _graded(late: float, early: float, count: int) -> Iterator[EqualSteps]:
-    """Half of the steps are equal and cover the last three quarters, and so on towards `late`."""
+    """Yield runs that cover `late` to `early` in about `count` steps, nearly uniform in
+    √(late − t).
+
+    The first step is replaced by two half steps of backward Euler.
+    """
     if count == 1:
         yield EqualSteps(late, early, 2, is_damped=True)
         return

@@ -60,7 +60,12 @@ def _series(
     size: int,
     is_negligible: Callable[[Array, Array], bool],
 ) -> Array | None:
-    """The terms that matter of the Chebyshev series over the block, or `None` if it has more."""
+    """The Chebyshev coefficients, over the times in `block`, of the `size` numbers that `fill`
+    writes.
+
+    Trailing terms are dropped if `is_negligible(term, first)`. The result is `None` if the series
+    has not converged with the samples allowed.
+    """
     samples, taken = np.empty((_SAMPLES[-1], size)), np.zeros(0, int)
     for count in (count for count in _SAMPLES if 3 * count <= 2 * len(block)):
         for node in np.setdiff1d(np.linspace(0, len(_NODES) - 1, count).astype(int), taken):

@@ -32,7 +32,7 @@ class TensorCells:
 
     @property
     def name(self) -> str:
-        """The name of the cells."""
+        """The name of the cell type, such as "quadrilateral"."""
         dimension = len(self.lines)
         return CELL_TYPES[dimension, dimension + 1 if self.is_simplex else 2**dimension]
 
@@ -71,7 +71,7 @@ class ListedCells:
 
     @property
     def name(self) -> str:
-        """The name of the cells."""
+        """The name of the cell type, such as "triangle"."""
         return CELL_TYPES[self.vertices.shape[1], self.cells.shape[1]]
 
     @property
@@ -98,7 +98,7 @@ Cells = TensorCells | ListedCells
 
 
 def cells_of(vertices: Array, cells: np.ndarray) -> Cells:
-    """The mesh of a file. A tensor grid of quadrilaterals is recognised, since that is faster."""
+    """Make a mesh description from a file's arrays, as `TensorCells` if they form a tensor grid."""
     lines = [x[np.diff(x, prepend=-1) > SAME_COORDINATE] for x in np.sort(vertices, axis=0).T]
     if cells.shape[1] == 2 ** len(lines) and math.prod(map(len, lines)) == len(vertices):
         return TensorCells([np.array([0, *line[1:-1], 1]) for line in lines])
@@ -106,7 +106,7 @@ def cells_of(vertices: Array, cells: np.ndarray) -> Cells:
 
 
 def _block(ranges: list[range], rank: int, ranks: int) -> list[range]:
-    """This rank's block of a grid, from cutting the longest axis in two again and again."""
+    """This rank's block of a grid with these index `ranges`, found by recursive bisection."""
     while ranks > 1:
         axis = int(np.argmax([len(along) for along in ranges]))
         ranges[axis], rank, ranks = _half(ranges[axis], rank, ranks)
@@ -114,7 +114,8 @@ def _block(ranges: list[range], rank: int, ranks: int) -> list[range]:
 
 
 def _half(items: Any, rank: int, ranks: int) -> tuple[Any, int, int]:
-    """The items of `rank`'s half of the ranks, its place in that half, and the half's size."""
+    """Split the ranks and the `items` in two, in proportion. Return the items of the half that has
+    `rank`, its index in that half, and the number of ranks in that half."""
     first = ranks // 2
     cut = math.ceil(len(items) * first / ranks)
     return (
@@ -127,7 +128,8 @@ def _share(count: int, comm: Comm) -> tuple[int, int]:
 
 
 def _mesh(comm: Comm, vertices: Array, cells: np.ndarray) -> Any:
-    """The mesh in which each rank keeps the cells that it gives."""
+    """Create a DOLFINx mesh without repartitioning, so each rank owns the `cells` that it
+    passes."""
 
     def keep_in_place(*_: Any) -> Any:
         owners = np.full((len(cells), 1), comm.rank, np.int32)

@@ -57,7 +57,7 @@ class Element:
         return element_of(self.name, 1)
 
     def coordinate_element(self) -> Any:
-        """The element of a mesh of such cells."""
+        """The vector-valued UFL element of degree 1 for the coordinates of a mesh of such cells."""
         return basix.ufl.element("Lagrange", self.name, 1, shape=(self.dimension,))
 
     def from_box(self, points: Array) -> tuple[Array, Array]:

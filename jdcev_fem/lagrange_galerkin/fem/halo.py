@@ -15,7 +15,9 @@ Done = TypeVar("Done")
 
 
 class Halo:
-    """The rows `wanted` of an array of which each rank owns one block, in the order of the ranks.
+    """An MPI exchange that gives this rank the rows `wanted` of a distributed array.
+
+    Each rank owns one contiguous block of rows, in the order of the ranks.
 
     `starts` has the first row of each block, and then the number of rows. Making a halo is
     collective. After that, a rank exchanges messages only with those whose rows it wants, and
@@ -31,7 +33,7 @@ class Halo:
         self._mine = [(rank, x - starts[comm.rank]) for rank, x in enumerate(asked) if len(x)]
 
     def fetch(self, owned: np.ndarray) -> np.ndarray:
-        """The wanted rows, given this rank's block."""
+        """Return the wanted rows, given this rank's block `owned`. Every rank must call."""
         received = np.empty((len(self._order), *owned.shape[1:]), owned.dtype)
         sent = [(rank, owned.take(rows, 0)) for rank, rows in self._mine]
         self._exchange(sent, [(rank, received[block]) for rank, block in self._theirs])
@@ -40,7 +42,11 @@ class Halo:
         return rows
 
     def add_to_owners(self, rows: Array, owned: Array) -> None:
-        """Add each of the wanted `rows`, which must be distinct, to its owner's block."""
+        """Send `rows`, one for each wanted row, to their owners, which add them to `owned` in
+        place.
+
+        The wanted rows must be distinct.
+        """
         ordered = rows[self._order]
         received = [(rank, np.empty((len(x), *rows.shape[1:]))) for rank, x in self._mine]
         self._exchange([(rank, ordered[block]) for rank, block in self._theirs], received)
@@ -54,7 +60,7 @@ class Halo:
 
 
 def block_starts(comm: Comm, count: int) -> np.ndarray:
-    """The `starts` of a `Halo`, if each rank owns `count` rows."""
+    """The first global row of each rank and then the total, given this rank's row `count`."""
     return np.cumsum([0, *comm.allgather(count)])
 
 

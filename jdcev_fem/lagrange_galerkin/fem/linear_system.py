@@ -78,7 +78,9 @@ class LinearSystem:
         self._is_stale = True
 
     def solve_each(self, rights: Array, guesses: Array, accuracy: float) -> None:
-        """`solve` for each row, where the rows are the same sub-problems at every step.
+        """Solve for each row of `rights`, and improve the same row of `guesses` in place.
+
+        `accuracy` is the relative residual. Each row must be the same sub-problem in every call.
 
         GMRES usually ends after one iteration, and half of its cost is then the check of the
         residual. So for a few steps after it has, a row whose residual would be small enough by the
@@ -153,7 +155,11 @@ class LinearSystem:
         return defect.norm()
 
     def _correct(self, reduction: float, passes: int) -> None:
-        """Solve for the correction, and mark a slow preconditioner for rebuilding."""
+        """Solve for the correction that cuts the residual by the factor `reduction`.
+
+        `passes` counts the earlier corrections in this solve. A slow preconditioner is marked for
+        rebuilding.
+        """
         is_fresh, ksp = self._is_stale, self._ksp
         if is_fresh:
             self._matrix.assemble()  # This tells PETSc that the entries have changed.

@@ -39,7 +39,7 @@ def _jet(function: Any) -> list[Any]:
 
 
 def _arguments(element: Element, components: int) -> tuple[Any, list[Any], list[Any]]:
-    """An abstract mesh, and the trial and the test function of each component on it."""
+    """An abstract UFL mesh, and lists of each component's trial and test function on it."""
     domain = ufl.Mesh(element.coordinate_element())
     space = ufl.FunctionSpace(domain, _blocked(element, components))
     u, psi = ufl.TrialFunction(space), ufl.TestFunction(space)
@@ -56,9 +56,10 @@ def _in_cells(domain: Any, element: Element, columns: int) -> Any:
 
 
 def on_facets(element: Element, columns: int) -> Any:
-    """The element of data on facets, where FFCx takes no quadrature element.
+    """The discontinuous element that holds `columns` coefficients for a boundary integral.
 
-    It is a polynomial in the facet's cell, whose trace `facet_polynomials` fits to the data.
+    FFCx takes no quadrature element on facets, so `facet_polynomials` fits a polynomial in the
+    facet's cell to the values at the quadrature points.
     """
     return basix.ufl.element(
         "Lagrange", element.name, element.degree, shape=(columns,), discontinuous=True
@@ -66,7 +67,10 @@ def on_facets(element: Element, columns: int) -> Any:
 
 
 def facet_polynomials(rule: SideQuadrature, data: Array) -> Array:
-    """The nodal values of `on_facets`, as (facet, node, column), from data as (point, column)."""
+    """Fit a polynomial of the element `on_facets` to the `data` at each facet's quadrature points.
+
+    `data` is shaped (point, column), and the resulting nodal values (facet, node, column).
+    """
     element = rule.space.element
     table = np.empty_like(rule.tests[:, :, 0])
     table[..., element.order] = rule.tests[:, :, 0]
@@ -81,10 +85,10 @@ def _fit(element: Element, table: bytes, shape: tuple[int, ...]) -> Array:
 
 @functools.cache
 def step_form(element: Element, components: int) -> Any:
-    """The compiled left side of a step. The data of each component follow those of the one before.
+    """Compile the bilinear form of a time step, Σ C_ab ∂_b u ∂_a ψ, where ∂₀ is the value.
 
-    In a cell they are the C_ab, row by row. On a facet they are the C_0b, and then the two factors
-    of `side_closure`.
+    Its coefficients are data, listed component by component. In a cell they are the C_ab, row by
+    row. On a facet they are the C_0b, and then the two factors of `side_closure`.
     """
     domain, trials, tests = _arguments(element, components)
     size, rule = element.dimension + 1, {"domain": domain, "degree": element.exactness}
@@ -102,7 +106,10 @@ def step_form(element: Element, components: int) -> Any:
 
 @functools.cache
 def coupling_form(element: Element, components: int) -> Any:
-    """The compiled form of the linearised terms, Σ s ψᵢ ∂_b uⱼ, with the data s by (i, j, b)."""
+    """Compile the bilinear form Σ s_ijb ψᵢ ∂_b uⱼ, the Jacobian of the nonlinear terms.
+
+    i and j number the components, ∂₀ is the value, and the s_ijb are data at the quadrature points.
+    """
     domain, trials, tests = _arguments(element, components)
     s = iter(_in_cells(domain, element, components**2 * (element.dimension + 1)))
     integrand = sum(next(s) * b * psi for psi in tests for u in trials for b in _jet(u))
@@ -145,15 +152,23 @@ class StepAssembler:
         return matrix, entries
 
     def assemble(self, in_cells: Data, on_sides: Data, out: Array) -> None:
-        """Fill `out` with the entries of `step_form`. Every rank must call."""
+        """Assemble a time step's matrix into the array `out`. Every rank must call.
+
+        `in_cells` and `on_sides` map the index of each nonzero coefficient of `step_form` to its
+        values at the quadrature points.
+        """
         self._assemble(*self._step, in_cells, on_sides, out)
 
     def assemble_coupling(self, slopes: Data, out: Array) -> None:
-        """Fill `out` with the entries of `coupling_form`. Every rank must call."""
+        """Assemble the Jacobian of the nonlinear terms into the array `out`. Every rank must call.
+
+        `slopes` maps the index of each nonzero coefficient of `coupling_form` to its values.
+        """
         self._assemble(*self._coupling, slopes, {}, out)
 
     def constrain(self, entries: Array, is_fixed: np.ndarray, diagonal: Array) -> None:
-        """Make the rows of the fixed unknowns zero, but for this `diagonal`."""
+        """Impose Dirichlet rows on the matrix `entries`, in place: zero each row in the mask
+        `is_fixed`, and set its diagonal entry from `diagonal`."""
         if is_fixed.any():
             np.putmask(entries, is_fixed.take(self._rows), 0.0)
             entries[self.diagonal[is_fixed]] = diagonal[is_fixed]
@@ -163,7 +178,7 @@ class StepAssembler:
         return self._on_mesh(coupling_form(self._space.element, self._components), {})
 
     def _on_mesh(self, compiled: Any, subdomains: Mapping[Any, Any]) -> tuple[Any, Any]:
-        """The form on this mesh, and the arrays from which DOLFINx's kernels read its data."""
+        """Bind a compiled form to this mesh, and return it with its packed coefficient arrays."""
         mesh = self._space.mesh
         data = {
             coefficient: fem.Function(fem.functionspace(mesh, coefficient.ufl_element()))

@@ -75,13 +75,19 @@ class PointEvaluator:
     def fetch(self, values: Array) -> Array:
         """Append the nodal values needed from other ranks to the owned `values`.
 
-        There is a column for each function. The result is the `table` of the other methods.
+        Both have a row for each node and a column for each function. `jets` and `transfer` take the
+        result as their `table`.
         """
         table = np.ascontiguousarray(values, float)
         return np.concatenate([table, self._halo.fetch(table)]) if self._halo else table
 
     def jets(self, points: Array, table: Array) -> Array:
-        """The values and first derivatives at the points, as (entry, point, function)."""
+        """Evaluate functions and their gradients at the points, as (1 + dimension, point,
+        function).
+
+        `table` holds the nodal values from `fetch`, with a column for each function. Index 0 of the
+        result is the value, and 1 + k is the derivative along axis k.
+        """
         points = self._checked(points, table)
         found = np.empty((1 + len(points), points.shape[1], table.shape[1]))
         if points.size:
@@ -89,7 +95,11 @@ class PointEvaluator:
         return found
 
     def evaluate(self, points: Array, values: Array) -> Array:
-        """One function's value and derivatives at the points, in rows. Every rank must call."""
+        """Evaluate the function with these owned nodal `values` at the points. Every rank must
+        call.
+
+        Row 0 of the result is its value, and the other rows are its gradient.
+        """
         self.cover([points])
         return self.jets(points, self.fetch(values[:, None]))[..., 0]
 
@@ -102,10 +112,11 @@ class PointEvaluator:
         table: Array,
         sums: Array,
     ) -> None:
-        """Add Σ W_ab · (entry a of a test function) · (entry b of the jet at the foot) to `sums`.
+        """Add the semi-Lagrangian load Σ W_ab ∂_a ψ(x) ∂_b u(foot of x) to `sums`. ∂₀ is the value.
 
-        The sum is over the `rule`'s points. `rows[a, b]` is the row of `weights` that holds W_ab,
-        or −1 if that is zero. `sums` has a row for each local node, and a column for each lane.
+        The sum is over the `rule`'s points x, and `table` holds the functions u, from `fetch`.
+        `rows[a, b]` is the row of `weights` that holds W_ab, or −1 if that is zero. `sums` has a
+        row for each local node, and a column for each function.
         """
         if feet.size:
             shapes = feet.shape, weights.shape[1:], sums.shape
@@ -116,7 +127,8 @@ class PointEvaluator:
             transfer(*self._patch, feet, table, *sizes, rows, weights, sums)
 
     def _checked(self, points: Array, table: Array) -> Array:
-        """The points as C takes them. With these sizes, no point makes it read outside an array."""
+        """Return the points as a contiguous array, after checking that their shape and that of the
+        nodal values in `table` are safe for the C kernels."""
         is_ready = not points.size or (self._is_packed and len(table) == self._nodes)
         if not (is_ready and len(points) == self._space.dimension and table.shape[1] in LANES):
             raise ComputationError("the points or the values do not belong to this space")
@@ -126,7 +138,7 @@ class PointEvaluator:
         return kernel(_KERNELS, name, f"{self._macros}#define LANES {table.shape[1]}\n")
 
     def _fetch_cells(self) -> None:
-        """Every rank sends each other one those of its cells that meet that one's window."""
+        """Collect from all ranks the cells that meet the bounding box of this rank's points."""
         space, comm = self._space, self._space.comm
         low, high = space.corners.min(axis=1), space.corners.max(axis=1)
         numbers, parcels = space.numbers[space.cell_nodes], []
@@ -164,8 +176,10 @@ class PointEvaluator:
 
 
 def _buckets(lines: list[Array], corners: Array) -> list[np.ndarray]:
-    """Where each bucket's list of cells starts, and the lists. A cell is in each bucket that its
-    bounding box overlaps."""
+    """Index the cells with these `corners` by the boxes of the grid `lines`, for point location.
+
+    The result is in CSR form: each box's offset, and the cells whose bounding boxes overlap it.
+    """
     owners, buckets = np.arange(len(corners)), np.zeros(len(corners), int)
     for axis, line in enumerate(lines):
         first = line[1:-1].searchsorted(corners[..., axis].min(axis=1), "right")[owners]
@@ -178,7 +192,9 @@ def _buckets(lines: list[Array], corners: Array) -> list[np.ndarray]:
 
 
 def sample(space: Space, points: Array, columns: Array) -> Array:
-    """The values and gradients of the functions in `columns`, as (entry, point, function).
+    """Evaluate functions and their gradients at the points, as (1 + dimension, point, function).
+
+    `columns` holds this rank's nodal values, with a column for each function.
 
     Every rank must call with the same points, and gets all the values. Each point is evaluated
     by one rank whose own cells are around it, so no rank fetches cells from afar.

@@ -27,7 +27,7 @@ _INSET = 1e-8
 
 
 def adaptive_load(space: Space, function: Callable[[Array], Array]) -> Array:
-    """The vector of ∫ function · ψ over the owned nodes. Every rank must call.
+    """Integrate ∫ function · ψ adaptively, for each owned node's ψ. Every rank must call.
 
     A part of a cell is halved, along the axis where that changes its integrals most, until it no
     longer does. The rule is Gauss–Lobatto's, whose end points notice a kink close to a side. The
@@ -52,7 +52,8 @@ def adaptive_load(space: Space, function: Callable[[Array], Array]) -> Array:
         return found
 
     def halved(cells: np.ndarray, corner: Array, size: Array) -> tuple[Array, Array, Array]:
-        """The sizes, corners and integrals, by the axis that is halved, the half and the part."""
+        """Bisect each part of a cell along each axis in turn. Return the halves' sizes, and their
+        corners and integrals indexed by (axis, half, part)."""
         sizes = size * (1 - np.eye(len(axes)) / 2)[:, None]
         corners = corner + np.arange(2)[:, None, None] * (size - sizes)[:, None]
         halves = [[integrals(cells, c, sizes[a]) for c in corners[a]] for a in axes]

@@ -16,7 +16,7 @@ from jdcev_fem.solvers.points import gauss_rule
 
 
 class Quadrature:
-    """A rule with the same number of points in each of some `cells` of this rank.
+    """A quadrature rule with the same number of points in each of some `cells` of this rank.
 
     `reference` holds one or more kinds of rule, as (kind, point, dimension), and `kinds` says
     which of them each cell takes. There is a kind for each facet of the reference cell, or else
@@ -60,7 +60,11 @@ class Quadrature:
         return self.space.summed(self.local_sums([self.weights * values]))
 
     def local_sums(self, weighted: Sequence[Array]) -> Array:
-        """Σ_a weighted[a] times entry a of `tests`, summed over the points for each local node."""
+        """For each local test function ψ, the sum over the points of Σ_a weighted[a] · ∂_a ψ.
+
+        ∂₀ is the value, and the others are reference derivatives. `weighted` includes the
+        quadrature weights.
+        """
         shape = len(self.cells), self.reference.shape[1]
         if len(self.tests) == 1:
             parts = (x.reshape(shape) @ self.tests[0, :, a] for a, x in enumerate(weighted))
@@ -74,8 +78,10 @@ class Quadrature:
 
 
 def in_cells(space: Space, pieces: int | None = None) -> Quadrature:
-    """The rule that FFCx takes in cells. With `pieces`, each cell is first cut into that many along
-    each axis, for an integrand that has kinks inside the cells."""
+    """The quadrature rule over this rank's cells, by default the one that FFCx uses.
+
+    With `pieces`, it is a composite rule on that many parts of a cell along each axis.
+    """
     element = space.element
     if pieces is None:
         reference, weights = basix.make_quadrature(element.cell_type, element.exactness)
@@ -90,13 +96,13 @@ def in_cells(space: Space, pieces: int | None = None) -> Quadrature:
 
 
 def product_rule(points: Array, weights: Array, dimension: int) -> tuple[Array, Array]:
-    """The rule on the unit box that is this one along each axis."""
+    """The points and weights of the tensor product of a 1D quadrature rule, on the unit box."""
     index = np.array(list(itertools.product(range(len(points)), repeat=dimension)))
     return points[index], weights[index].prod(axis=1)
 
 
 class SideQuadrature(Quadrature):
-    """The rule that FFCx takes on facets, over those of this rank that lie on the `sides`.
+    """FFCx's quadrature rule on this rank's boundary facets that lie on the given `sides`.
 
     Attributes:
         facets: a row (cell, facet of that cell) for each facet.

@@ -72,13 +72,14 @@ class Space:
         return Halo(self.comm, self.starts, np.asarray(dofs)).fetch(own)
 
     def with_ghosts(self, values: Array) -> Array:
-        """Rows of owned nodal values, followed by those of the other nodes of this rank's cells."""
+        """Append the values at this rank's ghost nodes to its owned nodal `values`."""
         return (
             values if self.comm.size == 1 else np.concatenate([values, self._ghosts.fetch(values)])
         )
 
     def summed(self, rows: Array) -> Array:
-        """The owned rows, to which other ranks' sums for the same nodes have been added."""
+        """Add the ghost nodes' `rows` to their owners' on other ranks, and return the owned
+        rows."""
         if self.comm.size > 1:
             self._ghosts.add_to_owners(rows[self.owned :], rows)
         return rows[: self.owned]
@@ -90,7 +91,8 @@ class Space:
         return np.ascontiguousarray((weights @ self.corners[cells]).reshape(-1, self.dimension).T)
 
     def jacobian(self, reference: Array, cells: Any = slice(None)) -> Array:
-        """∂xᵢ/∂ξⱼ of that map, with the shape (cells, points, i, j).
+        """The Jacobian ∂xᵢ/∂ξⱼ of the cells' maps at the `reference` points, as (cells, points, i,
+        j).
 
         If it is constant in each cell, the axis of the points has the length 1.
         """

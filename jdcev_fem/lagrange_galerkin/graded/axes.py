@@ -77,7 +77,9 @@ _NEAR_FLOOR = 0.8
 
 
 class AxisPlan(ABC):
-    """One axis of the mesh, in the variable that its `motion` maps to the state.
+    """Chooses the range, the grading and the boundary conditions of one axis of the mesh.
+
+    Positions on the axis are in the variable that its `motion` maps to the state.
 
     Attributes:
         deviation: about one standard deviation of that variable, near the spot.
@@ -95,18 +97,19 @@ class AxisPlan(ABC):
 
     @abstractmethod
     def grading(self, low: float, high: float) -> Grading:
-        """The cells between these ends."""
+        """The distribution of cell sizes on the axis from `low` to `high`."""
 
     @abstractmethod
     def condition(self, end: float) -> str:
-        """The condition on a side that lies at this value."""
+        """The name of the boundary condition for an end of the axis at the position `end`."""
 
 
 class StockAxisPlan(AxisPlan):
     """The axis in S. It is graded in log S, and moves with a forced conversion's kink.
 
-    `estimates` cover all the components and the likely values of the factors, and `features` are
-    those of each component. The intervals of time lie between the `breaks`.
+    `estimates` are the domain estimates for all the components and the likely values of the
+    factors, and `features` describe each component's contract. `breaks` are the times at which a
+    step must end.
 
     Attributes:
         walls: the stock prices on the unmoved axis that no characteristic may cross.
@@ -166,15 +169,19 @@ class StockAxisPlan(AxisPlan):
 
     @property
     def wall_width(self) -> float:
-        """The share of a wall's price over which the characteristics slow down."""
+        """The relative distance in S over which the characteristics slow to a stop at a barrier, a
+        kink or a jump that they must not cross."""
         return max(min(self._spread, _WIDEST) / 2, self._growth / 20)
 
     def is_absorbed(self, level: float) -> bool:
-        """Whether defaulting by a fall to S = 0 has a log weight above about `level` / 2."""
+        """Whether the stock can diffuse to 0 with a weight in the price above exp(`level` / 2)."""
         return self._is_singular and not self.ends(level / 2)[0]
 
     def ends(self, level: float) -> tuple[float, float]:
-        """The range of S at this log weight. It ends at a barrier, or at 0 if S can near that."""
+        """The range of S whose weight in the price exceeds exp(`level`).
+
+        It stops at a barrier, and extends to 0 if S can come near 0.
+        """
         lows, highs = zip(*(each.stock_extent(level) for each in self._estimates), strict=True)
         low = self._s0 * math.exp(min(lows) - self._moving.travel[1]) - self._paid_out
         high = self._s0 * math.exp(min(max(highs) - self._moving.travel[0], _WIDEST_LOG_STOCK))
@@ -225,7 +232,7 @@ class StockAxisPlan(AxisPlan):
         clusters += [
             cluster(k, width, weight_at(k)) for k in distinct if len(distinct) <= _MOST_CLUSTERS
         ]
-        # Against a strong drift, the value falls to a barrier's over diffusion / drift.
+        # With a strong drift, a barrier has a boundary layer of width diffusion / drift.
         layer = min(width, self._spread**2 / max(self._growth, 1e-12))
         clusters += [cluster(k, layer, weight_at(k)) for k in (low, high) if k in self._barriers]
         return Grading(
@@ -250,7 +257,8 @@ def _payment_jumps(equations: Equations, features: Sequence[Features]) -> list[f
 
 
 def _sliding(moving: MovingMesh, breaks: Array) -> Motion:
-    """The motion of the stock's axis: a scale that is piecewise linear, like accrued interest."""
+    """The `Motion` of the stock's axis that follows the `moving` mesh. Its scale is linear in time
+    between each two of the times `breaks`."""
     starts, ends = breaks[:-1] + INSTANT, breaks[1:] - INSTANT
     spans = zip(starts, ends, strict=True)
     first, last = np.exp([moving.offset(np.array([a, b]), (a + b) / 2) for a, b in spans]).T
@@ -264,7 +272,7 @@ def _sliding(moving: MovingMesh, breaks: Array) -> Motion:
 
 
 class RateAxisPlan(AxisPlan):
-    """The axis in r, or in r less its mean if the `estimates` follow that. It holds for any κT."""
+    """The axis in r, or in r minus its mean path if the domain `estimates` use that variable."""
 
     name = "r"
 
@@ -298,7 +306,8 @@ class RateAxisPlan(AxisPlan):
         self.is_smooth = not (self._knots or any(each.kinks_cross_rate for each in features))
 
     def ends(self, level: float) -> tuple[float, float]:
-        """The range of r at this log weight, which starts on the floor if r can come near it."""
+        """The range of r whose weight in the price exceeds exp(`level`), from any floor it
+        nears."""
         lows, highs = zip(*(each.rate_extent(level) for each in self._estimates), strict=True)
         is_floored = min(lows) == self._estimates[0].coefficients.z_floor
         return self._floor if is_floored and self._floor is not None else self._origin + min(
@@ -306,7 +315,7 @@ class RateAxisPlan(AxisPlan):
         ), self._origin + max(highs)
 
     def condition(self, end: float) -> str:
-        """The boundary condition at this end. It takes no data, since the drift points inward."""
+        """The boundary condition at this end: "natural" on a fixed floor, and otherwise "free"."""
         return "natural" if end == self._floor and self.motion is at_rest else "free"
 
     def grading(self, low: float, high: float) -> Grading:
@@ -342,7 +351,8 @@ class FactorAxisPlan(AxisPlan):
         ).switches.tolist()
 
     def ends(self, level: float) -> tuple[float, float]:
-        """The factor's range at this log weight, from its floor if it can come near that."""
+        """The factor's range whose weight in the price exceeds exp(`level`), from any floor it
+        nears."""
         low, high = self._extent(level)
         low, high = min(low, -self._room), max(high, self._room)
         if self._floor is not None and low <= _NEAR_FLOOR * (self._floor - self._start):
@@ -373,7 +383,7 @@ class FactorAxisPlan(AxisPlan):
 
     @functools.cached_property
     def _profiles(self) -> list[Profile]:
-        """For each component, the chance of moving each distance from the start."""
+        """For each component, the chance that the factor moves each distance from today's value."""
         equations, name = self._equations, self.name
         distances = DISTANCES * max(abs(self._start), 1.0)
         moves = np.concatenate([-distances[::-1], [0], distances])

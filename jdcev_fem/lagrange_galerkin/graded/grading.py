@@ -55,11 +55,12 @@ class Grading:
 
     @property
     def base_count(self) -> int:
-        """The number of cells at level 1."""
+        """The number of cells of the base mesh, which finer meshes subdivide."""
         return int(self._base(len(self.knots) + 1)[1].sum())
 
     def edges(self, count: int) -> Array:
-        """The states at the edges of that many cells. If there are few, some knots are left out."""
+        """The `count` + 1 cell edges of the axis, as states. With few cells, some `knots` are not
+        edges."""
         ends, counts = self._allocated(count)
         marks = np.interp(
             np.arange(count + 1), np.cumsum([0, *counts]), self._stretched(self.to_xi(ends))
@@ -69,12 +70,14 @@ class Grading:
         return edges
 
     def at_shares(self, shares: Array) -> Array:
-        """The states below which these shares of the cells lie, if the knots are left out."""
+        """Map points `shares` of a uniform axis on [0, 1] to graded states, ignoring the
+        `knots`."""
         low, high = self._stretched(self.to_xi(np.array([self.low, self.high])))
         return self._from_marks(low + shares * (high - low)).clip(self.low, self.high)
 
     def widened(self, edges: Array, low: float, high: float) -> Array:
-        """The `edges`, with cells added out to these ends that are no wider in ξ than the last."""
+        """Extend the cell `edges` to `low` and `high`, with cells about as wide in ξ as the end
+        ones."""
         xi, parts = self.to_xi(edges), [edges]
         for end, inner, width in ((low, xi[0], xi[1] - xi[0]), (high, xi[-1], xi[-1] - xi[-2])):
             if end < edges[0] or end > edges[-1]:
@@ -88,7 +91,7 @@ class Grading:
         return np.sort(np.concatenate(parts))
 
     def to_xi(self, states: Array) -> Array:
-        """The variable in which the axis is graded."""
+        """Map states to the grading variable ξ, which is the state or log(state + `shift`)."""
         return states if self.shift is None else np.log(states + self.shift)
 
     def _from_xi(self, xi: Array) -> Array:
@@ -112,7 +115,8 @@ class Grading:
         return np.unique(np.concatenate([ends, *parts]).clip(*ends))
 
     def _base(self, most_knots: int) -> tuple[Array, np.ndarray]:
-        """The ends of the segments between the first knots, and the base cells of each."""
+        """Cut the axis at up to `most_knots` of the `knots` and the spot. Return the ends of the
+        segments, and the number of base cells in each."""
         inside = [knot for knot in self.knots if self.low < knot < self.high]
         states = np.array(
             [self.low, self.high, *inside, *([] if self.spot is None else [self.spot])]
@@ -131,8 +135,10 @@ class Grading:
         ).astype(int)
 
     def _allocated(self, count: int) -> tuple[Array, np.ndarray]:
-        """The segments, and how many of the cells each gets. Twice as many cells are nested in
-        these, so that a study's errors fall smoothly."""
+        """Divide `count` cells among the segments between knots, and return their ends and counts.
+
+        Doubling `count` gives a nested mesh, so that a study's errors fall smoothly.
+        """
         ends, base = self._base(count - 1)
         if count % base.sum() == 0:
             return ends, base * (count // base.sum())

@@ -63,10 +63,10 @@ _GRADED_STEP_RATIO = 1.5
 
 @dataclass(frozen=True)
 class SweepResolution:
-    """The cells on each axis and the time steps of one sweep.
+    """The number of cells on each axis and the time steps of one backward solve.
 
     Attributes:
-        steps: the level of the steps, or else their number a year if `is_per_year`.
+        steps: the multiple of the coarsest grid's steps, or the steps a year if `is_per_year`.
         widenings: for each axis, how often its domain has been widened.
         outer: an axis that gets cells beyond its domain, out to the next wider one.
     """
@@ -147,13 +147,17 @@ class GradedLayout:
 
     @property
     def has_windows(self) -> bool:
-        """Whether any component has a free boundary."""
+        """Whether any component has an American-style exercise window, and so a free boundary."""
         return any(each.has_windows for each in self.features)
 
     def posed(
         self, ends: list[tuple[float, float]], is_tensor: bool = True, **manufactured: Any
     ) -> PosedProblem:
-        """The initial-boundary value problem on axes with these ends, with its side conditions."""
+        """The initial-boundary value problem on axes with these `ends`.
+
+        `is_tensor` says that the mesh is a tensor grid. `manufactured` are further fields of
+        `PosedProblem`, for a manufactured solution.
+        """
         stock, settings = self._stock, self._settings
         axes = [
             MeshAxis(axis.name, *pair, axis.motion)
@@ -194,7 +198,8 @@ class GradedLayout:
         )
 
     def edges(self, resolution: SweepResolution, is_users: bool = False) -> list[Array]:
-        """The edges of the cells on each axis. `is_users` asks for the domain of the settings."""
+        """The cell edges on each axis. With `is_users`, the user's `s_max` and `y_max` set the
+        domain."""
         found = []
         for k, (count, widenings) in enumerate(
             zip(resolution.cells, resolution.widenings, strict=False)
@@ -206,7 +211,7 @@ class GradedLayout:
         return found
 
     def ends(self, k: int, widenings: int) -> tuple[float, float]:
-        """The range of axis k."""
+        """The range of axis k, after its automatic domain has been widened `widenings` times."""
         return self.axes[k].ends(self._level - WIDENING * widenings)
 
     def runs(self, resolution: SweepResolution) -> list[EqualSteps]:
@@ -232,14 +237,15 @@ class GradedLayout:
         return with_graded_starts(grid, has_kink_at)
 
     def likely(self, level: float, t: float = 0.0) -> Mapping[str, tuple[float, float]]:
-        """For each state with an axis, the range at time t in which the weights exceed `level`."""
+        """For each state with an axis, the range at time t whose weight in the price exceeds
+        exp(`level`)."""
         found = {}
         for k, axis in enumerate(self.axes):
             shift, scale, *_ = axis.motion(t)
             low, high = np.clip(axis.ends(level), *self.ends(k, 0))
             if (
                 axis is self._stock
-            ):  # The weights of a long tail say where it matters, not where S is.
+            ):  # A long tail can weigh in the price although S is unlikely to get there.
                 x = self._estimates[0].likely_stock(level, None, None)
                 low, high = (
                     np.clip(
@@ -256,9 +262,12 @@ class GradedLayout:
 
     @functools.cached_property
     def _has_kink_at(self) -> Any:
-        """Whether the steps before a time are graded. If the stock can reach 0, every payment
-        makes the value jump there, since only a default is paid at S = 0. In a system, every
-        payment starts a layer in time that is as short as the coupling is fast."""
+        """A function of t that says whether the steps back from t need a graded, damped start.
+
+        They do at a kink, and in two cases at every payment. If the stock can reach 0, a payment
+        makes the value jump there. In a system, it starts a layer in time as short as the coupling
+        is fast.
+        """
         equations = self.equations
         paid = np.array([t for contract in equations.contracts for t in contract.dates])
         is_absorbed = bool(self._stock and self._stock.is_absorbed(self._level))
@@ -271,7 +280,7 @@ class GradedLayout:
 
     @functools.cached_property
     def _base_steps(self) -> Array:
-        """The steps of each interval at level 1. A short, smooth one has a fraction of a step."""
+        """The number of steps between each two dates on the coarsest grid. It may be a fraction."""
         lengths, T, main = np.diff(self._breaks), self.equations.horizon, self._estimates[0]
         ordered = np.sort(lengths)
         usual = ordered[np.searchsorted(ordered.cumsum(), T / 2)]
@@ -328,7 +337,10 @@ class GradedLayout:
         return min(lowest) < math.log(NEAR_ZERO)
 
     def _axis_names(self, also: Sequence[str]) -> list[str]:
-        """The states that need an axis. A deterministic rate follows its path, and has none."""
+        """The states that need a mesh axis, given that the value depends on those in `also`.
+
+        A deterministic rate follows its path, and has none.
+        """
         equations, case, settings = self.equations, self.equations.case, self._settings
         is_file = not isinstance(settings.mesh, int | tuple | None)
         names = equations.states_that_matter([*also, "r", *"S" * is_file])

@@ -52,7 +52,11 @@ def solve(
     comm: Comm,
     checkpoint: Checkpoint | None,
 ) -> Result | None:
-    """The price, or `None` if a signal stopped the run after its state was saved."""
+    """Refine the mesh and the steps to the tolerance, and return the price with its error estimate.
+
+    `file` is a mesh file's vertices and cells, or `None`. The result is `None` if a signal stopped
+    the run after its state was saved.
+    """
     try:
         return _solve(Sweeps(layout, settings, comm, checkpoint), settings, file)
     except Stopped:
@@ -85,8 +89,8 @@ def _solve(sweeps: Sweeps, settings: GradedSettings, file: Any) -> Result:
             )
         return _result(sweeps, settings, users_sweep(given), None)
 
-    # A choice that cannot be coarsened twice is left free at first. The user's sweep is then
-    # measured against the free one.
+    # A user's resolution that is too coarse to halve twice gives no Richardson estimate. It is
+    # refined automatically instead, and the user's solve is compared with that reference.
     directions = [
         each if _can_be_coarsened(sweeps, given, each) else replace(each, fixed=None)
         for each in given
@@ -163,7 +167,8 @@ def _can_be_coarsened(sweeps: Sweeps, directions: list[Direction], one: Directio
 def _obstacle(
     sweeps: Sweeps, settings: GradedSettings, directions: list[Direction], memory: int
 ) -> str | None:
-    """The reason (domain, memory or time) not to refine to these resolutions, or `None`."""
+    """A message that says which limit (domain, memory or time) forbids refining to `directions`, or
+    `None` if none does."""
     resolution, count = resolution_of(directions, 2), len(sweeps.layout.features)
     dimension, unknowns = len(resolution.cells), sweeps.unknowns(resolution)
     most = _MOST_WORK[dimension] * (_MORE_WORK * sweeps.comm.size if settings.tol else 1)

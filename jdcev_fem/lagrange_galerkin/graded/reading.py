@@ -112,7 +112,10 @@ def read(layout: GradedLayout, posed: PosedProblem, space: Space, values: Array)
 
 
 def _stencil(posed: PosedProblem, space: Space, k: int, spot: float) -> Array:
-    """The nodes nearest to a coordinate along an axis, on its own side of any wall."""
+    """The finite-difference stencil along axis k: the nodes nearest to the coordinate `spot`.
+
+    It does not cross a line in `posed.walls`, where the solution has a kink or ends.
+    """
     nodes = lobatto_nodes(space.lines[k], space.degree)
     for line, _ in posed.walls if k == 0 else ():
         nodes = nodes[(nodes - line) * (1 if spot >= line else -1) > -1e-9 * line]
@@ -122,7 +125,8 @@ def _stencil(posed: PosedProblem, space: Space, k: int, spot: float) -> Array:
 
 
 def _difference_weights(offsets: Array, order: int) -> Array:
-    """The weights of the values at these offsets in a derivative of their polynomial at 0."""
+    """The finite-difference weights for the derivative of this `order` at 0, from values at
+    `offsets`."""
     if order >= len(offsets):
         return np.zeros(len(offsets))
     scale = abs(offsets).max() or 1.0

@@ -53,11 +53,12 @@ changes from the middle resolutions, times this."""
 
 @dataclass(frozen=True)
 class Direction:
-    """The resolutions of an axis or of time.
+    """The state of refinement of one mesh axis, or of the time steps.
 
     Attributes:
         base: the number of cells or steps at level 1.
         order: the highest order of convergence that is believed.
+        rung: the index of the fine level in the sequence 1, 2, 3, 4, 6, 8, 12, ….
         fixed: the user's resolution, which is not refined.
         widenings: how often an axis's domain has been widened.
     """
@@ -104,7 +105,10 @@ class Error(NamedTuple):
 
 
 class SweepErrors(NamedTuple):
-    """The estimated errors of a reading, and the share of each direction in that of the price."""
+    """The estimated errors of the price, its sensitivities and the value surface, by component.
+
+    `parts` splits the first component's price error by its source, such as an axis or time.
+    """
 
     price: Array
     derivatives: Array
@@ -115,9 +119,13 @@ class SweepErrors(NamedTuple):
 def directions_of(
     sweeps: Sweeps, cells: Sequence[int | None], steps: float | None
 ) -> list[Direction]:
-    """Each axis and then time, with any resolution that the user has fixed."""
+    """The initial refinement state of each axis and then of time.
+
+    `cells` on each axis and `steps` a year are the user's fixed choices, or `None` where they are
+    to be refined.
+    """
     layout = sweeps.layout
-    # A free boundary holds any scheme to about second order.
+    # A free boundary limits any scheme to about second order.
     most = 2 if layout.has_windows else math.inf
     found = [
         Direction(
@@ -133,7 +141,7 @@ def directions_of(
 
 
 def resolution_of(directions: Sequence[Direction], stage: int, **changed: int) -> SweepResolution:
-    """The resolution with every direction at `stage`: 0 is coarse, 1 middle and 2 fine.
+    """The cells and steps with every axis and time at `stage`: 0 is coarse, 1 middle and 2 fine.
 
     `changed` gives other stages for some directions, by name.
     """
@@ -179,10 +187,10 @@ def measure(sweeps: Sweeps, directions: Sequence[Direction]) -> list[Error]:
 def refined(
     sweeps: Sweeps, directions: Sequence[Direction], errors: Sequence[Error], share: float
 ) -> list[Direction]:
-    """The directions, refined until their predicted error is within `share` of the target.
+    """Refine the axes and time until the error predicted from `errors` is below a target.
 
-    They are unchanged if it is already. A resolution that the user has fixed is left alone, and its
-    error is not counted.
+    The target is `share` · `_TARGET` of the tolerance, and nothing changes if it is met already. A
+    resolution that the user has fixed is left alone, and its error is not counted.
     """
     allowed, found = sweeps.layout.allowed, list(directions)
     meshes = [
@@ -219,7 +227,10 @@ def refined(
 def estimate(
     sweeps: Sweeps, directions: Sequence[Direction], errors: Sequence[Error], final: SweepReading
 ) -> SweepErrors:
-    """The errors of the `final` reading, in which every direction is fine."""
+    """Estimate the total errors of `final`, the solve that is fine along every axis and in time.
+
+    They are the sum of the directions' `errors`, plus a term for their interaction.
+    """
     (middle,) = sweeps.readings([resolution_of(directions, 1)])
     changes: list[Any] = list(zip(*(each.change for each in errors), strict=True))
     predicted = SweepReading(
@@ -241,7 +252,8 @@ def estimate(
 
 
 def _distance(a: SweepReading, b: SweepReading) -> Array:
-    """Each component's change at the spot, or its root mean square nearby if that is more."""
+    """For each component, the difference between two solves at the spot, or its root mean square
+    over the spot and the points near it if that is larger."""
     change = a.near - b.near
     return np.maximum(abs(change[0]), np.sqrt((change**2).mean(axis=0)))
 

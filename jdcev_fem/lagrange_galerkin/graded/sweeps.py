@@ -49,7 +49,11 @@ class Stopped(Exception):
 
 
 class Outcome(NamedTuple):
-    """The sweep that gives the price. `fields` holds the components, if they were gathered."""
+    """The inputs and results of the final backward solve, which gives the price.
+
+    `fields` has each component's solution, if gathered. `counts` are the linear solves and their
+    iterations.
+    """
 
     job: Job
     reading: SweepReading
@@ -59,7 +63,7 @@ class Outcome(NamedTuple):
 
 
 class Sweeps:
-    """Makes sweeps of a `layout` on the ranks of `comm`, which must all call each method.
+    """Runs and caches the backward solves (sweeps) of a `layout`. Every rank must call each method.
 
     Attributes:
         count: how many have been made.
@@ -91,8 +95,11 @@ class Sweeps:
         self.count = 0
 
     def job(self, resolution: SweepResolution, is_users: bool = False, file: Any = None) -> Job:
-        """The problem, the mesh and the steps. `is_users` asks for the domain of the settings, and
-        `file` has the arrays of a mesh file that replaces the cells."""
+        """The inputs of a backward solve at this resolution.
+
+        With `is_users`, the user's `s_max` and `y_max` set the domain. `file` has the vertices and
+        cells of a mesh file, to be used in place of a tensor grid.
+        """
         layout, edges = self.layout, self.layout.edges(resolution, is_users)
         lines = [(x - x[0]) / (x[-1] - x[0]) for x in edges]
         cells: Cells = TensorCells(lines, self._settings.cell == "triangle" and len(lines) > 1)
@@ -151,7 +158,7 @@ class Sweeps:
         return [self._readings[resolution] for resolution in resolutions]
 
     def outcome(self, job: Job) -> Outcome:
-        """The sweep that gives the price, with its fields, its regions and any series."""
+        """Run the final backward solve, record its exercise regions, and write any time series."""
         job.compile(self.comm)
         self.count += 1
         ranks = self._ranks_for(job, 1)
@@ -182,7 +189,8 @@ class Sweeps:
         return [likely.get(name, (0.0, 0.0)) for name in "Sr"]
 
     def _ranks_for(self, job: Job, thrift: int) -> int:
-        """How many ranks partition a mesh, if each needs `thrift` times the usual least share."""
+        """The number of ranks over which to partition the job's mesh. Unless the user asks for all,
+        each gets at least `thrift` · `_UNKNOWNS_A_RANK` unknowns."""
         if (self._settings.ranks_per_problem or 1) > 1:
             return self.comm.size
         most = job.nodes * len(job.posed.components) // (thrift * _UNKNOWNS_A_RANK)
@@ -191,7 +199,8 @@ class Sweeps:
     def _on_first_ranks(
         self, ranks: int, job: Job, work: Callable[[Job, Comm], Done | None]
     ) -> Done:
-        """Do the work on that many ranks, and give all of them the result."""
+        """Run `work(job, group)` on the first `ranks` ranks, and return its result on every
+        rank."""
         comm = self.comm
         group = comm.Split(int(comm.rank >= ranks), comm.rank)
 

@@ -61,6 +61,9 @@ def choose_box(
 ) -> Box:
     """The user's domain, or one that holds all but the far tails of S and y up to maturity.
 
+    `boundary` names the boundary conditions, and `one_factor` says that the value does not depend
+    on S.
+
     The default does not depend on the mesh, and puts the spot on a vertex of the uniform meshes,
     where the elements are most accurate.
     """
@@ -165,9 +168,9 @@ def _too_wide(
 
 
 def _aligned(low: float, at: float, high: float, limit: float) -> tuple[float, float]:
-    """Widen an interval as little as it takes, and not below `limit`, to put `at` on an eighth.
+    """Widen (low, high) as little as possible so that `at` lies at a multiple of 1/8 of it.
 
-    Where `at` is too close to the limit for that, a sixteenth or a thirty-second will do.
+    The low end stays at or above `limit`. If that prevents it, 1/16 and then 1/32 are tried.
     """
     for slots in (_SLOTS, 2 * _SLOTS, 4 * _SLOTS):
         share = np.arange(1, slots) / slots

@@ -30,8 +30,8 @@ more than it does for each group of sub-problems to make the matrix and the feet
 
 
 class _Share(NamedTuple):
-    """A group's sub-problems today: each at the spot, and their weighted sum unless it is left on
-    the ranks. `counts` are those of the linear solves and of their iterations."""
+    """The results of one group of ranks: today's value of each of its sub-problems at the spot, and
+    their weighted sum if gathered. `counts` are the linear solves and their iterations."""
 
     at_spot: dict[SubProblem, float]
     weighted: Field | None
@@ -47,7 +47,9 @@ def solve(
     comm: Comm,
     checkpoint: Checkpoint | None = None,
 ) -> Result | None:
-    """V = FV·[Σ cpᵢ u1(tᵢ) + u1(T) + η (1 − u1(T) − ∫u2)], or the sum that `sub_problems` gives.
+    """Solve the sub-problems on the ranks of `comm`, and combine them into the price.
+
+    For a plain bond, V = FV·[Σ cpᵢ u1(tᵢ) + u1(T) + η (1 − u1(T) − ∫u2)].
 
     The result is `None` if a signal stopped the run after its state was saved in the `checkpoint`.
     """
@@ -82,7 +84,7 @@ def solve(
 
 
 def _group_size(job: Job, comm: Comm) -> int:
-    """The most ranks that can partition each mesh with profit, in groups that are about equal.
+    """The default number of ranks that partition one mesh, so that each has enough nodes.
 
     Ranks that share a core would wait for each other's turn at every message, so they work apart.
     """
@@ -100,7 +102,12 @@ def solve_share(
     series: object,
     gathers: bool,
 ) -> _Share | None:
-    """Solve one group's sub-problems."""
+    """Solve the sub-problems `subs` on the ranks of `group`, or return `None` if a signal stops
+    them.
+
+    `series` is the path of any time series to write. With `gathers`, the weighted sum of the
+    solutions is collected on each rank.
+    """
     posed, box = problem.posed, problem.box
     view = [(box.s_min, box.s_max), (box.y_min, box.y_max)]
     recorder = RegionRecorder(posed, lambda t: view, job.runs)

@@ -112,9 +112,10 @@ class PaperProblem:
         )
 
     def closed_form_part(self, x: Array) -> Array:
-        """What the price formula has beside its sub-problems, per unit of face, at the points x.
+        """The part of the price that needs no PDE solve, per unit of face, at the points x.
 
-        That is η (1 − the trapezoid's term at time 0).
+        It is η (1 − w₀ u2(0)), where η is the recovery and w₀ the trapezoidal rule's weight at time
+        0.
         """
         today = self.posed.payoff(SubProblem("u2", 0.0), x) if self.recovery else 0 * x[0]
         return self.recovery * (1 - self._trapezoid_weights()[0] * today)
@@ -140,7 +141,8 @@ class PaperProblem:
         )
 
     def is_convective(self, side: Side, direction: int) -> bool:
-        """Whether convection dominates at the side, in this `direction`, at all times.
+        """Whether the drift across a side dominates the diffusion at all times, and points in the
+        `direction` `INWARD` or `OUTWARD`.
 
         It does if a boundary layer, whose width is diffusion / drift, would be too thin for a mesh.
         """
@@ -199,7 +201,7 @@ class PaperProblem:
 
 
 def _ignores_the_stock(equations: Equations, exact: Any) -> bool:
-    """Whether nothing depends on S, nor adds to the stock's dynamics."""
+    """Whether the solution is independent of S. `exact` is any manufactured solution."""
     case, extension = equations.case, equations.extension
     t, S, r = new_symbol(), ufl.variable(new_symbol()), ufl.variable(new_symbol())
     added = total(extension.terms, t, S, r)

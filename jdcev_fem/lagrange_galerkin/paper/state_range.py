@@ -29,7 +29,10 @@ _JUMP_BINS = 2**13
 
 
 class Deviations(NamedTuple):
-    """Numbers of standard deviations: one for all starts, or an array with one for each."""
+    """How many standard deviations a range extends down and up, in the stock and in the rate.
+
+    Each is a number, or an array with a value for each starting state.
+    """
 
     stock_down: Any
     stock_up: Any
@@ -38,7 +41,7 @@ class Deviations(NamedTuple):
 
 
 class StateRange(NamedTuple):
-    """The range of S, in multiples of its start, and that of y.
+    """The likely range of S, in multiples of its starting value, and of the rate coordinate y.
 
     `stock_drifted` is the highest S on the path without noise.
     """
@@ -56,7 +59,9 @@ def state_range(
     start: tuple[Any, Any],
     k: Deviations,
 ) -> StateRange:
-    """The range up to maturity from the `start` (S, r), which may be arrays. `pivot` is y's.
+    """The range that S and y cover up to maturity, within k standard deviations.
+
+    `start` is (S, r), as numbers or arrays, and y = pivot + (r − pivot)·exp(κt).
 
     It comes from five paths: one without noise, and four that the noise pushes steadily one way.
     Each follows the drift, and moves by its own volatility times k·d√V/σ₀, where σ₀ and V = ∫σ₀²
@@ -116,7 +121,8 @@ def state_range(
 
 
 def _sum_of_jumps(law: JumpLaw, count: float) -> Array:
-    """The lower tail, the median and the upper tail of the sum of `count` jumps on average.
+    """A low quantile, the median and a high quantile of the sum of a Poisson number of jumps of
+    this `law`, with the mean number `count`.
 
     The sum is compound Poisson, so its characteristic function is exp(count · (φ − 1)).
     """

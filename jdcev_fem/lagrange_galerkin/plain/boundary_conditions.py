@@ -17,9 +17,9 @@ from jdcev_fem.lagrange_galerkin.subproblems import SubProblem
 class BoundaryConditions:
     """The problem's Dirichlet condition on the space V.
 
-    The paper's data solve the equation with the point held still, so without its derivatives:
-    f(τ, x) = exp(−∫ l) g(x), plus what the sources have paid. They are not the solution's own
-    values, which is why a boundary layer forms. Where S = 0, f is the payment at default.
+    The paper's data solve the equation without its derivatives in x: f(τ, x) = exp(−∫ l) g(x), plus
+    what the sources have paid. They are not the solution's own values, which is why a boundary
+    layer forms. Where S = 0, f is the payment at default.
 
     Attributes:
         dofs: the Dirichlet degrees of freedom that this rank owns.

@@ -37,7 +37,7 @@ class CoefficientsOnMesh:
         return self.on_mesh(self._posed.formulation.expression(0, name))
 
     def on_mesh(self, expression: Expr) -> Expr:
-        """An expression in the formulation's symbols."""
+        """Replace the symbols in an expression by the UFL point and by DOLFINx constants."""
 
         def replaced(node: Expr) -> Expr:
             if isinstance(node, LiveConstant) and node not in self._constants:
@@ -51,7 +51,7 @@ class CoefficientsOnMesh:
         return rewritten(without_variables([expression]), replaced)[0]
 
     def update(self, t: float, sub: SubProblem | None = None) -> None:
-        """Take the values at time t, with the sources that `sub` collects."""
+        """Set the constants to their values at time t, and the source to that of `sub`, or 0."""
         values = self._posed.constants(t)
         for symbol, constant in self._constants.items():
             constant.value = (
@@ -86,5 +86,6 @@ class Coefficients:
         self.S, self.r = (ufl.variable(of.on_mesh(state)) for state in posed.formulation.state)
 
     def update(self, t: float, sub: SubProblem | None = None) -> None:
-        """Take the values at time t. f becomes the source of `sub`, which is 0 for u1 and u2."""
+        """Set the coefficients to time t. f becomes the source of `sub`, which is 0 for u1 and
+        u2."""
         self._all.update(t, sub)

@@ -288,7 +288,8 @@ def _check_floating(bond: Bond, floating: Floating) -> None:
 
 
 def _check_period_starts(bond: Bond, key: str, starts: Sequence[Any]) -> None:
-    """Require each start to be the beginning of a coupon period, unless it precedes them all."""
+    """Raise a `ValueError` about the table `key` unless each of the `starts` is the beginning of a
+    coupon period, or precedes them all."""
     dates = bond.dates
     if dates:
         begins: list[Any] = dates.accrual_dates()[:-1]

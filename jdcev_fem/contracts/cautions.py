@@ -48,7 +48,8 @@ def collecting(known: Iterable[Caution] = ()) -> Iterator[list[Caution]]:
 
 
 def warn_of_rows(rows: Iterable[tuple[int, str, Iterable[Caution]]]) -> None:
-    """Give one warning for each topic, which names its first rows and counts the others.
+    """Give one warning for each topic in a book of bonds, which names the first rows that it
+    applies to and counts the others.
 
     Each of `rows` is a row's number in the book, its id and its cautions, in the book's order.
     """

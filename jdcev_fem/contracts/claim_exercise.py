@@ -108,7 +108,8 @@ def _with_tolerant_times(expression: Expr) -> Expr:
 def _lone_instants(
     early: Expr, times: np.ndarray, maturity: float, spot: tuple[float, float]
 ) -> list[float]:
-    """Return the times at which the conditions on t differ from both just before and just after."""
+    """Return those of the `times` that are isolated exercise dates: the conditions on t in the
+    exercise value `early` differ there from both just before and just after."""
     if not len(times):
         return []
     truths = [ufl.conditional(node, 1, 0) for node in nodes_of([early]) if _is_on_time(node)]

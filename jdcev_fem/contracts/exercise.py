@@ -127,7 +127,8 @@ def _conversion_period(bond: Bond, schedule: Schedule) -> tuple[float, float]:
 def _parts(
     ends: list[float | date], schedule: Schedule, dates: Dates | None
 ) -> Iterator[tuple[float, float, float, float]]:
-    """Split a right's period into parts that have the same adjustment of interest.
+    """Split a right's exercise period, from `ends[0]` to `ends[1]`, into parts that have the same
+    holiday adjustment of the accrued interest.
 
     Each part is (time of the first payment, time of the last, extra fixed interest, extra share of
     the floating coupon). The extras are what is owed beyond the interest accrued at the payment.

@@ -49,7 +49,7 @@ class Fixing(NamedTuple):
         return np.maximum(np.expm1(self._log_growth(rate, r)), self.least)
 
     def strike(self, rate: Rate) -> float:
-        """Return the short rate below which the floor binds, or −∞ if it never does."""
+        """Return the short rate below which the coupon's floor binds, or −∞ if it never does."""
         if self.least <= -1:
             return -math.inf
         loading = rate.loading(self.paid_at - self.set_at)

@@ -16,7 +16,8 @@ _INDEXED = re.compile(r"([^\[\]]+)\[\s*([0-9]{1,9})\s*\]\s*")
 
 
 def path_of(key: Any) -> KeyPath:
-    """Read a key. Its names may be in any letter case, and its positions count from 0."""
+    """Split a key such as `bond.call[0].price` into its names and list indices. The names may be in
+    any letter case, and the indices count from 0."""
     path: list[str | int] = []
     for part in str(key).split("."):
         if found := _INDEXED.fullmatch(part):
@@ -32,7 +33,7 @@ def path_of(key: Any) -> KeyPath:
 
 
 def key_of(path: KeyPath) -> str:
-    """The path as users write it."""
+    """Join a path of names and list indices into a key such as `bond.call[0].price`."""
     return "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in path)[1:]
 
 

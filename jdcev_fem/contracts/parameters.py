@@ -41,8 +41,8 @@ _RELATIVE = ("s0", "strike", "face", "conversion_ratio", "redemption", "price", 
 
 
 class Parameter(NamedTuple):
-    """One real number of a case. The attributes and indices of `path` lead to it from the case,
-    and `scale` is a large move of it."""
+    """One real-valued parameter of a case. The attributes and indices of `path` lead to it from the
+    case, and `scale` is a change in it that a market would call large."""
 
     path: KeyPath
     value: float
@@ -65,7 +65,8 @@ class Parameter(NamedTuple):
 
 
 def parameters_of(case: Case, horizon: float, with_contract: bool) -> list[Parameter]:
-    """Every real number of the model, and of the contract if asked, that can move by itself.
+    """List the real-valued parameters that can be bumped independently: the model's, and the
+    contract's if `with_contract`. `horizon`, in years, sets the scales of the times and the slopes.
 
     Dates and counts cannot move, nor can a time that must be the start of a coupon period.
     """
@@ -117,7 +118,8 @@ def _with(node: Any, path: tuple[Any, ...], value: float) -> Any:
 
 
 def _scale(case: Case, name: str, value: float, horizon: float) -> float:
-    """A large move of the key with this last word and value, in the key's own units."""
+    """The size of a change that a market would call large, in the parameter's own units. `name` is
+    the last part of its key, such as "a2", and `value` is its present value."""
     s0, beta = (case.stock.s0, case.stock.beta) if case.stock else (1.0, 0.0)
     if name in _TIMES:
         return min(horizon, LARGE_MOVES.get(name, 1.0))

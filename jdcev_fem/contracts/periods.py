@@ -110,7 +110,8 @@ def _street_steps(
     equal: set[tuple[date, date]],
     years: YearFraction,
 ) -> list[float]:
-    """The years from settlement to the first due date, and from each to the next.
+    """The years from settlement to the first due date, and from each to the next, by the street
+    convention. `equal` holds the periods with an equal coupon, and `years` is the day count.
 
     A period with an equal coupon counts as 1 / frequency. Under 30/360, the rest of the current
     period is that less the accrued year fraction. Under other day counts it is in proportion to the
@@ -140,7 +141,8 @@ def _year_fraction(dates: Dates) -> YearFraction:
 
 
 def _notional_dates(dates: Dates) -> list[date]:
-    """The ends of the regular periods, continued through the stubs.
+    """The notional (quasi-coupon) dates: the ends of the regular periods, continued through any
+    stubs.
 
     QuantLib finds a stub's notional periods by stepping from the coupon date beside it. That
     goes wrong if a short month or a holiday has moved that date, so they are taken from the anchor.

@@ -97,7 +97,7 @@ class Schedule(ABC):
 
     @abstractmethod
     def yield_time(self, t: float) -> float:
-        """The years from settlement to the model time t, counted as `yield_times` are."""
+        """The years from settlement to the model time t, on the bond's day count."""
 
     def street_redemption(self, t: float) -> tuple[float, float]:
         """Return the years from settlement and the accrued interest for a redemption due at time t.
@@ -241,7 +241,8 @@ class _Dated(Schedule):
         return np.repeat(coupons / np.where(years > 0, years, 1), np.diff(self._firsts))
 
     def _earned(self, day: date, first: int, stop: int) -> float:
-        """The interest that the periods from `first` up to `stop` have accrued by `day`."""
+        """The interest accrued by `day`, per unit of face, in the remaining coupon periods with
+        indices from `first` up to but excluding `stop`."""
         periods = self._periods
         # A short last period may be ex coupon before it begins.
         while stop < len(periods.remaining) and periods.remaining[stop].ex_coupon:
@@ -276,6 +277,8 @@ def _floating_rates(
 
     The periods lie between the times `bounds`, and `floats` marks those that float. `fractions` are
     their year fractions by the day count.
+
+    With a `forecast` model, the rates include the expected fixings, and no fixings are returned.
     """
     floor = -math.inf if floating.floor is None else floating.floor
     rates, fixings = np.full(len(fractions), floating.margin), []

@@ -108,7 +108,8 @@ class Timeline:
 
     @cached_property
     def _periods(self) -> tuple[Array, Array]:
-        """Each choice's first and last time, as arrays, since there may be thousands of them."""
+        """The first and the last exercise times of the `choices`, as two arrays for fast
+        searching."""
         return np.array([c.first for c in self.choices]), np.array([c.last for c in self.choices])
 
 
@@ -201,7 +202,8 @@ class _BondTimelines:
     def _cash(self, redemption: EarlyRedemption, t: Any, amounts: Mapping[Fixing, Any]) -> Any:
         """Return the price plus the accrued interest of a redemption at the times t.
 
-        If `amounts` is not empty, the times must all lie in one coupon period.
+        `amounts` gives floating coupons to use in place of their expected values. If it is not
+        empty, the times must all lie in one coupon period.
         """
         cash = redemption.price + self._accrued(t)
         if not self._expected:

@@ -44,13 +44,15 @@ _OF_OPTION = {
 
 
 def unsupported_in_bond(key: str) -> str | None:
-    """Why an unknown key of `[bond]`, of a table inside it or of a book cannot be priced."""
+    """If an unknown key of `[bond]`, of a table inside it or of a book names a clause that is not
+    supported, return a message that says so. Otherwise return `None`."""
     clause = _clause(key, _OF_BOND)
     return clause and f"{clause} is not supported"
 
 
 def unsupported_in_option(key: str) -> str | None:
-    """Why an unknown key of `[option]` cannot be priced."""
+    """If an unknown key of `[option]` names a clause that is not supported, return a message that
+    says so. Otherwise return `None`."""
     clause = _clause(key, _OF_OPTION)
     return clause and f"{clause} is not supported in [option], which is a plain call or put"
 

@@ -17,7 +17,9 @@ _MOST_PIECES = 200
 
 
 def discount_bond(rate: Rate, maturity: float) -> Callable[[Expr, Expr], Expr]:
-    """P = exp(A(t) − B(T − t)·r), with A = B·E[r_t] − E[∫ₜᵀ r] + ½·Var[∫ₜᵀ r | r_t].
+    """Return the value of a default-free zero-coupon bond as a function of UFL expressions (t, r).
+
+    P = exp(A(t) − B(T − t)·r), with A = B·E[r_t] − E[∫ₜᵀ r] + ½·Var[∫ₜᵀ r | r_t].
 
     A and B are written as polynomials between the rate's knots. Their closed forms would cancel
     as κ → 0, and a fitted rate has none.

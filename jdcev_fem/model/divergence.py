@@ -35,7 +35,8 @@ class DivergenceForm:
 def divergence_form(
     terms: Iterable[TermFunction], coordinates: Coordinates, t: Expr, point: Expr
 ) -> DivergenceForm:
-    """Change variables by the chain rule, then move one derivative onto the diffusion."""
+    """Sum the terms, and return their divergence form at time t and `point` = (x₁, x₂).
+    `coordinates` maps those mesh coordinates to (S, r)."""
     x = (ufl.variable(point[0]), ufl.variable(point[1]))
     S, r, dr_dt = coordinates(t, *x)
     state = (ufl.variable(S), ufl.variable(r))

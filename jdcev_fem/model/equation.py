@@ -35,7 +35,7 @@ class Parameters:
 
     @classmethod
     def at(cls, stock: Stock | None, rate: Rate, t: Times) -> "Parameters":
-        """The values at time t."""
+        """The numerical values of the parameters at time t. Without a stock, the stock's are 0."""
         vasicek = (rate.kappa, rate.kappa_theta(t), rate.delta)
         if stock is None:
             return cls(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, *vasicek)
@@ -49,7 +49,8 @@ class Parameters:
 
 @dataclass(frozen=True)
 class Equation:
-    """The paper's operator L̄ before its change of variable, with a user's extension."""
+    """The terms of the pricing operator in (S, r), for the parameters `p` and a user's `extension`.
+    It is the paper's operator L̄ before its change of variable."""
 
     p: Parameters
     extension: Extension
@@ -66,7 +67,7 @@ class Equation:
         return model.replaced("intensity", own, t, S, r)
 
     def rate_volatility(self, t: Expr, r: Expr) -> Expr:
-        """δ."""
+        """The short rate's volatility: δ, unless the user's model replaces it."""
         return self.extension.model.replaced("rate_volatility", self.p.delta, t, r)
 
     def stock(self, t: Expr, S: Expr, r: Expr) -> Term:
@@ -87,13 +88,13 @@ class Equation:
         return Term(diffusion=[[0, 0], [0, self.rate_volatility(t, r) ** 2 / 2]], drift=[0, drift])
 
     def correlation(self, t: Expr, S: Expr, r: Expr) -> Term:
-        """ρδσS ∂Sr."""
+        """The mixed-derivative term ρδσS ∂Sr, from the correlation of the stock and the rate."""
         rho = self.extension.model.replaced("correlation", self.p.rho, t)
         half = rho * self.rate_volatility(t, r) * self.volatility(t, S) * S / 2
         return Term(diffusion=[[0, half], [half, 0]])
 
     def discounting(self, t: Expr, S: Expr, r: Expr) -> Term:
-        """−r."""
+        """The term −r·V, which discounts at the short rate."""
         return Term(reaction=r)
 
     @property

@@ -45,7 +45,8 @@ class Extension:
         claim: Any = None,
         system: Mapping[str, Component] | None = None,
     ) -> "Extension":
-        """Check the `terms`, `model`, `claim` and `system` arguments of a public function."""
+        """Validate the `terms`, `model`, `claim` and `system` arguments of a public function, trace
+        their functions, and return them as an `Extension`."""
         given, parts = Component(terms=terms, model=model, claim=claim), checked_system(system)
         for part in (given, *parts.values()):
             _check_types(part)
@@ -72,7 +73,8 @@ class Extension:
 
     @functools.cached_property
     def components(self) -> list["Extension"]:
-        """The equation of each unknown, in the system's order. Without a system it is this one."""
+        """One `Extension` for each unknown of the system, which joins the shared parts with that
+        unknown's own. Without a system, the list holds only this extension."""
         return [
             Extension(
                 (*self.terms, *part.terms),
@@ -100,7 +102,8 @@ class Extension:
         return [*(("term", term) for term in self.terms), *(pair for pair in parts if pair[1])]
 
     def with_each_function(self, change: Callable[[Any], Any]) -> "Extension":
-        """One component's extension with `change` applied to each of its traced functions."""
+        """Return a copy with `change` applied to each traced function. The extension must be that
+        of a single unknown, and not a system."""
 
         def changed(owner: Any, names: Iterable[str]) -> Any:
             parts = {name: change(part) for name in names if (part := getattr(owner, name))}
@@ -155,11 +158,12 @@ class Extension:
 
     @property
     def nonlinear_names(self) -> str:
-        """The terms that depend on the solution, for a message."""
+        """The names of the terms that depend on the solution, joined for use in a message."""
         return " and ".join(term.name for term in self.terms if term.is_nonlinear)
 
     def nonlinear(self, t: Expr, S: Expr, r: Expr, V: Expr, V_S: Expr, V_r: Expr) -> Expr:
-        """N, the sum of the sources less reaction·V that depend on the solution.
+        """The nonlinear term N: the sum of source − reaction·V over the sources and reactions that
+        depend on the solution. `V_S` and `V_r` are its first derivatives.
 
         The equation has + N on its left side, and the terms' own `Term`s leave it out.
         """
@@ -178,7 +182,8 @@ class Extension:
         return [rate for term in self.terms for rate in term.jump_intensities(t, S, r)]
 
     def paid_at_default(self, own: Expr, t: Expr, S: Expr, r: Expr) -> Expr:
-        """What the contract pays at default. For a bond it is `own` unless it has been replaced."""
+        """What the contract pays at a default from (t, S, r). A bond pays `own`, the case's
+        recovery, unless `Model.recovery` replaces it."""
         if not self.claim:
             return self.model.replaced("recovery", own, t, S, r)
         if low := self.claim.barriers[0]:
@@ -201,7 +206,7 @@ class Extension:
 
     @property
     def keeps_rate(self) -> bool:
-        """Whether the rate's dynamics are the case's own."""
+        """Whether the user's `Model` replaces neither the rate's drift nor its volatility."""
         return self.model.rate_drift is None and self.model.rate_volatility is None
 
     @property

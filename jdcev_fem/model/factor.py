@@ -73,7 +73,8 @@ def _is_number(value: Any) -> bool:
 
 
 def check_name(name: Any, role: str) -> None:
-    """Refuse a name of a factor or a component that could not be a function's parameter."""
+    """Raise an `InputError` unless `name`, of a factor or a component, is a Python identifier that
+    is not reserved. The message calls it `role`."""
     if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name):
         raise InputError(
             f"{role} = {short_repr(name)}: it must be a Python name, since functions take it as a "
@@ -87,7 +88,8 @@ def check_name(name: Any, role: str) -> None:
 
 
 def checked_factors(factors: Any) -> tuple[Factor, ...]:
-    """`Model.factors` as a tuple, if their names are distinct and their correlations are known."""
+    """Validate `Model.factors` and return it as a tuple. The names must be distinct, and each
+    correlation must be with a state that exists."""
     if not isinstance(factors, Sequence) or not all(isinstance(f, Factor) for f in factors):
         raise InputError(
             f"Model.factors = {short_repr(factors)}: it must be a list of jdcev_fem.Factor"

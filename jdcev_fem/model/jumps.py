@@ -71,7 +71,8 @@ class JumpLaw:
         return "r" if self.variable == "rate" else "S"
 
     def rule(self, spacing: float = np.inf) -> tuple[Array, Array]:
-        """Sizes y and weights w, with E[f(size)] ≈ Σ w·f(y) if f is smooth over `spacing`."""
+        """A quadrature rule for the jump size: sizes y and weights w, with E[f(size)] ≈ Σ w·f(y)
+        for any f that is smooth on the length scale `spacing`."""
         if self.density is None:
             return self.edges, np.array(self.probabilities)
         # A piece has 8 points, and an error that goes with its probability times a high power of
@@ -89,7 +90,7 @@ class JumpLaw:
 
     @property
     def compensator(self) -> float:
-        """E[e^size] − 1 for the stock, and 0 for the rate."""
+        """The mean relative jump of the stock, E[e^size] − 1. It is 0 for jumps of the rate."""
         return float(self.expectation(np.expm1)) if self.variable == "log_stock" else 0.0
 
     @functools.cached_property
@@ -102,7 +103,8 @@ class JumpLaw:
 
 
 def law_of(jumps: Jumps, name: str) -> JumpLaw:
-    """Check the size of `jumps`, and find its rule. `name` is the term's, for messages."""
+    """Validate the size distribution of `jumps`, and return it as a `JumpLaw`. Error messages call
+    the term that has these jumps `name`."""
     variable: Literal["log_stock", "rate"] = "rate" if jumps.log_stock is None else "log_stock"
     size, name = getattr(jumps, variable), f"Jumps.{variable} in {name}"
     if isinstance(size, Real) and abs(float(size)) < _LARGEST:
@@ -150,8 +152,8 @@ def law_of(jumps: Jumps, name: str) -> JumpLaw:
 
 
 def _lacks_parameters(size: Any) -> bool:
-    """Whether this is a family of SciPy's, such as `norm`. A histogram or a table of values is no
-    family: it is complete without being frozen."""
+    """Whether `size` is a SciPy family of distributions without its parameters, such as `norm`. A
+    histogram or a table of values needs none."""
     return hasattr(size, "freeze") and not (hasattr(size, "_hbins") or hasattr(size, "xk"))
 
 
@@ -163,7 +165,8 @@ def _is_discrete(size: Any) -> bool:
 
 
 def _discrete_law(size: Any, variable: Literal["log_stock", "rate"], name: str) -> JumpLaw:
-    """The law of a table of values, or of a distribution on the integers with any shift."""
+    """Convert `size`, a discrete SciPy distribution, to a `JumpLaw` without its negligible sizes.
+    It is a table of values, or a distribution on the integers with any shift."""
     table = getattr(size, "dist", size)
     if hasattr(table, "xk"):
         sizes, probabilities = table.xk + (size.support()[0] - table.xk[0]), table.pk
@@ -179,7 +182,8 @@ def _discrete_law(size: Any, variable: Literal["log_stock", "rate"], name: str) 
 
 
 def _quantiles(distribution: Any) -> Array:
-    """Points that show where a SciPy distribution lives, the ends of its support among them."""
+    """Initial panel edges for integrating a SciPy distribution: a few quantiles and the ends of its
+    support, or a histogram's bin edges. A plain density function has none."""
     histogram = getattr(distribution, "dist", distribution)
     if hasattr(histogram, "_hbins"):  # Its density jumps at every edge of a bin.
         bins = histogram._hbins
@@ -192,7 +196,8 @@ def _quantiles(distribution: Any) -> Array:
 
 
 def _gauss(f: Callable[[Array], Array], low: Array, high: Array, count: int) -> tuple[Array, Array]:
-    """Gauss's points in each panel, and their weights times f, as (panel, point)."""
+    """The `count` Gauss–Legendre points of each panel from `low` to `high`, and their weights times
+    f. Both arrays have the shape (panel, point)."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     half = (high - low)[:, None] / 2
     points = low[:, None] + half * (1 + nodes)
@@ -204,13 +209,15 @@ def _integrals(f: Callable[[Array], Array], low: Array, high: Array) -> Array:
 
 
 def _is_one_panel(f: Callable[[Array], Array], low: Array, cut: Array, high: Array) -> Any:
-    """Whether cutting each panel leaves its integral as it is."""
+    """For each panel from `low` to `high`, whether splitting it at `cut` changes the quadrature of
+    f by no more than the tolerance."""
     whole, parts = _integrals(f, low, high), _integrals(f, low, cut) + _integrals(f, cut, high)
     return np.abs(whole - parts) <= _PANEL_ERROR * np.maximum(1, parts)
 
 
 def _resolved(f: Callable[[Array], Array], edges: Array) -> Array:
-    """Cut panels in two until each is integrated well. That closes in on a jump of f."""
+    """Return `edges` refined by splitting panels until the quadrature of f has converged on each.
+    The new edges cluster at any discontinuity of f."""
     low, high = edges[:-1], edges[1:]
     for _ in range(_MOST_CUTS):
         cut = low + 0.45 * (high - low)  # Off centre, or a symmetric rule could miss a jump there.
@@ -223,7 +230,8 @@ def _resolved(f: Callable[[Array], Array], edges: Array) -> Array:
 
 
 def _joined(f: Callable[[Array], Array], edges: Array) -> Array:
-    """Join neighbouring panels for as long as that loses nothing."""
+    """Return `edges` without those whose two panels can be merged with a negligible change in the
+    quadrature of f."""
     while True:
         count = len(edges)
         for first in (1, 2):

@@ -47,7 +47,11 @@ class Pde:
 def pde_of(
     parameters: Parameters, recovery: Expr, extension: Extension, components: tuple[str, ...] = ()
 ) -> Pde:
-    """The equation of one unknown: the model's own terms, the user's, and the factors' dynamics."""
+    """The equation of one unknown: the model's own terms, the user's, and the factors' dynamics.
+
+    `recovery` is the bond's, which the extension may replace. `components` names the unknowns of
+    the system, if there is one.
+    """
     t, S, r = point = [SYMBOLS[name] for name in ("t", *BUILT_IN_STATES)]
     equation, factors = Equation(parameters, extension), extension.model.factors
     states = (*BUILT_IN_STATES, *extension.factor_names)

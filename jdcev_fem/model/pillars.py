@@ -9,7 +9,10 @@ MAX_PILLARS = 1000
 def check_pillars(
     times_key: str, times: Sequence[float], values_key: str, values: Sequence[float]
 ) -> None:
-    """Raise a `ValueError` unless the times are positive, increase and each have one value."""
+    """Raise a `ValueError` unless the times are positive, increase and each have one value.
+
+    Error messages call the two lists `times_key` and `values_key`.
+    """
     if len(times) != len(values):
         raise ValueError(
             f"{times_key} has {len(times)} entries and {values_key} has {len(values)}: "

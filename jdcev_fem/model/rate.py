@@ -54,7 +54,8 @@ class Rate(Validated):
         return self
 
     def _shift_integral(self, t: Times, derivative: int) -> Times:
-        """∫₀ᵗ φ, or its first or second derivative."""
+        """The integral ∫₀ᵗ φ of the rate's deterministic shift, or φ or φ′ if `derivative` is 1 or
+        2."""
         if not self.shift_times:
             return 0 * t
         return integral_spline(self.shift_times, self.shift_values)(t, derivative)

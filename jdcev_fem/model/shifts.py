@@ -17,7 +17,8 @@ from jdcev_fem.model.term import Expr
 
 
 class CurveMove:
-    """Δ(t), which is linear between the `moves` at the `tenors`, and flat outside them."""
+    """A shift Δ(t) of the zero curve, which is linear between the `moves` at the `tenors` and flat
+    outside them. It amounts to adding φ = (t·Δ)′ to the short rate."""
 
     def __init__(self, tenors: Array, moves: Array) -> None:
         self.tenors, self._moves = tenors, moves
@@ -25,13 +26,14 @@ class CurveMove:
         self._levels = np.append(moves[0], moves - self._slopes[1:] * tenors)
 
     def __call__(self, t: Times, derivative: int) -> Times:
-        """∫₀ᵗ φ, φ or φ′. At a tenor, where φ jumps, they are the values just before it."""
+        """Return ∫₀ᵗ φ, φ or φ′ for `derivative` 0, 1 or 2, where φ is the short rate's shift. At a
+        tenor, where φ jumps, they are the limits from the left."""
         piece = np.searchsorted(self.tenors, t)
         level, slope = self._levels[piece], self._slopes[piece]
         return ((level + slope * t) * t, level + 2 * slope * t, 2 * slope)[derivative]
 
     def expression(self, t: Expr) -> Expr:
-        """φ of a UFL expression."""
+        """The short rate's shift φ(t) as a UFL expression."""
         from jdcev_fem.model.symbolic.lookup import Steps
 
         before = np.nextafter(self.tenors, np.inf)
@@ -39,10 +41,10 @@ class CurveMove:
 
 
 class MovedRate(Rate):
-    """A rate whose zero curve has made a `move`.
+    """A short-rate model whose zero curve is shifted by the `CurveMove` in `move`.
 
-    A mesh that follows E[r_t] takes the jumps of φ with it. For any other, each jump is spread over
-    the `ramp` years after it, and so becomes a short, strong drift.
+    The short rate's shift φ jumps at the tenors, and a mesh that follows E[r_t] jumps with it. For
+    any other mesh, each jump is spread over the next `ramp` years as a short, strong drift.
     """
 
     move: Any
@@ -50,7 +52,8 @@ class MovedRate(Rate):
 
     @classmethod
     def of(cls, rate: Rate, move: CurveMove, ramp: float = 0.0) -> "MovedRate":
-        """The rate after the move."""
+        """Return `rate` with its zero curve shifted by `move`. Each jump that this causes in the
+        short rate is spread over `ramp` years."""
         return cls.model_construct(**dict(rate), move=move, ramp=ramp)
 
     @property
@@ -69,9 +72,10 @@ class MovedRate(Rate):
 
 
 def with_rate_raised(extension: Extension, by: Callable[[Expr], Expr]) -> Extension:
-    """The user's functions, for a state r that lies `by(t)` below the short rate.
+    """Return the extension with r replaced by r + `by(t)` in the user's functions.
 
-    What drives the rate is left as it is. The model's own discounting and drift are not here.
+    The rate's own drift, diffusion and jumps are unchanged. The caller must shift the built-in
+    discounting and stock drift.
     """
     from jdcev_fem.model.symbolic.expressions import substituted
     from jdcev_fem.model.symbolic.tracing import SYMBOLS
@@ -96,7 +100,8 @@ def with_rate_raised(extension: Extension, by: Callable[[Expr], Expr]) -> Extens
 
 
 def with_curve_moved(extension: Extension, move: CurveMove) -> Extension:
-    """The equation after a move of the curve, with r − φ as its state. It suits any dynamics."""
+    """Return the extension that prices under a zero curve shifted by `move`, for any dynamics of
+    the rate. Its state is r − φ, where φ(t) is the short rate's shift."""
     from jdcev_fem.model.symbolic.tracing import trace_term
     from jdcev_fem.model.term import Term
 
@@ -108,7 +113,8 @@ def with_curve_moved(extension: Extension, move: CurveMove) -> Extension:
 
 
 def jumps_with_rate(extension: Extension) -> bool:
-    """Whether a coefficient may be discontinuous in r. No derivative by r sees such a jump."""
+    """Whether a user's coefficient may be discontinuous in r, which differentiating it in r would
+    miss. The coefficients of the rate's own dynamics do not count."""
     from ufl.classes import Conditional
 
     from jdcev_fem.model.symbolic.expressions import depends_on, nodes_of
@@ -146,7 +152,8 @@ def with_volatility_raised(extension: Extension, by: Expr, s0: float, beta: floa
 
 
 def with_intensity_raised(extension: Extension, by: Expr) -> Extension:
-    """The user's `intensity` or `b`, made `by` higher."""
+    """Return the extension with `by` added to the user's `intensity`, or else to their `b`. It is
+    unchanged if it has neither."""
     return _added(extension, "intensity" if extension.model.intensity else "b", by)
 
 

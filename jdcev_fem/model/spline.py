@@ -28,7 +28,8 @@ class Spline:
 def integral_spline(
     times: tuple[float, ...], averages: tuple[float, ...], start: float | None = 0.0
 ) -> Spline:
-    """∫₀ᵗ φ for the φ with least ∫φ′² whose average from 0 to each time is given.
+    """The cubic spline t ↦ ∫₀ᵗ φ, where φ minimises ∫φ′² subject to having the mean `averages[i]`
+    from 0 to `times[i]`.
 
     φ(0) is `start`, or free if that is `None`. φ is constant after the last time, and has a
     continuous slope everywhere.
@@ -50,7 +51,8 @@ def integral_spline(
 
 
 def _solve_tridiagonal(left: Array, diagonal: Array, right: Array, load: Array) -> Array:
-    """The Thomas algorithm, which needs no pivoting since the matrix is diagonally dominant.
+    """Solve a tridiagonal system for the right-hand side `load` by the Thomas algorithm. Row i is
+    (`left[i]`, `diagonal[i]`, `right[i]`), and must be diagonally dominant.
 
     SciPy has a banded solver, but a price does not otherwise pay for importing SciPy.
     """

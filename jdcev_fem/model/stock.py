@@ -64,16 +64,17 @@ class Stock(Validated):
 
     @property
     def kinks(self) -> tuple[float, ...]:
-        """The times at which a(t) or b(t) turns flat."""
+        """The times after which a(t) or b(t) stops changing linearly."""
         return tuple(t for t in (self.a_flat_after, self.b_flat_after) if t)
 
     def ramp(self, name: str, t: Times) -> Times:
-        """The time that the slope of "a" or "b" multiplies: t, until that function turns flat."""
+        """Return min(t, `a_flat_after`) or min(t, `b_flat_after`), for `name` "a" or "b". It is the
+        time that multiplies the slope a1 or b1, and is t if no limit is set."""
         end = self.a_flat_after if name == "a" else self.b_flat_after
         return np.minimum(t, end) if end else t
 
     def a(self, t: Times) -> Times:
-        """The volatility scale."""
+        """The scale a(t) in the local volatility σ = a(t)·S^β."""
         return self.a1 * self.ramp("a", t) + self.a2
 
     def b(self, t: Times) -> Times:

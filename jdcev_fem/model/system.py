@@ -30,7 +30,8 @@ class Component:
 
 
 def checked_system(system: Any) -> dict[str, Component]:
-    """The `system` argument of a public function, which is empty if it was not given."""
+    """Validate the `system` argument of a public function and return it as a dict, which is empty
+    for `None`."""
     if system is None:
         return {}
     if not (isinstance(system, Mapping) and system):
@@ -48,6 +49,6 @@ def checked_system(system: Any) -> dict[str, Component]:
 
 
 def overlaid(model: Model, own: Model | None) -> Model:
-    """The call's model, with the parts that a component's `own` model gives in their place."""
+    """Return `model` with each part that a component's `own` model sets replaced by that part."""
     parts = {entry.name: getattr(own, entry.name) for entry in fields(own)} if own else {}
     return replace(model, **{name: x for name, x in parts.items() if x is not None and x != ()})

@@ -64,7 +64,8 @@ def _numbers(name: str, given: Any) -> Array:
 
 
 def _lines(points: Array, table: Array, axis: int) -> tuple[Array, Array]:
-    """The intercept and the slope of each piece along `axis`, the two flat ends included."""
+    """The intercepts and slopes of the piecewise linear interpolant of `table` at `points` along
+    `axis`, including the constant piece beyond each end."""
     rows = np.moveaxis(table, axis, -1)
     flat = np.zeros_like(rows[..., :1])
     slopes = np.concatenate([flat, np.diff(rows) / np.diff(points), flat], axis=-1)
@@ -74,7 +75,8 @@ def _lines(points: Array, table: Array, axis: int) -> tuple[Array, Array]:
 
 
 def _in_piece(axes: list[Array], tables: list[Array], arguments: tuple[Any, ...]) -> list[Any]:
-    """Each table's entry for the piece that the arguments lie in."""
+    """Find the cell of the grid `axes` that contains the point `arguments`, and return that cell's
+    entry in each of the `tables`. UFL arguments give UFL expressions."""
     if not any(hasattr(argument, "ufl_shape") for argument in arguments):
         piece = tuple(np.searchsorted(*pair, "right") for pair in zip(axes, arguments, strict=True))
         return [table[piece] for table in tables]

@@ -84,7 +84,8 @@ class Model:
             raise InputError(f"Model.rate_floor = {floor!r}: it must be a number between -1 and 1")
 
     def replaced(self, name: str, own: Expr, *arguments: Expr) -> Expr:
-        """The value of the part `name`, which is `own` unless it has been replaced.
+        """Return the user's function `name` evaluated at `arguments`, or the built-in value `own`
+        if the model does not replace that part.
 
         :meta private:
         """

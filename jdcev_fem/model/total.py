@@ -21,7 +21,8 @@ class Total:
 
 
 def total(terms: Iterable[TermFunction], t: Expr, S: Expr, r: Expr) -> Total:
-    """Evaluate the terms at (t, S, r) and add them. A user's terms have been traced."""
+    """Evaluate the terms at (t, S, r) and add their coefficients, symmetrising the diffusion. A
+    user's terms must have been traced."""
     ss = mixed = rr = along_S = along_r = reaction = source = ufl.as_ufl(0)
     for term in (function(t, S, r) for function in terms):
         if (d := term.diffusion) is not None:

@@ -6,12 +6,12 @@ from jdcev_fem.model.term import Expr
 
 
 def diffusion_reaction(A: Expr, l: Expr, u: Expr, psi: Expr) -> Expr:
-    """A ∇u · ∇ψ + l u ψ, over cells."""
+    """The cell integrand A ∇u · ∇ψ + l u ψ, for the trial function u and the test function ψ."""
     return ufl.dot(A * ufl.grad(u), ufl.grad(psi)) + l * u * psi
 
 
 def convection(v: Expr, u: Expr, psi: Expr) -> Expr:
-    """(v · ∇u) ψ, over cells. The paper's scheme follows the characteristics instead."""
+    """The cell integrand (v · ∇u) ψ. The paper's scheme follows the characteristics instead."""
     return ufl.dot(v, ufl.grad(u)) * psi
 
 

@@ -57,7 +57,9 @@ class NoRateError(ArithmeticError):
 
 
 def with_analytics(case: Case, result: Result, discount: Array | None) -> Result:
-    """Add the analytics of `result.price`. See `analytics_of` for `discount`."""
+    """Return the result with its clean price, yields, spreads and any conversion premium.
+    `discount` has the default-free discount factors from settlement to the payments, or is `None`.
+    """
     schedule = schedule_of(case.bond, forecast=case.rate)
     figures = analytics_of(case.bond, schedule, discount, result.price, calls_of(case, schedule))
     found: dict[str, Any] = figures._asdict() | conversion_figures(case, result.price)
@@ -173,7 +175,8 @@ def _street_yield_to_worst(bond: Bond, schedule: Schedule, price: float) -> floa
 
 
 def _least(candidates: Iterable[Callable[[], float]]) -> float:
-    """The least of the yields that exist."""
+    """Call each of the `candidates` and return the lowest yield. Those that raise `NoRateError` are
+    skipped, unless all of them do."""
     yields, fault = [], None
     for compute in candidates:
         try:
@@ -212,7 +215,8 @@ def _redemptions(
 
 
 def _street_redemptions(bond: Bond, schedule: Schedule) -> Iterator[tuple[Array, Array]]:
-    """As `_redemptions` gives them for the calls, but with every payment on the day it is due."""
+    """Yield the times and the cash flows of redemption at each call date, by the street convention,
+    under which no holiday moves a payment."""
     due, dates = schedule.due_times, bond.dates
 
     def due_time(when: Any) -> float:

@@ -101,7 +101,8 @@ def has_mesh(method: str) -> bool:
 
 
 def settings_of(solver: Solver | type[Solver], given: Mapping[str, Any]) -> Any:
-    """Check arguments of `price` as the solver's settings, and add its defaults."""
+    """Validate the `given` arguments of `price`, and return them as the solver's `Settings` with
+    its defaults filled in."""
     for key, value in given.items():
         if key not in solver.Settings.model_fields:
             owners = [each.method for each in _most_general() if key in each.Settings.model_fields]

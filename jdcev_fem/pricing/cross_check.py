@@ -32,7 +32,8 @@ _LEAST_CLAIM_SIZE = 1e-3
 
 
 def cross_check(solver: Solver, settings: Any, result: Result, comm: Comm) -> None:
-    """Warn if the price is off by more than is tolerated, and fail if it is meaningless."""
+    """Compare the solver's `result` with the adaptive method's price. Warn if they differ by more
+    than is tolerated, and raise a `ComputationError` if the gap is as large as the contract."""
     case, claim, method = solver.case, solver.extension.claim, f"the {solver.method} method"
     size = _claim_size(case, claim, result) if claim else case.bond.face
     tolerated = _TOLERATED * size
@@ -78,7 +79,8 @@ def _claim_size(case: Case, claim: Any, result: Result) -> float:
 
 
 def _integral(case: Case, legs: Legs) -> float:
-    """η·FV·(1 − ∫u2), which is the only part of the price that the trapezoidal rule touches."""
+    """The part of a bond's price that depends on the time integral of u2, and so on the trapezoidal
+    rule: η·FV·(1 − ∫u2), for the recovery η and the face value FV."""
     return legs.recovery + case.bond.recovery * legs.principal
 
 

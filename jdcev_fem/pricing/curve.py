@@ -97,8 +97,8 @@ def _solve(case: Case, times: Array, settings: _CurveSettings, extension: Extens
     from jdcev_fem.adaptive.term_structure import term_structure
 
     horizon = float(times.max())
-    # If a user's coefficient has a kink at the spot, the spreads start like √t. Nobody should pay
-    # for those of the first days without asking for them.
+    # If a user's coefficient has a kink at the spot, the spreads start like √t. Those of the
+    # first days are costly, so they are held to the tolerance only if they are asked for.
     shortest = min(float(times.min()), horizon / 4) if extension else 0.0
 
     def apart(a: "TermStructure", b: "TermStructure") -> float:

@@ -38,9 +38,11 @@ def default_free_curve(
 def default_free_factors(
     case: Case, extension: Extension | None, times: Array, error: float, comm: Comm
 ) -> Array | None:
-    """The curve at increasing `times`, on every rank, for a price with this relative error.
+    """The default-free discount factors at increasing `times`, on every rank, as accurate as a
+    price with this relative `error`.
 
-    `extension` is `None` if the rate has no law of its own, and then there is no curve.
+    It warns and returns `None` if they cannot be computed, or if `extension` is `None`, which means
+    that the rate depends on a factor or a regime.
     """
     if extension is None:
         warn(

@@ -94,7 +94,8 @@ def _checked(comm: Any) -> Comm:
 
 
 def _digests(function: Callable[..., Any], args: Any, kwargs: Any) -> dict[str, str | None]:
-    """A digest of each argument that is the same in every process, under a name for messages."""
+    """A digest of each argument of the call `function(*args, **kwargs)`, by which MPI ranks check
+    that they made the same call. The keys describe the arguments for an error message."""
     bound = inspect.signature(function).bind(*args, **kwargs)
     bound.apply_defaults()
     given = {name: x for name, x in bound.arguments.items() if name not in _NOT_COMPARED}

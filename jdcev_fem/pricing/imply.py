@@ -70,7 +70,8 @@ class _Point(NamedTuple):
 
 
 def implied(case: Case, key: Any, price: Callable[..., Result], extension: Extension) -> Result:
-    """The result of `price` at the value of the key that gives `bond.market_price`.
+    """Solve for the value of the parameter `key` at which the pricing function `price` gives
+    `bond.market_price`, and return the result at that value.
 
     The result has that value in `implied`, and its uncertainty in `other_errors` if the method
     estimates its error. An `InputError` says why there is no such value.
@@ -103,7 +104,8 @@ def implied(case: Case, key: Any, price: Callable[..., Result], extension: Exten
 
 
 def _parameter(case: Case, key: Any, extension: Extension) -> Parameter:
-    """The number of the case that the key names."""
+    """Return the parameter of the case that `key` names, or raise an `InputError` if it cannot be
+    implied from a market price."""
     subject = f"imply = {short_repr(key)}"
     if case.bond is None or extension.claim:
         other = "an option has its implied_volatility" if case.option else "a claim has none"
@@ -131,7 +133,8 @@ def _error_of(result: Result) -> float | None:
 
 
 class _Search:
-    """The prices that have been tried for one key, and the steps of the search among them."""
+    """A root search for the value of `parameter` at which `price` gives the bond's market price. It
+    caches every price, and calls `advance(1)` after each to report progress."""
 
     def __init__(
         self,
@@ -149,7 +152,8 @@ class _Search:
         self._start = self._at(parameter.value)
 
     def root(self) -> _Point:
-        """A point whose price is the quote, to within the error of that price."""
+        """Find a value of the parameter whose price matches the quote to within its error, or raise
+        an `InputError` that says why there is none."""
         from scipy.optimize import brentq
 
         def gap(value: float) -> float:
@@ -175,8 +179,8 @@ class _Search:
         return nearest
 
     def uncertainty(self, root: _Point) -> tuple[float, float]:
-        """A distance within which the exact model gives the quote, and the least slope of the price
-        over that distance, on either side."""
+        """Return the uncertainty in the parameter at `root` that the prices' errors cause, and the
+        smaller of the price's absolute slopes over that distance on the two sides."""
         clear = [x for x in self._points.values() if abs(x.gap - root.gap) > 4 * root.error]
         near = min(clear, key=lambda point: abs(point.value - root.value), default=None)
         first = self._scale
@@ -209,8 +213,8 @@ class _Search:
         return self._points[value]
 
     def _try(self, value: float, step: float) -> _Point | None:
-        """The point one step on, or at the key's bound if that is nearer. It is `None` if the value
-        is on the bound already, or if the method fails there."""
+        """Price at `value + step`, or at the parameter's bound if that is nearer. Return `None` if
+        `value` is on the bound already, or if the method fails there."""
         inside, outside = value, value + step
         if self._is_valid(outside):
             inside = outside
@@ -232,8 +236,8 @@ class _Search:
         return False
 
     def _walk(self, side: int) -> None:
-        """Take growing steps to one side, until the price crosses the quote or shows no sign of
-        doing so."""
+        """Move the parameter from its start in doubling steps, in the direction `side` (±1), until
+        the price crosses the quote or shows no sign of doing so."""
         last, step, last_gain = self._start, _FIRST_STEP * self._scale, 0.0
         while (point := self._try(last.value, side * step)) and not self._bracket():
             gain = abs(last.gap) - abs(point.gap)
@@ -268,7 +272,7 @@ class _Search:
         return min(crossings, key=lambda x: abs(sum(x) / 2 - self._start.value), default=None)
 
     def _is_flat(self) -> bool:
-        """Whether one price would be within the error of every price so far."""
+        """Whether all the prices so far agree to within their errors."""
         points = self._points.values()
         return max(x.gap - x.error for x in points) <= min(x.gap + x.error for x in points)
 

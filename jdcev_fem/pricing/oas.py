@@ -83,10 +83,11 @@ def _root(
     limits: tuple[float, float],
     noise: float,
 ) -> Spread:
-    """The secant method on a falling function, kept inside a bracket once there is one.
+    """Find the spread within `limits` at which the decreasing function `miss` is 0, by a
+    safeguarded secant method from `guess`. `miss` returns its value and that value's error.
 
-    The function is flat where a right is used at once, so there each step is four times the last.
-    It stops within `noise` of 0, and then takes one more step along the last slope.
+    It is flat where a right is exercised at once, so there each step is four times the last. The
+    search stops within `noise` of 0, and then takes one more step along the last slope.
     """
     low, high = -math.inf, math.inf
     spread, slope = min(max(guess.rate, limits[0]), limits[1]), -guess.duration

@@ -16,7 +16,8 @@ _ROUNDING = 1e-14
 
 
 def option_claim(case: Case, extension: Extension) -> Claim:
-    """The option as a claim."""
+    """Return the case's option as a `Claim`. A European put is refused if the extension changes the
+    rate's dynamics, since its value at default is then not known."""
     option = case.option
     assert option is not None
     if extension.moves_rate and (option.kind, option.style) == ("put", "european"):
@@ -28,7 +29,10 @@ def option_claim(case: Case, extension: Extension) -> Claim:
 
 
 def with_implied_volatility(case: Case, result: Result, discount: float | None) -> Result:
-    """Add the implied volatility and its error. `discount` is the factor to the option's expiry."""
+    """Return the result with the option's Black–Scholes implied volatility and its error.
+
+    `discount` is the default-free discount factor to expiry. If it is `None`, nothing is added.
+    """
     assert case.option is not None
     if discount is None:
         return result

@@ -140,5 +140,6 @@ def checked_solver(case: Case, method: str, extension: Extension) -> Solver:
 def checked_extension(
     case: Case, name: str, terms: Sequence[TermFunction], model: Model | None, claim: Claim | None
 ) -> Extension:
-    """The user's equation, with any option as its claim, if the method `name` can price it."""
+    """Trace the user's `terms`, `model` and `claim`, check that the method `name` can price them,
+    and return the `Extension`. If its solver takes claims, the case's option becomes one."""
     return checked_solver(case, name, Extension.of(terms, model, claim)).extension

@@ -26,7 +26,8 @@ _LEAST_VOLATILITY_ERROR = 1e-8
 
 
 def subject_of(case: Case, extension: Extension) -> Subject:
-    """What the report of a price needs from its case.
+    """Collect what the report of a price needs from its case: the contract's size, whether there is
+    a stock, and functions for the rows of yields and for the effective duration.
 
     Only a straight bond under the case's own equation is quick enough to be priced twice more for
     its effective duration.
@@ -100,7 +101,8 @@ def _quote_rows(case: Case, result: Result, error: float) -> Iterator[Row]:
 
 
 def _conversion_rows(result: Result, error: float) -> Iterator[Row]:
-    """Parity, and the premium over it of a price with this `error`."""
+    """The report's rows for a convertible's parity and conversion premium. The premium is rounded
+    to the digits that the price's `error` supports."""
     if result.parity and result.conversion_premium is not None:
         yield "Parity", f"{result.parity:.8g}", "the value of the shares today"
         premium = _percent(result.conversion_premium, error / result.parity)

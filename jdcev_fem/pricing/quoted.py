@@ -26,7 +26,12 @@ from jdcev_fem.results.price import Result
 def as_quoted(
     case: Case, extension: Extension | None, result: Result, tol: float | None, comm: Comm
 ) -> Result:
-    """Turn today's value of the case's bond into its price, and add what follows from that."""
+    """Convert today's value of the case's bond to its price at settlement, and add the accrued
+    interest, yields and spreads.
+
+    `extension` is `None` if the rate depends on a factor or a regime, which leaves no default-free
+    curve. `tol` is the user's tolerance, for the solves that find the option-adjusted spread.
+    """
     schedule = schedule_of(case.bond, forecast=case.rate)
     result = _with_premium_as_principal(result, schedule.premium)
     times = np.append(schedule.settlement, schedule.times)

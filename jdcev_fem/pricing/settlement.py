@@ -17,7 +17,8 @@ _MONEY = ("price", "error_estimate", "straight_price", "rights_value")
 
 
 def at_settlement(result: Result, rate: Rate, settlement: float, discount: float) -> Result:
-    """The result for payment at the model time `settlement`, whose discount factor is given."""
+    """Convert a result from today's value to the price that is paid at the model time `settlement`,
+    sensitivities included. `discount` is the default-free discount factor to that time."""
     growth = Growth(1 / discount, float(rate.loading(settlement)))
     scale, B = growth.at_spot, growth.loading
 
@@ -51,7 +52,8 @@ def at_settlement(result: Result, rate: Rate, settlement: float, discount: float
 
 
 class _SettledSolution(Solution):
-    """Today's value times its growth to settlement. Its arrays are made only if it is used."""
+    """The solution `today` divided by the default-free discount factor to settlement, as `growth`
+    gives it. Its arrays are made only if it is used."""
 
     def __init__(self, today: Solution, growth: Growth) -> None:
         self._today, self._growth = today, growth

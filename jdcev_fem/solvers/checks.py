@@ -34,7 +34,8 @@ def require_sign(case: Case, extension: Extension, result: Result) -> None:
 
 
 def require_forward(expected: float, values: Iterable[float]) -> None:
-    """Refuse a discretisation that does not reproduce the value of the stock itself.
+    """Raise a `ComputationError` if a discretisation does not reproduce the stock's prepaid
+    forward.
 
     `expected` is `DomainEstimate.prepaid_forward`. The `values` are the solver's prices for the
     payoff S on ever finer grids. They are read only until one is near enough.

@@ -41,7 +41,8 @@ _STOCK_RANGE = (0.01, 100.0)
 
 
 class Values(NamedTuple):
-    """The coefficients at some points: the divergence form's, the right-hand sides, the drift."""
+    """The equation's coefficients at some points (t, x, z): A, v and l of the divergence form ∂τ u
+    − Div(A ∇u) + v · ∇u + l u = f, the parts of its right-hand side, and the drifts."""
 
     A_xx: Any
     A_xz: Any
@@ -57,15 +58,16 @@ class Values(NamedTuple):
     recovery: Any
     """What is paid at default."""
     jump_intensity: Any
-    """Of all kinds of jump together."""
+    """The total intensity of all kinds of jump."""
     drift_x: Any
     drift_z: Any
     stock_return: Any
-    """The drift of S over S."""
+    """The stock's drift divided by S."""
 
 
 class _Symbolic:
-    """The coefficients as functions of symbols, for any case."""
+    """The equation's coefficients as NumPy functions of (t, x, z) and of the model's parameters, so
+    that one instance serves every case with this extension."""
 
     def __init__(self, extension: Extension) -> None:
         self.p = Parameters.symbols(new_symbol)
@@ -122,7 +124,9 @@ def _plain() -> _Symbolic:
 
 
 class ModelCoefficients:
-    """The coefficients of one case.
+    """Evaluates the coefficients of one case's equation in x = log(S / S₀) and z = r − m(t).
+
+    m(t) is E[r_t] if `follow_rate` is set and the equation allows it, and otherwise r₀.
 
     `discounting` is what the reaction holds: everything, for a price; the intensity alone, for the
     probability of survival; or the rate alone, for a default-free discount factor.
@@ -162,7 +166,8 @@ class ModelCoefficients:
             )
 
     def is_tied_to_rate_levels(self) -> bool:
-        """Whether the equation has a floor, a switch or a narrow feature at some level of r."""
+        """Whether the mesh must stay fixed in r: the user has replaced the rate's dynamics, or
+        there is a floor, a kink, a discontinuity or a narrow feature at some value of r."""
         extension, r = self.extension, SYMBOLS["r"]
         if not extension.keeps_rate or np.isfinite(self.z_floor) or self._symbolic.switches_on_rate:
             return True
@@ -212,7 +217,8 @@ class ModelCoefficients:
         return self._evaluate(self._symbolic.jumps, t, x, z) if self.extension.jump_laws else []
 
     def nonlinear(self, t: Any, x: Any, z: Any, *jet: Array) -> list[Array]:
-        """The nonlinear term N and its derivatives in V, ∂V/∂S and ∂V/∂r, given those three."""
+        """The nonlinear term N at (t, x, z), and its derivatives with respect to V, ∂V/∂S and
+        ∂V/∂r. `jet` holds the values of those three."""
         return self._evaluate(self._symbolic.nonlinear, t, x, z, jet)
 
     def nonlinear_uses(self, name: Literal["S", "V_r"]) -> bool:

@@ -43,7 +43,8 @@ class Solver(ABC):
 
     @abstractmethod
     def price(self, settings: Any, comm: Comm) -> Result:
-        """Today's value. Every rank of `comm` must call, and `None` stands for all ranks."""
+        """Solve for the contract's value today. Every rank of `comm` must call this, and `None`
+        stands for all ranks."""
 
     def needs_all_ranks(self, settings: Any) -> bool:
         """Whether these settings divide a price among ranks, so that one rank cannot make it."""
@@ -110,14 +111,16 @@ class MeshSolver(Solver):
 
     @abstractmethod
     def step_cost(self, settings: Any, cells_a_side: float) -> float:
-        """The relative cost of one time step. It only decides how runs are shared among ranks."""
+        """The relative cost of one time step on a mesh with `cells_a_side` cells along each axis.
+        It only decides how runs are shared among ranks."""
 
     def unknowns(self, used: Mapping[str, Any], solution: Solution) -> int:
         """The number of nodal values that a run solved for. `used` is its result's `settings`."""
         return solution.unknowns
 
     def require_field(self) -> None:
-        """Raise an `InputError` if the price is known without a solve, and so has no field."""
+        """Raise an `InputError` if the price is known without a solve, so that there is no solution
+        on a mesh to study."""
         return
 
 

@@ -36,7 +36,8 @@ def extrapolated(levels: Sequence[float], values: Sequence[Any], order: float = 
 
 
 def extrapolation_error(levels: Sequence[float], values: Sequence[Any], order: float = 2) -> Any:
-    """An estimate of the error of `extrapolated`, from the values on three or four levels."""
+    """An estimate of the error of the Richardson extrapolation, from the `values` on three or four
+    refinement `levels` of a scheme of this order."""
 
     def limits(sequence: Sequence[Any]) -> list[Any]:
         pairs = zip(pairwise(levels), pairwise(sequence), strict=True)

@@ -35,7 +35,8 @@ _MOST_PHASES = 64
 
 @dataclass(frozen=True, eq=False)
 class Breaks:
-    """Increasing points of one variable, which lie strictly between the ends of its range.
+    """The breakpoints of some functions in one variable: the points at which cells or time steps
+    should end. Each array is increasing, and lies strictly inside the variable's range.
 
     Attributes:
         switches: where a function jumps or has a kink, whatever the other variables are.
@@ -53,12 +54,13 @@ class Breaks:
 
     @property
     def points(self) -> list[float]:
-        """The switches and the features' edges together, in order."""
+        """The fixed kinks and discontinuities and the edges around narrow features, in order."""
         return np.union1d(self.switches, self.features).tolist()
 
 
 def time_breaks(extension: Extension, horizon: float, ranges: Ranges) -> Breaks:
-    """The breaks in t, in years, of every function of the extension, from today to `horizon`.
+    """The times in years, up to `horizon`, at which a user's function has a kink, a discontinuity
+    or a narrow feature.
 
     `ranges` says where the states can go. A `ToleranceError` names a function that varies too
     quickly for any solver's steps.
@@ -76,7 +78,8 @@ def time_breaks(extension: Extension, horizon: float, ranges: Ranges) -> Breaks:
 def state_breaks(
     extension: Extension, name: str, ends: tuple[float, float], horizon: float, ranges: Ranges
 ) -> Breaks:
-    """The breaks of every function of the extension in the state `name`, such as "S" or "r".
+    """The values of the state `name`, such as "S" or "r", at which a user's function has a kink, a
+    discontinuity or a narrow feature.
 
     They are in that state's own units, between its `ends`, and hold at some time up to `horizon`.
     `ranges` says where the other states can go.
@@ -87,9 +90,11 @@ def state_breaks(
 def breaks_of(
     expressions: Iterable[Expr], name: str, ends: tuple[float, float], ranges: Ranges
 ) -> Breaks:
-    """The breaks of any traced expressions in the variable `name`, between its `ends`.
+    """The values of the variable `name`, between its `ends`, at which the expressions have a kink,
+    a discontinuity or a narrow feature.
 
-    Smoothness in S is judged in log S, if both ends are above 0.
+    `ranges` bounds the other variables. Smoothness in S is judged in log S, if both ends are above
+    0.
     """
     expressions, symbol = list(expressions), SYMBOLS[name]
     box = box_of(ranges)
@@ -111,12 +116,13 @@ def breaks_of(
 
 
 def box_of(ranges: Ranges) -> Box:
-    """The range of every symbol."""
+    """Map every symbol to its range in `ranges`, or to a default range if it has none there."""
     return {symbol: ranges.get(name, _ANY_RANGE) for name, symbol in SYMBOLS.items()}
 
 
 def _phases(expressions: Sequence[Expr], box: Box) -> list[Box]:
-    """The box cut at the switches in time, since a level of S or r may change at each of them."""
+    """Split `box`, the ranges of the variables, at the times where an expression is not smooth,
+    since a threshold in S or r may change then. With too many such times it is left whole."""
     t = SYMBOLS["t"]
     times = np.union1d(box[t], switch_points(expressions, t, box[t], [box])[0]).tolist()
     return (

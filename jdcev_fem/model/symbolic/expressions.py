@@ -75,7 +75,7 @@ def rewritten(expressions: Iterable[Expr], rule: Callable[[Expr], Expr]) -> list
 
 
 def with_balanced_sums(expressions: Iterable[Expr]) -> list[Expr]:
-    """The same values, with each long chain a + b + c + … as a shallow tree.
+    """Rewrite each long chain a + b + c + … in the expressions as a balanced tree of sums.
 
     UFL finds the shape of a sum by recursion, which a chain of a thousand terms would overflow.
     """
@@ -116,7 +116,7 @@ def with_present_values(expressions: Iterable[Expr]) -> list[Expr]:
 
 
 def without_variables(expressions: Iterable[Expr]) -> list[Expr]:
-    """The same values, with the labels that `ufl.variable` adds for differentiation taken off."""
+    """Return the expressions without the labels that `ufl.variable` adds for differentiation."""
     return rewritten(
         expressions,
         lambda node: node.ufl_operands[0] if isinstance(node, classes.Variable) else node,
@@ -135,5 +135,6 @@ def derivative(expression: Expr, variable: Expr) -> Expr:
 
 @functools.lru_cache(8)
 def _rules_for(variable: Expr) -> Any:
-    """The coefficients of one equation share most of their nodes, so their derivatives are kept."""
+    """UFL's rules for differentiating by `variable`. They are cached with the derivatives that they
+    remember, since the coefficients of one equation share most of their nodes."""
     return VariableRuleset(variable)

@@ -57,12 +57,13 @@ def _power(base: Interval, exponent: Interval) -> Interval:
 
 
 def _increasing(kind: type, least: float = -np.inf, most: float = np.inf) -> Callable[..., Any]:
-    """The rule for a function that increases on its domain, which is from `least` to `most`."""
+    """Return the function that bounds a UFL node of type `kind` on an interval. The node must be an
+    increasing function on its domain, which is from `least` to `most`."""
     return lambda x: tuple(OPERATIONS[kind](np.clip(end, least, most)) for end in x)
 
 
 def _passes(x: Interval, point: float, period: float) -> Any:
-    """Whether the interval holds `point` plus a whole number of periods."""
+    """Whether the interval x contains `point` + k·`period` for some integer k."""
     return ~(np.floor((x[1] - point) / period) < np.ceil((x[0] - point) / period))
 
 
@@ -89,7 +90,8 @@ def _angle(y: Interval, x: Interval) -> Interval:
 
 
 def _bessel(kind: type) -> Callable[[Interval, Interval], Interval]:
-    """I and K are monotone in |x|. J and Y oscillate, with |f″| below 1 where they do."""
+    """Return the function of (order, x) that bounds a Bessel function of type `kind` on an
+    interval. I and K are monotone in |x|. J and Y oscillate, with |f″| below 1 where they do."""
 
     def rule(order: Interval, x: Interval) -> Interval:
         points = (*x, np.clip(0.0, *x))
@@ -118,7 +120,7 @@ def _negation(condition: Interval) -> Interval:
 
 
 def _table(steps: Steps, x: Interval) -> Interval:
-    """The least and the greatest of a table's values over each range of its pieces."""
+    """The minimum and the maximum of the step function `steps` on each interval x."""
     first, last = np.broadcast_arrays(*(np.searchsorted(steps.knots, end, "right") for end in x))
     cuts = np.stack([first.ravel(), last.ravel() + 1], axis=1).ravel()
     values = np.append(steps.values, 0.0)  # `reduceat` needs an entry at the last cut.
@@ -177,7 +179,8 @@ class IntervalBounds:
         self._outputs = [slots[root] for root in roots]
 
     def __call__(self, box: Mapping[Expr, Interval]) -> list[Interval]:
-        """The bounds on each expression. Arrays broadcast, and an unknown bound is NaN."""
+        """The lower and upper bounds on each expression, given an interval for each symbol in
+        `box`. Arrays broadcast, and an unknown bound is NaN."""
         memory: list[Any] = []
         with np.errstate(all="ignore"):
             for node, operands in self._nodes:

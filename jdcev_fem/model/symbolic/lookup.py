@@ -15,9 +15,11 @@ from jdcev_fem.model.term import Expr
 
 @dataclass(frozen=True)
 class Steps:
-    """`values[i]` from `knots[i − 1]` up to `knots[i]`, with one more value than knots.
+    """A step function, equal to `values[i]` from `knots[i − 1]` up to `knots[i]`. There is one more
+    value than there are knots.
 
-    If `by_index`, the argument is the number of a piece, and the knots mark no place.
+    If `by_index`, its argument is an index into a flattened table, so its knots are not reported as
+    discontinuities.
     """
 
     knots: Array = field(compare=False)
@@ -33,7 +35,7 @@ class Steps:
         return self.values[np.searchsorted(self.knots, x, "right")]
 
     def of(self, x: Expr) -> Expr:
-        """The step function of a UFL expression."""
+        """Return the UFL expression for this step function evaluated at x."""
         x = ufl.as_ufl(x)
         if isinstance(x, classes.ScalarValue | classes.Zero) or np.ptp(self.values) == 0:
             return ufl.as_ufl(float(self(float(x)) if np.ptp(self.values) else self.values[0]))
@@ -44,7 +46,8 @@ class Steps:
         return Lookup(self, x)
 
     def _search(self, x: Expr, first: int, last: int) -> Expr:
-        """A binary search among `values[first]` to `values[last]`."""
+        """Nested UFL conditionals that select the value at x by binary search, from among
+        `values[first]` to `values[last]`."""
         if first == last:
             return ufl.as_ufl(float(self.values[first]))
         middle = (first + last) // 2
@@ -58,7 +61,8 @@ def is_dolfinx_constant(node: Expr) -> bool:
 
 
 class Lookup(classes.MathFunction):
-    """`steps` of the one operand. UFL tells nodes apart by their hash, which covers the table."""
+    """The UFL node for the step function `steps` applied to one operand. Its hash includes the
+    table, so that UFL can tell different tables apart."""
 
     _ufl_is_abstract_ = False
 
@@ -67,7 +71,8 @@ class Lookup(classes.MathFunction):
         super().__init__("lookup", argument)
 
     def derivative(self) -> Expr:
-        """UFL's chain rule asks for this."""
+        """Return zero, the derivative of a step function between its knots, for UFL's chain
+        rule."""
         return ufl.zero()
 
     def _ufl_compute_hash_(self) -> int:

@@ -29,7 +29,8 @@ _LIBRARIES = re.compile(r"[\\/](ufl|numpy|scipy|jdcev_fem)[\\/]")
 
 
 class NumberNeeded(BaseException):
-    """Something asked a symbol for its value. UFL would swallow an ordinary exception."""
+    """Raised when code converts a symbol to a number. It is a `BaseException`, because UFL would
+    swallow an ordinary exception."""
 
 
 class MeshDerivative(Exception):
@@ -49,7 +50,8 @@ def defined_at(function: Callable[..., Any]) -> str | None:
 
 
 def explain(name: str, function: Callable[..., Any], error: BaseException) -> str:
-    """One line that names the function, the user's last line that ran, and what to do."""
+    """Return a one-line message for an `error` that the user's function raised. It gives the
+    function's `name`, the last line of the user's code that ran, and any known remedy."""
     frames = zip(
         traceback.extract_tb(error.__traceback__),
         traceback.walk_tb(error.__traceback__),

@@ -65,7 +65,11 @@ def feature_edges(
     most: int,
     is_time: bool = False,
 ) -> tuple[Array, bool]:
-    """Further edges between the given ones, which include all switches, and whether they suffice.
+    """Find the extra cell edges in the variable `symbol` that resolve the expressions' narrow
+    smooth features. Return them, and whether they resolve every feature.
+
+    `edges` holds the ends of the range and all kinks and discontinuities. `box` holds the ranges of
+    the other variables.
 
     There are at most about `most`. If `logarithmic`, smoothness is judged in the logarithm of
     `symbol`, and large values count by their logarithm too. If `is_time`, the edges follow the tail
@@ -105,7 +109,8 @@ def _can_be_narrow(node: Expr, degrees: dict[Expr, int]) -> bool:
 
 
 def _joined(fit: "_NodeFit", edges: Array, required: Array) -> Array:
-    """Remove edges for as long as the fit holds on the cells that this joins."""
+    """Coarsen a partition: drop each of the `edges` whose two cells can be merged and still pass
+    the polynomial test `fit`. The edges in `required` are always kept."""
     while True:
         count = len(edges)
         for first in (1, 2):
@@ -119,7 +124,8 @@ def _joined(fit: "_NodeFit", edges: Array, required: Array) -> Array:
 
 @functools.cache
 def _fitting_rule() -> tuple[Array, Array, Array]:
-    """Points in (0, 1), their weights, and the matrix from values there to the fit's error."""
+    """Chebyshev points in (0, 1), their quadrature weights, and the matrix that maps values at
+    those points to the residuals of their least-squares polynomial fit."""
     angles = np.pi * (np.arange(_POINTS) + 0.5) / _POINTS
     points, weights = (1 - np.cos(angles)) / 2, np.sin(angles) / np.sin(angles).sum()
     basis = np.linalg.qr(np.polynomial.chebyshev.chebvander(2 * points - 1, _DEGREE))[0]
@@ -127,7 +133,8 @@ def _fitting_rule() -> tuple[Array, Array, Array]:
 
 
 class _NodeFit:
-    """Tests whether polynomials fit the `nodes` on cells of the range that `edges` span."""
+    """Tests whether polynomials in `symbol` approximate the UFL subexpressions `nodes` on given
+    cells, within the range that `edges` span. The other arguments are as in `feature_edges`."""
 
     def __init__(
         self,
@@ -148,7 +155,8 @@ class _NodeFit:
         self._integral = (sizes @ np.gradient(self._samples))[:, None]
 
     def holds(self, low: Array, high: Array) -> np.ndarray:
-        """Whether every node is resolved on each of these cells, which are in order."""
+        """For each cell from `low` to `high`, whether a polynomial fits every subexpression on it.
+        The cells must be in increasing order."""
         size = max(_BATCH // (self._rows * _POINTS), 1)
         parts = (slice(first, first + size) for first in range(0, len(low), size))
         return np.concatenate([self._holds(low[part], high[part]) for part in parts])
@@ -159,7 +167,7 @@ class _NodeFit:
         values = self._values(at).reshape(self._rows, len(low), _POINTS)
         misfit = np.abs(values @ to_error) @ weights
         deviation = np.sqrt((values - (values @ weights)[..., None]) ** 2 @ weights)
-        # The tail of a feature next door may end before the first point, so the ends are read too.
+        # A neighbouring feature's tail may end before the first point, so sample the ends too.
         inset = np.minimum(self.narrowest / 4, (high - low) * points[0])
         has_tail = np.zeros(misfit.shape, bool)
         for end, nearest, second in ((low + inset, 0, 1), (high - inset, -1, -2)):
@@ -183,7 +191,8 @@ class _NodeFit:
         return holds
 
     def _search(self, edges: Array) -> tuple[Array, Array]:
-        """Increasing points between which no node makes an excursion, and the values there."""
+        """Sample the subexpressions, bisecting between `edges` until interval arithmetic rules out
+        a large peak between samples. Return the sorted points and the values there."""
         grid = np.union1d(edges, np.linspace(edges[0], edges[-1], _FIRST_PANELS + 1))
         is_wide = np.diff(grid) > self.narrowest / 2
         low, high = grid[:-1][is_wide] + self.narrowest / 4, grid[1:][is_wide] - self.narrowest / 4
@@ -213,7 +222,8 @@ class _NodeFit:
         return np.nan_to_num(self._over(points, points), nan=0.0, posinf=0.0, neginf=0.0)
 
     def _over(self, low: Array, high: Array) -> Array:
-        """The lower and the upper bound of each node in turn, as (row, interval)."""
+        """Bound each subexpression on the intervals from `low` to `high`. Rows 2k and 2k + 1 hold
+        the lower and upper bounds of the kth, and each column is an interval."""
         interval = (np.exp(low), np.exp(high)) if self._logarithmic else (low, high)
         rows = np.empty((self._rows, len(low)))
         for k, bounds in enumerate(self._bounds({**self._box, self._symbol: interval})):

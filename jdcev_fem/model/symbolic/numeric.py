@@ -130,7 +130,8 @@ class Numeric:
 
     @functools.cached_property
     def _compiled(self) -> Callable[..., list[Any]]:
-        """The steps as one Python function of the memory's slots, which has less overhead."""
+        """The evaluation as generated straight-line Python, which is faster than the loop. It takes
+        one argument for each node, and returns the values of the expressions."""
         names, lines = {}, [f"def run({', '.join(f'v{k}' for k in range(len(self._literals)))}):"]
         for slot, operation, operands, finished in self._steps:
             names[f"f{slot}"], used = operation, [f"v{operand}" for operand in operands]

@@ -35,7 +35,8 @@ from jdcev_fem.model.term import Expr
 
 @contextmanager
 def deep_recursion() -> Iterator[None]:
-    """UFL asks for the shape of a sum through all of its terms, and a table may have thousands."""
+    """Raise Python's recursion limit within the block. UFL finds the shape of a sum by recursing
+    through its terms, and a table may have thousands."""
     limit = sys.getrecursionlimit()
     sys.setrecursionlimit(max(limit, 20_000))
     try:
@@ -51,7 +52,8 @@ def _shape_name(shape: tuple[int, ...]) -> str:
 
 
 def scalars(value: Any, shape: tuple[int, ...], name: str) -> list[Expr]:
-    """The entries of a nested sequence or UFL tensor of this shape, as plain graphs."""
+    """Validate `value`, a nested sequence or UFL tensor of this shape, and flatten it to scalar UFL
+    expressions with all derivatives expanded. Error messages call it `name`."""
 
     def flatten(part: Any, left: tuple[int, ...]) -> list[Expr]:
         if isinstance(part, np.ndarray):
@@ -98,8 +100,8 @@ def scalars(value: Any, shape: tuple[int, ...], name: str) -> list[Expr]:
 
 
 def _elementary(node: Expr) -> Expr:
-    """The node with a DOLFINx constant's entries as symbols, a derivative taken or a tensor
-    written out. Its operands have been treated already."""
+    """Rewrite one node in scalar operations: replace a DOLFINx constant by symbols, expand a
+    derivative or write out a tensor operation. Its operands must have been rewritten already."""
     if is_dolfinx_constant(node):
         return _live_entries(node, ())
     if not node.ufl_operands or node.ufl_shape or node.ufl_free_indices:
@@ -119,7 +121,7 @@ def _live_entries(constant: Expr, index: tuple[int, ...]) -> Expr:
 
 
 def _written_out(node: Expr) -> Expr:
-    """A scalar that is built from tensors, as sums and products of their entries."""
+    """Expand a scalar that is built from tensors into sums and products of their entries."""
     # UFL's expansion drops the labels of variables, which a later `ufl.diff` still needs.
     labelled: dict[Expr, Expr] = {}
 

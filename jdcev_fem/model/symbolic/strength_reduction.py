@@ -9,7 +9,8 @@ from jdcev_fem.model.term import Expr
 
 
 def strength_reduced(expressions: Iterable[Expr]) -> list[Expr]:
-    """The same values, up to rounding."""
+    """Rewrite the expressions to share powers and reciprocals, which makes them cheaper to
+    evaluate. Their values are the same up to rounding."""
     return rewritten(without_variables(expressions), _reduced)
 
 
@@ -22,7 +23,8 @@ def _reduced(node: Expr) -> Expr:
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
-    """Derivatives of S^β bring S^(β − 1), S^(β − 2) and so on, which all follow from S^β."""
+    """Return base^exponent, with b^(p − 1) written as b^p / b so that the derivatives of S^β all
+    reuse that one power."""
     if isinstance(exponent, classes.Sum):
         shift, rest = exponent.ufl_operands
         if isinstance(shift, classes.RealValue) and shift.value() == -1:

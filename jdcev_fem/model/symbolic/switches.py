@@ -52,9 +52,10 @@ def switches(expressions: Iterable[Expr]) -> list[Expr]:
 def switch_levels(
     expressions: Iterable[Expr], only: tuple[type, ...] | None = None
 ) -> dict[Expr, Array]:
-    """Scalars, each with the increasing values at which it makes an expression switch.
+    """Find where the expressions have kinks or discontinuities. Map each subexpression that causes
+    one to the increasing values at which it does, so that |x| gives {x: [0]}.
 
-    `only` keeps to some kinds of node, such as the `CONDITIONS`.
+    `only` restricts the search to some types of UFL node, such as the `CONDITIONS`.
     """
     found: dict[Expr, Array] = {}
     for node in nodes_of(expressions):
@@ -99,10 +100,11 @@ def switch_points(
     boxes: Sequence[Box],
     only: tuple[type, ...] | None = None,
 ) -> tuple[Array, Array]:
-    """The values of `symbol` between the `ends`, these included, at which an expression switches.
+    """The values of `symbol` between the `ends`, inclusive, at which an expression has a kink or a
+    discontinuity. `only` restricts the search to some types of UFL node.
 
-    The first array has the switches that stay in place while the other symbols move within one of
-    the `boxes`. The second has those that move, each as it lies at two points of a box.
+    The first array has the points that stay in place while the other symbols vary within one of the
+    `boxes` of ranges. The second has those that move, each located at two sample points of a box.
     """
     levels_of = switch_levels(expressions, only)
     degrees = degrees_in(levels_of, symbol)
@@ -190,7 +192,8 @@ def _isolated_roots(
 
 
 def _centres_of_runs(low: Array, high: Array) -> Array:
-    """One point for each run of intervals that touch."""
+    """Merge the intervals from `low` to `high` that touch, and return the midpoint of each
+    group."""
     if not len(low):
         return low
     low, high = np.sort(low), np.sort(high)

@@ -12,7 +12,8 @@ from jdcev_fem.model.term import Expr
 
 
 class Symbol(ufl.Constant):
-    """A symbol that objects to the two uses which UFL would hang on, or answer wrongly."""
+    """A UFL placeholder for a variable such as S. It raises an error if it is converted to a number
+    or differentiated along a mesh, where UFL would hang or give a wrong answer."""
 
     def evaluate(self, *_: Any, **__: Any) -> NoReturn:
         raise mistakes.NumberNeeded
@@ -36,7 +37,7 @@ class Scope(NamedTuple):
 
     @property
     def states(self) -> tuple[str, ...]:
-        """S, r and the factors."""
+        """The names of all the state variables: S, r and the added factors."""
         return (*BUILT_IN_STATES, *self.factors)
 
 
@@ -48,12 +49,13 @@ def symbol(name: str) -> Expr:
 
 
 def solution_name(component: str | None = None, along: str | None = None) -> str:
-    """The name of a term's own solution or of a `component`, or of its derivative in a state."""
+    """The name of the symbol for a term's own solution ("V") or for a `component` ("V[name]"), or
+    for its derivative in the state `along`, as in "V_S"."""
     return ("V" if component is None else f"V[{component}]") + (f"_{along}" if along else "")
 
 
 def is_solution(name: str) -> bool:
-    """Whether this is a `solution_name`."""
+    """Whether `name` is that of a solution's symbol or of a derivative, such as "V" or "V_S"."""
     return name == "V" or name.startswith(("V_", "V["))
 
 

@@ -38,7 +38,8 @@ _NO_NAMES = Scope()
 
 @dataclass(frozen=True, eq=False)
 class Traced:
-    """A user's function of the `arguments`, as the scalar `entries` of what it returns.
+    """A user's function, recorded by calling it once on UFL symbols named by `arguments`. `entries`
+    holds the scalar expressions that it returned.
 
     `name` says what the function is and where it stands, for messages. A `dolfinx.fem.Constant`
     is in the `entries` as the number that it was when traced, and in `live_entries` as a symbol.
@@ -61,16 +62,17 @@ class Traced:
         return replace(self, entries=self.live_entries or self.entries)
 
     def with_values(self, values: Mapping[str, Expr]) -> "Traced":
-        """The same function with these values in place of some of its symbols, given by name."""
+        """Return a copy in which the symbols named in `values` are replaced by those values."""
         entries = substituted(self.entries, {symbol(name): x for name, x in values.items()})
         return replace(self, entries=tuple(entries), live_entries=())
 
     def uses(self, *arguments: str) -> bool:
-        """Whether its value depends on any of these arguments."""
+        """Whether the function depends on any of the variables with these names, such as "S"."""
         return not self._names.isdisjoint(arguments)
 
     def values(self, **point: Any) -> list[Any]:
-        """The entries at numbers or arrays, which are given by the names of the arguments."""
+        """Evaluate the function's `entries` numerically, at numbers or arrays given by variable
+        name. The solution V and its derivatives are 1 unless they are given."""
         point = dict.fromkeys(filter(is_solution, self._names), 1.0) | point
         return self._numeric({symbol(name): value for name, value in point.items()})
 
@@ -83,41 +85,46 @@ class Traced:
         return Numeric(self.entries)
 
 
-# The places of a term's entries. The first four are its diffusion, and the next two its drift.
+# The indices of a term's entries. The first four are its diffusion, and the next two its drift.
 _SS, _SR, _RS, _RR, _DRIFT_S, _DRIFT_R, _REACTION, _SOURCE, _NONLINEAR, _JUMPS = range(10)
 
 
 @dataclass(frozen=True, eq=False)
 class TracedTerm(Traced):
-    """A term. Its entries are the diffusion row by row, the drift, the reaction, the source, the
-    part that depends on the solution, and the intensity of each of the jumps' `laws`. If the term
-    has a diffusion or a drift along a factor, those in all the states follow, row by row, with
-    zeros in place of the entries that come first."""
+    """A user's `Term`, recorded as a flat tuple of scalar UFL expressions.
+
+    In order, `entries` holds the 2×2 diffusion row by row, the drift, the reaction, the source, the
+    part that depends on the solution, and the intensity of each of the jump `laws`. The entries of
+    `along_factors` follow, if there are any.
+    """
 
     laws: tuple[JumpLaw, ...] = ()
 
     def __call__(self, *values: Expr) -> Term:
-        """The linear, local part."""
+        """Return the diffusion, drift, reaction and source at `values` = (t, S, r) as a `Term`. It
+        leaves out the jump integrals and the part that depends on the solution."""
         e = self._entries_at(values, slice(_NONLINEAR))
         diffusion = [[e[_SS], e[_SR]], [e[_RS], e[_RR]]]
         return Term(diffusion, [e[_DRIFT_S], e[_DRIFT_R]], e[_REACTION], e[_SOURCE])
 
     def nonlinear(self, *values: Expr) -> Expr:
-        """The part that depends on the solution, at (t, S, r, V, ∂V/∂S, ∂V/∂r)."""
+        """The part of source − reaction·V whose coefficients depend on the solution, at `values` =
+        (t, S, r, V, ∂V/∂S, ∂V/∂r)."""
         return self._entries_at(values, slice(_NONLINEAR, _JUMPS))[0]
 
     def jump_intensities(self, *values: Expr) -> list[Expr]:
-        """The intensity of each law, at (t, S, r)."""
+        """The intensity of each kind of jump in `laws`, at `values` = (t, S, r)."""
         return self._entries_at(values, slice(_JUMPS, _JUMPS + len(self.laws)))
 
     @property
     def along_factors(self) -> tuple[Expr, ...]:
-        """The entries that follow the jumps' intensities."""
+        """The diffusion matrix, row by row, and then the drift in all the states, with zeros for
+        the entries in S and r alone. It is empty if the term has neither along an added factor."""
         return self.entries[_JUMPS + len(self.laws) :]
 
     @property
     def is_nonlinear(self) -> bool:
-        """Whether it depends on the solution."""
+        """Whether the term's reaction or source depends on the solution."""
         return not is_zero(self.entries[_NONLINEAR])
 
     @property
@@ -128,12 +135,13 @@ class TracedTerm(Traced):
 
     @property
     def rate_entries(self) -> list[int]:
-        """The places of the entries that belong to the rate's dynamics, with the mixed term's."""
+        """The indices in `entries` of the rate's diffusion, drift and jump intensities, and of the
+        mixed S–r diffusion."""
         jumps = (k for k, law in enumerate(self.laws, _JUMPS) if law.variable == "rate")
         return [_SR, _RS, _RR, _DRIFT_R, *jumps]
 
     def rate_part(self) -> "TracedTerm":
-        """The term with only what `moves_rate` looks at."""
+        """Return a term that keeps only this one's diffusion, drift and jumps in r."""
         local = [self.entries[k] if k in (_RR, _DRIFT_R) else ufl.as_ufl(0) for k in range(_JUMPS)]
         kept = [k for k, law in enumerate(self.laws) if law.variable == "rate"]
         entries = (*local, *(self.entries[_JUMPS + k] for k in kept))
@@ -143,7 +151,8 @@ class TracedTerm(Traced):
 def trace_parts(
     owner: Any, arguments: Mapping[str, Sequence[str]], scope: Scope = _NO_NAMES
 ) -> dict[str, Any]:
-    """Trace those of an object's functions that are given. Each returns one scalar."""
+    """Trace the scalar functions that are set on `owner`, a `Model` or a `Claim`, and return them
+    by attribute name. `arguments` maps each attribute to the names of its function's arguments."""
     return {
         name: trace_function(function, f"{type(owner).__name__}.{name}", takes, scope.factors)
         for name, takes in arguments.items()
@@ -154,7 +163,11 @@ def trace_parts(
 def trace_function(
     function: Callable[..., Any], name: str, arguments: Sequence[str], by_name: Sequence[str] = ()
 ) -> Traced:
-    """Trace a function that returns one scalar, and that may also take the states `by_name`."""
+    """Call a user's scalar function on UFL symbols, and record the expression that it returns.
+
+    `arguments` names its positional symbols, and `by_name` the states that it may take as
+    keyword-only parameters. Error messages call the function `name`.
+    """
     if isinstance(function, Traced):
         return function
     offered = {state: ufl.variable(symbol(state)) for state in by_name}
@@ -211,14 +224,16 @@ def trace_term(function: Callable[..., Any], scope: Scope = _NO_NAMES) -> Traced
 
 
 def _filled(shape: tuple[int, ...], value: Expr) -> np.ndarray:
-    """An array of one expression. NumPy would try to index an expression that it was given."""
+    """An object array of this shape with the UFL expression `value` in every entry. `np.full` would
+    try to index the expression."""
     array = np.empty(shape, object)
     array.fill(value)
     return array
 
 
 def _in_all_states(value: Any, rank: int, count: int, name: str) -> np.ndarray:
-    """A diffusion or a drift in `count` states, from one in all of them or in (S, r) alone."""
+    """Convert a user's drift (`rank` 1) or diffusion (`rank` 2) to an array over all `count`
+    states. One that is given in (S, r) alone is padded with zeros."""
     shape = getattr(value, "ufl_shape", None) or getattr(value, "shape", None)
     rows = shape[0] if shape else len(value) if isinstance(value, Sequence) else 2
     size = count if rows > 2 else 2
@@ -237,7 +252,8 @@ def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
 
 
 def _takes_solution(function: Callable[..., Any]) -> bool:
-    """Whether a fourth positional parameter has no default. One that has is the user's own."""
+    """Whether a term's function asks for the solution V, by having a fourth positional parameter
+    with no default."""
     parameters = _parameters(function)
     positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     return len(positional) > 3 and positional[3].default is inspect.Parameter.empty
@@ -248,7 +264,8 @@ def _uses_solution(expression: Expr) -> bool:
 
 
 def _solution(component: str | None, variables: Mapping[str, Expr]) -> Expr:
-    """A solution as a Taylor series in the `variables`, so that `ufl.diff` finds its derivatives.
+    """The UFL expression that a user's term receives for V, or for the named `component`. It is a
+    Taylor series in the `variables`, so that `ufl.diff` gives the symbols of its derivatives.
 
     Each displacement has the value 0, and the label by which UFL differentiates.
     """
@@ -260,7 +277,8 @@ def _solution(component: str | None, variables: Mapping[str, Expr]) -> Expr:
 
 
 def _traced_jumps(given: Any, name: str) -> tuple[tuple[JumpLaw, ...], list[Expr]]:
-    """The laws and the intensities of those of a term's jumps that can happen."""
+    """Validate `given`, the `jumps` of the term `name`, and return their laws and intensities.
+    Jumps of zero intensity are dropped."""
     laws, intensities = [], []
     for jumps in () if given is None else given if isinstance(given, Sequence) else [given]:
         if not isinstance(jumps, Jumps):
@@ -277,8 +295,8 @@ def _traced_jumps(given: Any, name: str) -> tuple[tuple[JumpLaw, ...], list[Expr
 
 
 def require_continuous(entries: Sequence[Expr], name: str) -> None:
-    """Refuse a jump in a state. The divergence form differentiates the diffusion, and would lose
-    the jump without a sign."""
+    """Raise an `InputError` about `name` if any of these expressions has a conditional on a state.
+    The divergence form differentiates the diffusion, and would silently lose the discontinuity."""
     for node in nodes_of(entries):
         if isinstance(node, classes.Conditional) and (
             states := names_in(node.ufl_operands[:1]) - {"t"}
@@ -297,10 +315,8 @@ def _located(name: str, place: str | None) -> str:
 def _call(
     function: Callable[..., Any], name: str, positional: list[Expr], offered: Mapping[str, Expr]
 ) -> Any:
-    """Call with the `positional` symbols, and those `offered` that the function asks for by name.
-
-    A keyword-only parameter that has a default is the user's own, and is left alone.
-    """
+    """Call a user's function with the `positional` symbols and those `offered` that it names as
+    keyword-only parameters with no default. Any failure becomes an `InputError` about `name`."""
     wanted = [
         p.name for p in _parameters(function) if p.kind == p.KEYWORD_ONLY and p.default is p.empty
     ]

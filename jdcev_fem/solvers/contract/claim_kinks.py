@@ -58,11 +58,13 @@ class ClaimKinks:
 
     @property
     def early_is_sharp(self) -> bool:
-        """Whether what is paid early must be integrated over the cells, and not read at nodes."""
+        """Whether the exercise value is discontinuous in S or has several kinks in S, so that it
+        must be integrated over the cells and not sampled at the nodes."""
         return "S" in self.early_jumps_in or len(self.early_S) > 1
 
     def early_S_at(self, t: float) -> list[float]:
-        """`early_S`, and the kinks that move with time as they lie at time t."""
+        """The stock prices at which the exercise value is not smooth at time t, including the kinks
+        that move with time."""
         if not (self._claim and self._claim.early and self._claim.early.uses("t")):
             return self.early_S
         box = box_of({**self._ranges, "t": (t, t)})

@@ -99,16 +99,18 @@ class Features:
         self.payoff_kinks = self.claim_kinks.payoff_S
         if timeline.shares:
             self.payoff_kinks = [float(timeline.payoff(T, None, None)) / timeline.shares]
-        # No cut follows a kink that slants, or one that the last floating coupon moves.
+        # Cells cannot be split at a kink that is oblique, or moves with the last floating coupon.
         is_uncut = self.claim_kinks.payoff_slants or (timeline.shares and timeline.fixings)
         self.payoff_pieces = 4 if is_uncut else 2
 
     @functools.cached_property
     def reaction_curvature(self) -> float:
-        """The largest second derivative in time of the reaction, where the state is likely."""
+        """The largest |∂²l/∂t²| of the reaction coefficient l over the likely states. It is
+        infinite if there are user's coefficients, conversion, floating coupons or cash dividends.
+        """
         timeline, coefficients = self.timeline, self._domain.coefficients
         if coefficients.extended or not timeline.pays_known_cash:
-            return math.inf  # More than the reaction changes with time.
+            return math.inf  # The reaction is not the only thing that changes with time.
         t = np.linspace(0, timeline.maturity, 201)[:, None]
         x, z = np.array(self._domain.stock_extent(-1)), self._domain.rate_extent(-2)[1]
         shift = z * np.exp(-(self.decay or 0.0) * t)

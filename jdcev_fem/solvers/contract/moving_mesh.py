@@ -18,15 +18,16 @@ from jdcev_fem.contracts.timeline import INSTANT, Choice, Timeline
 
 
 class Kink(NamedTuple):
-    """The stock price of a call's kink, as a function of time. If `forces`, the bond is converted
-    at once above it."""
+    """The kink that a call puts in a convertible's value. `at(t)` is its stock price, and `forces`
+    says whether the bond is converted at once above that price."""
 
     at: Callable[[Any], Any]
     forces: bool
 
 
 def kink_of(timeline: Timeline, t: float) -> Kink | None:
-    """The lowest kink of the call windows that are open at time t."""
+    """The kink at the lowest stock price among those of the call windows open at time t, or `None`.
+    A call has one at its trigger or where the shares equal the call amount, whichever is higher."""
 
     def of(call: Choice) -> Kink | None:
         converts = any(
@@ -45,7 +46,8 @@ def kink_of(timeline: Timeline, t: float) -> Kink | None:
 
 
 def kinks_between(timeline: Timeline, breaks: Array) -> list[Kink | None]:
-    """The kink of each span between the `breaks`."""
+    """For each interval between the times `breaks`, the lowest kink that an open call puts in the
+    value, or `None`."""
     return [kink_of(timeline, (early + late) / 2) for early, late in pairwise(breaks.tolist())]
 
 
@@ -82,7 +84,7 @@ class MovingMesh:
 
     @classmethod
     def resting_at(cls, offset: float) -> "MovingMesh":
-        """A mesh that does not move."""
+        """A mesh whose stock prices are multiplied by exp(`offset`) at all times."""
         return cls(np.zeros(2), [None], lambda t: offset + np.zeros_like(t))
 
     def kinks_at(self, times: list[float]) -> list[Kink | None]:
@@ -90,7 +92,8 @@ class MovingMesh:
         return [self._kinks[bisect(self._inner, t)] for t in times]
 
     def following(self, timeline: Timeline, times: list[float]) -> "MovingMesh":
-        """This mesh, but with another timeline's kinks in the spans around these times."""
+        """Return a copy that follows the call kinks of `timeline` in the time intervals that
+        contain these `times`, and is unchanged in the others."""
         moved = copy.copy(self)
         moved._kinks = list(self._kinks)
         for t in times:
@@ -98,8 +101,8 @@ class MovingMesh:
         return moved
 
     def offset(self, t: Any, middle: float) -> Any:
-        """The logarithm of the factor on the mesh's stock prices at the times t, which lie in
-        the same span as `middle`."""
+        """The mesh's shift in log S at the times t. `middle` is any time inside the same interval
+        between `breaks`, and selects the kink to follow."""
         if self.anchor is None:
             return self._path(t)
         span = bisect(self._inner, middle)
@@ -107,7 +110,7 @@ class MovingMesh:
         return np.log((kink.at(t) if kink else self._resting[span] + 0 * t) / self.anchor)
 
     def forces(self, middle: float) -> bool:
-        """Whether conversion is forced at and above the kink, in the span of time around
-        `middle`."""
+        """Whether conversion is forced at and above the call's kink, in the time interval that
+        contains the time `middle`."""
         kink = self._kinks[bisect(self._inner, middle)]
         return bool(kink and kink.forces)

@@ -17,24 +17,26 @@ _TOUCHING = 1e-11
 
 
 def above_trigger(choice: Choice, value: Any, S: Array) -> Any:
-    """A choice's value, or infinity where the stock is below its trigger."""
+    """Return `value`, the exercise value of `choice` at the stock prices S, with infinity where S
+    is below a soft call's trigger and the call is not allowed."""
     return np.where(choice.trigger * (1 - 1e-9) <= S, value, np.inf) if choice.trigger else value
 
 
 def in_turn(offers: Sequence[Offer]) -> list[Offer]:
-    """Sort the offers in the order of decision: the issuer's call first, then the holder's
-    rights."""
+    """Sort the (right, exercise value) pairs in the order of decision: the issuer's call first,
+    then the holder's rights."""
     return sorted(offers, key=lambda offer: ExerciseRegions.ACTIONS.index(offer[0].action))
 
 
 def taken(V: Array, offers: Sequence[Offer]) -> tuple[Array, Any]:
-    """Apply the offers to the continuation value V. Return the value after exercise and, at each
-    node, the index of the offer that is taken, or −1 if none is."""
+    """Apply the `offers`, which are (right, exercise value) pairs, to the continuation value V.
+    Return the value after exercise and, at each node, the index of the offer taken, or −1 for none.
+    """
     which = np.full(V.shape, -1)
     numbers = {choice: k for k, (choice, _) in enumerate(offers)}
     for choice, value in in_turn(offers):
         gain = (value - V) * (-1 if choice.action == "call" else 1)
-        # Nobody exercises for nothing, although a worthless claim lies on its obstacle.
+        # An exercise value of 0 does not count as exercise, even where V equals it.
         which = np.where((gain > -_TOUCHING * np.abs(V)) & (value != 0), numbers[choice], which)
         V = np.where(gain > 0, value, V)
     return V, which
@@ -56,8 +58,9 @@ def obstacles(offers: Sequence[Offer]) -> tuple[Any, Any]:
 
 
 def actions_taken(V: Array, offers: Sequence[Offer]) -> tuple[Array, np.ndarray, np.ndarray]:
-    """The value once everyone has chosen, the number in `ExerciseRegions.ACTIONS` of what is done,
-    and whether that is a forced conversion. V is the value of holding on.
+    """Apply the (right, exercise value) pairs to the continuation value V. For each node, return
+    the new value, the action's index in `ExerciseRegions.ACTIONS`, and whether it is a forced
+    conversion.
 
     A conversion is forced if the issuer calls, and the holder would otherwise not have converted.
     """

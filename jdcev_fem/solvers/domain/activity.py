@@ -26,7 +26,8 @@ class ActivityWeights(NamedTuple):
 
 
 class Activity:
-    """Running integrals of the coefficients at the points (x, z), each at its largest over them.
+    """Measures how strongly the diffusion, discounting, jumps and drift act over time, so that time
+    steps can be put where they do. Each time integral is its maximum over the points (x, z).
 
     `rate_scale` is the change of r that counts as much as a standard deviation of log S. `unit` is
     a typical size of the value, and `duration` its relative change for a unit move of r.
@@ -65,12 +66,13 @@ class Activity:
         self._bends = np.nan_to_num(slabs.bends(effects, len(x)), posinf=0.0).max(axis=(0, 2))
 
     def clock(self, *weights: float) -> "ActivityClock":
-        """Combine the four running integrals into one clock, with the four `ActivityWeights`."""
+        """The cumulative number of time steps as a function of time: the running integrals of the
+        variance, discounting, jumps and drift, summed with these four `ActivityWeights`."""
         return ActivityClock(self._edges, np.array(weights) @ self._totals)
 
     def steps_for_bends(self, error: float, order: int) -> "ActivityClock":
-        """The time steps with which a scheme of this order follows the curvature of the
-        coefficients in time, to about this relative error in the value.
+        """The cumulative number of time steps with which a scheme of this order resolves the
+        curvature of the coefficients in time, to about this relative error in the value.
 
         A span that errs by e in one step errs by e / nᵖ in n steps of order p. So the fewest steps
         in all are in proportion to the (p + 1)th root of e.

@@ -179,20 +179,22 @@ class DomainEstimate:
             )
 
     def stock_extent(self, level: float, of_chance: bool = False) -> tuple[float, float]:
-        """The x outside which the logarithm of the weight, or of the probability, is below
-        `level`."""
+        """The range of x outside which the logarithm of a state's weight in the price is below
+        `level`. With `of_chance`, the probability of reaching the state takes the place of its
+        weight."""
         low, high = self.x.extent(level, of_chance)
         return min(low, -_ROOM), max(high, _ROOM)
 
     def rate_extent(self, level: float) -> tuple[float, float]:
-        """The z outside which the logarithm of the probability is below `level`, or the rate's
-        floor."""
+        """The range of z outside which the log-probability is below `level`. Its lower end is the
+        rate's floor, if it would be near or below that."""
         (low, high), floor = self.z.extent(level), self.coefficients.z_floor
         low, high = min(low, -self.rate_room), max(high, self.rate_room)
         return floor if low < _NEAR_FLOOR * floor else low, high
 
     def state_ranges(self, level: float) -> dict[str, tuple[float, float]]:
-        """The S and the r outside which the logarithm of the weight is below `level`."""
+        """The ranges of S and r, by name, outside which the logarithm of a state's weight in the
+        price is below `level`."""
         S = self.coefficients.s0 * np.exp(np.clip(self.stock_extent(level), -_WIDEST_X, _WIDEST_X))
         centres = self.coefficients.centre(np.array([0, self.horizon]))
         low, high = self.rate_extent(level)
@@ -201,8 +203,8 @@ class DomainEstimate:
     def likely_stock(
         self, level: float, s_min: float | None, s_max: float | None
     ) -> tuple[float, float]:
-        """The range of x in which the logarithm of the probability is above `level`, within `s_min`
-        and `s_max` and not absurdly far out."""
+        """The range of x in which the log-probability is above `level`. It is clipped to the stock
+        prices `s_min` and `s_max`, and to a half-width in proportion to |`level`|."""
         (low, high), s0 = self._x_by_chance.extent(level, of_chance=True), self.coefficients.s0
         low, high = min(low, -_ROOM), max(high, _ROOM)
         furthest = -_SURFACE_SPREAD * level
@@ -212,7 +214,8 @@ class DomainEstimate:
         )
 
     def likely_rates(self, width: float | None) -> tuple[float, float]:
-        """The range of z that a surface shows, which is at most ± `width`."""
+        """The range of z that a result's price surface covers, within ± `width` if that is
+        given."""
         low, high = self.series_extent(_SURFACE_DEGREE)
         return max(low, -(width or np.inf), self.coefficients.z_floor), min(high, width or np.inf)
 
@@ -230,10 +233,11 @@ class DomainEstimate:
 
     @functools.cached_property
     def drift_path(self) -> Callable[[Any], Any]:
-        """About where the drift alone carries x by time t. It is smooth between the breaks."""
+        """A function of t that approximates the integral from 0 to t of the drift of x at the spot.
+        It is smooth between the `time_breaks`."""
         if self.slabs.is_uneven:
             edges, path = self.slabs.edges, self._running_integral("drift_x")
-            corners = np.union1d([0, self.horizon], self.time_breaks)  # Steps end on these alone.
+            corners = np.union1d([0, self.horizon], self.time_breaks)  # Time steps end at these.
             return lambda t: np.interp(t, corners, np.interp(corners, edges, path))
         shares = self._times[:, 0] / self.horizon
         powers = np.linalg.lstsq(np.vander(shares, 5), self._spot.drift_x[:, 0])[0]
@@ -241,7 +245,7 @@ class DomainEstimate:
         return lambda t: np.polyval(integral, t / self.horizon)
 
     def rate_travel(self, early: float, late: float) -> float:
-        """About how far the drift carries z from the spot between two times, up and down."""
+        """The approximate integral of |drift of z| at the spot, from time `early` to `late`."""
         before, after = np.interp((early, late), self.slabs.edges, self._rate_travel)
         return float(after - before)
 
@@ -261,7 +265,8 @@ class DomainEstimate:
 
     @functools.cached_property
     def activity(self) -> Activity | None:
-        """What happens in each pulse of the coefficients, or `None` if they have none."""
+        """The measure by which extra time steps go to short pulses of the coefficients, or `None`
+        if they can have no such pulse."""
         if not self.slabs.is_uneven:
             return None
         x_ends, z_ends = self._x_by_chance.extent(_USUAL), self.z.extent(_USUAL)
@@ -335,23 +340,25 @@ class DomainEstimate:
         return False
 
     def _between_breaks(self, axis: int, ends: tuple[float, float]) -> Array:
-        """A point between each two breaks of an axis."""
+        """The midpoints between the successive points of `axis`, within `ends`, at which a
+        coefficient has a kink, a discontinuity or the edge of a narrow feature."""
         breaks = np.array(self.breaks.along(axis, ends))
         return (breaks[1:] + breaks[:-1]) / 2
 
     def _phases(self, axis: int, ends: Array) -> Array:
-        """The points of an axis at which to read the coefficients: the spot, the ends, and one
-        between each two breaks."""
+        """Sample points that cover every smooth piece of the coefficients along `axis`: the spot,
+        the two `ends`, and the midpoints between successive breakpoints."""
         return np.array([0, *ends, *self._between_breaks(axis, (ends[0], ends[1]))])
 
     def _line(self, x: Any, z: Any) -> Values:
-        """The time average of every coefficient at the points (x, z), with the shape (slab,
-        point)."""
+        """The average of every coefficient over each time slab at the points (x, z), as arrays of
+        shape (slab, point)."""
         points = max(np.size(x), np.size(z))
         return Values(*self.slabs.average(lambda t: self.coefficients(t, x, z), points))
 
     def _running_integral(self, name: str) -> Array:
-        """A coefficient's integral at the spot, from today to each of the slabs' `edges`."""
+        """The time integral of the coefficient `name` at the spot, from today to each of the times
+        `slabs.edges`."""
         return np.append(0, np.cumsum(getattr(self._spot_integrals, name)))
 
     @functools.cached_property
@@ -371,7 +378,8 @@ class DomainEstimate:
         return Profile(z, chance, chance, np.zeros(len(z)))
 
     def _rate_moments(self) -> tuple[Array, Array]:
-        """The mean and the variance of z at the slabs' `edges`, with its drift taken as a line."""
+        """The mean and the variance of z at the times `slabs.edges`, with its drift linearised
+        about the spot."""
         step = _JUMP_Z / 2
         higher = self.slabs.integrals(lambda t: [self.coefficients(t, 0.0, step).drift_z], 1)
         spot, moments = self._spot_integrals, [(0.0, 0.0)]
@@ -401,8 +409,8 @@ class DomainEstimate:
         return float(self.slabs.shares @ self._line(self.x.extent(_USUAL)[1], 0.0).intensity[:, 0])
 
     def _expected_jumps(self) -> list[tuple[JumpLaw, Array]]:
-        """Each law, with the number of its jumps by each of the slabs' `edges`. The intensity is
-        taken at its largest near the spot."""
+        """Each jump law, with the expected number of its jumps up to each of the times
+        `slabs.edges`. The intensity is taken at its largest near the spot."""
         if not (laws := self.coefficients.extension.jump_laws):
             return []
         x = np.append(_JUMP_X * np.array([-1, 0, 1]), self._beyond_breaks())
@@ -413,13 +421,14 @@ class DomainEstimate:
         return [(law, np.append(0, row.cumsum())) for law, row in zip(laws, most, strict=True)]
 
     def _beyond_breaks(self) -> Array:
-        """The x just on either side of each break, where an intensity may switch on."""
+        """The x just below and just above each breakpoint of the coefficients, where a jump
+        intensity may switch on."""
         breaks = np.array(self.breaks.along(STOCK, (-_FURTHEST_JUMP_X, _FURTHEST_JUMP_X)))
         return np.append(breaks - 1e-9, breaks + 1e-9)
 
     def _jumps_of(self, variable: str | None, years: float) -> list[tuple[JumpLaw, float]]:
-        """The jump laws of a variable, or of all, each with its highest mean intensity over any
-        period of this many `years`."""
+        """The jump laws of `variable` ("log_stock", "rate", or `None` for both), each with its
+        highest mean intensity over any period of this many `years`."""
         edges, years = self.slabs.edges, min(years, self.horizon)
         starts = np.append(edges, edges - years).clip(0, self.horizon - years)
 

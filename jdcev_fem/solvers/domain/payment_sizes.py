@@ -39,8 +39,9 @@ _MOST_TIMES = 50
 def typical_payment(
     coefficients: ModelCoefficients, x: tuple[float, float], z: tuple[float, float], probes: Array
 ) -> float:
-    """The scale of the contract's value: a bond's face, or the largest payment of a claim
-    between these x and z, sampled at a few times."""
+    """The scale of the contract's value: 1 for a bond, which is priced per unit of face, or a
+    claim's largest payment in the ranges `x` and `z`. Early exercise is sampled at the times
+    `probes`."""
     claim = coefficients.extension.claim
     if not claim:
         return 1.0
@@ -62,7 +63,8 @@ def typical_payment(
 def weighted_by_payments(
     profile: Profile, name: str, coefficients: ModelCoefficients, ranges: Ranges, unit: float
 ) -> Profile:
-    """The profile along "S" or "r", weighted by the size of the payments.
+    """Return the `profile` along the state `name`, "S" or "r", with more weight on the states where
+    the payments far exceed their typical size `unit`.
 
     Each point's probability and weight are multiplied by the largest payment on the way there, over
     `unit`. A payment counts only where it is not linear. `ranges` has the other variables' ranges.
@@ -92,7 +94,7 @@ def weighted_by_payments(
     if sizes.max() <= _USUAL_EXCESS * unit:
         return profile
     places = np.log(states / coefficients.s0) if name == "S" else states - centre
-    # Each size counts from the profile's point next nearer to the spot.
+    # Assign each payment to the neighbouring profile point on the side of the spot.
     nearer = np.searchsorted(profile.points, places).clip(1, len(profile.points) - 1) - (places > 0)
     excess = np.zeros(len(profile.points))
     np.maximum.at(excess, nearer, np.log(np.maximum(sizes / (_USUAL_EXCESS * unit), 1)))
@@ -118,7 +120,9 @@ def _payments(coefficients: ModelCoefficients, horizon: float) -> list[Expr]:
 
 
 def _departures(states: Array, bounds: list[Any]) -> Array:
-    """The size of the payments at each state where they are not linear, and 0 at the others."""
+    """The largest magnitude of the payments at each of the `states` where they are not locally
+    linear, and 0 elsewhere. `bounds` holds each payment's lower and upper bounds at those states.
+    """
     sizes = np.zeros(len(states))
     share = (states[1:-1] - states[:-2]) / (states[2:] - states[:-2])
     with np.errstate(all="ignore"):

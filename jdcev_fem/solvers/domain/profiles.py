@@ -33,8 +33,11 @@ _LOWEST = -1e4
 
 @dataclass(frozen=True)
 class Profile:
-    """Along one axis: the logarithms of the probability of getting to each point and of its weight
-    in the price, and the reciprocal of the length over which the solution varies there."""
+    """How much each of the `points` of one axis matters to the price.
+
+    `chance` is the logarithm of the probability of reaching the point, and `weight` that of its
+    weight in the price. `variation` is the reciprocal of the solution's length scale there.
+    """
 
     points: Array
     chance: Array
@@ -42,15 +45,15 @@ class Profile:
     variation: Array
 
     def extent(self, level: float, of_chance: bool = False) -> tuple[float, float]:
-        """The interval outside which the logarithm of the weight, or probability, is below
-        `level`."""
+        """The interval outside which `weight`, or `chance` if `of_chance`, is below `level`. All
+        three are logarithms."""
         below, above = self._sides[of_chance]
         return float(np.interp(level, *below)), float(np.interp(level, *above))
 
     @functools.cached_property
     def _sides(self) -> list[tuple[tuple[Array, Array], tuple[Array, Array]]]:
-        """The weight and the probability, each as (levels, points) from either end in to the
-        spot."""
+        """The tables by which `extent` inverts `weight` and then `chance`. Each has a pair
+        (logarithms, points) for either side of the spot, ordered from the far end inward."""
         points, spot = self.points, int(self.points.searchsorted(0))
         below, above = slice(spot + 1), slice(None, spot - 1 if spot else None, -1)
         levels = np.maximum([self.weight, self.chance], 2 * NEGLIGIBLE)
@@ -89,8 +92,8 @@ def chance_of_reaching(
 def after_jumps(
     points: Array, logs: Array, jumps: Sequence[tuple[JumpLaw, float]], years: float
 ) -> Array:
-    """Raise the logarithms `logs` of the probabilities or weights of reaching each point, to allow
-    for jumps at these intensities that cover part of the distance.
+    """Return `logs`, the logarithms of the probabilities or weights of reaching the `points`,
+    raised to allow for jumps over this many `years`. `jumps` holds pairs of a law and an intensity.
 
     Chernoff's bound for jumps that add up to d is the least over k of
     years·Σ intensity·(E[exp(k·size)] − 1) − k·d.
@@ -125,7 +128,8 @@ def outward_maximum(points: Array, values: Array) -> Array:
 
 
 def falling(points: Array, values: Array) -> Array:
-    """The running minimum outward from the spot, strictly falling so that it can be inverted."""
+    """The running minimum of `values` outward from the spot, which is at 0 in `points`. It is made
+    strictly decreasing on each side, so that it can be inverted."""
     spot = int(points.searchsorted(0))
     left, right = (np.minimum.accumulate(values[spot::step]) for step in (-1, 1))
     return np.concatenate([left[:0:-1], right]) - 1e-9 * np.abs(points)

@@ -24,9 +24,11 @@ _WIDEST_X = 300.0
 
 
 class StateBreaks:
-    """Finds the states at which an equation's coefficients switch or have a narrow feature.
+    """Finds the x and z at which a user's coefficients have a kink, a discontinuity or a narrow
+    feature.
 
-    Along one axis, the other variables lie in `ranges`, and time is sampled at the `probes`.
+    While one axis is searched, the other variables lie in `ranges`. The coefficients are sampled at
+    the times `probes`.
     """
 
     def __init__(self, coefficients: ModelCoefficients, ranges: Ranges, probes: Array) -> None:
@@ -34,7 +36,9 @@ class StateBreaks:
         self._known: dict[tuple[int, tuple[float, float]], list[float]] = {}
 
     def along(self, axis: int, ends: tuple[float, float]) -> list[float]:
-        """The switches between the `ends`, and edges that close in on narrow smooth features."""
+        """The points between the `ends` of `axis` (`STOCK` or `RATE`) at which cells should end:
+        the coefficients' kinks and discontinuities, and edges around their narrow smooth features.
+        """
         if self._coefficients.extended and (axis, ends) not in self._known:
             self._known[axis, ends] = found = self._find(axis, ends)
             edges = np.array([ends[0], *found, ends[1]])
@@ -43,7 +47,8 @@ class StateBreaks:
         return self._known.get((axis, ends), [])
 
     def sharp(self, axis: int, ends: tuple[float, float], cell: float) -> list[float]:
-        """The breaks around features so narrow that a cell of width `cell` would miss them."""
+        """Those of the points from `along(axis, ends)` that surround a feature so narrow that a
+        cell of width `cell` would miss it."""
         breaks = np.array(self.along(axis, ends))
         gaps = np.diff(breaks)
         if not (gaps < cell).any():
@@ -76,7 +81,8 @@ class StateBreaks:
         return np.log(np.array(prices) / coefficients.s0).tolist()
 
     def _fields(self, axis: int, points: Array, is_checked: bool = False) -> Array:
-        """The coefficients at the points of one axis, with a row for each of them and each time."""
+        """The coefficients at `points` along one axis, with a row for each coefficient and sample
+        time. With `is_checked`, they are validated instead, and no rows are returned."""
         rows, count = [], len(self._probes) * len(points) // _VALUES_AT_ONCE + 1
         for t in np.array_split(self._probes, min(count, len(self._probes))):
             point = (t, points * (axis == STOCK), points * (axis == RATE))

@@ -47,7 +47,7 @@ _MOST_EXPONENT = 100.0
 
 @dataclass(frozen=True)
 class TestWeight:
-    """w = 1 / (1 + exp(−growth·(x − centre))), by which the equation is multiplied.
+    """The weight w = 1 / (1 + exp(−growth·(x − centre))) that multiplies the test functions.
 
     Where σ² grows without bound, w falls like 1 / σ². The operator is dissipative in that weighted
     norm. In the plain one it is not, and coarse cells then have modes that grow at the rate σ².
@@ -65,7 +65,8 @@ class TestWeight:
 
 
 def power_of_fall(stock_return: Array, slabs: TimeSlabs) -> float:
-    """The p for which the return (slab, `DEEP_X`) falls like −S⁻ᵖ near S = 0, or else 0."""
+    """The exponent p for which the stock's expected return behaves like −S⁻ᵖ as S → 0, or 0 if it
+    stays bounded. `stock_return` has a row for each time slab and a column for each of `DEEP_X`."""
     fall = slabs.shares @ np.maximum(-stock_return, 0)
     power = np.log(fall[1] / fall[0]) / (DEEP_X[0] - DEEP_X[1]) if fall.all() else 0.0
     return float(power) if _LEAST_POWER < power < np.inf else 0.0
@@ -74,10 +75,12 @@ def power_of_fall(stock_return: Array, slabs: TimeSlabs) -> float:
 def stock_profile(
     x: Array, line: Values, r: Array, slabs: TimeSlabs, by_rate: float, power: float, relative: bool
 ) -> tuple[Profile, TestWeight]:
-    """The profile without jumps, from the coefficients and the rate as (slab, x).
+    """Estimate how much each point x matters to the price, ignoring jumps. Return that `Profile`
+    and the weight for the test functions.
 
-    `by_rate` is the variance that the random rate adds to x by the horizon, and `power` the
-    `power_of_fall`. If `relative`, probabilities are taken among the survivors.
+    `line` and `r` hold the coefficients and the short rate, with the shape (time slab, x).
+    `by_rate` is the variance that the random rate adds to x by the horizon, and `power` is the
+    result of `power_of_fall`. If `relative`, probabilities are conditional on survival.
     """
     T, mean = float(slabs.edges[-1]), slabs.shares
     with np.errstate(all="ignore"):

@@ -47,7 +47,8 @@ _VALUES_AT_ONCE = 50_000
 
 
 class TimeSlabs:
-    """The slabs of one equation, whose user's functions are smooth between the `breaks`.
+    """A partition of the time to `horizon` into a few intervals, or slabs, over which the
+    coefficients are averaged. The user's functions are smooth between the times `breaks`.
 
     Attributes:
         is_uneven: whether a coefficient may act briefly.
@@ -56,7 +57,7 @@ class TimeSlabs:
         shares: each slab's share of the horizon.
         horizons: the ends of some slabs, in years.
         means: the matrix from the slabs' means to the means from today to each of the `horizons`.
-        probes: a column of times at which to look at the coefficients, one in each phase.
+        probes: a column of times at which to look at the coefficients, one in each smooth piece.
     """
 
     def __init__(
@@ -82,7 +83,8 @@ class TimeSlabs:
         self.means = within / within.sum(axis=1, keepdims=True)
 
     def average(self, fields: OfTime, points: int) -> Array:
-        """The mean of each field over each slab, as (field, slab, point)."""
+        """The mean over each slab of the quantities `fields(t)`, each of which has values at
+        `points` points in space. The shape is (quantity, slab, point)."""
         if not self.is_uneven:
             return _stacked(fields(self.times), len(self.times), points)
         first = np.searchsorted(_middles(self.edges), self._slab_edges[:-1])
@@ -90,12 +92,13 @@ class TimeSlabs:
         return totals / np.add.reduceat(np.diff(self.edges), first)[:, None]
 
     def integrals(self, fields: OfTime, points: int) -> Array:
-        """The integral of each field between each two `edges`, as (field, span, point)."""
+        """The integrals between successive `edges` of the quantities `fields(t)`, each of which has
+        values at `points` points in space. The shape is (quantity, interval, point)."""
         return self._integrated(fields, points, _GAUSS_POINTS, lambda values: values)
 
     def bends(self, fields: OfTime, points: int) -> Array:
-        """The integral of each field's distance from its best straight line in time between each
-        two `edges`, as (field, span, point)."""
+        """Measure how far the quantities `fields(t)` are from linear in time: the integral of
+        |quantity − its least-squares line| between successive `edges`, shaped as in `integrals`."""
         line = np.vander(gauss_rule(_BEND_POINTS)[0], 2)
         off_line = np.eye(_BEND_POINTS) - line @ np.linalg.pinv(line)
         return self._integrated(fields, points, _BEND_POINTS, lambda v: np.abs(off_line @ v))
@@ -103,8 +106,9 @@ class TimeSlabs:
     def _integrated(
         self, fields: OfTime, points: int, count: int, integrand: Callable[[Array], Array]
     ) -> Array:
-        """The integrals of `integrand`, which takes the values at `count` Gauss points of each
-        span as (field, span, Gauss point, point)."""
+        """Integrate `integrand` of `fields(t)` between successive `edges`, by a Gauss rule of
+        `count` points. It receives an array of shape (quantity, interval, Gauss point, point in
+        space)."""
         nodes, weights = gauss_rule(count)
         starts, lengths = self.edges[:-1, None], np.diff(self.edges)[:, None]
         size, parts = max(_VALUES_AT_ONCE // (points * count), 1), []
@@ -131,7 +135,9 @@ class TimeSlabs:
         return bool((((sizes * np.diff(edges)) * is_high).sum(axis=1) > _PULSE_SIZE).any())
 
     def _turning_points(self) -> Array:
-        """The edges at which a running integral is furthest from its chord, or a drift's from 0."""
+        """The times among `edges` at which a short pulse has had its largest effect: where a
+        coefficient's running integral is furthest from its chord, or a drift's is furthest from 0.
+        """
         totals = np.cumsum(self.integrals(self._at_spot, 1)[..., 0], axis=1)
         off_chord = totals - totals[:, -1:] * self.edges[1:] / self.edges[-1]
         rows = np.nan_to_num(np.vstack([totals[:2], off_chord]))

@@ -138,8 +138,8 @@ class CellFormat:
         return value
 
     def rate(self, cell: Any, unit: str | None = None) -> float:
-        """Parse a rate and return it as a decimal. A unit in the cell overrides the column's
-        `unit`."""
+        """Parse a rate and return it as a decimal. `unit` is the column's unit, a key of `UNITS`,
+        and a unit in the cell overrides it."""
         value, own = self.quantity(cell)
         power = UNITS[own or unit or "decimal"]
         # Moving the point in the text makes 3.25% the very same float as 0.0325.

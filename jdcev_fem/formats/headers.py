@@ -22,7 +22,8 @@ UNIT_WORDS = {
 class InputColumn(NamedTuple):
     """A column that a table may have: other names for it, and the units that its header may add.
 
-    The header of a `compounded` rate may also say how it is compounded.
+    A `text` column holds words and not numbers or dates. The header of a `compounded` rate may also
+    say how it is compounded.
     """
 
     aliases: Sequence[str] = ()

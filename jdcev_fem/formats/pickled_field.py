@@ -63,7 +63,8 @@ class _RecordUnpickler(pickle.Unpickler):
 
 
 def from_pickle(content: bytes, name: str | Path, spot: tuple[float, float]) -> StoredSolution:
-    """Decode the `.field` file called `name`. It does not hold the `spot`, (S₀, r₀), itself."""
+    """Decode `content`, the bytes of the `.field` file called `name`. The caller gives the `spot`,
+    (S₀, r₀), because the file does not record it."""
     try:
         solution, surface = _RecordUnpickler(io.BytesIO(content)).load()
         data = _solution_data(solution, dict(zip("Sr", spot, strict=True)))

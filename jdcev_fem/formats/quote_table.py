@@ -58,7 +58,8 @@ class QuoteTable(NamedTuple):
 def read_quote_table(
     source: Source, layout: Layout, key: str, name: str, today: date | None, date_order: str | None
 ) -> QuoteTable:
-    """Read the quotes of `today`, or else the latest ones.
+    """Read the quotes dated `today`, or else the latest ones, from a table with the columns of
+    `layout`. Messages call the table `name` if it is not a file.
 
     If the file has its tenors in the header, the quotes are returned in a column named `key`.
     """
@@ -77,7 +78,8 @@ def read_quote_table(
 
 
 def one_day(table: Table, today: date | None, contract: Sequence[str]) -> Table:
-    """Keep the rows of one quote date, if the table has a column `date`.
+    """Keep only the rows of one quote date, if the table has a column `date`. That date is `today`,
+    or else the latest one before it, or else the latest of all.
 
     `contract` lists the columns that identify a quoted instrument.
     """
@@ -97,7 +99,8 @@ def one_day(table: Table, today: date | None, contract: Sequence[str]) -> Table:
 
 
 def warn_of_skipped(name: str, what: str, places: Sequence[str]) -> None:
-    """Name the rows or columns that were left out. `what` says why, as in `with no quote`."""
+    """Warn that the rows or columns at `places` in the table `name` were skipped. `what` gives the
+    reason, as in "rows with no quote"."""
     if places:
         more = f"; and {len(places) - _MOST_NAMED:,} more" if len(places) > _MOST_NAMED else ""
         listed = "; ".join(places[:_MOST_NAMED])
@@ -191,7 +194,8 @@ def _tenors_across(
 
 
 def _stated_in(titles: str) -> tuple[str | None, str | None]:
-    """The unit and the compounding that the text above a table gives its quotes."""
+    """Return the unit and the compounding of the quotes as stated in `titles`, the text above the
+    table. Each is `None` if it is not stated."""
     text = " ".join(map(words, titles.splitlines()))
     marks = {"%": r"(?<!\d )%|\bper ?cent", "bp": r"(?<!\d )\b(?:bps?|basis points)\b"}
     marks["decimal"] = r"\bdecimals?\b"

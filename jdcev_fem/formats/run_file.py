@@ -43,8 +43,8 @@ def write_run(
     warnings: Sequence[str],
     stored: StoredSolution | None,
 ) -> None:
-    """Write the solution file, and then the JSON file at `path`, which marks the run as
-    complete."""
+    """Save a run: first its solution `stored`, if any, as HDF5, and then its inputs, result and
+    warnings as JSON at `path`. The JSON file marks the run as complete."""
     field = None
     if stored is not None:
         content = bytes(as_hdf5(stored))

@@ -34,17 +34,17 @@ def write_sheet(sheet: Sheet, folder: Path) -> list[Path]:
 
 
 def write_csv(sheet: Sheet, folder: Path) -> Path:
-    """Write NAME.csv, with every digit."""
+    """Write the table at full precision to a CSV file in `folder`, and return its path."""
     return write_text(folder / f"{sheet.name}.csv", _csv(sheet))
 
 
 def write_latex(sheet: Sheet, folder: Path) -> Path:
-    """Write NAME.tex, for a paper."""
+    """Write the table to a LaTeX file in `folder`, and return its path."""
     return write_text(folder / f"{sheet.name}.tex", latex(sheet))
 
 
 def markdown(sheet: Sheet) -> str:
-    """The table without its caption, in columns that also line up as plain text."""
+    """Return the table as Markdown without its caption, padded to line up as plain text too."""
     sides, rows = sheet.alignment(), [sheet.titles, *sheet.printed()]
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     layout = list(zip(sides, widths, strict=True))

@@ -56,7 +56,8 @@ class Table:
 
 
 def read_table(source: Source, layout: Layout, name: str, date_order: str | None = None) -> Table:
-    """Read a table. `name` is what messages call it if it is not a file."""
+    """Read a table that has the columns of `layout`. Messages call it `name` if it is not a file.
+    `date_order`, "dmy" or "mdy", settles ambiguous dates."""
     with open_lines(source, name, layout.score) as lines:
         return table_of(lines, layout, date_order)
 
@@ -125,7 +126,8 @@ def _is_row_of_units(line: Sequence[Any], headings: dict[int, Heading], layout: 
 def _with_units(
     place: str, line: Sequence[Any], headings: dict[int, Heading], layout: Layout
 ) -> dict[int, Heading]:
-    """Return the headings, updated with the units and compoundings in the row under the header."""
+    """Return the headings, updated with the units and compoundings in `line`, the row under the
+    header. `place` names that row in error messages."""
     headings = dict(headings)
     for at, cell in enumerate(line):
         if at not in headings or is_missing(cell) or _UNITS_WITHOUT_EFFECT.fullmatch(words(cell)):

@@ -51,7 +51,8 @@ class Lines:
 
 @contextmanager
 def open_lines(source: Source, name: str, score: HeaderScore) -> Iterator[Lines]:
-    """Open a table at its most likely header. Messages call it `name` if it is not a file."""
+    """Open a table and yield its lines. The header is the row in which `score` counts the most
+    known columns. Messages call the table `name` if it is not a file."""
     if not isinstance(source, str | os.PathLike):
         yield _lines(name, [], _record_rows(source, name))
         return
@@ -102,7 +103,8 @@ def _lines(
 
 
 def _find_header(head: Iterable[Sequence[Any]], score: HeaderScore) -> tuple[int, int]:
-    """Return the number of known columns in the most likely header, and the index of that row."""
+    """Find the most likely header among the first rows `head`. Return its `score`, which is the
+    number of known columns in it, and its index."""
     counts = [score(row[:MAX_COLUMNS]) for row in head]
     return (max(counts), counts.index(max(counts))) if counts else (0, 0)
 
@@ -117,7 +119,8 @@ def _split(line: str, delimiter: str) -> list[str]:
 def _text_rows(
     text: str, name: str, score: HeaderScore
 ) -> tuple[list[str], Iterable[Sequence[Any]], str]:
-    """The lines above the header, the rows from it on, and the delimiter."""
+    """Split delimited text at its header, the row with the highest `score`. Return the lines above
+    the header, the rows from the header on, and the delimiter."""
     # This quick bound allows a blank line after every record. The exact count is checked below.
     if text.count("\n") > 2 * MAX_ROWS + 10_000:
         raise too_many_rows(name)
@@ -147,7 +150,8 @@ def _text_rows(
 def _sheet_rows(
     found: Mapping[str, Iterator[list[Any]]], name: str, score: HeaderScore
 ) -> tuple[list[str], Iterable[Sequence[Any]]]:
-    """The lines above the header and the rows from it on, of the sheet whose header fits best."""
+    """Choose the sheet in `found` whose header has the highest `score`. Return the lines above that
+    header, and the rows from the header on."""
     heads = {title: list(islice(rows, HEADER_WITHIN)) for title, rows in found.items()}
     headers = {title: _find_header(head, score) for title, head in heads.items()}
     most = max(count for count, _ in headers.values())

@@ -25,7 +25,8 @@ _TRANSITIONAL = rb"http://schemas.openxmlformats.org/\1/2006/"
 def sheets(
     data: bytes, name: str, max_rows: int, max_columns: int
 ) -> Iterator[dict[str, Iterator[list[Any]]]]:
-    """Yield each visible sheet's rows under its title. They are read only when asked for."""
+    """Open the workbook whose bytes are `data`, and yield a dictionary from each visible sheet's
+    title to a lazy iterator over its rows. Messages call the file `name`."""
     import openpyxl
 
     @cache

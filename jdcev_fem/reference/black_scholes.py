@@ -72,8 +72,8 @@ def formula(underlying: Underlying, options: Options, volatilities: Array) -> tu
 def prices(
     underlying: Underlying, options: Options, volatilities: Array, fineness: int = 1
 ) -> tuple[Array, Array]:
-    """Return the prices and their error estimates, from the formula or else by finite
-    differences."""
+    """Return the Black–Scholes prices and their error estimates. Options with early exercise or
+    cash dividends are priced by finite differences, on a grid refined by the factor `fineness`."""
     values, errors = formula(underlying, options, volatilities)[0], np.zeros(len(options))
     solved = _lacks_formula(underlying, options)
     for T in np.unique(options.maturities[solved]):

@@ -30,10 +30,10 @@ _DEVIATIONS = 8.5
 
 
 def european_prices(case: Case, options: Options) -> Array:
-    """Return the prices, ignoring early exercise and cash dividends. They are exact if δ = 0 or β =
-    0.
+    """Return the options' Carr–Linetsky prices, ignoring early exercise and cash dividends.
 
-    Otherwise they are approximate: the rate adds the variance that it would if β were 0.
+    They are exact if δ = 0 or β = 0. Otherwise they are approximate: the rate adds the variance
+    that it would if β were 0.
     """
     stock, rate = case.stock, case.rate
     assert stock is not None
@@ -55,7 +55,8 @@ def european_prices(case: Case, options: Options) -> Array:
 
 
 def _rate_variance(case: Case, maturities: Array) -> Array:
-    """Var[∫r] + 2ρδ ∫₀ᵀ σ(u)·B(T − u) du, with σ at the spot."""
+    """Return the variance that the random rate adds to the log forward price at each maturity T:
+    Var[∫r] + 2ρδ ∫₀ᵀ σ(u)·B(T − u) du, with σ at the spot."""
     stock, rate = case.stock, case.rate
     assert stock is not None
     if not rate.delta:
@@ -70,7 +71,9 @@ def _rate_variance(case: Case, maturities: Array) -> Array:
 
 
 def _covered_call(moneyness: Array, p: float, c: float, v: float) -> Array:
-    """E[min(1, K/S)] under the share's measure, for `moneyness` = K/F."""
+    """Return a covered call's value as a fraction of the share's: E[min(1, K/S)] under the share
+    measure. `moneyness` is K/F, p = −β, c is the intensity's loading on σ², and v is the cumulative
+    variance."""
     from scipy.special import gammainc, gammaincc, ndtr
 
     if v <= 0:

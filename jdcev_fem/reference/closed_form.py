@@ -38,7 +38,8 @@ class ClosedFormSettings(Validated):
 
 
 def u1(case: Case, t: Times) -> Times:
-    """E[exp(−∫₀ᵗ (r + λ)); the stock has not reached zero], for t in years."""
+    """Return today's value of 1 paid at t years if there has been no default, which is E[exp(−∫₀ᵗ
+    (r + λ)); the stock has not reached zero]."""
     stock, rate = case.stock, case.rate
     t = np.asarray(t, dtype=float)
     if stock is None:
@@ -91,7 +92,7 @@ def _option_price(case: Case, option: Option) -> Result:
 def chance_of_zero(case: Case, horizon: float, deviations: float) -> float:
     """The probability that the stock would diffuse to zero by `horizon` if c were 0.
 
-    ∫r is held that many standard deviations below its mean under the forward measure.
+    ∫r is fixed at `deviations` standard deviations below its mean under the forward measure.
     """
     if case.stock is None:
         return 0.0
@@ -100,10 +101,11 @@ def chance_of_zero(case: Case, horizon: float, deviations: float) -> float:
 
 
 def _survival(p: float, c: float, v: Array) -> Array:
-    """E[max(1 − p·v·G, 0)^(c/p)], by the trapezoidal rule after a sinh map about the mode.
+    """Return the Carr–Linetsky survival probability E[max(1 − p·v·G, 0)^(c/p)], where p = −β, v is
+    the cumulative variance, and G is a gamma variable of mean 1 and shape 1/(2p).
 
-    The variable is y = logit(u) with u = p·v·G. In y the integrand is analytic on the whole line,
-    has one mode and decays exponentially, whatever the parameters.
+    It uses the trapezoidal rule after a sinh map about the mode, in y = logit(p·v·G). In y the
+    integrand is analytic on the whole line, has one mode and decays exponentially.
     """
     if p <= LOGNORMAL:
         return np.exp(-c * v)

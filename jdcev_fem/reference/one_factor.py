@@ -61,10 +61,11 @@ def prices(
     volatilities: Array,
     fineness: int = 1,
 ) -> tuple[Array, Array]:
-    """Return the prices by Richardson extrapolation from two grids, and the size of that
-    correction.
+    """Price the options by finite differences on two grids, and return the Richardson-extrapolated
+    prices and the size of that correction.
 
-    `volatilities` has a typical volatility for each option, which is used only to place its grid.
+    `coefficients` gives σ² and λ, and `fineness` multiplies the numbers of cells and steps.
+    `volatilities` has a typical volatility for each option, which only places its grid.
     """
     found = np.empty((2, len(options)))
     for maturity in np.unique(options.maturities):
@@ -129,7 +130,9 @@ def _sweep(
     nodes: _Nodes,
     level: int,
 ) -> Array:
-    """Today's prices of options that expire together."""
+    """Step the PDE back from expiry on `nodes`, and return today's prices of options of one
+    maturity. `indices` identifies them to `coefficients`, and `level` multiplies the number of time
+    steps."""
     S, maturity = nodes.S, float(options.maturities[0])
     strikes, signs = options.strikes[:, None], options.signs[:, None]
     is_american, owed = options.is_american[:, None], strikes * options.is_put[:, None]
@@ -189,7 +192,8 @@ def _product(bands: Bands, value: Array) -> Array:
 def _at_least(
     floor: Array, bands: Bands, rhs: Array, exercised: np.ndarray
 ) -> tuple[Array, np.ndarray]:
-    """Solve the linear complementarity problem min(A·V − rhs, V − floor) = 0 by policy iteration.
+    """Solve the linear complementarity problem min(A·V − rhs, V − floor) = 0 by policy iteration,
+    where A is the tridiagonal matrix in `bands`.
 
     `exercised` is a first guess of where V = floor. Return V and that region.
     """

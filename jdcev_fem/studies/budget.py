@@ -93,7 +93,8 @@ def error_budget(
 
 
 def budget_of(plan: Plan, saved: SavedRuns, fine_nodes: int = _FINE_NODES) -> ErrorBudget:
-    """The budget of the plan's finest run."""
+    """Split the error of the plan's finest run into the parts due to the mesh, the time step, the
+    domain and the trapezoidal rule. The reference mesh has at least `fine_nodes` nodes a side."""
     started = time.perf_counter()
     own = (plan.meshes[-1], plan.steps[-1])
     cells = max(fine_nodes / plan.degree, 2 * plan.sizes[-1])
@@ -141,8 +142,8 @@ def budget_of(plan: Plan, saved: SavedRuns, fine_nodes: int = _FINE_NODES) -> Er
 
 
 def model_price(case: Case, extension: Extension, comm: Comm) -> Result:
-    """The model's own price, by the adaptive method. Where that is cheap, its tolerance is far
-    below the default."""
+    """Return an accurate reference price from the adaptive method. Where it is cheap to do so, the
+    tolerance is set far below the default."""
     ranks = comm if comm.size > 1 else None
     if not (extension.claim or extension.is_nonlinear or extension.jump_laws):
         with suppress(ToleranceError):
@@ -153,8 +154,8 @@ def model_price(case: Case, extension: Extension, comm: Comm) -> Result:
 def trapezoid_error(
     case: Case, extension: Extension, run: Mapping[str, Any], true: Result, comm: Comm
 ) -> float:
-    """The error of the paper's trapezoidal rule in the recovery leg, or 0 if the `run` did not use
-    that rule.
+    """Return the error of the paper's trapezoidal rule in the recovery leg, or 0 if `run` did not
+    use that rule. `true` is the accurate reference result.
 
     It is η·FV·(∫u2 − the trapezoidal sum of u2) for the exact u2, where η is the recovery and FV
     the face value.

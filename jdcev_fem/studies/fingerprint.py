@@ -23,7 +23,8 @@ _SOLVING_LIBRARIES = ("jdcev_fem", "numpy", "dolfinx", "petsc4py", "ufl", "basix
 
 @functools.cache
 def of_code() -> dict[str, str]:
-    """The versions that decide a price, and the source itself: researchers edit it."""
+    """Return the versions of the libraries that affect a price, and a digest of the solvers' source
+    code, which a user may have edited."""
     require_dolfinx()
     import petsc4py  # noqa: F401
 

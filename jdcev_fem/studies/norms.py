@@ -26,7 +26,7 @@ _GAUSS_POINTS = 8
 """The Gauss points on each piece of an axis. They integrate the square of a polynomial of degree 7
 exactly, and find the peak of a cubic to 1%."""
 _POINTS_IN_A_VOLUME = 4
-"""The same with three axes, where more would take too much memory."""
+"""The Gauss points on each piece with three axes, where more would take too much memory."""
 _LEAST_PIECES = 8
 """Each axis is cut into at least this many pieces, since an exact solution may vary within one
 cell."""
@@ -52,12 +52,11 @@ class Combination:
 
 
 class Distances:
-    """Measures fields against each other over `region`, a side of which may be a single point.
+    """Computes the L2, H1 and maximum norms of the difference of two fields over `region`.
 
-    A factor for which the region has no side is held at its start.
-
-    The Gauss rule is on the common refinement of the meshes of all the `solutions`. Each of them is
-    smooth on each piece, so the integrals are right whether or not the meshes are nested.
+    An interval of the region may be a single point, and a factor that it omits is fixed at its
+    initial value. The Gauss rule is on the common refinement of the meshes of all the `solutions`,
+    so the integrals are right whether or not those are nested.
     """
 
     def __init__(self, region: Region, solutions: Sequence[Solution]) -> None:
@@ -113,7 +112,8 @@ class Distances:
 
 
 def values_of(exact: Field, S: Array, r: Array, *factors: Array) -> Array:
-    """A user's function at points, or an `InputError` that says what is wrong with it."""
+    """Evaluate the user's `exact` solution at these points. Raise an `InputError` if it fails or is
+    not finite."""
     try:
         values = np.asarray(exact(*(x.flatten() for x in (S, r, *factors))), dtype=float)
         values = np.broadcast_to(values, S.size).reshape(S.shape)
@@ -141,7 +141,8 @@ def _scaled_slope(f: Callable[[Array], Array], x: Array, low: float, high: float
 
 
 def _cuts(side: tuple[float, float], axis: int, solutions: Sequence[Solution]) -> Array:
-    """The ends of one side of the region, and every cell edge between them."""
+    """Return the break points for quadrature on the interval `side` of one axis: a few uniform
+    points, and the cell edges of all the `solutions` within it."""
     low, high = side
     if low == high:
         return np.array([low])
@@ -158,8 +159,9 @@ def _cuts(side: tuple[float, float], axis: int, solutions: Sequence[Solution]) -
 
 
 def _gauss_rule(cuts: Array, count: int) -> tuple[Array, Array]:
-    """The points of a quadrature rule, and weights that sum to 1. The cuts are points too, with no
-    weight, because the maximum often lies on a cell's edge."""
+    """Return a composite Gauss rule with `count` points between consecutive `cuts`, and weights
+    that sum to 1. The cuts are added with zero weight, since a maximum often lies on a cell's
+    edge."""
     if len(cuts) == 1:
         return cuts, np.ones(1)
     nodes, weights = np.polynomial.legendre.leggauss(count)

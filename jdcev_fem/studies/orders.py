@@ -57,7 +57,9 @@ class RunSequence:
     in_layer: bool = False
 
     def order(self, k: int) -> Order:
-        """The order at run k: from two errors if they are known, and else from three runs."""
+        """Return the observed order at run k, from two errors if they are known and else from three
+        runs. Return a reason's name if the order is meaningless, and `None` if there are too few
+        runs."""
         first = k - (2 if self.errors is None else 1)
         if first < 0 or not all(np.diff(self.sizes[first : k + 1]) < 0):
             return None
@@ -88,7 +90,7 @@ class RunSequence:
         return math.log(fall) / self._log_ratio(k)
 
     def own_error(self, k: int) -> float:
-        """About how far run k is from the limit of the sequence."""
+        """Estimate the distance of run k from the limit of the sequence, at the expected order."""
         last = len(self.sizes) - 1
         if last == 0 or self.sizes[last] >= self.sizes[last - 1]:
             return 0.0

@@ -25,7 +25,7 @@ exact."""
 
 
 def checked_region(region: Any) -> Region | None:
-    """The user's `region` as floats."""
+    """Validate the user's `region`, ((S1, S2), (r1, r2)) or `None`, and return it as floats."""
     if region is None:
         return None
     try:
@@ -70,7 +70,8 @@ def likely_region(case: Case, extension: Extension, horizon: float) -> Region:
 
 
 def trimmed(region: Region, solutions: Sequence[Solution]) -> Region:
-    """The part of a region that all the solutions have, and where the last can be trusted."""
+    """Return the part of `region` that lies in every solution's domain and, if possible, in the
+    last solution's trusted region, which is clear of boundary effects."""
     boxes = np.array([region, *(solution.domain[:2] for solution in solutions)])
     low, high = boxes[..., 0].max(axis=0), boxes[..., 1].min(axis=0)
     trusted = np.clip(solutions[-1].trusted[:2], low[:, None], high[:, None])
@@ -85,7 +86,7 @@ def trimmed(region: Region, solutions: Sequence[Solution]) -> Region:
 
 
 def holds(outer: Region, inner: Region) -> bool:
-    """Whether one region lies in another, but for rounding."""
+    """Whether the region `outer` contains `inner`, up to rounding."""
     slack = 1e-12 * np.abs(inner)
     return bool(np.all((np.subtract(inner, outer[: len(inner)]) * [1, -1]) >= -slack))
 

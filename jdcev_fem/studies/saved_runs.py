@@ -86,7 +86,8 @@ class Run:
 
 @dataclass(frozen=True)
 class SavedRuns:
-    """The runs in `folder`, each named by a digest of its inputs. `None` saves nothing.
+    """A cache of pricing runs in `folder`, each named by a digest of its inputs. With no folder,
+    runs are computed but not saved.
 
     NAME.json has the inputs and the result, and NAME.h5 any solution and surface.
     """
@@ -102,7 +103,7 @@ class SavedRuns:
         return self._runs(requests, _compute, with_solutions=True)
 
     def prices_or_errors(self, requests: Sequence[PriceRequest]) -> list[Run | JdcevError]:
-        """As `prices`, but without the solutions, and with its error for each run that fails.
+        """Return each request's run without its solution, or the error if that run fails.
 
         An error is not saved, so that run is tried again when the study is started again.
         """
@@ -153,7 +154,8 @@ class SavedRuns:
             runs[number] = run
 
         def save_the_rest() -> None:
-            """A rank on another node may have saved its runs on a disk of its own."""
+            """Write the new runs that are missing from the root's folder, as they are if a rank on
+            another node saved them to its own disk."""
             for number in missing:
                 if self.folder is not None and not self._path(inputs[number]).exists():
                     self._write(inputs[number], runs[number])
@@ -227,5 +229,5 @@ def _warm_up(requests: Sequence[PriceRequest], ranks: int) -> None:
 
 
 def prepare_folder(output: str | Path) -> Path:
-    """Make a study's folder and the one for its runs, which is returned."""
+    """Create a study's folder `output` and its subfolder `runs`, and return the subfolder."""
     return make_folder(output, "runs")

@@ -44,9 +44,11 @@ def run_all(
     can_join: bool = False,
     must_join: bool = False,
 ) -> list[Outcome]:
-    """Call `run(number, communicator)` for each cost. Every rank gets all the outcomes.
+    """Call `run(number, communicator)` for each index of `costs`, the runs' relative costs, and
+    return all the outcomes on every rank. `description` labels the progress bar.
 
-    A run is made by one rank alone, or by all of them if they `can_join` and it pays.
+    A run is made by one rank alone, or by all ranks together if they `must_join`, or if they
+    `can_join` and that is quicker.
     """
     costliest = sorted(range(len(costs)), key=lambda number: -costs[number])
     if must_join or comm.size == 1:

@@ -128,7 +128,7 @@ def _checked_values(vary: Any) -> dict[str, list[Any]]:
 
 
 def _plain(value: Any) -> Any:
-    """A value without NumPy's types and without a case's own tables."""
+    """Convert NumPy values and pydantic models, at any depth, to plain Python data."""
     if isinstance(value, BaseModel):
         return value.model_dump(exclude_unset=True)
     if isinstance(value, Mapping):
@@ -153,7 +153,7 @@ def _request(
 
 
 def _require_one_success(outcomes: Sequence[Any]) -> None:
-    """A mistake that spoils every point, such as a misspelt key, is reported once."""
+    """Raise the first error if every outcome is an error, as it is for a misspelt key."""
     if all(isinstance(outcome, JdcevError) for outcome in outcomes):
         first = outcomes[0]
         if all(str(outcome) == str(first) for outcome in outcomes):
@@ -162,7 +162,7 @@ def _require_one_success(outcomes: Sequence[Any]) -> None:
 
 
 def _row(outcome: Run | JdcevError) -> dict[str, Any]:
-    """What a row of the result has besides the varied keys."""
+    """Return one point's results or its error, as the entries of its row in the sweep's table."""
     row: dict[str, Any] = {"price": None, "error_estimate": None}
     if isinstance(outcome, JdcevError):
         row |= {"error": str(outcome), "status": exit_status(outcome)}

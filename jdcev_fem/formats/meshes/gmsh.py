@@ -42,7 +42,7 @@ class _Numbers:
         self._parsed = np.zeros(0) if types else np.array(body.split(), float)
 
     def take(self, kind: str, count: int) -> np.ndarray:
-        """The next `count` numbers."""
+        """Read the next `count` numbers, whose `kind` is "int", "size" or "double"."""
         width = np.dtype(self._types[kind]).itemsize if self.binary else 1
         start, self._at = self._at, self._at + count * width
         if not start <= self._at <= len(self._body if self.binary else self._parsed):
@@ -54,7 +54,7 @@ class _Numbers:
         return values.astype(float if kind == "double" else np.int64)
 
     def one(self, kind: str) -> int:
-        """The next whole number."""
+        """Read the next integer, whose `kind` is "int" or "size"."""
         return int(self.take(kind, 1)[0])
 
     def count_line(self) -> int:
@@ -70,7 +70,8 @@ class _Numbers:
         return self.take("int", left).tolist()
 
     def tagged_points(self, count: int, parameters: int = 0) -> _Nodes:
-        """The next `count` records of a tag, x, y, z and some parametric coordinates."""
+        """Read `count` nodes, and return their tags and their (x, y, z). Each node is followed by
+        `parameters` parametric coordinates, which are skipped."""
         width = 3 + parameters
         if not self.binary:
             rows = self.take("double", count * (1 + width)).reshape(count, 1 + width)

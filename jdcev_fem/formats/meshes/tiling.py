@@ -95,7 +95,8 @@ def _cross(first: Array, second: Array) -> Array:
 
 
 def _without_repeats(points: Array, rings: np.ndarray) -> tuple[Array, np.ndarray]:
-    """Keep the first copy of each vertex and of each cell, in the file's order.
+    """Return the vertices in use and the cells, with duplicates of either removed. Each row of
+    `rings` lists the corners of one cell as indices into `points`.
 
     MSH 2 repeats a cell for each physical group that holds it. Surfaces that were meshed apart,
     and partitions, each have their own copy of the vertices on a shared side.

@@ -126,9 +126,10 @@ def _digests(
     extension: Extension,
     comm: Comm,
 ) -> dict[str, str]:
-    """What decides the prices, for a checkpoint.
+    """Return digests of the inputs that determine the prices, which a checkpoint must match to be
+    resumed. `share` is this rank's part of the book.
 
-    The bonds count as they were read, so the file's name and layout do not matter, and the date
+    The bonds are hashed after parsing, so the file's name and layout do not matter, but the date
     order and the valuation date do.
     """
 

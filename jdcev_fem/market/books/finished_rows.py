@@ -19,16 +19,17 @@ from jdcev_fem.results.book import ROW_KEYS, BookRow, Outcome
 
 
 class PricedRow(NamedTuple):
-    """A row's figures or its error, and the warnings that it gave."""
+    """The outcome of pricing one row of a book, either results or an error, and its warnings."""
 
     outcome: Outcome
     cautions: tuple[Caution, ...] = ()
 
 
 class FinishedRows:
-    """`earlier` has the rows that earlier runs priced, by their number in the table.
+    """The priced rows of a book, which are saved to a checkpoint so that a run can be resumed.
 
-    Without a checkpoint there are none, and nothing is saved.
+    `earlier` has the rows that earlier runs priced, by their number in the table. Without a
+    checkpoint it is empty, and nothing is saved.
     """
 
     def __init__(self, checkpoint: Checkpoint | None, comm: Comm) -> None:
@@ -43,7 +44,8 @@ class FinishedRows:
             announce(f"Carrying on from the checkpoint, with {count:,} row{'s' * (count > 1)} done")
 
     def unless_stopped(self, work: Callable[[], Done]) -> Done | None:
-        """Return `work()`, or save this rank's rows and return `None` once a signal has come."""
+        """Return `work()`. If a signal to stop has arrived, save this rank's rows and return
+        `None`."""
         if self._checkpoint is None:
             return work()
         done = self._checkpoint.stop.unless_stopped(work)
@@ -52,14 +54,14 @@ class FinishedRows:
         return done
 
     def add(self, priced: PricedRow) -> None:
-        """Note a row that this rank has priced, and save if that is due."""
+        """Record a row that this rank has priced, and write the checkpoint if one is due."""
         if self._checkpoint and isinstance(priced.outcome, BookRow):
             self._records.append({"figures": priced.outcome.to_dict(), "cautions": priced.cautions})
             if self._checkpoint.is_due() and not self._checkpoint.stop.received:
                 self.save()
 
     def save(self) -> None:
-        """Write this rank's part, if it has new rows."""
+        """Write this rank's rows to the checkpoint, if any are new since the last save."""
         if self._checkpoint and len(self._records) > self._saved_count:
             self._checkpoint.write(self._part, self._records)
             self._saved_count = len(self._records)
@@ -74,7 +76,8 @@ class FinishedRows:
 def finished_rows(
     folder: str | Path | None, inputs: Mapping[str, str], comm: Comm
 ) -> Iterator[FinishedRows]:
-    """Yield the rows of the checkpoint in `folder`, if any, and save the block's when it ends."""
+    """Open the checkpoint in `folder`, if any, yield its rows, and save the new ones on exit.
+    `inputs` has the digests that an existing checkpoint must match."""
     if folder is None:
         yield FinishedRows(None, comm)
         return

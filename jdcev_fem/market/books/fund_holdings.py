@@ -41,7 +41,8 @@ _MOST_NAMED = 5
 def read_bonds(
     source: Source, today: date | None, date_order: str | None
 ) -> tuple[Table, date | None]:
-    """The table, and the valuation date: `today`, or else the one above a fund's holdings."""
+    """Read a table of bonds or a fund's list of holdings. Return it with the valuation date, which
+    is `today` if given, or else the "as of" date above the fund's list."""
     with open_lines(
         source, "bonds", lambda row: max(LAYOUT.score(row), _LAYOUT.score(row))
     ) as lines:
@@ -69,7 +70,8 @@ def _stated_date(titles: str, cell_format: CellFormat) -> date | None:
 
 
 def _bonds_only(table: Table) -> Table:
-    """The rows that are bonds, each with its first identifier as its id."""
+    """Return a fund's holdings without the rows that are not bonds, such as cash. Each bond's first
+    identifier, such as its ISIN, becomes its id."""
     rows, skipped = [], []
     for number, cells, fault in table.rows:
         known = {key: cell for key, cell in cells.items() if not is_missing(cell)}

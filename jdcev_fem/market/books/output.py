@@ -20,13 +20,13 @@ _ALWAYS_WRITTEN = ("id", "row", "price", "clean_price", "accrued", "yield", "spr
 
 
 def write_book(result: Book, path: str | Path) -> None:
-    """Write the whole file or none, in the format of its suffix."""
+    """Write a book's prices atomically, as CSV, xlsx or JSON according to the path's suffix."""
     with atomic(path) as scratch:
         WRITERS[scratch.suffix.lower()](result, scratch)
 
 
 def _columns(result: Book) -> list[str]:
-    """The keys that are always written, and the others for which some row has a value."""
+    """Return the output columns: the standard ones, and any other in which a row has a value."""
     return [
         key
         for key, name in ROW_KEYS.items()
@@ -47,7 +47,8 @@ def _write_json(result: Book, path: Path) -> None:
 
 
 def _write_csv(result: Book, path: Path) -> None:
-    """CSV cannot mark a cell as text, so an id that could run as a formula gets an apostrophe."""
+    """Write the priced rows as CSV. An id that a spreadsheet could run as a formula is escaped with
+    an apostrophe, and one that it could turn into a number gets a warning."""
     columns = _columns(result)
     # Excel takes a file for UTF-8 only if it has the byte-order mark.
     encoding = "utf-8" if all(row.id.isascii() for row in result.rows) else "utf-8-sig"

@@ -82,7 +82,7 @@ def price_holdings(
 
 
 def _can_share_a_solve(case: Case, extension: Extension) -> bool:
-    """Whether a term structure gives the value of any fixed payments under this equation."""
+    """Whether one term-structure solve can price every straight bond under this equation."""
     return equation_features(case, extension) <= RadauSolver.supported
 
 

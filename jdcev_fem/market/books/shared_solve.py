@@ -42,7 +42,8 @@ days."""
 
 
 def error_weights(holdings: Sequence[Holding]) -> dict[float, float]:
-    """For each horizon, a bound on the factor by which a bond multiplies the solve's error."""
+    """For each maturity in years, return a bound on the factor by which the term structure's error
+    is multiplied in the price, per unit of face, of a bond of that maturity."""
     weights: dict[float, float] = {}
     for _, _, bond, _ in holdings:
         horizon = bond.horizon
@@ -58,7 +59,11 @@ def error_weights(holdings: Sequence[Holding]) -> dict[float, float]:
 
 
 class SharedSolve:
-    """Prices this rank's straight bonds, given the `error_weights` of those of every rank."""
+    """Prices straight bonds from a single solve of the issuer's term structure.
+
+    `weights` has the (maturity, weight) pairs of `error_weights` from all ranks. They set the
+    solve's horizon and tighten its tolerance, so that every price meets `tol`.
+    """
 
     def __init__(
         self,
@@ -72,8 +77,8 @@ class SharedSolve:
         self._added_legs = bool(extension.terms) + bool(extension.model.recovery)
 
     def price(self, holdings: list[Holding]) -> Generator[PricedRow, None, None]:
-        """Price the bonds. If the solve misses its tolerance, those that need more than half of its
-        horizon fail, and it is tried again for the rest."""
+        """Yield each bond's priced row. If the solve misses its tolerance, the bonds that mature
+        after half of its horizon get an error, and a shorter solve is tried for the rest."""
         weights = self._weights
         while holdings:
             from jdcev_fem.adaptive.term_structure import term_structure

@@ -74,7 +74,7 @@ shows them all."""
 
 
 class Holding(NamedTuple):
-    """A valid row of a book, and the `cautions` that reading it gave rise to."""
+    """One valid row of a book: its id, row number and bond, and the warnings from reading it."""
 
     id: str
     row: int
@@ -85,7 +85,8 @@ class Holding(NamedTuple):
 def holdings_of(
     table: Table, rows: Sequence[InputRow], template: Bond, valuation_date: date | None
 ) -> Iterator[Holding | RowError]:
-    """Read some of the table's rows. A key with no column or a blank cell comes from `template`."""
+    """Yield a `Holding` or an error for each of these rows of the table. A key that has no column,
+    or a blank cell, takes its value from the bond `template`."""
     given = {key: value for key, value in template if key in template.model_fields_set}
     if valuation_date:
         given["valuation_date"] = valuation_date
@@ -119,13 +120,15 @@ def holdings_of(
 
 
 def column_at_fault(message: str, columns: Container[str]) -> str | None:
-    """The first of `columns` that a message names, or else the first key of a bond."""
+    """Return the column to blame for an error: the first of `columns` that the message names, or
+    else the first bond key that it names, or else `None`."""
     named = [key.replace(".", "_") for key in _KEY.findall(message)]
     return next((key for key in named if key in columns), named[0] if named else None)
 
 
 def _merged(template: Mapping[str, Any], row: Mapping[str, Any]) -> dict[str, Any]:
-    """A row's keys, with those of the case's bond that still apply to it."""
+    """Return the keys of a row's bond: those in `row`, and those of the case's bond `template` that
+    still apply to it."""
     dropped: list[str] = []
     if not isinstance(row.get("maturity", template["maturity"]), date):
         dropped += DATED_KEYS
@@ -152,7 +155,8 @@ def _merged(template: Mapping[str, Any], row: Mapping[str, Any]) -> dict[str, An
 
 
 def _with_trigger(calls: Any, trigger: float, are_own: bool) -> list[dict[str, Any]]:
-    """The calls with a row's trigger, which replaces those of the case but not the row's own."""
+    """Return the call provisions with a row's soft-call `trigger` set on each. If the calls come
+    from the row itself (`are_own`), any trigger that they already state is kept."""
     if trigger and not calls:
         raise InputError(f"trigger = {trigger:g}: it needs a call")
     try:
@@ -175,7 +179,8 @@ def _unused_coupon(bond: Bond, own: Mapping[str, Any]) -> Iterator[Caution]:
 
 
 def _borrowed_clauses(bond: Bond, template: Bond, own: Container[str]) -> Iterator[Caution]:
-    """Warn where a row with another maturity or coupon takes a clause of the case's bond."""
+    """Yield a warning for each call, put, conversion right or coupon step that a different bond
+    inherits from the case's bond `template`. `own` has the keys that its row gives."""
     if (bond.maturity, bond.coupon_rate) == (template.maturity, template.coupon_rate):
         return
     for key, (clause, removal) in _CLAUSES.items():
@@ -190,7 +195,8 @@ def _borrowed_clauses(bond: Bond, template: Bond, own: Container[str]) -> Iterat
 
 
 def _borrowed_dates(bond: Bond, template: Bond, own: Container[str]) -> Iterator[Caution]:
-    """Warn where a row with another maturity takes a date of the case that changes its coupons."""
+    """Yield a warning for each date that a bond of another maturity inherits from the case's bond
+    `template`, if that changes its coupons. `own` has the keys that its row gives."""
     dates = bond.dates
     if not dates or bond.maturity == template.maturity or not bond.has_coupons:
         return
@@ -207,7 +213,8 @@ def _borrowed_dates(bond: Bond, template: Bond, own: Container[str]) -> Iterator
 
 
 def warn_of_blanks(table: Table) -> None:
-    """A blank cell takes the case's value, which for these two keys is seldom what was meant."""
+    """Warn of blank maturities and coupon rates. They take the case's value, which is seldom what
+    was meant."""
     for key in ("maturity", "coupon_rate"):
         blank = [
             row.number
@@ -303,7 +310,7 @@ def _readers(table: Table) -> dict[str, Callable[[Any], Any]]:
 
 
 def _coupon_reader(table: Table) -> Callable[[Any], float]:
-    """Reads coupon rates, and refuses those that seem to be percentages with no % sign.
+    """Return a parser for the table's coupon rates that refuses likely percentages with no % sign.
 
     Alone, 3.25 is plainly one and 0.5 might not be, so the rest of the column decides.
     """

@@ -20,7 +20,8 @@ part of more arbitrages than any of its neighbours, which singles it out."""
 
 
 class _Trade(NamedTuple):
-    """A sure `gain` from the quotes in `legs`, of which the first is sold."""
+    """A static trade in the quotes with the indices `legs`. It is an arbitrage if its riskless
+    `gain` is positive, and `reason` describes it for the user."""
 
     gain: float
     legs: tuple[int, ...]
@@ -30,7 +31,8 @@ class _Trade(NamedTuple):
 def arbitrageable(
     stock: Underlying, options: Options, bids: Array, asks: Array, knows_yield: bool
 ) -> dict[int, str]:
-    """The indices of quotes to leave out so that no sure gain remains, each with the reason.
+    """Return the indices of the quotes to drop so that no static arbitrage remains, each mapped to
+    the reason.
 
     If the dividend yield is being fitted, `knows_yield` is false, and the bounds that need a
     forward price are not applied.
@@ -74,7 +76,8 @@ def _volatility_gaps(stock: Underlying, options: Options, prices: Array) -> Arra
 
 
 def _bounds(stock: Underlying, options: Options, knows_yield: bool) -> tuple[Array, Array]:
-    """The least and the most that each option can be worth, if a default may cancel dividends."""
+    """Return the no-arbitrage lower and upper bounds on each option's price, allowing for dividends
+    lost at default. Bounds that need the forward apply only if `knows_yield`."""
     T, K = options.maturities, options.strikes
     share, strike = stock.spot * np.exp(-stock.dividend_yield * T), K * stock.discount(T)
     least = np.where(options.is_put, strike - share, share - stock.paid_by(T) - strike)
@@ -94,7 +97,8 @@ def _trades(
     kept: np.ndarray,
     pays_nothing: bool,
 ) -> Iterator[_Trade]:
-    """Vertical spreads, butterflies and calendar spreads among the quotes that are `kept`."""
+    """Yield the vertical spreads, butterflies and calendar spreads among the quotes with the
+    indices `kept`. `pays_nothing` says that the stock has no dividends."""
     K, T, discounts = options.strikes, options.maturities, stock.discount(options.maturities)
     assert isinstance(discounts, np.ndarray)
     chains, calendars = defaultdict(list), defaultdict(list)

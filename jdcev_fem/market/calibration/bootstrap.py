@@ -36,7 +36,7 @@ _HIGHEST_INTENSITY = 1e4
 
 
 def fit_steps(case: Case, spreads: CdsSpreads) -> Stock:
-    """The case's stock with steps in place of its b(t)."""
+    """Return the case's stock with the piecewise-constant b(t) that reprices every CDS quote."""
     assert case.stock is not None
     times = tuple(spreads.maturities.tolist())
     no_line = {"b1": 0.0, "b2": 0.0, "b_flat_after": None}
@@ -78,10 +78,12 @@ def fit_steps(case: Case, spreads: CdsSpreads) -> Stock:
 def _bootstrap(
     spreads: CdsSpreads, stock: Callable[[Array], Stock], steps: Array, targets: Array
 ) -> tuple[Array, set[int]]:
-    """The steps for which the surrogate gives `targets`, and the quotes that no step can meet.
+    """Return the piecewise-constant values of b at which the closed-form surrogate gives the
+    spreads `targets`, and the indices of the quotes that no value can match.
 
-    Each pass holds the stock's own share of the intensity at its value for the last `steps`. A pass
-    then takes time in proportion to the number of quotes, and b changes that share only a little.
+    `steps` is the first guess, and `stock` builds a stock from such values. Each pass freezes the
+    rest of the default intensity, which depends only weakly on b, so its cost is linear in the
+    number of quotes.
     """
     for _ in range(_MOST_PASSES):
         before, (steps, stuck) = steps, _one_pass(spreads.bootstrap_of(stock(steps)), targets)
@@ -99,7 +101,7 @@ def _one_pass(surrogate: SurrogateBootstrap, targets: Array) -> tuple[Array, set
         def miss(step: float, target: float = target) -> float:
             return surrogate.spread(step) - target
 
-        # An issuer that has almost surely defaulted leaves later steps open: they then stay level.
+        # Once default is almost sure, later quotes do not determine b, so it keeps its last value.
         if index and abs(miss(level)) < TARGET / 4 and abs(miss(1.1 * level + 1e-3)) < TARGET:
             pass
         elif miss(0.0) >= 0:

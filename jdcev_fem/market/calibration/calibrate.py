@@ -170,7 +170,8 @@ def _style(style: Any, has_options: bool) -> str | None:
 
 
 def _warn_of_skipped(name: str, skipped: dict[int, str]) -> None:
-    """One warning for each kind of fault. The result has every row, with its own figures."""
+    """Warn once for each kind of reason in `skipped`, which maps the rows left out of the table
+    `name` to their reasons."""
     kinds: dict[str, list[str]] = {}
     for row, reason in skipped.items():
         kinds.setdefault(re.sub(r" -?\d\S*,", "", reason), []).append(f"row {row}")

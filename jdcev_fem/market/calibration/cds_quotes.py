@@ -127,7 +127,7 @@ def read_cds(
 
 
 def _terms(row: QuoteRow) -> tuple[float, float, float]:
-    """The running coupon, the upfront and the quoted spread."""
+    """Return a row's running coupon, upfront and quoted spread (NaN if none), as decimals."""
     if "upfront" in row.cells:
         is_spread = "coupon" not in row.table.units and "spread" in row.table.units
         coupon = _yearly(row, "spread" if is_spread else "coupon", may_be_zero=True)

@@ -41,7 +41,8 @@ _MOST_INTENSITY = 50.0
 
 
 class FlatIntensity:
-    """The `CreditCurve` of a constant intensity, by which the market converts its quotes."""
+    """The `CreditCurve` of a constant default intensity, which is the market's convention for
+    converting between quoted spreads and upfronts."""
 
     def __init__(self, rate: Rate, intensity: float, horizon: float) -> None:
         from scipy.interpolate import CubicSpline
@@ -75,11 +76,12 @@ def _interval_legs(hazards: Array, rates: Array, lengths: Array) -> tuple[Array,
 
 
 class SurrogateBootstrap:
-    """The surrogate's spreads, one quote after another, each at a cost that does not grow.
+    """The state of a bootstrap of b(t) on the closed-form approximation to the CDS spreads. It
+    accumulates the swap's legs, so each further quote costs the same.
 
-    For the time from each quote's predecessor to it, `pieces` has three rows: the integrals over
-    some intervals of the intensity other than b, those of the rate, and the intervals' lengths.
-    `spread(index, protection, annuity)` turns a swap's legs into its spread.
+    `pieces` has an array for each period between quoted maturities, with a column for each
+    subinterval. Its rows are the integral of the intensity other than b, the integral of the rate,
+    and the length. `spread(index, protection, annuity)` turns a swap's legs into its spread.
     """
 
     def __init__(self, pieces: list[Array], spread: Callable[[int, float, float], float]) -> None:
@@ -87,16 +89,17 @@ class SurrogateBootstrap:
         self._protection, self._annuity, self._alive = 0.0, 0.0, 1.0
 
     def spread(self, step: float) -> float:
-        """The next quote's spread, if b has this value from the last quote up to it."""
+        """Return the next quote's spread if b equals `step` since the previous quote's maturity."""
         return self._spread(self._index, *self._after(step)[:2])
 
     def accept(self, step: float) -> None:
-        """Fix b at this value up to the next quote, and move on to the one after it."""
+        """Fix b at `step` up to the next quote's maturity, and move on to the following quote."""
         self._protection, self._annuity, self._alive = self._after(step)
         self._index += 1
 
     def _after(self, step: float) -> tuple[float, float, float]:
-        """The legs up to the next quote's maturity, and the value of 1 paid then on survival."""
+        """Return the protection leg, the annuity and the risky discount factor at the next quote's
+        maturity, if b equals `step` since the previous one."""
         others, rates, lengths = self._pieces[self._index]
         hazards = others + step * lengths
         protection, annuity = _interval_legs(hazards, rates, lengths)
@@ -108,10 +111,11 @@ class SurrogateBootstrap:
 
 
 class CdsSpreads:
-    """The spreads of any stock under the rate of `case`, and the `targets` that the quotes set.
+    """Computes the model's CDS spreads for trial stock parameters, under the rate of `case`.
 
-    `recovery` serves the quotes that have none. A solve may err by `error` times a quote's
-    `noise`, where that is more than `TOLERANCE`.
+    `targets` are the market's quotes as spreads, and `noise` is their assumed uncertainty.
+    `recovery` is used for quotes that state none. A solve's error may be `error` times the noise,
+    or `TOLERANCE` if that is larger.
     """
 
     def __init__(self, case: Case, quotes: CdsQuotes, recovery: float, error: float = 0.0) -> None:
@@ -143,17 +147,18 @@ class CdsSpreads:
         self._bias: Array | None = None
 
     def surrogate(self, stock: Stock) -> Array:
-        """Carr–Linetsky survival along the mean rate, with the premium paid continuously.
+        """Return approximate spreads in closed form, from the Carr–Linetsky survival probability
+        with the rate at its mean and the premium paid continuously.
 
-        It is within a few percent of the true spreads, and hundreds of times quicker.
+        They are within a few percent of the true spreads, and hundreds of times quicker to find.
         """
         protection, annuity = _interval_legs(self._hazards(stock), self._rates, np.diff(self._grid))
         protection, annuity = np.maximum(np.cumsum(protection), 0.0), np.cumsum(annuity)
         return self._spreads(protection[self._ends], self._swaps.accrual_rate * annuity[self._ends])
 
     def bootstrap_of(self, stock: Stock) -> "SurrogateBootstrap":
-        """The `surrogate` as a function of one step of b(t) after another, with the rest of the
-        default intensity held at that of `stock`."""
+        """Start a bootstrap of a piecewise-constant b(t) on the closed-form `surrogate`, with the
+        rest of the default intensity frozen at that of `stock`."""
         others = np.maximum(self._hazards(stock) - np.diff(stock.b_integral(self._grid)), 0.0)
         columns = np.array([others, self._rates, np.diff(self._grid)])
 
@@ -173,8 +178,8 @@ class CdsSpreads:
         return self._of(self._solved[1])
 
     def solve_on_last_grid(self, stock: Stock) -> Array:
-        """The spreads on the grid of the last `solve`, corrected so that they equal its spreads at
-        the stock that it was given.
+        """Return the spreads for `stock` on the grid of the last `solve`, shifted to agree with
+        that solve at its own parameters.
 
         They are quicker to find, and smooth in the parameters.
         """
@@ -199,7 +204,8 @@ class CdsSpreads:
         return Comparison(self.maturities, market, protection / annuity / BASIS_POINT, *paid)
 
     def _upfront_and_shift(self, index: int) -> tuple[float, float]:
-        """Today's value of a quote's upfront U, and U / Ã.
+        """Return the present value U of the upfront of quote `index`, and its equivalent running
+        spread U / Ã. Ã is the annuity at the flat intensity that makes the swap fair.
 
         A quoted spread is the par spread at a flat intensity, and stands for the upfront at that
         intensity.

@@ -47,9 +47,10 @@ def premia_at_deterministic_rate(case: Case, options: Options) -> Array:
 
 
 def anchored_errors(case: Case, options: Options, estimates: Array) -> Array:
-    """The corrections that make the `estimates` of American prices exact at the anchors.
+    """Return a correction to add to each of the `estimates` of American option prices.
 
-    Between the anchors, a correction is linear in the strike and in the maturity.
+    A few options, the anchors, are priced by the full two-factor solver. The estimates' errors
+    there are interpolated linearly in strike and maturity to the other options.
     """
     chains = []
     for is_put in np.unique(options.is_put):

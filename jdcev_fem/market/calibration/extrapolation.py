@@ -15,9 +15,11 @@ rise with maturity, so a b(t) that goes on rising gets none."""
 
 
 def last_quotes_of(spreads: Market | None, options: Market | None) -> dict[str, float]:
-    """The years to the last quote that informs a(t), and b(t).
+    """Return the maturity in years of the last quote that constrains a(t), and b(t), under the keys
+    "a" and "b".
 
-    Options show the volatility and swaps the intensity. One market alone serves for both.
+    Options constrain a and CDS spreads constrain b. If only one market is given, it is used for
+    both.
     """
     of_a, of_b = options or spreads, spreads or options
     assert of_a and of_b
@@ -25,7 +27,8 @@ def last_quotes_of(spreads: Market | None, options: Market | None) -> dict[str, 
 
 
 def flat_after(case: Case, last_quotes: Mapping[str, float], free: Collection[str]) -> Case:
-    """The case in which a(t) and b(t) are flat after their last quotes, if they have a slope."""
+    """Return the case with a(t) and b(t) constant after their times in `last_quotes`. A function is
+    left alone if its slope is zero and is not among the `free` keys of the fit."""
     return case.replace(
         {
             f"stock.{name}_flat_after": years
@@ -38,7 +41,8 @@ def flat_after(case: Case, last_quotes: Mapping[str, float], free: Collection[st
 def extrapolation_notes(
     case: Case, last_quotes: Mapping[str, float], fitted: Collection[str]
 ) -> list[str]:
-    """A note on each fitted slope that carries its function far by the contract's maturity."""
+    """Return a warning if a `fitted` slope changes a(t) greatly, or brings b(t) near zero, between
+    its time in `last_quotes` and the contract's maturity."""
     stock, contract = case.stock, case.option or case.bond
     if stock is None or contract is None:
         return []

@@ -55,7 +55,8 @@ _SHARES_OF_C = (1.0, 0.8, 0.5, 0.2, 0.0)
 
 
 def full_key(name: str, option: str) -> str:
-    """The parameter that `kappa` or `rate.kappa` names."""
+    """Return the full key of a parameter, such as `rate.kappa` for the `name` `kappa`. `option`
+    names the user's argument, "fix" or "free", in the error for an unknown name."""
     keys = (*_RATE, *_STOCK, _YIELD, "stock.s0", "bond.recovery")
     for key in keys:
         if name.strip().lower() in (key, key.partition(".")[2]):
@@ -107,7 +108,11 @@ def free_keys(quotes: Quotes, exact: bool, fix: Sequence[str], free: Sequence[st
 def fit(
     case: Case, quotes: Quotes, exact: bool, free: Sequence[str], flat_after_quotes: bool = False
 ) -> Calibration:
-    """Fit the rate to the curve, then the stock to the rest. A part that has no quotes is kept."""
+    """Fit the short rate to the curve, and then the stock to the CDS and option quotes.
+
+    `free` lists the keys that may change, and a part with no quotes is kept. `exact` and
+    `flat_after_quotes` are as in `calibrate`.
+    """
     fitted, (curve, cds, chain, recovery) = list(free), quotes
     of_rate = of_stock = Diagnostics([], {})
     rates = swaps = smile = None
@@ -169,11 +174,12 @@ def _exact_cds_fit(
     free: Sequence[str],
     joint: Diagnostics,
 ) -> tuple[Stock, Diagnostics]:
-    """The stock with steps of b(t) that reprice the swaps.
+    """Return the stock with a piecewise-constant b(t) that reprices the CDS quotes, and the fit's
+    diagnostics.
 
-    With options, `stock` is the `joint` fit to both markets. Its volatility is fitted again under
-    the steps, and the steps again under that. c is kept, since the steps would undo any
-    change in it.
+    With options, `stock` and `joint` come from the least-squares fit to both markets. The `free`
+    parameters are refitted to the options under the new b(t), and b(t) is then bootstrapped again.
+    The refit keeps c, since the bootstrap would undo any change in it.
     """
     notes: list[str] = []
 

@@ -15,7 +15,8 @@ _LARGEST_ERROR = 100
 
 
 class Variable(NamedTuple):
-    """An unknown that stands for the case's `key`, between `low` and `high`.
+    """One unknown of a fit, for the case's `key`. It begins at `start`, and is bounded by `low` and
+    `high`.
 
     `scale` is the size of a typical change. `meaning` names it in messages if it is not the key's
     own value.
@@ -45,7 +46,8 @@ class LeastSquares:
         self._regularisation = regularisation
 
     def start_with(self, values: Mapping[str, float]) -> Array:
-        """The start, with other values for those of these keys that are free."""
+        """Return the starting point with the variables named in `values` set to those values,
+        clipped to the bounds."""
         wanted = [values.get(v.key, x) for v, x in zip(self.variables, self.start, strict=True)]
         return np.clip(wanted, self.low, self.high)
 
@@ -75,7 +77,8 @@ class LeastSquares:
         return x
 
     def jacobian(self, function: Callable[[Array], Array], x: Array, step: float) -> Array:
-        """The Jacobian, by differences of `step` scales that stay within the bounds."""
+        """Return the Jacobian of `function` at x by one-sided differences within the bounds. Each
+        variable moves by `step` times its scale."""
         steps = np.where(x + step * self.scale > self.high, -step, step) * self.scale
         here = function(x)
         return np.transpose([(function(x + h) - here) / h.sum() for h in np.diag(steps)])
@@ -113,7 +116,8 @@ class LeastSquares:
     def standard_errors(
         self, x: Array, found: "Uncertainty", values: Callable[[Array], Mapping[str, float]]
     ) -> dict[str, float]:
-        """The standard error of each of the `values`, but for the variables on a bound."""
+        """Return the standard error of each quantity in `values(x)`, by the delta method from the
+        covariance in `found`. Variables on a bound are left out."""
         jacobian = self.jacobian(lambda y: np.array(list(values(y).values())), x, 1e-6)
         errors = np.sqrt(np.einsum("ij,jk,ik->i", jacobian, found.covariance, jacobian).clip(0))
         named = zip(values(x), errors.tolist(), strict=True)

@@ -10,9 +10,10 @@ SOLVE_ERROR = 0.02
 
 
 class Market(Protocol):
-    """Quotes up to `horizon`. The fit minimises Σ ((model − targets) / noise)².
+    """A set of quotes to fit, with the model's values for them. The last matures at `horizon`.
 
-    `noise` is how far each quote is taken to be from the true value, in the units of `targets`.
+    The fit minimises Σ ((model − targets) / noise)², where `targets` are the quotes and `noise` is
+    their assumed uncertainty, in the same units.
     """
 
     horizon: float
@@ -26,4 +27,5 @@ class Market(Protocol):
         """The model's quotes, from a finite-element solve with an error estimate."""
 
     def solve_on_last_grid(self, stock: Stock) -> Array:
-        """The same on the grid of the last `solve`: quicker, and smooth in the parameters."""
+        """The model's quotes on the grid of the last `solve`, which is quicker than a new solve and
+        is smooth in the parameters."""

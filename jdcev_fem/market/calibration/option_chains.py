@@ -23,7 +23,8 @@ _KEYS_OF_QUOTE = {"bid", "ask", "price", "implied_volatility"}
 
 
 def one_quote_a_line(lines: Lines, layout: Layout) -> tuple[Lines, bool]:
-    """The chain in the columns of `layout`, and whether it had calls and puts side by side.
+    """Rewrite an option chain with one quote on each line, in the columns of `layout`. Also return
+    whether it had calls and puts side by side.
 
     Each line keeps its number, so the call and the put of one strike may share one.
     """
@@ -38,10 +39,11 @@ def _key(cell: Any, layout: Layout) -> str | None:
 
 
 def _columns_by_side(lines: Lines, layout: Layout) -> tuple[list[Any], dict[str, list[int]]] | None:
-    """The header of one side, and for calls and for puts the places of its columns.
+    """For a chain with calls and puts side by side, return the column names that they share, and
+    the positions of those columns under "call" and "put". Return `None` for other tables.
 
-    A column shows its side in its own name, as `Call Bid` does. Otherwise each name occurs twice,
-    and the words Calls and Puts, in the header or on the line above it, say which comes first.
+    A column's name may give its kind, as `Call Bid` does. Otherwise each name occurs twice, and the
+    words Calls and Puts, in the header or on the line above it, say which comes first.
     """
     marks = [_SIDES[w] for cell in lines.header if (w := words(cell)) in ("calls", "puts")]
     above = words(lines.titles.rpartition("\n")[2]).split()
@@ -74,7 +76,8 @@ def _columns_by_side(lines: Lines, layout: Layout) -> tuple[list[Any], dict[str,
 
 
 def _side_and_name(cell: Any) -> tuple[str | None, str]:
-    """The side that the first or the last word of a column's name gives, and the rest of it."""
+    """Split a column name such as `Call Bid` into "call" or "put" and the rest of the name. The
+    first is `None` if the name gives neither."""
     parts = words(cell).split()
     for end in (0, -1):
         if len(parts) > 1 and parts[end] in _SIDES:
@@ -93,7 +96,8 @@ def _stacked(lines: Lines, header: list[Any], columns: dict[str, list[int]]) -> 
 
 
 def _with_symbols_spelt_out(lines: Lines, lacking: Sequence[str]) -> Lines:
-    """The lines with a column for each of the `lacking` keys, in place of one of symbols."""
+    """Replace a column of OCC option symbols, if there is one, by columns for the `lacking` keys.
+    Those are any of the kind, maturity and strike, and are decoded from the symbol."""
     if not lacking:
         return lines
     first = list(islice(lines.body, _LINES_SEARCHED))

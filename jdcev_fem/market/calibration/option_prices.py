@@ -44,7 +44,8 @@ _USUAL_VOLATILITY = 0.3
 
 
 class OptionPrices:
-    """The quoted options' prices for any stock, under the rate of `case`.
+    """Computes the model's prices of the quoted options for trial stock parameters, under the rate
+    of `case`. `knows_yield` is false if the dividend yield is being fitted.
 
     `targets` are the quotes' prices, and `noise` is half of the bid–ask spread, or else vega times
     half a point of volatility. Quotes that allow an arbitrage are left out, and put in `skipped`.
@@ -101,15 +102,16 @@ class OptionPrices:
         )
 
     def solve(self, stock: Stock) -> Array:
-        """The prices from a forward sweep that is refined to a fiftieth of each quote's noise."""
+        """Return the options' prices from a forward PDE solve, refined to a fiftieth of each
+        quote's noise, plus the early-exercise premia."""
         if self._solved is None or self._solved[0] != stock:
             surface = self._surface(stock, None)
             self._solved, self._bias = (stock, surface, surface.prices + self._premia(stock)), None
         return self._solved[2] + self._anchored
 
     def solve_on_last_grid(self, stock: Stock) -> Array:
-        """The prices on the grid of the last `solve`, corrected so that they equal its prices at
-        the stock that it was given."""
+        """Return the prices for `stock` on the grid of the last `solve`, shifted to agree with that
+        solve at its own parameters."""
         assert self._solved is not None
         solved, like, prices = self._solved
         if stock == solved:
@@ -119,7 +121,8 @@ class OptionPrices:
         return self._surface(stock, like).prices - self._bias + self._premia(stock) + self._anchored
 
     def anchor(self, stock: Stock) -> None:
-        """Correct all later prices of American options by full solves at this stock."""
+        """Price a few American options with the full two-factor solver at `stock`, and store the
+        interpolated corrections, which are added to all later prices."""
         case, T = self._with(stock), self.options.maturities
         early = black_scholes.has_premium(black_scholes.underlying_of(case), self.options)
         # Where the rate may turn negative, even a call with no dividend may be exercised.

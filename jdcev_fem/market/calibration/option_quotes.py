@@ -69,10 +69,11 @@ _PLACEHOLDER_ROUNDING = 6e-7
 
 @dataclass(frozen=True)
 class OptionQuotes:
-    """Quotes in the table's order. Each has a bid and an ask, or else a price, or else a
-    volatility; the others are NaN. `rows` are their numbers, and `skipped` says why others went.
+    """Option quotes in the table's order. Each has a bid and an ask, or a price, or an implied
+    volatility, and its other values are NaN.
 
-    If the table has calls and puts `side_by_side`, two quotes share each number.
+    `rows` are their row numbers, and `skipped` has the number and reason of each row left out. If
+    the table has calls and puts `side_by_side`, two quotes share each number.
     """
 
     name: str
@@ -89,7 +90,8 @@ class OptionQuotes:
 def read_options(
     source: Source, today: date | None, date_order: str | None, style: str | None
 ) -> OptionQuotes:
-    """Read the quotes, less those that are empty or crossed. `style` serves rows that give none."""
+    """Read a table of option quotes, skipping those that are empty, crossed or expired. `style`,
+    "european" or "american", applies to rows that state none."""
     with open_lines(source, "options", _LAYOUT.score) as found_lines:
         lines, side_by_side = one_quote_a_line(found_lines, _LAYOUT)
         table = table_of(lines, _LAYOUT, date_order)

@@ -50,7 +50,8 @@ class QuoteRow:
 
 
 def quoted_rows(found: QuoteTable, keys: Sequence[str], limit: int) -> list[QuoteRow]:
-    """The rows that have a quote under one of `keys`. The others are named in a warning."""
+    """Return the rows that have a quote in one of the columns `keys`, and warn of the others. More
+    than `limit` such rows are refused."""
     table, rows, skipped = found.table, [], []
     for (_, given, fault), place in zip(table.rows, found.places, strict=True):
         cells = {key: cell for key, cell in given.items() if not is_missing(cell)}

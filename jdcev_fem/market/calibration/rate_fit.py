@@ -39,7 +39,8 @@ def _vasicek_values(rate: Rate, **values: float) -> dict[str, float]:
 
 
 def fit_vasicek(start: Rate, quotes: RateQuotes, free: Collection[str]) -> tuple[Rate, Diagnostics]:
-    """Minimise Σ T·(model − market)² over the quotes, from several speeds of reversion.
+    """Fit the `free` Vasicek parameters to the curve, and return the rate with its diagnostics. It
+    minimises Σ T·(model − market)², from `start` and from several other values of κ.
 
     Equal weights would misprice long bonds, and a fit to prices would ignore the short end.
     """
@@ -75,10 +76,10 @@ def fit_vasicek(start: Rate, quotes: RateQuotes, free: Collection[str]) -> tuple
 
 
 def fit_hull_white(start: Rate, quotes: RateQuotes, free: Collection[str]) -> Rate:
-    """The rate that reprices the curve, with the start's κ and δ.
+    """Return the Hull–White short rate that reprices the curve exactly, with κ and δ from `start`.
 
-    A free r0 is the one that gives the smoothest forward curve. A free theta equals r0, which
-    leaves the curve's whole shape to the shift.
+    If `free` has r0, it is chosen to give the smoothest forward curve. If it has theta, that is set
+    to r0, so that the deterministic shift carries the curve's whole shape.
     """
     maturities, times = quotes.maturities, tuple(quotes.maturities.tolist())
 
@@ -117,7 +118,8 @@ def fit_hull_white(start: Rate, quotes: RateQuotes, free: Collection[str]) -> Ra
 def _zero_rates_of_par_yields(
     quotes: RateQuotes, coupons: ParCoupons, factors: Callable[[Array], Array]
 ) -> Array:
-    """The zero rates at the maturities whose discount `factors` at the coupons give the quotes.
+    """Solve for the zero rates at the quoted maturities that reproduce the par yields. `factors`
+    maps such zero rates to the discount factors at the coupon times.
 
     Coupons fall between the maturities, where the spline depends on every quote, so all the zero
     rates are found at once. The Newton–Krylov method never forms that dense Jacobian, and so takes

@@ -157,7 +157,8 @@ def read_par_curve(source: Source, today: date | None, date_order: str | None) -
 
 
 def _refuse_par_yields(found: QuoteTable) -> None:
-    """FRED's and the US Treasury's tables do not say what they hold, but their headers show it."""
+    """Refuse a supposed zero curve whose header shows FRED's par yields, and warn if its header
+    looks like that of the US Treasury's par yields."""
     name = found.table.name
     if "dgs" in found.across:
         raise InputError(f"{name} has FRED's DGS series, which are par yields: use --par-curve")
@@ -175,7 +176,7 @@ def _in_order(rows: list[QuoteRow], today: date | None) -> tuple[list[QuoteRow],
 
 
 def _is_todays_factor(row: QuoteRow, today: date | None) -> bool:
-    """Many curves open with today's factor of 1, which says nothing."""
+    """Whether a row is today's discount factor of 1, with which many curves begin."""
     is_today = row.read("maturity", row.time) in (0, today)
     return is_today and row.read("discount_factor", row.table.cell_format.rate) == 1
 
@@ -191,7 +192,7 @@ def _from_factor(row: QuoteRow, years: float) -> float:
 
 
 def _rates(found: QuoteTable, rows: list[QuoteRow], key: str) -> Array:
-    """The rates as decimals.
+    """Parse the column `key` of these rows, and return the rates as decimals.
 
     A table with a column for each tenor has no header that could give a unit, and such tables are
     published in percent. So in that layout, rates that cannot be decimals are read as percentages.

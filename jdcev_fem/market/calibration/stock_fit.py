@@ -64,7 +64,8 @@ _DAMPINGS = (0.0, 1.0, 10.0)
 
 
 class _Coordinates:
-    """The variables of the fit, chosen so that its constraints are simple bounds.
+    """The map between the fit's variables and the stock's `free` parameters, chosen so that the
+    constraints are simple bounds. `hazard` is a typical intensity, which scales b.
 
     The variable for a slope, a1 or b1, is the value of a(t) or b(t) at the horizon, which must not
     be negative. The variables for a(t) are volatilities at the spot, so that a change of β leaves
@@ -116,7 +117,8 @@ class _Coordinates:
         return start.model_copy(update=values)
 
     def values(self, x: Array) -> dict[str, float]:
-        """The fitted keys of the case, and today's volatility at the spot."""
+        """Return the fitted parameters at the point x by key, and today's volatility at the
+        spot."""
         stock, keys = self.stock(x), (v.key for v in self.search.variables)
         fitted = {key: getattr(stock, key.removeprefix("stock.")) for key in keys}
         return fitted | {"volatility": stock.a2 * stock.s0**stock.beta}
@@ -125,7 +127,8 @@ class _Coordinates:
 def fit_stock(
     case: Case, spreads: CdsSpreads | None, options: OptionPrices | None, free: Collection[str]
 ) -> tuple[Stock, Diagnostics]:
-    """The stock that fits the quotes best, and how well they determine it."""
+    """Fit the stock's `free` parameters to the CDS and option quotes by weighted least squares.
+    Return the fitted stock, and the fit's warnings and standard errors."""
     assert case.stock is not None
     markets: list[Market] = [market for market in (spreads, options) if market]
     contract = case.option or case.bond
@@ -189,7 +192,8 @@ def fit_stock(
 
 
 def _guesses(search: LeastSquares, hazard: float, implied: float | None) -> list[Array]:
-    """The starting points: the user's own, and one for each source of default.
+    """Return the fit's starting points: the user's own, and one for each source of default.
+    `hazard` is the typical default intensity that the quotes imply.
 
     Those sources are the constant intensity b, the intensity c·σ², and diffusion of the stock to
     zero. Each of the three starts from the options' `implied` volatility, if there is one.
@@ -222,9 +226,12 @@ def _improve(
     residuals: Array,
     defect_jacobian: Array,
 ) -> tuple[Array, Array] | None:
-    """A point that fits better and its residuals, or `None` if no gain is worth a solve.
+    """Try one step from x, and return a better point with its residuals, or `None` if there is no
+    worthwhile gain.
 
-    `defect_jacobian` is the Jacobian at x of the difference between the solve and the surrogate.
+    `surrogate` and `solve` give the residuals in closed form and by finite elements. The step
+    minimises the surrogate, corrected to first order by `defect_jacobian`, the Jacobian at x of
+    their difference.
     """
     offset = residuals - surrogate(x)
 

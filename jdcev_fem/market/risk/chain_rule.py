@@ -46,7 +46,8 @@ def is_coefficient(quantity: Quantity) -> bool:
 
 
 def weights_of(request: Request, quantity: Quantity, t: Array) -> Weights:
-    """The derivatives of the coefficients in a quantity that `is_coefficient`, at the times t."""
+    """Return the derivatives of the PDE's coefficients at the times t, by name, with respect to the
+    variable that `quantity` moves. The quantity must satisfy `is_coefficient`."""
     name, stock, rate, one = quantity.name, request.case.stock, request.case.rate, np.ones(len(t))
     if name in _CONSTANTS:
         return {_CONSTANTS[name]: one}
@@ -72,8 +73,11 @@ def weights_of(request: Request, quantity: Quantity, t: Array) -> Weights:
 
 
 def as_matrix(rows: Sequence[Weights], names: Sequence[str], count: int) -> Array:
-    """The matrix that takes the influences with these `names` at `count` times, flattened, to one
-    derivative for each of the `rows`."""
+    """Stack the weights in `rows` into a matrix that maps the adjoint's influences to derivatives.
+
+    An influence is the price's sensitivity to one coefficient at one time. The columns run over the
+    coefficients in `names`, and within each over `count` times.
+    """
     table = np.zeros((len(rows), len(names), count))
     for row, weights in zip(table, rows, strict=True):
         for name, weight in weights.items():
@@ -82,7 +86,8 @@ def as_matrix(rows: Sequence[Weights], names: Sequence[str], count: int) -> Arra
 
 
 def _of_rates_drift(request: Request, parameter: Parameter, t: Array) -> Weights:
-    """The weights of a key of the rate's drift.
+    """Return the derivatives of the PDE's coefficients at the times t with respect to a parameter
+    of the short rate's drift.
 
     Under the case's own dynamics, the change of the drift is taken as the move of E[r_t] that it
     causes. The effect of one pillar of a fitted curve is then not a small difference of large

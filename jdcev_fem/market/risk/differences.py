@@ -45,8 +45,8 @@ _CLEAR_JUMP = 3
 
 
 class Stencil(NamedTuple):
-    """The slope is that of the prices at `first` and `second`, which count steps from the unmoved
-    problem. The price at `third` only checks it."""
+    """Three points of a finite difference, counted in steps from the unperturbed problem. The slope
+    is taken between `first` and `second`, and `third` gives its error estimate."""
 
     first: int
     second: int
@@ -62,8 +62,11 @@ BELOW = Stencil(-1, -2, -3)
 
 
 def step_of(quantity: Quantity, own: PricingProblem, move: Move, breaks: Sequence[float]) -> float:
-    """The step of the difference in a quantity. `breaks` are the times at which the user's
-    functions switch or change quickly."""
+    """Return the finite-difference step for a quantity, where `move` perturbs the problem `own`.
+
+    The step of a date depends on its distance from the other dates and from `breaks`, the times at
+    which the user's functions jump or change quickly.
+    """
     usual = STEP * quantity.scale
     if not (quantity.parameter and quantity.parameter.is_time):
         return usual
@@ -92,8 +95,12 @@ def _least_gap(times: Array, others: Sequence[float]) -> float:
 
 
 class Difference:
-    """The derivative along one move. `stencils` are those whose points are all valid cases, with
-    the preferred one first. The move `is_local` in the sense of `FrozenGrids.solver_of`."""
+    """A finite-difference derivative of the price, with steps of size `step`. `move` builds the
+    perturbed problem, and the first stencil whose points are all valid cases is used.
+
+    `is_local` says that the contract is a bond, and that the move leaves the PDE's coefficients
+    unchanged except between the old and the new time of a knot.
+    """
 
     def __init__(self, quantity: Quantity, move: Move, step: float, is_local: bool) -> None:
         self._step, self._is_local = step, is_local
@@ -117,10 +124,11 @@ class Difference:
         tol: float,
         allowed: Callable[[float], float],
     ) -> Callable[[Ladder], Estimate]:
-        """The function that finds the derivative on a ladder of these grids, which meet `tol`.
+        """Return a function that estimates the derivative on a `Ladder`, a sequence of refinements
+        of `grids`. The result is averaged over the mesh `shifts`, which are in cells.
 
-        `allowed` gives the error that a derivative of some size may have, which is also the least
-        kink that counts.
+        `tol` is the price's tolerance. `allowed` maps a derivative to the error that it may have,
+        which is also the smallest kink that is reported.
         """
 
         @functools.cache
@@ -133,7 +141,8 @@ class Difference:
             return (solver(b)(grid, shift) - solver(a)(grid, shift)) / ((b - a) * self._step)
 
         def jumps(stencil: Stencil) -> bool:
-            """The price is smooth on one side, so a line through two points gives its limit."""
+            """Whether the price's one-sided limit, extrapolated linearly from the stencil, differs
+            from the unperturbed price."""
             near, far, own = (solver(point) for point in (*stencil[:2], 0))
             gap = grids.ladder.extrapolated(lambda *at: 2 * near(*at) - far(*at) - own(*at))
             return abs(gap.value) > _CLEAR_JUMP * tol

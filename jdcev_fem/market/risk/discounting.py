@@ -25,7 +25,8 @@ def log_discount(request: Request, case: Case, t: float) -> float:
 
 
 def log_discount_slope(request: Request, quantity: Quantity, t: float) -> float:
-    """The derivative of `log_discount` in what the quantity moves."""
+    """Return the derivative of the log discount factor to the time t, with respect to the variable
+    that `quantity` moves."""
     if quantity.moves_curve:
         return -float(request.curve_move(quantity)(t, 0))
     if not (quantity.moves_rate and (parameter := quantity.parameter)):

@@ -24,8 +24,8 @@ _A_DAY = 0.999 / DAYS_A_YEAR
 
 
 def key_tenors(given: Any, horizon: float) -> Array:
-    """The user's tenors as increasing years, or the usual ones up to the first that the contract
-    does not outlive."""
+    """Return the key-rate tenors in increasing years: those `given`, or if that is `None`, the
+    standard ones up to the first at or beyond `horizon`."""
     if given is None:
         return _USUAL[: np.searchsorted(_USUAL, horizon - 1e-9) + 1]
     is_list = isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) == 1

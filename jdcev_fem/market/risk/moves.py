@@ -24,7 +24,7 @@ RAMP = 1e-5
 
 
 class PricingProblem(NamedTuple):
-    """What the ADI solver takes."""
+    """The input of the ADI solver: the PDE's coefficients and the contract's timeline."""
 
     coefficients: ModelCoefficients
     timeline: Timeline
@@ -35,7 +35,7 @@ Move = Callable[[float], PricingProblem]
 
 
 def problem_of(case: Case, extension: Extension) -> PricingProblem:
-    """The problem of the extension's claim, or else of the case's option or bond."""
+    """Build the pricing problem for the user's claim, or else for the case's option or bond."""
     if case.option and not extension.claim:
         extension = Extension.of(extension.terms, extension.model, option_claim(case, extension))
     if extension.claim:
@@ -48,12 +48,14 @@ def problem_of(case: Case, extension: Extension) -> PricingProblem:
 
 
 def needs_ramps(own: PricingProblem) -> bool:
-    """Whether a move of the curve must become a drift, because the mesh stays at fixed rates."""
+    """Whether a shift of the forward curve must have its jumps smoothed into short ramps. That is
+    so if the mesh stays at fixed rates, since the shift then enters as a drift of r."""
     return not (own.coefficients.extension.moves_rate or own.coefficients.follows_rate)
 
 
 def move_of(request: Request, own: PricingProblem, quantity: Quantity) -> Move:
-    """The move in which `quantity` is the derivative, from the request's `own` problem."""
+    """Return a function that builds the problem after the variable of `quantity` is perturbed by a
+    given amount. `own` is the unperturbed problem."""
     case, with_claim = request.case, own.coefficients.extension
     s0, beta = (case.stock.s0, case.stock.beta) if case.stock else (1.0, 0.0)
 
@@ -90,8 +92,9 @@ def move_of(request: Request, own: PricingProblem, quantity: Quantity) -> Move:
 
 
 def less_strike(own: PricingProblem) -> PricingProblem:
-    """A European put less a default-free bond that pays its strike. That pays nothing at default,
-    where the put itself pays an amount that depends on the whole curve."""
+    """Return the problem for the European put in `own` minus a default-free bond that pays its
+    strike. This difference pays nothing at default, whereas the put's payment depends on the whole
+    curve."""
     case, extension = own.coefficients.case, own.coefficients.extension
     assert case.option
     payoff = extension.claim.payoff
@@ -109,7 +112,7 @@ class _ConvexityMove(shifts.CurveMove):
         self._size = (new.delta**2 - old.delta**2) / 2
 
     def __call__(self, t: Times, derivative: int) -> Times:
-        """∫₀ᵗ φ, φ or φ′, for φ = ½·(the change of δ²)·B(t)²."""
+        """Return ∫₀ᵗ φ, φ or φ′ for `derivative` 0, 1 or 2, where φ = ½·Δ(δ²)·B(t)²."""
         rate = self._unit
         if not derivative:
             return self._size * rate.integral_variance(t)

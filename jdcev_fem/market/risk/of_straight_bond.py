@@ -59,7 +59,8 @@ class _GridRisk(NamedTuple):
 
 
 def of_straight_bond(request: Request) -> Answers:
-    """Refine the grids until the value and every derivative are accurate."""
+    """Compute a straight bond's value and the requested derivatives by the adjoint method, refining
+    the grids until all of them meet their tolerances."""
     case, tol = request.case, request.tol
     scales = np.array([quantity.scale for quantity in request.quantities])
     schedule, coefficients = schedule_of(case.bond), ModelCoefficients(case, request.extension)
@@ -98,14 +99,17 @@ def of_straight_bond(request: Request) -> Answers:
 
 
 def _value_change(changes: Array) -> float:
-    """The change of the value between two grids. It can vanish at the spot by chance, but not at
-    the spot's neighbours too."""
+    """Reduce the `changes` of V between two grids, at and near the spot, to one error estimate. The
+    neighbours count because the change at the spot can vanish by chance."""
     return float(np.max([changes[0, 0], NEIGHBOURS_SHARE * changes.max()]))
 
 
 def _plan(domain: DomainEstimate, schedule: Schedule, request: Request) -> RadauPlan:
-    """The ladder of grids. A step with coupons inside it blurs their times, so no tenor may then
-    lie inside one. A step ends after one day if theta is wanted."""
+    """Return the plan of grid refinements for a bond's risk.
+
+    A time step ends after one day if theta is wanted. If some coupons fall inside steps, which
+    blurs their times, steps also end at the key-rate tenors.
+    """
     paying = schedule.times[schedule.coupons != 0]
     dates = [ONE_DAY] * request.wants("theta")
     dates += [t for t in paying.tolist() if dates and t < ONE_DAY]
@@ -120,7 +124,8 @@ def _plan(domain: DomainEstimate, schedule: Schedule, request: Request) -> Radau
 def _read_from_solution(
     request: Request, coefficients: ModelCoefficients, schedule: Schedule, found: Influences
 ) -> dict[str, float]:
-    """The quantities that are derivatives of V itself, in the state or in time."""
+    """Return the sensitivities that are read directly from the solution V, by name: those to S₀ and
+    r₀, gamma, and theta if it is wanted."""
     x, z, s0 = found.grid.x, found.grid.z, coefficients.s0
     at_spot = x.derivatives(0.0) @ found.nodal[0] @ z.derivatives(0.0).T
     read = {
@@ -140,9 +145,11 @@ def _read_from_solution(
 
 
 class _Quadrature:
-    """The derivatives as `weights` on the influences at the times `t`.
+    """A quadrature in time that turns the adjoint's influences, the price's sensitivities to each
+    coefficient at each time, into the requested derivatives.
 
-    The times are Gauss points within the `steps`, then the payments, then the knots of b(t).
+    `weights` has a row for each derivative. The times `t` are Gauss points between the time levels
+    `steps`, then the payment times, then the knots of b(t).
     """
 
     def __init__(self, request: Request, schedule: Schedule, steps: Array) -> None:
@@ -157,7 +164,7 @@ class _Quadrature:
         self.weights = as_matrix(rows, (*INFLUENCES, *MOMENTS), len(self.t))
 
     def _placed(self, first: int, weights: Array) -> Array:
-        """Weights on the times from the index `first` on, and 0 on the others."""
+        """Return a vector over all the times, with `weights` from index `first` and 0 elsewhere."""
         placed = np.zeros(len(self.t))
         placed[first : first + len(weights)] = weights
         return placed
@@ -171,7 +178,8 @@ class _Quadrature:
         return self._of_knot(parameter) if parameter.name == "b_times" else self._of_term(parameter)
 
     def _of_knot(self, parameter: Parameter) -> Weights:
-        """A later knot prolongs the step of b(t) before it, at the expense of the one after it."""
+        """Return the weights for the derivative in the time of a knot of the piecewise-constant
+        b(t). Delaying the knot replaces the value after it by the value before it."""
         index, stock = int(parameter.path[-1]), self._request.case.stock
         assert stock is not None
         if index >= len(stock.knots) or parameter.value > self._schedule.maturity + SAME_TIME:

@@ -43,7 +43,7 @@ _SHARE = 2e-3
 """The error estimate that a derivative may have without exercise rights, as a share of itself."""
 
 _SHARE_WITH_RIGHTS = 2e-2
-"""The same with rights, whose default tolerance for the price is 50 times as large."""
+"""That share with exercise rights, where the price's default tolerance is 50 times as large."""
 
 _MOST_REFINEMENTS = 3
 """A derivative that misses its target is found again with one more level, or on a wider domain.
@@ -85,7 +85,8 @@ Attempt = Callable[[Ladder], Found]
 
 
 def of_timeline(request: Request, value: Estimate, comm: Comm) -> Answers:
-    """The derivatives of a known `value`, on every rank. Those that do not exist are left out."""
+    """Compute the requested derivatives with the ADI solver, and return them on every rank with
+    `value`, the price already found. Derivatives that do not exist are left out."""
     finder = _Finder(request)
     found: Found = {}
     for part in run_jobs(comm, finder.jobs(), lambda job: job(), "Differentiating"):
@@ -97,7 +98,8 @@ def of_timeline(request: Request, value: Estimate, comm: Comm) -> Answers:
 
 
 def _with_total_of_key_rates(request: Request, found: Found) -> Found:
-    """The key rates must add up to the DV01, although their differences are taken one by one."""
+    """Return the derivatives with the DV01 replaced by the sum of the key-rate DV01s, if all of
+    those were found without a kink. The discrepancy is added to its error estimate."""
     parts = [found[q.name] for q in request.quantities if q.tenor is not None and q.name in found]
     if "dv01" not in found or len(parts) < len(request.tenors) or any(x.kink for x in parts):
         return found
@@ -106,8 +108,10 @@ def _with_total_of_key_rates(request: Request, found: Found) -> Found:
 
 
 class _Finder:
-    """Splits one request into jobs. `multiples` has the derivatives that are another one times a
-    factor, and so need no job."""
+    """Computes the derivatives of one request, as independent jobs that ranks can share.
+
+    `multiples` maps each derivative that needs no job to (another derivative's name, a factor).
+    """
 
     def __init__(self, request: Request) -> None:
         self._request, self._own = request, problem_of(request.case, request.extension)
@@ -169,7 +173,7 @@ class _Finder:
         return list(quantities.values())
 
     def _is_unused(self, quantity: Quantity) -> bool:
-        """Whether it moves a function that this problem does not have."""
+        """Whether the quantity is vega or CS01 in a problem with no volatility or no intensity."""
         model = self._request.extension.model
         replaced = {"vega": model.volatility or model.a, "cs01": model.intensity or model.b}
         return not self._request.case.stock and replaced.get(quantity.name, True) is None
@@ -189,7 +193,8 @@ class _Finder:
         return self._has_adjoint and is_coefficient(quantity) and not is_missed
 
     def _with_every_axis(self, quantity: Quantity) -> PricingProblem | None:
-        """A problem next to our own, if the derivative needs an axis that our own price does not.
+        """Return a slightly perturbed problem if the derivative needs a mesh in S or r that the
+        price itself does not, and otherwise `None`.
 
         With c = 0 a bond may not depend on S, but its derivative in c does. So it is with β = 0,
         and with δ = 0 if the rate is correlated with the stock.
@@ -219,8 +224,8 @@ class _Finder:
         return problem_of(changed(request.case, parameter, by), request.extension)
 
     def _to_read(self, quantity: Quantity) -> PricingProblem:
-        """The problem from whose solution a quantity is read. A floating coupon that is set today
-        is known by tomorrow, and theta must not set it again."""
+        """Return the problem from whose solution a quantity is read. For theta, a floating coupon
+        that is set today is fixed first, so that it is not set again tomorrow."""
         case, fixings = self._request.case, self._own.timeline.fixings
         if quantity.name != "theta" or not fixings or fixings[0].set_at:
             return self._own
@@ -243,9 +248,11 @@ class _Finder:
         attempt: Attempt,
         is_shared: bool = True,
     ) -> Found:
-        """The first attempt that meets every target, or else the last that can be afforded.
+        """Call `attempt` on finer or wider grids until each of the `quantities` meets its error
+        target or the work limit is reached, and return the last estimates.
 
-        A near miss gets a finer grid only if the attempt `is_shared` by many derivatives.
+        A near miss is refined only if `is_shared`, which says that one attempt gives many
+        derivatives.
         """
         request, ladder = self._request, grids.ladder
         for refinements in itertools.count():
@@ -289,7 +296,8 @@ class _Finder:
         return self._refined(quantities, grids, functools.partial(_attempt, quantities, grids, on))
 
     def _of_strike(self, quantity: Quantity) -> float:
-        """The derivative of the default-free bond that `less_strike` has taken out."""
+        """Return the derivative of a European put's discounted strike, which `less_strike`
+        subtracts from the problem. It is 0 for any other contract."""
         case, T = self._request.case, self._request.horizon
         if not (self._is_plain_put and case.option):
             return 0.0
@@ -324,7 +332,8 @@ class _Finder:
 
 
 def _is_idle_end(case: Case, quantity: Quantity) -> bool:
-    """Whether it is the end of a window that lasts to maturity, where the right has no value left.
+    """Whether the quantity is the end date of a call or put window that lasts to maturity, where
+    exercise gains nothing over redemption.
 
     The derivative is then 0. Whoever gains by exercising in the last moment also gains just before
     it, so closing the window ε earlier changes the price by o(ε). A difference would instead show
@@ -347,7 +356,8 @@ def _shifts(grids: FrozenGrids, is_difference: bool = False) -> list[float]:
 
 
 def _attempt(quantities: list[Quantity], grids: FrozenGrids, on: OnGrid, ladder: Ladder) -> Found:
-    """Extrapolate an array that has one entry for each of the quantities."""
+    """Return an estimate of each quantity by Richardson extrapolation over the grids of `ladder`.
+    `on(grid, shift)` gives the values of all the quantities on one shifted mesh."""
     values, errors, of_domain = (x.tolist() for x in ladder.extrapolated(on, _shifts(grids)))
     margins = [_GAMMA_MARGIN if quantity.name == "gamma" else 1 for quantity in quantities]
     return {

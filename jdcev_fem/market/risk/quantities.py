@@ -98,27 +98,28 @@ class Request:
         return any(quantity.name == name for quantity in self.quantities)
 
     def curve_move(self, quantity: Quantity, size: float = 1.0) -> CurveMove:
-        """The move of one tenor's zero rate, which fades to nothing at its neighbours, or else the
-        parallel move of all zero rates."""
+        """Return the shift of the zero curve by `size` for a quantity. It is a hat function at the
+        tenor of a key rate, and a parallel shift for the DV01."""
         count = len(self.tenors)
         moved = np.ones(count) if quantity.tenor is None else np.arange(count) == quantity.tenor
         return CurveMove(self.tenors, size * moved)
 
     def allowed(self, derivatives: Any, scales: Any, share: float) -> Any:
-        """The error that derivatives may have: a `share` of each, or else a negligible amount."""
+        """Return the error allowed in each derivative: the fraction `share` of it, but at least an
+        amount that hardly changes the price over `scales`, the large moves of the variables."""
         relative = share * min(self.tol_ratio, 1) ** 0.5 * np.abs(derivatives)
         return np.maximum(relative, self.tol / scales / _LARGE_MOVES_IN_TOLERANCE)
 
     def is_inaccurate(self, quantity: Quantity, found: Estimate, share: float) -> bool:
-        """Whether a derivative's error is well above its target, and would also move the price by
-        more than its tolerance over a large move."""
+        """Whether the error of `found` is well above its target, the fraction `share` of it, and
+        would also change the price by more than its tolerance over a large move."""
         allowed = self.allowed(found.steepest, quantity.scale, share)
         return bool(found.error > max(_CLEAR_EXCESS * allowed, self.tol / quantity.scale))
 
 
 class Answers(NamedTuple):
-    """Today's `value`, and the `derivatives` that exist, by the names of their quantities. The
-    `method` aimed at errors below this `share` of each."""
+    """Today's `value` and its `derivatives` by name, as computed by `method`. `share` is the
+    relative error that the method aimed at."""
 
     method: str
     value: Estimate
@@ -129,7 +130,8 @@ class Answers(NamedTuple):
 def all_quantities(
     case: Case, parameters: list[Parameter], tenors: Array, horizon: float
 ) -> list[Quantity]:
-    """The derivative in each of the `parameters`, and then the measures."""
+    """List every derivative that can be requested: one for each of the `parameters`, then vega,
+    CS01, DV01, the key-rate DV01s at the `tenors`, rate vega, theta and gamma."""
     rate_move, stock_move = LARGE_MOVES["rate"], LARGE_MOVES["s0"] * spot_of(case)[0]
     return [
         *(Quantity(parameter.key, parameter.scale, parameter) for parameter in parameters),

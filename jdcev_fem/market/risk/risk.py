@@ -175,7 +175,8 @@ def _warn_of_inaccurate_or_missing(request: Request, answers: Answers) -> None:
 
 
 def _in_money(request: Request, answers: Answers) -> Answers:
-    """From a bond's value today, per unit of face, to the price that is paid at settlement."""
+    """Convert a bond's value and derivatives from today's value per unit of face to the price in
+    money that is paid at settlement."""
     bond, value = request.case.bond, answers.value
     settlement = bond.settlement_days and schedule_of(bond).settlement
     money = bond.face * math.exp(
@@ -201,7 +202,8 @@ def _in_money(request: Request, answers: Answers) -> Answers:
 
 
 def _result(request: Request, priced: Extension, answers: Answers, names: list[str]) -> Risk:
-    """The results with these `names`, each for the move in which users quote it."""
+    """Build the `Risk` with the results in `names`, scaled to market conventions, such as per basis
+    point or per volatility point. `priced` has the user's terms, model and claim."""
     from jdcev_fem.solvers.coefficients import ModelCoefficients
 
     case, price = request.case, answers.value

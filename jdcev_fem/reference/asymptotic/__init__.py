@@ -36,7 +36,8 @@ class AsymptoticSettings(Validated):
 
 
 def price(case: Case, settings: AsymptoticSettings) -> Result:
-    """Sum the corrections up to `settings.order`. Every rank does the same short computation."""
+    """Price the bond by the asymptotic expansion up to `settings.order`, and warn if the series
+    looks unreliable. Every rank does the same short computation."""
     schedule, face = schedule_of(case.bond), case.bond.face
     u1, u2, interest = corrections(case, schedule.times, _CHECKED_ORDER)
     leading = np.eye(_CHECKED_ORDER + 1)[0]
@@ -64,7 +65,8 @@ def price(case: Case, settings: AsymptoticSettings) -> Result:
 
 
 def _reason_to_distrust(case: Case, maturity: float, terms: Array, order: int) -> str | None:
-    """A reason to distrust the sum of `terms` up to `order`, if there is one."""
+    """Return why the expansion truncated at `order` may be inaccurate, or `None`. `terms` has the
+    price's correction of each order, per 100 of face."""
     # Odd and even terms shrink at different rates, so they are compared in pairs.
     last, before = np.abs(terms[-2:]).sum(), np.abs(terms[-4:-2]).sum()
     if last > max(before / 2, _NEGLIGIBLE):

@@ -35,7 +35,8 @@ _CRUDE_WARNING_VARIANCE = 2.0
 
 
 class MonteCarloSettings(Validated):
-    """`crude` selects the paper's estimator, which has no variance reduction."""
+    """The number of paths and the random seed. `crude` selects the paper's estimator, which has no
+    variance reduction."""
 
     paths: int = Field(default=100_000, ge=1000, le=1_000_000_000)
     seed: int = Field(default=0, ge=0, lt=2**64)

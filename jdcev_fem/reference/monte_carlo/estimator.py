@@ -24,7 +24,9 @@ bias."""
 def _simulate(
     case: Case, grid: Grid, mixture: Array, count: int, random: np.random.Generator
 ) -> Iterator[tuple[int, Array, Array, Array]]:
-    """Yield the index of each time, with every path's survival, density L and r − E[r]."""
+    """Simulate `count` paths, each under the forward measure of a time drawn with the probabilities
+    `mixture`. At each time, yield its index and every path's survival probability, density L of
+    that time's forward measure, and r − E[r]."""
     paths = Paths(case, grid, random.choice(grid.times, count, p=mixture), random)
     for node in range(grid.times.size):
         if node:
@@ -41,6 +43,7 @@ def sample(
     case: Case, grid: Grid, mixture: Array, count: int, random: np.random.Generator
 ) -> Array:
     """Simulate `count` paths, and return four values per unit of face, with a column for each path.
+    `mixture` has the importance-sampling weight of each time's forward measure.
 
     The rows are the coupons, the principal and the recovery, then the part of the recovery that
     Richardson's extrapolation has added to the trapezoidal rule.
@@ -69,7 +72,8 @@ def sample(
 
 
 def fitted_mixture(case: Case, grid: Grid, random: np.random.Generator) -> Array:
-    """Weights π in proportion to the value of each time's cash, from two short pilot runs."""
+    """Return the importance-sampling weight π of each time's forward measure. It is proportional to
+    the value of that time's cash flow, as estimated by two short pilot runs."""
     due = grid.coupons.copy()
     due[-1] += 1
     due = np.abs(due)  # A floater's margin may be negative.

@@ -25,7 +25,8 @@ bias falls as more of them are allowed."""
 
 
 class Move(NamedTuple):
-    """What a step does to each path. `shock` is the Brownian increment, scaled to variance 1.
+    """One step of the stock on each path: its log return, its probability of survival, and the
+    Brownian increment `shock`, scaled to variance 1.
 
     A stock that reaches zero has an infinite `log_return`: with no volatility left, it passes
     Gaussian shocks to the rate from then on.
@@ -40,6 +41,7 @@ def stock_step(
     stock: Stock, variance: Array, tilt: Array, pieces: float, random: np.random.Generator
 ) -> Move:
     """Sample one step of the stock, from its law exponentially tilted by exp(−tilt · shock).
+    `variance` is each path's ∫σ² dt over the step, at its starting level.
 
     Only the Brownian shock is approximate, and it is poor close to S = 0. Paths there cut the step
     into at most `pieces` substeps.

@@ -34,8 +34,8 @@ def study(
 ) -> Convergence:
     """Make the plan's runs, and measure their errors and orders. Every rank must call.
 
-    If the user has not fixed the level in the other direction, it is refined until its error no
-    longer hides the order of the finest run.
+    `reference`, `region` and `exact` are as in `converge`. In a study of space or time alone, the
+    other resolution is refined until its error no longer hides the order, unless the user fixed it.
     """
     started = time.perf_counter()
     for attempt in range(1, _MOST_ATTEMPTS + 1):
@@ -58,7 +58,8 @@ def _attempt(
     region: Region | None,
     exact: Field | None,
 ) -> dict[str, Any]:
-    """The fields of a `Convergence` that depend on the runs."""
+    """Make the plan's runs once and measure their errors and orders. Return the results as keyword
+    arguments for `Convergence`."""
     requests = [plan.request(plan.meshes[i], plan.steps[j]) for i, j in plan.positions]
     if probe := probe_of(plan, exact is not None):
         requests.append(plan.request(probe.mesh, probe.steps))
@@ -111,7 +112,8 @@ def _attempt(
 def _prices_up_to(
     plan: Plan, runs: Mapping[Position, Run], at: Position, direction: str
 ) -> tuple[list[float], list[float]]:
-    """The levels and prices of this run, and of those that are coarser in one direction only."""
+    """Return the resolutions and prices of the run `at` and of the runs that are coarser only in
+    `direction`, which is "space" or "time"."""
     varied = 0 if direction == "space" else 1
     line = [run for run in runs if run[1 - varied] == at[1 - varied] and run <= at]
     levels = plan.sizes if direction == "space" else plan.steps
@@ -173,10 +175,10 @@ def _row(
 
 
 def _price_order(order: float | None, of_field: Order, expected: float) -> Order:
-    """The observed order of the price, or else the reason for which it means nothing.
+    """Return the price's observed `order`, or the name of the reason why it is meaningless.
 
-    That reason is the field's, and is given only if the order is far from the theory's. At a vertex
-    of the mesh the price is superconvergent, so its order may be up to twice the field's.
+    The reason comes from `of_field`, the field's L2 order, and is given only if `order` is far from
+    `expected`. At a mesh vertex the price is superconvergent, with up to twice the field's order.
     """
     if order is None or expected - 0.5 <= order <= 2 * expected:
         return order

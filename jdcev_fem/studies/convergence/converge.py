@@ -88,7 +88,8 @@ def converge(
 
 
 def _exact_price(exact: Any, case: Case, region: Region | None) -> float | None:
-    """Try the exact solution before any run. Return its value at the spot, if that is in view."""
+    """Check that the user's `exact` solution can be evaluated, and return its value at the spot, or
+    `None` if the spot is outside `region`."""
     spot = np.array(spot_of(case))
     low, high = np.transpose(region or np.column_stack([spot, spot]))
     nearest = spot.clip(low, high)

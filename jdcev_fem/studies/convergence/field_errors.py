@@ -14,10 +14,11 @@ from jdcev_fem.studies.region import holds
 
 
 class Probe(NamedTuple):
-    """An extra run, for a study that has only one level in some `direction`.
+    """An extra run that estimates the error in a `direction`, "space" or "time", in which the study
+    has only one resolution. The tables leave it out.
 
-    It is the run at `beside`, but about half as fine in that direction. So their difference shows
-    the error of that level. The tables leave it out.
+    It repeats the run at `beside` with about half the resolution in that direction, and `size` is
+    its h or Δt.
     """
 
     direction: str
@@ -28,7 +29,9 @@ class Probe(NamedTuple):
 
 
 def probe_of(plan: Plan, has_exact: bool) -> Probe | None:
-    """The probe that the plan needs, if it has enough levels for an order in one direction only."""
+    """Return the extra run needed to estimate the error in the direction that the plan does not
+    refine, or `None`. `has_exact` says that the exact solution is known, so two levels give an
+    order."""
     meshes, steps, needed = len(plan.meshes), len(plan.steps), 2 if has_exact else 3
     if steps == 1 and meshes >= needed:
         # The time step's error hardly depends on the mesh, so the second finest mesh will do.
@@ -43,7 +46,12 @@ def probe_of(plan: Plan, has_exact: bool) -> Probe | None:
 
 
 class FieldErrors:
-    """The distances of a study's `solutions` from `exact`, or else from the last of them."""
+    """The errors and observed orders of a study's `solutions` over `region`, against `exact` or
+    else the finest run.
+
+    `probed` is the extra `Probe` run with its solution, if any. `expected` has the theoretical
+    orders in "space" and "time".
+    """
 
     def __init__(
         self,
@@ -83,8 +91,9 @@ class FieldErrors:
         return orders
 
     def _own_error(self, at: Position, direction: str, norm: int) -> float:
-        """The part of a run's error that is due to its mesh, or to its time step. It is measured at
-        the finest level of the other direction."""
+        """Estimate the part of the error of the run `at` that is due to `direction`, "space" or
+        "time", in the norm with index `norm`. It is measured at the finest level of the other
+        direction."""
         if self._plan.refine == "both":
             return 0.0
         finest = self._plan.positions[-1]

@@ -51,9 +51,10 @@ Position = tuple[int, int]
 
 @dataclass(frozen=True)
 class Plan:
-    """Meshes with their sizes, and steps a year, from coarse to fine. `fixed` is for all runs.
+    """The runs of a convergence study: its `meshes`, their `sizes` in cells a side, and its `steps`
+    a year, from coarse to fine. `fixed` has the settings that all runs share.
 
-    `free` names the direction, "mesh" or "time", whose one level the study may choose.
+    `free` is "mesh" or "time" if the study may choose that resolution itself.
     """
 
     case: Case
@@ -108,7 +109,7 @@ class Plan:
         return math.sqrt(np.average((spans / counts) ** 2, weights=spans))
 
     def request(self, mesh: int | Path, steps: float) -> PriceRequest:
-        """One run, with its relative cost."""
+        """Return the request to price on `mesh` with `steps` a year, with its relative cost."""
         size = mesh if isinstance(mesh, int) else self.sizes[self.meshes.index(mesh)]
         count = self.dates[-1] / self.time_step(steps)
         cost = self.solver.step_cost(self.common_settings, size) * (count + _RUN_OVERHEAD)
@@ -129,7 +130,8 @@ class Plan:
         return {"space": Norms(*space.tolist()), "time": Norms(*time.tolist())}
 
     def with_finer_free_level(self) -> "Plan":
-        """The plan with about a tenth of the error in its `free` direction."""
+        """Return the plan with the resolution that the user left open (`free`) refined, to about a
+        tenth of its error."""
         if self.free == "time":
             return replace(self, steps=(3 * self.steps[0],))
         return replace(self, meshes=(2 * int(self.sizes[0]),), sizes=(2 * int(self.sizes[0]),))
@@ -155,7 +157,9 @@ def plan_of(
     fixed: Mapping[str, Any],
     refine: Any = "all",
 ) -> Plan:
-    """Check every setting, read every mesh file, and choose the levels that are not given."""
+    """Build the plan of a convergence study: check the settings, read any mesh files, and choose
+    `meshes` or `steps` a year where they are `None`. `fixed` has the settings that all runs
+    share."""
     solver = choose_mesh_solver(method, case, extension)
     if plain_key(refine) not in REFINEMENTS:
         raise InputError(

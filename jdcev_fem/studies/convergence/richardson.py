@@ -17,7 +17,8 @@ than this."""
 
 
 def observed_order(sizes: Sequence[float], values: Sequence[float]) -> float | None:
-    """The order p that explains the ratio of the last two changes of V, for any ratios of n.
+    """Return the order p in V(n) ≈ V + C·n⁻ᵖ from the last three `values`, at the increasing
+    resolutions n in `sizes`.
 
     It needs no exact value, and an error that does not depend on n cancels. There is no order with
     fewer than three sizes, or where a change is lost in rounding.
@@ -39,7 +40,8 @@ def observed_order(sizes: Sequence[float], values: Sequence[float]) -> float | N
 
 
 def extrapolation(sizes: Sequence[float], values: Sequence[float]) -> tuple[float, float | None]:
-    """What to add to the last value to reach the limit, and how uncertain the sum is.
+    """Return the Richardson correction to add to the last of the `values`, and the uncertainty of
+    the resulting limit. `sizes` are their increasing resolutions.
 
     Nothing is added unless the last two changes have one sign and shrink. One size says nothing
     about the error, so its uncertainty is `None`.

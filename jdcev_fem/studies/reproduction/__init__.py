@@ -54,7 +54,7 @@ class Paper:
         self.converged = functools.cache(self._converged)
 
     def meshes(self) -> Sheet:
-        """The elements and nodes of DOLFINx's Q2 space on each mesh."""
+        """Return the table of the numbers of Q2 elements and nodes, ours and the published ones."""
         require_dolfinx()
         from jdcev_fem.lagrange_galerkin import function_space, unit_square
 
@@ -75,7 +75,8 @@ class Paper:
         )
 
     def zero_coupon(self) -> Sheet:
-        """u1 of a default-free bond that has a date at each maturity.
+        """Return the table of default-free zero-coupon prices: ours, the published ones and
+        Vasicek's closed form.
 
         With one factor a mesh is a single row of cells, so Mesh 64 costs little more than 32.
         """
@@ -102,7 +103,8 @@ class Paper:
         )
 
     def convergence(self, bond: str) -> tuple[Convergence, Sheet, Sheet]:
-        """The study, its table in the paper's layout, and its table beside the published one."""
+        """Run the convergence study of the bond "ubs" or "jpm". Return it with two tables: its
+        prices in the paper's layout, and those prices beside the published ones."""
         limit, name = self.converged(bond)[0], published.BONDS[bond]
         plan = self.plans[bond]
         result = study(plan, self.saved, limit)

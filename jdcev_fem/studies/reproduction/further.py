@@ -52,7 +52,8 @@ _PAST_THE_SIDES = {
 
 
 def true_orders(paper: Paper, bond: str, pictures: Sequence[Path]) -> list[Sheet]:
-    """A study in space alone and one in time alone, each with the other error out of the way."""
+    """Measure a bond's orders in space and in time separately, each with the other error made
+    negligible. Plot them to the files `pictures`, and return the tables."""
     studies = [
         study(plan_of(paper.cases[bond], Extension(), "paper", *levels, {}, refine), paper.saved)
         for refine, levels in (("space", _IN_SPACE[paper.quick]), ("time", _IN_TIME[paper.quick]))
@@ -64,7 +65,7 @@ def true_orders(paper: Paper, bond: str, pictures: Sequence[Path]) -> list[Sheet
 
 
 def budgets(paper: Paper) -> Sheet:
-    """Where the error of each bond's finest run comes from."""
+    """Return the table that splits the error of each bond's finest run by its source."""
     fine_nodes = 2 * _IN_TIME[paper.quick].meshes[-1]
     rows: list[list[Cell]] = []
     for bond, name in BONDS.items():
@@ -75,7 +76,8 @@ def budgets(paper: Paper) -> Sheet:
 
 
 def boundary_layer(paper: Paper, pictures: Sequence[Path]) -> Sheet:
-    """The errors against the model's value, with the paper's conditions and with free sides."""
+    """Return the table of the JP Morgan bond's errors with the paper's boundary conditions and with
+    none imposed, and plot the boundary layer to the files `pictures`."""
     case = paper.cases["jpm"].replace({"bond.recovery": 0})
     comm, (meshes, steps) = paper.saved.comm, _AT_THE_SIDES[paper.quick]
     plans = [

@@ -141,7 +141,8 @@ def _chosen(only: str | Sequence[str] | None) -> list[str]:
 
 
 def _compute(paper: Paper, part: str, folder: Path, comm: Comm) -> tuple[list[Sheet], list[Path]]:
-    """One part's tables, and the files of its figure, which this writes."""
+    """Compute one of the `PARTS`, and write its figures into `folder`. Return its tables and the
+    paths of the files written."""
     tables: dict[str, Callable[[], Sheet]] = {
         "meshes": paper.meshes,
         "zero-coupon": paper.zero_coupon,

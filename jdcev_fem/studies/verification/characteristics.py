@@ -120,7 +120,8 @@ class Characteristics(Trial):
         return Result(math.nan, self.solver.method, solution=solution)
 
     def _posed(self, equations: Equations, exact: Any) -> PosedProblem:
-        """The problem on the box, with the conditions that the settings ask for."""
+        """Pose the equations on the trial's box, with the boundary conditions in the settings.
+        `exact` is each component's exact solution, or `None` for the problem's own."""
         problem, settings = self.problem, self._settings
         if self.solver.method == "paper":
             box = Box(

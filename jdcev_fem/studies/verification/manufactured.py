@@ -39,7 +39,7 @@ _LEAST_RATE_WIDTH = 0.02
 _JUMP_POINTS = (4, 8, 12, 16, 24, 32, 48)
 """The sizes of the Gauss rules that are tried, in order, for a jump's expectation."""
 _JUMP_ERROR = 1e-10
-"""The sizes of Gauss's rule to try for a jump's expectation, and its relative error."""
+"""The relative error allowed in the Gauss rule for a jump's expectation."""
 
 
 class Manufactured:
@@ -78,13 +78,15 @@ class Manufactured:
         return [name for name in self.spot if any(one.uses(name) for one in self.exact)]
 
     def with_solution(self, of_phase: Callable[[float], Expr]) -> "Manufactured":
-        """The same equation with other solutions, each an expression in the states' symbols."""
+        """Return a copy with other exact solutions. `of_phase(k)` gives that of component k, as a
+        UFL expression in time and the states."""
         other = copy.copy(self)
         other._set_solution(of_phase)
         return other
 
     def as_claim(self, maturity: float) -> Extension:
-        """The user's terms and the source, with a claim that pays the solution at `maturity`."""
+        """Pose the manufactured problem as a claim that pays the exact solution at `maturity`,
+        under the user's terms and the manufactured source."""
         parts = [
             Component(
                 terms=[*one.terms, self._source(c, None)],
@@ -123,7 +125,8 @@ class Manufactured:
         self._source = functools.cache(self._source_term)
 
     def _wave(self, phase: float) -> Expr:
-        """A building block of the default solution.
+        """Return the default exact solution, 2 plus a product of cosines in time and the states.
+        `phase` shifts the cosines, so that the components of a system differ.
 
         It is smooth and bounded for every S > 0, so that it suits jumps, and is not a polynomial,
         which the elements would reproduce exactly.
@@ -137,8 +140,12 @@ class Manufactured:
         return 2 + wave
 
     def _source_term(self, component: int, repaid_at: float | None) -> Any:
-        """Minus the residual of the solution. It is in the states themselves and not in divergence
-        form, so that it shares nothing with the solvers but the terms."""
+        """Return the source term that makes the exact solution of `component` solve its PDE. With
+        `repaid_at`, the solution is first adjusted to equal 1 at that time, as in `as_bond`.
+
+        The source is minus the residual in non-divergence form and in the original states, so that
+        it shares nothing with the solvers but the terms.
+        """
         t, names = symbol("t"), [None, *self.given.system]
         solutions = [self.exact[k].entries[0] for k in (component, *range(len(self.given.system)))]
         if repaid_at:
@@ -210,7 +217,8 @@ def _after(law: JumpLaw, size: Any, S: Any, r: Any) -> tuple[Any, Any]:
 
 
 def _gauss_rule(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
-    """Gauss's rule for a discrete law, by Lanczos's iteration and Golub and Welsch's method."""
+    """Return the Gauss rule with `count` nodes for the discrete law with these `points` and
+    `weights`, by the Lanczos iteration and the Golub–Welsch method."""
     basis = np.sqrt(weights)[:, None]
     for _ in range(count - 1):
         basis = np.linalg.qr(np.column_stack([basis, points * basis[:, -1]]))[0]
@@ -228,7 +236,8 @@ def _box(case: Case, extension: Extension, horizon: float) -> Region:
 
 
 def _factor_range(factor: Factor) -> tuple[float, float]:
-    """The start plus and minus its distance from 0, or from the floor up if there is one."""
+    """Return an interval centred on a factor's initial value, whose lower end is the factor's floor
+    if it has one, and otherwise as far below that value as the value is from 0."""
     width = (
         abs(factor.start) if factor.floor is None else factor.start - factor.floor
     ) or _LEAST_RATE_WIDTH

@@ -38,7 +38,8 @@ _MESHES_WITH_JUMPS = (16, 24, 32)
 
 
 class TrialGrid(NamedTuple):
-    """Cells a side, their degree, and the time steps from `maturity` back to today."""
+    """One run's discretisation: `mesh` cells a side of this `degree`, and `steps` time steps from
+    `maturity` back to today. `stages` is the number of Radau stages, if that is the scheme."""
 
     mesh: int
     degree: int
@@ -91,18 +92,20 @@ class Trial(ABC):
 
     @abstractmethod
     def _default_region(self) -> Region:
-        """Where the errors are measured unless the user says."""
+        """Return the region over which errors are measured if the user gives none."""
 
     @abstractmethod
     def solve(self, grid: TrialGrid) -> Result:
-        """Solve on this rank alone."""
+        """Solve the manufactured problem on `grid`, on this rank alone."""
 
 
 class _Adaptive(Trial):
-    """The adaptive method with every direction fixed, and with its own boundary conditions.
+    """The adaptive method on a manufactured problem, at a fixed resolution and with its usual
+    boundary conditions.
 
-    The solution does not meet those. So the domain reaches past the region by `margin` times as
-    far as the method's own domain, found by a run on the grid `pilot`, reaches past the spot.
+    The exact solution does not satisfy those, so the domain extends past the region of measurement.
+    It does so by `margin` times the half-width of the method's own domain, found on the grid
+    `pilot`.
     """
 
     margin: float
@@ -125,7 +128,8 @@ class _Adaptive(Trial):
 
     @abstractmethod
     def _contract(self, maturity: float) -> dict[str, Any]:
-        """The arguments of `price` that pose the problem, and lead to this scheme."""
+        """Return the arguments of `price` that pose the manufactured problem and select this
+        scheme."""
 
     def _usual_reach(self, maturity: float) -> Array:
         """How far the solver's own domain extends from the spot in log S and in r, times the
@@ -185,12 +189,13 @@ class RadauGalerkin(_Adaptive):
         return ((s0 / ratio, s0 * ratio), (lowest, r0 + in_r))
 
     def solve(self, grid: TrialGrid) -> Result:
-        """A study in space takes uniform cells. The default region is then the middle half of the
-        domain, and so is made of whole cells on every mesh that is a multiple of 4.
+        """Solve the manufactured problem on `grid`. The cells are graded only in a study in time
+        without jumps.
 
-        Jumps make the domain several times as wide. Cells that are graded by the chance of reaching
-        them would then span whole waves of the solution, and their error would hide that of the
-        steps, so the study in time takes uniform cells too.
+        On uniform cells the default region is the middle half of the domain, so it consists of
+        whole cells if their number is a multiple of 4. Jumps widen the domain so much that graded
+        cells would span whole waves of the solution, and their error would hide that of the time
+        steps.
         """
         in_time = grid.stages == self.time_stages
         if not self.problem.given.jump_laws:
@@ -217,7 +222,7 @@ class AdiTrial(_Adaptive):
         return likely_region(problem.case, problem.given, problem.horizon)
 
     def solve(self, grid: TrialGrid) -> Result:
-        """On the method's own graded mesh, since jumps can make the domain very wide."""
+        """Solve the manufactured problem on a graded mesh, since jumps can make the domain wide."""
         return self._solve(grid, is_graded=True)
 
     def _contract(self, maturity: float) -> dict[str, Any]:

@@ -154,7 +154,9 @@ class SolutionData:
         ]
 
     def _in_states(self, local: Any, states: Sequence[Array]) -> Array:
-        """Apply the chain rule and the growth to the field's value and derivatives."""
+        """V and its derivative in each state, from the stored field's value and its derivatives in
+        the mesh's coordinates, `local`. V is that field times the exponential in r of `growth`.
+        """
         found = np.zeros((1 + len(states), *np.broadcast_shapes(*(x.shape for x in states))))
         found[0] = local[0]
         for axis, place, slope in zip(self.axes, self._places(), local[1:], strict=True):

@@ -22,6 +22,12 @@ def shapes(vertices, cells):
     return sorted(sorted(map(tuple, corners)) for corners in vertices[cells].tolist())
 
 
+def test_two_triangles_count_as_one_quadrilateral_in_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr("jdcev_fem.formats.meshes.tiling.MAX_CELLS_A_SIDE", 1)
+    with pytest.raises(jd.InputError, match="the limit is 2"):
+        read_mesh(written(tmp_path / "four.msh", ("triangle", CELLS)))
+
+
 def written(path, *blocks, vertices=VERTICES, **options):
     mesh = meshio.Mesh(np.pad(vertices, ((0, 0), (0, 1))), blocks)
     if path.suffix == ".msh":

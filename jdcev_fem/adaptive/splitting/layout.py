@@ -141,9 +141,12 @@ class AdiLevel(NamedTuple):
 
 
 class _Pulses(NamedTuple):
-    """Counts of the time steps at level 1 that short bursts in the coefficients need: for their
-    integrated size (`activity`), for the `midpoint` rule's error, and for the `remainder` of that
-    error after extrapolation."""
+    """The extra time steps that short bursts in the coefficients need on the coarsest grid.
+
+    Each clock counts the steps up to a given time. `activity` counts those that keep each step's
+    share of a burst small, `midpoint` those that limit the midpoint rule's error, and `remainder`
+    those that limit what Richardson extrapolation leaves of that error.
+    """
 
     activity: ActivityClock
     midpoint: ActivityClock

@@ -35,7 +35,7 @@ def checked_tiling(points: Array, blocks: list[np.ndarray]) -> tuple[Array, np.n
     if rings.min() < 0 or rings.max() >= len(points):
         raise MeshError("a cell names a vertex that the file does not have")
     vertices, rings = _without_repeats(points, rings)
-    limit = MAX_CELLS_A_SIDE**2 * (corners - 2)  # Two triangles count as one quadrilateral.
+    limit = MAX_CELLS_A_SIDE**2 * (5 - corners)  # Two triangles count as one quadrilateral.
     if len(rings) > limit:
         raise MeshError(f"it has {len(rings):,} cells: the limit is {limit:,}")
     for side in (0, 1):

@@ -52,8 +52,9 @@ class Profile:
 
     @functools.cached_property
     def _sides(self) -> list[tuple[tuple[Array, Array], tuple[Array, Array]]]:
-        """The tables by which `extent` inverts `weight` and then `chance`. Each has a pair
-        (logarithms, points) for either side of the spot, ordered from the far end inward."""
+        """Tables for finding the point at which a log weight in the price, or a log probability of
+        being reached, falls to a given level. Each of the two has a pair (logarithms, points) for
+        either side of the spot, ordered from the far end inward."""
         points, spot = self.points, int(self.points.searchsorted(0))
         below, above = slice(spot + 1), slice(None, spot - 1 if spot else None, -1)
         levels = np.maximum([self.weight, self.chance], 2 * NEGLIGIBLE)

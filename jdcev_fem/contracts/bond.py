@@ -33,7 +33,7 @@ _NAMED = {
 }
 
 
-class CouponStep(Validated):
+class CouponStep(Validated, title="Step"):
     """A new coupon rate, for the periods from the one that begins at `start`."""
 
     start: float | date

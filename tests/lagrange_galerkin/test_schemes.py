@@ -87,6 +87,16 @@ def test_a_bad_scheme_is_refused(scheme, words):
         jd.price(YEAR, "paper", scheme=scheme, **COARSE)
 
 
+@pytest.mark.parametrize("steps_per_year", [2, 100])
+def test_the_default_solver_gives_the_digits_of_a_direct_one(steps_per_year):
+    case = reference.case("jpm").replace({"stock": None})  # Fresh ILU factors are exact here.
+    ours, direct = (
+        jd.price(case, "paper", mesh=64, steps_per_year=steps_per_year, petsc_options=options).price
+        for options in ({}, {"ksp_type": "preonly", "pc_type": "lu"})
+    )
+    assert ours == pytest.approx(direct, abs=1e-8)
+
+
 def test_petsc_does_the_solves(jdcev_process):
     command = "price", "ubs", "--method=paper", "--mesh=4", "--steps-per-year=2"
     outcome = jdcev_process(*command, env={"PETSC_OPTIONS": "-log_view -ksp_monitor"})

@@ -151,6 +151,7 @@ try:
             if stop:
                 break
 except SystemExit as error:
-    print(error.code, [checkpoint.read(name).record for name in checkpoint.parts()], end=";")
+    saved = [checkpoint.read(name).record for name in checkpoint.parts()]
+    print(f"{{error.code}} {{saved}};", end="")  # One write, so that the ranks' texts do not mix.
 """
     assert mpirun(2, "-c", code, timeout=60).out == "143 [4, 4];" * 2

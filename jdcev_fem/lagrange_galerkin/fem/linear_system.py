@@ -33,6 +33,10 @@ _STALE_PASSES = 4
 _UNCHECKED_STEPS = 7
 """The steps that may rely on the last measured contraction before GMRES measures it again."""
 
+_BEST_CONTRACTION = 1e-4
+"""No better contraction than this is relied on. Fresh factors can be exact, and are far from that
+one step later. With this limit, only a guess that is nearly right already goes unchecked."""
+
 _NOT_FINITE = (
     "the solution is not finite: a coefficient is undefined or too large inside the domain, or "
     "the diffusion is negative"
@@ -139,7 +143,7 @@ class LinearSystem:
             if not self._options:
                 # GMRES has the true residual, since it preconditions on the right.
                 if self._ksp.getIterationNumber() == 1:
-                    contraction = self._ksp.getResidualNorm() / size
+                    contraction = max(self._ksp.getResidualNorm() / size, _BEST_CONTRACTION)
                 break
             size = self._defect()
             if size > allowed and np.isfinite(size):

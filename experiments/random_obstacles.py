@@ -27,4 +27,4 @@ def draw(seed: int, number: int) -> Problem:
 
 
 if __name__ == "__main__":
-    main(draw, 102, __doc__, "lagrange-galerkin")
+    main(draw, 105, __doc__, "lagrange-galerkin")

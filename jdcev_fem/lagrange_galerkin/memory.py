@@ -8,9 +8,10 @@ from typing import Any
 from jdcev_fem._support.errors import InputError
 from jdcev_fem._support.ranks import Comm, on_each
 
-_BYTES_AN_ENTRY = 110
+_BYTES_AN_ENTRY = 180
 """What one entry of the matrix costs at the peak, with its copies, its factors, its numbering and
-the data at the quadrature points. It was measured on Q2 meshes in two and three dimensions."""
+the data at the quadrature points, as `experiments/scaling.py` measures it on Mesh 128. Steps that
+are interpolated in time add up to 1.3 GB a rank, whatever the mesh."""
 
 _BYTES_A_SUB_PROBLEM = 64
 """What a sub-problem costs for each unknown: five time levels, a right side and two copies."""

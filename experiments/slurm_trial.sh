@@ -102,4 +102,4 @@ awk 'BEGIN {
     for (k = 0; k < 4000; k++) print k "," 3 + k / 2000 ",0.03," 60 + k / 200
 }' >convertibles.csv
 interrupt_and_finish book --checkpoint book ubs convertibles.csv
-interrupt_and_finish price --checkpoint price ubs --method paper --mesh 128
+interrupt_and_finish price --checkpoint price ubs --method paper --mesh 160

@@ -50,7 +50,7 @@ MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ
 RIGHTS = Path(__file__).parents[1] / "tests" / "adaptive" / "rights"
 PEAK_MEMORY = """
 import sys, jdcev_fem as jd
-jd.price(jd.load_case(sys.argv[1]), sys.argv[2])
+jd.price(jd.load_case(sys.argv[1]))
 print(next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1])
 """
 
@@ -183,8 +183,8 @@ def memory() -> None:
     """The peak of a process that makes one price, and the growth of one that makes 5,000."""
     print("\nMemory\n\n| job | MB |\n|---|---|")
 
-    def peak(case: object, method: str = "adaptive") -> int:
-        return int(run(sys.executable, "-c", PEAK_MEMORY, case, method)) // 1024
+    def peak(case: object) -> int:
+        return int(run(sys.executable, "-c", PEAK_MEMORY, case)) // 1024
 
     print(f"| peak, `jpm` | {peak('jpm')} |")
     largest = max(map(peak, RIGHTS.glob("*.toml")))

@@ -27,8 +27,8 @@ _CELLS = 5
 """At scale 1, cells as wide as those at the spot would fill the axis with this many."""
 
 _ORDER = 10
-"""Cells widen like the weight to the power −1 / this, which lies between the orders of a nodal
-value at degrees 4 and 6."""
+"""The order of convergence that the grading assumes. A cell's width is proportional to its weight
+in the price to the power −1/order. It lies between a nodal value's orders at degrees 4 and 6."""
 
 _CELLS_TO_FLOOR = 0.4
 """Powers of r − floor call for cells that shrink geometrically toward the floor. At scale 1 there

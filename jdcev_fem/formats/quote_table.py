@@ -88,7 +88,7 @@ def one_day(table: Table, today: date | None, contract: Sequence[str]) -> Table:
         return table
     days = {row.cells["date"] for row in dated}
     contracts = {tuple(str(row.cells.get(key)) for key in contract) for row in dated}
-    # Each instrument has its own date, so these are maturities.
+    # If no two rows share a date or an instrument, the dates are maturities and not quote dates.
     if 1 < len(days) == len(contracts) == len(dated):
         warnings.warn(f"{table.name}: columns not used: 'date'", stacklevel=2)
         return table

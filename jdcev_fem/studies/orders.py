@@ -83,8 +83,10 @@ class RunSequence:
         return order if _SLOWEST < order <= self.expected + _FAR_ABOVE else "erratic"
 
     def from_errors(self, k: int) -> float:
-        """The order that the errors of runs k − 1 and k show, with no check that it is
-        meaningful."""
+        """The observed order of convergence from the errors of runs k − 1 and k.
+
+        It is returned even if rounding or another source of error makes it meaningless.
+        """
         assert self.errors is not None
         fall = max(self.errors[k - 1], self.rounding) / self.errors[k]
         return math.log(fall) / self._log_ratio(k)

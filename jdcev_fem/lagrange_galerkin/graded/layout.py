@@ -37,10 +37,10 @@ from jdcev_fem.model.symbolic.symbols import names_in, solution_name
 from jdcev_fem.solvers.points import merged
 
 BOND_TOLERANCE = 5e-3
-"""The default error of a bond, per 100 of face."""
+"""The default tolerance on the error of a bond's price, per 100 of face."""
 
 CLAIM_TOLERANCE = 5e-5
-"""The default error of a claim, as a share of its scale."""
+"""The default tolerance on the error of a claim's price, as a share of the claim's scale."""
 
 _DOMAIN_MARGIN = -1.0
 """The domain omits states whose weight in the price is below exp(this) · the relative tolerance."""

@@ -19,8 +19,8 @@ TRUSTED_LEVEL = -2.0
 """The least log weight of a state in the trusted region, which is two standard deviations."""
 
 _NEAR = (-0.3, -0.15, 0.15, 0.3)
-"""The values are also read this many standard deviations from the spot along each axis. Two sweeps
-can agree at one point by chance, but hardly at all of these."""
+"""The offsets from the spot, in standard deviations along each axis, at which the error estimate
+also compares two solutions. They can agree at one point by chance, but hardly at all of these."""
 
 _TRUSTED_POINTS = 7
 """The error of the surface is measured on this many points along each of S and r."""

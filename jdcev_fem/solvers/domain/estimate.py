@@ -63,8 +63,8 @@ _NEAR_FLOOR = 0.9
 this share of the way to the floor goes all the way."""
 
 _JUMP_X = 0.5
-"""The intensity of jumps is read this far each side of the spot in x, about a year or two's
-move."""
+"""To size the domain, the intensity of jumps is sampled this far on each side of the spot in log S.
+That is about how far the stock moves in a year or two."""
 
 _JUMP_Z = 0.02
 """It is read this far each side of the spot in z, which is a like move of the rate."""
